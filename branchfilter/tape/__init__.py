@@ -1,0 +1,1 @@
+"""Model functions as straight lists of operations. Nothing here knows about filtering."""

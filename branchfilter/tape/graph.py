@@ -1,0 +1,209 @@
+"""Scalar expressions in a graph that shares common parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Expression: TypeAlias = "Node | float"
+LaneFunction: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.float64]]
+
+#: Operations without operands. The two kinds of draw are fresh at each run of a program.
+LEAVES = ("variable", "normal", "uniform")
+
+
+class Callback(Protocol):
+    """Python code that a tape calls, for what has no operation of its own."""
+
+    n_results: int
+
+    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
+        """Return a map from (operands, lanes) to (results, lanes).
+
+        `varying` marks the operands that differ from lane to lane.
+        """
+
+
+class Node:
+    """One operation and its operands. Equal expressions are the same object."""
+
+    __slots__ = ("detail", "graph", "index", "operands", "operation")
+
+    def __init__(
+        self, graph: Graph, operation: str, operands: tuple[Expression, ...], detail: Any
+    ) -> None:
+        self.graph = graph
+        self.index = len(graph.nodes)
+        self.operation = operation
+        self.operands = operands
+        self.detail = detail
+
+    def __add__(self, other: Expression) -> Expression:
+        return apply("add", self, other)
+
+    def __radd__(self, other: Expression) -> Expression:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Expression) -> Expression:
+        return apply("subtract", self, other)
+
+    def __rsub__(self, other: Expression) -> Expression:
+        return apply("subtract", other, self)
+
+    def __mul__(self, other: Expression) -> Expression:
+        return apply("multiply", self, other)
+
+    def __rmul__(self, other: Expression) -> Expression:
+        return apply("multiply", other, self)
+
+    def __truediv__(self, other: Expression) -> Expression:
+        return apply("divide", self, other)
+
+    def __rtruediv__(self, other: Expression) -> Expression:
+        return apply("divide", other, self)
+
+    def __neg__(self) -> Expression:
+        return apply("negative", self)
+
+
+class Graph:
+    """The nodes of one bound model. A node's index is greater than its operands'."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[Hashable, Node] = {}
+
+    def node(self, operation: str, operands: Sequence[Expression] = (), detail: Any = None) -> Node:
+        """Return the node for an operation as it stands, with no simplification."""
+        # hex() tells 0.0 from -0.0, which compare equal.
+        key = (operation, detail, *[e if isinstance(e, Node) else e.hex() for e in operands])
+        found = self.nodes.get(key)
+        if found is None:
+            found = self.nodes.setdefault(key, Node(self, operation, tuple(operands), detail))
+        return found
+
+    def leaves(self, name: str, count: int, kind: str = "variable") -> list[Node]:
+        """Return `count` variables or draws; the same name gives the same ones."""
+        return [self.node(kind, detail=(name, k)) for k in range(count)]
+
+    def call(self, callback: Callback, operands: Sequence[Expression]) -> list[Node]:
+        """Return the results of a call into Python."""
+        call = self.node("call", [_as_expression(e) for e in operands], callback)
+        return [self.node("result", [call], k) for k in range(callback.n_results)]
+
+
+def _as_expression(value: Any) -> Expression:
+    return value if isinstance(value, Node) else float(value)
+
+
+def numpy_function(operation: str) -> Callable[..., Any]:
+    """Return the NumPy or SciPy function that defines an operation."""
+    function: Callable[..., Any] = getattr(np, operation, None) or getattr(special, operation)
+    return function
+
+
+def apply(operation: str, *arguments: Expression) -> Expression:
+    """Return the expression for an operation, with constants folded and zeros dropped."""
+    operands = [_as_expression(argument) for argument in arguments]
+    graph = next((e.graph for e in operands if isinstance(e, Node)), None)
+    if graph is None:
+        with np.errstate(all="ignore"):
+            return float(numpy_function(operation)(*operands))
+    if operation in ("add", "multiply"):
+        # Only constants move. Sorting by index would let rounding depend on what was built before.
+        operands.sort(key=lambda e: isinstance(e, Node))
+    simpler = _simplified(operation, operands)
+    return graph.node(operation, operands) if simpler is None else simpler
+
+
+def _simplified(operation: str, operands: list[Expression]) -> Expression | None:
+    # Dropping 0 * x is what makes a sparse matrix cheap, and shows which terms are absent.
+    match operation, operands:
+        case ("add", [0.0, x]) | ("subtract", [x, 0.0]):
+            return x
+        case ("multiply", [1.0, x]) | ("divide", [x, 1.0]):
+            return x
+        case ("multiply", [0.0, _]) | ("divide", [0.0, _]):
+            return 0.0
+        case ("multiply", [-1.0, x]) | ("subtract", [0.0, x]):
+            return -x
+        case "subtract", [a, b] if a is b:
+            return 0.0
+        case "negative", [Node(operation="negative", operands=(x,))]:
+            return x
+        case ("add", [a, Node(operation="negative", operands=(b,))]) | (
+            "add",
+            [Node(operation="negative", operands=(b,)), a],
+        ):
+            return a - b
+        case "where", [float(condition), a, b]:
+            return a if condition else b
+        case "where", [_, a, b] if a == b:
+            return a
+        case "power", [x, float(exponent)] if abs(exponent) <= 32 and (2 * exponent).is_integer():
+            return _small_power(x, exponent)
+        case "power", [float(base), x] if 0 < base < np.inf and not base.is_integer():
+            # A whole base keeps pow, so that 2 ** 3 is exactly 8.
+            return apply("exp", float(np.log(base)) * x)
+    return None
+
+
+def _small_power(x: Expression, exponent: float) -> Expression:
+    if exponent < 0:
+        return 1.0 / _small_power(x, -exponent)
+    if not exponent.is_integer():
+        return apply("sqrt", x) * _small_power(x, exponent - 0.5)
+    if exponent == 0:
+        return 1.0
+    root = _small_power(x, exponent // 2)
+    return root * root * (x if exponent % 2 else 1.0)
+
+
+def total(terms: Iterable[Expression]) -> Expression:
+    """Return the sum of expressions, from left to right."""
+    result: Expression = 0.0
+    for term in terms:
+        result = result + term
+    return result
+
+
+def dot(left: Iterable[Expression], right: Iterable[Expression]) -> Expression:
+    """Return the scalar product of two vectors of expressions."""
+    return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def reachable(expressions: Iterable[Expression]) -> list[Node]:
+    """Return every node that the expressions need, operands first."""
+    found = {e for e in expressions if isinstance(e, Node)}
+    pending = list(found)
+    while pending:
+        for operand in pending.pop().operands:
+            if isinstance(operand, Node) and operand not in found:
+                found.add(operand)
+                pending.append(operand)
+    return sorted(found, key=lambda node: node.index)
+
+
+def depends_on(expressions: Iterable[Expression], leaves: Iterable[Node]) -> bool:
+    """Return whether any of the expressions uses any of the leaves."""
+    return not set(leaves).isdisjoint(reachable(expressions))
+
+
+def substitute(
+    expressions: Sequence[Expression], replacements: Mapping[Node, Expression]
+) -> list[Expression]:
+    """Return the expressions with some of their leaves replaced."""
+    new: dict[Expression, Expression] = {
+        leaf: _as_expression(value) for leaf, value in replacements.items() if value is not leaf
+    }
+    for node in reachable(expressions) if new else ():
+        if any(operand in new for operand in node.operands):
+            operands = [new.get(operand, operand) for operand in node.operands]
+            if node.operation in ("call", "result"):
+                new[node] = node.graph.node(node.operation, operands, node.detail)
+            else:
+                new[node] = apply(node.operation, *operands)
+    return [new.get(e, e) for e in expressions]

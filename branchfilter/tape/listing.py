@@ -1,0 +1,183 @@
+"""Turn expressions into the two instruction lists that the runner executes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple, TypeAlias
+
+from .graph import LEAVES, Expression, LaneFunction, Node, reachable
+
+
+class Bank(IntEnum):
+    """Where an operand lives. A shared slot is one number; the rest are rows of lanes."""
+
+    SHARED = 0
+    ROWS = 1
+    DRAWS = 2
+    OUTPUTS = 3
+    SCRATCH = 4
+
+
+Address: TypeAlias = tuple[Bank, int]
+_Steps: TypeAlias = dict[Any, tuple[str, tuple[Expression, ...]]]
+
+
+class Instruction(NamedTuple):
+    """One kernel, given by name, or one call into Python."""
+
+    operation: str | LaneFunction
+    operands: list[Address]
+    results: list[Address]
+
+
+@dataclass
+class Listing:
+    """A tape ready to run.
+
+    The `prelude` fills the shared slots, once for all lanes; the `body` runs on each block.
+    """
+
+    shared: Sequence[Node]
+    rows: Sequence[Node]
+    n_outputs: int
+    draws: list[Node] = field(default_factory=list)  # normal ones first
+    slots: list[float] = field(default_factory=list)  # `shared` first; constants are filled in
+    prelude: list[Instruction] = field(default_factory=list)
+    body: list[Instruction] = field(default_factory=list)
+    n_scratch: int = 0
+
+
+def make_listing(
+    outputs: Sequence[Expression], shared: Sequence[Node], rows: Sequence[Node]
+) -> Listing:
+    """Return the listing that computes `outputs`.
+
+    `shared` are the variables that all lanes have in common; `rows` differ by lane.
+    """
+    return _Assembler(_gather_shared_factors(outputs, rows), shared, rows).listing
+
+
+def _varying(nodes: Sequence[Node], rows: Sequence[Node]) -> set[Expression]:
+    """Return those of the nodes, given operands first, that differ from lane to lane."""
+    varying: set[Expression] = set(rows)
+    for node in nodes:
+        if node.operation in ("normal", "uniform") or not varying.isdisjoint(node.operands):
+            varying.add(node)
+    return varying
+
+
+def _gather_shared_factors(outputs: Sequence[Expression], rows: Sequence[Node]) -> list[Expression]:
+    """Rewrite a * (b * x) as (a * b) * x, where a and b are the same for all lanes."""
+    nodes = reachable(outputs)
+    varying = _varying(nodes, rows)
+    new: dict[Expression, Expression] = {}
+    scaled: dict[Expression, tuple[Expression, Expression]] = {}  # as (shared factor, the rest)
+    for node in nodes:
+        own = [operand for operand in node.operands if operand in varying]
+        if len(own) == 1 and node.operation in ("multiply", "negative"):
+            factor = next((e for e in node.operands if e not in varying), -1.0)
+            inner, rest = scaled.get(own[0], (1.0, new.get(own[0], own[0])))
+            scaled[node] = (factor * inner, rest)
+            new[node] = factor * inner * rest
+        elif any(operand in new for operand in own):
+            operands = [new.get(operand, operand) for operand in node.operands]
+            new[node] = node.graph.node(node.operation, operands, node.detail)
+    return [new.get(output, output) for output in outputs]
+
+
+class _Assembler:
+    def __init__(
+        self, outputs: Sequence[Expression], shared: Sequence[Node], rows: Sequence[Node]
+    ) -> None:
+        nodes = reachable(outputs)
+        draws = list({node for node in nodes if node.operation in ("normal", "uniform")} - {*rows})
+        draws.sort(key=lambda node: (node.operation, node.detail))
+        self.listing = Listing(shared, rows, len(outputs), draws, [0.0] * len(shared))
+        self.addresses: dict[Node | str, Address] = {}
+        for bank, leaves in ((Bank.SHARED, shared), (Bank.ROWS, rows), (Bank.DRAWS, draws)):
+            self.addresses.update({leaf: (bank, k) for k, leaf in enumerate(leaves)})
+        self.varying = _varying(nodes, rows)
+        self.output_rows = {output: k for k, output in enumerate(outputs)}
+        self.free_scratch: list[int] = []
+        self.uses = Counter([*outputs, *(operand for node in nodes for operand in node.operands)])
+
+        steps: _Steps = {node: (node.operation, node.operands) for node in nodes}
+        for node in nodes:
+            self._fuse(node, steps)
+        for node, (operation, operands) in steps.items():
+            if operation not in (*LEAVES, "result"):
+                self._emit(node, operation, operands)
+        for k, output in enumerate(outputs):
+            if (source := self._address(output)) != (Bank.OUTPUTS, k):
+                self.listing.body.append(Instruction("copy", [source], [(Bank.OUTPUTS, k)]))
+
+    def _fuse(self, node: Node, steps: _Steps) -> None:
+        """Fold a product that is used only here into the sum or difference that uses it."""
+        names = {
+            "add": ("multiply_add", "multiply_add"),
+            "subtract": ("multiply_subtract", "subtract_product"),
+        }.get(node.operation, ())
+        for side, name in enumerate(names):
+            if factors := self._take_product(node.operands[side], steps):
+                steps[node] = (name, (*factors, node.operands[1 - side]))
+                for k, factor in enumerate(factors if node.operation == "add" else ()):
+                    is_square = isinstance(factor, Node) and len(set(factor.operands)) == 1
+                    if is_square and (square := self._take_product(factor, steps)):
+                        self.uses[square[0]] -= 1
+                        operands = (square[0], factors[1 - k], node.operands[1 - side])
+                        steps[node] = ("square_multiply_add", operands)
+                        break
+                return
+
+    def _take_product(self, node: Expression, steps: _Steps) -> tuple[Expression, ...]:
+        """Drop a product that has only one use, and return its factors."""
+        is_product = isinstance(node, Node) and node.operation == "multiply"
+        if is_product and node in self.varying and self.uses[node] == 1:
+            return steps.pop(node)[1]
+        return ()
+
+    def _emit(self, node: Node, operation: str, operands: tuple[Expression, ...]) -> None:
+        varies = node in self.varying
+        sources = [self._address(operand) for operand in operands]
+        results = [node]
+        kernel: str | LaneFunction = operation
+        if operation == "call":
+            kernel = node.detail.for_lanes(tuple(e in self.varying for e in operands))
+            results = node.graph.call(node.detail, operands)
+        # Results get their places before operands give theirs up: kernels assume no overlap.
+        targets = [self._place(result, varies) for result in results]
+        (self.listing.body if varies else self.listing.prelude).append(
+            Instruction(kernel, sources, targets)
+        )
+        for operand, (bank, index) in zip(operands, sources, strict=True):
+            self.uses[operand] -= 1
+            if bank == Bank.SCRATCH and not self.uses[operand]:
+                self.free_scratch.append(index)
+
+    def _place(self, node: Node, varies: bool) -> Address:
+        if not varies:
+            address = self._new_slot(0.0)
+        elif node in self.output_rows:
+            address = (Bank.OUTPUTS, self.output_rows[node])
+        elif self.free_scratch:
+            address = (Bank.SCRATCH, self.free_scratch.pop())
+        else:
+            address = (Bank.SCRATCH, self.listing.n_scratch)
+            self.listing.n_scratch += 1
+        self.addresses[node] = address
+        return address
+
+    def _new_slot(self, value: float) -> Address:
+        self.listing.slots.append(value)
+        return (Bank.SHARED, len(self.listing.slots) - 1)
+
+    def _address(self, expression: Expression) -> Address:
+        if isinstance(expression, Node):
+            return self.addresses[expression]
+        key = float(expression).hex()
+        if key not in self.addresses:
+            self.addresses[key] = self._new_slot(expression)
+        return self.addresses[key]

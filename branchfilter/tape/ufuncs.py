@@ -1,0 +1,98 @@
+"""What each NumPy or SciPy ufunc means on a tape. Truth values are 0.0 and 1.0."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+from .graph import Expression, apply
+
+Rule: TypeAlias = Callable[..., Expression]
+
+#: Ufuncs that the kernels have under the same name.
+NATIVE = (
+    *("add", "subtract", "multiply", "divide", "negative", "absolute", "sign", "copysign"),
+    *("power", "sqrt", "cbrt", "hypot", "remainder", "floor_divide", "fmod"),
+    *("minimum", "maximum", "floor", "ceil", "rint"),
+    *("exp", "expm1", "expit", "log", "log1p", "log2", "log10"),
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2"),
+    *("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "erfc", "gammaln"),
+)
+COMPARISONS = ("less", "less_equal", "equal", "not_equal")
+
+where = partial(apply, "where")
+
+
+def is_nan(x: Expression) -> Expression:
+    """Return the truth of `x` being NaN."""
+    return apply("not_equal", x, x)
+
+
+def _truth(x: Expression) -> Expression:
+    return apply("not_equal", x, 0.0)
+
+
+def _times_log(logarithm: str, x: Expression, y: Expression) -> Expression:
+    return where(apply("equal", x, 0.0), where(is_nan(y), y, 0.0), x * apply(logarithm, y))
+
+
+def _log_add_exp(a: Expression, b: Expression) -> Expression:
+    gap = where(apply("equal", a, b), 0.0, apply("absolute", a - b))  # inf - inf is NaN
+    return apply("maximum", a, b) + apply("log1p", apply("exp", -gap))
+
+
+def _skipping_nan(extreme: str, a: Expression, b: Expression) -> Expression:
+    return where(is_nan(a), b, where(is_nan(b), a, apply(extreme, a, b)))
+
+
+#: Ufuncs that give a number.
+NUMERIC: dict[str, Rule] = {name: partial(apply, name) for name in NATIVE} | {
+    "positive": lambda x: x,
+    "conjugate": lambda x: x,
+    "square": lambda x: x * x,
+    "reciprocal": lambda x: 1.0 / x,
+    "fabs": partial(apply, "absolute"),
+    "float_power": partial(apply, "power"),
+    "exp2": partial(apply, "power", 2.0),
+    "trunc": lambda x: apply("copysign", apply("floor", apply("absolute", x)), x),
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "radians": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
+    "degrees": lambda x: x * (180 / math.pi),
+    "clip": lambda x, low, high: apply("minimum", apply("maximum", x, low), high),
+    "fmin": partial(_skipping_nan, "minimum"),
+    "fmax": partial(_skipping_nan, "maximum"),
+    "heaviside": lambda x, at_zero: where(x, 0.5 + 0.5 * apply("sign", x), at_zero),
+    "logaddexp": _log_add_exp,
+    "log_expit": lambda x: -_log_add_exp(0.0, -x),
+    "logit": lambda x: apply("log", x / (1.0 - x)),
+    "xlogy": partial(_times_log, "log"),
+    "xlog1py": partial(_times_log, "log1p"),
+    "ndtr": lambda x: 0.5 * apply("erfc", -math.sqrt(0.5) * x),
+}
+
+#: Ufuncs that give a truth value.
+LOGICAL: dict[str, Rule] = {name: partial(apply, name) for name in COMPARISONS} | {
+    "greater": lambda a, b: apply("less", b, a),
+    "greater_equal": lambda a, b: apply("less_equal", b, a),
+    "isnan": is_nan,
+    "isinf": lambda x: apply("equal", apply("absolute", x), math.inf),
+    "isfinite": lambda x: apply("less", apply("absolute", x), math.inf),
+    "logical_not": lambda x: apply("equal", x, 0.0),
+    "logical_and": lambda a, b: _truth(a) * _truth(b),
+    "logical_or": lambda a, b: apply("maximum", _truth(a), _truth(b)),
+    "logical_xor": lambda a, b: apply("not_equal", _truth(a), _truth(b)),
+}
+
+#: What a ufunc turns into when all its operands are truth values.
+ON_TRUTH_VALUES = {
+    "invert": "logical_not",
+    "bitwise_and": "logical_and",
+    "bitwise_or": "logical_or",
+    "bitwise_xor": "logical_xor",
+    "multiply": "logical_and",
+    "minimum": "logical_and",
+    "maximum": "logical_or",
+}
