@@ -1,0 +1,21 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from ._engine.records import Ensemble, Plan
+
+def openmp_threads() -> int: ...
+
+class Engine:
+    row: int
+    def __init__(
+        self, plan: Plan, n_threads: int = 1, threshold: float = 0, weighs: bool = True
+    ) -> None: ...
+    def start(self, states: NDArray[np.float64]) -> Ensemble: ...
+    def run(
+        self,
+        ensemble: Ensemble,
+        key: tuple[int, int],
+        rows: NDArray[np.float64],
+        moments: bool = False,
+        integrals: NDArray[np.float64] | None = None,
+    ) -> tuple[Ensemble, NDArray[np.float64]]: ...

@@ -1,0 +1,96 @@
+# Weighted sums of each block, and their merger in block order, whichever thread made them.
+
+cdef enum:  # the layout of one block's summary
+    PEAK = 0
+    TOTAL = 1
+    SQUARES = 2
+    HAS_DEAD = 3
+    FAILED = 4
+    MEAN = 5  # n values, then the lower triangle of the co-moments
+
+
+cdef inline Py_ssize_t summary_size(int n) noexcept nogil:
+    return MEAN + n + <Py_ssize_t>n * (n + 1) // 2
+
+
+cdef bint summarise_weights(const bf_kernels* kernels, double* summary, double* weights,
+                            const double* log_weights, double least, int count) noexcept nogil:
+    """Fill in `weights`, relative to the block's peak. False if one is NaN or infinite."""
+    summary[HAS_DEAD] = least == -INFINITY
+    kernels.weights(count, weights, log_weights, summary[PEAK] if summary[PEAK] > -INFINITY else 0)
+    summary[TOTAL] = kernels.sum(count, weights)
+    summary[SQUARES] = kernels.dot(count, weights, weights)
+    return isfinite(summary[TOTAL])
+
+
+cdef void summarise_states(const bf_kernels* kernels, double* summary, const double* weights,
+                           const double* rows, Py_ssize_t stride, int n,
+                           int count) noexcept nogil:
+    # About the block's own mean, so that a state far from zero loses no digits.
+    cdef double* mean = summary + MEAN
+    cdef double* comoments = mean + n
+    cdef int i, j
+    if summary[TOTAL] == 0:
+        return
+    for i in range(n):
+        mean[i] = kernels.dot(count, weights, rows + i * stride) / summary[TOTAL]
+        for j in range(i + 1):
+            comoments[j] = kernels.comoment(count, weights, rows + i * stride, mean[i],
+                                            rows + j * stride, mean[j])
+        comoments += i + 1
+
+
+cdef void merge_summaries(Cloud* cloud, double* moments, double* summaries, Py_ssize_t n_blocks,
+                          int n) noexcept nogil:
+    """Set the cloud's weight sums, and its mean and covariance unless `moments` is NULL."""
+    cdef Py_ssize_t block, size = summary_size(n)
+    cdef double* summary
+    cdef double squares = 0
+    cloud.peak = -INFINITY
+    cloud.total = 0
+    cloud.has_dead = False
+    for block in range(n_blocks):
+        cloud.peak = max(cloud.peak, summaries[block * size + PEAK])
+    if cloud.peak == -INFINITY:
+        return
+    for block in range(n_blocks):
+        summary = summaries + block * size
+        summary[PEAK] = exp(summary[PEAK] - cloud.peak)  # from here on, the block's scale
+        cloud.total += summary[PEAK] * summary[TOTAL]
+        squares += summary[PEAK] * summary[PEAK] * summary[SQUARES]
+        cloud.has_dead |= summary[HAS_DEAD] != 0
+    cloud.ess = cloud.total * cloud.total / squares
+    if moments != NULL:
+        merge_moments(moments, summaries, n_blocks, n, cloud.total)
+
+
+cdef void merge_moments(double* mean, const double* summaries, Py_ssize_t n_blocks, int n,
+                        double total) noexcept nogil:
+    cdef double* covariance = mean + n
+    cdef const double* summary
+    cdef const double* comoments
+    cdef Py_ssize_t block, size = summary_size(n)
+    cdef double scale
+    cdef int i, j
+    memset(mean, 0, (n + n * n) * sizeof(double))
+    for block in range(n_blocks):
+        summary = summaries + block * size
+        scale = summary[PEAK] / total
+        if scale > 0:
+            for i in range(n):
+                mean[i] += scale * summary[TOTAL] * summary[MEAN + i]
+    for block in range(n_blocks):
+        summary = summaries + block * size
+        scale = summary[PEAK] / total
+        if scale > 0:
+            comoments = summary + MEAN + n
+            for i in range(n):
+                for j in range(i + 1):
+                    covariance[i * n + j] += scale * (
+                        comoments[j] + summary[TOTAL] * (summary[MEAN + i] - mean[i])
+                        * (summary[MEAN + j] - mean[j])
+                    )
+                comoments += i + 1
+    for i in range(n):
+        for j in range(i):
+            covariance[j * n + i] = covariance[i * n + j]

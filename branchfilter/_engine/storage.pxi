@@ -1,0 +1,102 @@
+# Where ensembles live while the engine works on them.
+
+cdef struct Cloud:
+    # Component i starts at data + i * capacity, and the log-weights follow the last one.
+    double* data
+    Py_ssize_t capacity
+    Py_ssize_t size
+    int buffer
+    double peak
+    double total
+    double ess
+    bint has_dead
+
+
+cdef enum:
+    CALLERS_BUFFER = -1
+    N_BUFFERS = 2
+
+
+@cython.final
+cdef class Storage:
+    """Work buffers that are used again once nobody else refers to them.
+
+    The caller's ensemble is only ever read, so a run that fails has changed nothing.
+    """
+
+    cdef int n_rows
+    cdef list pool
+    cdef list held
+    cdef double* data[N_BUFFERS]
+    cdef Py_ssize_t capacity[N_BUFFERS]
+
+    def __init__(self, int n_states):
+        self.n_rows = n_states + 1
+        self.pool = []
+        self.release()
+
+    cdef int claim(self, Cloud* cloud, int buffer, Py_ssize_t size) except -1 nogil:
+        """Point `cloud` at a buffer with room for `size`. The contents are undefined."""
+        if self.capacity[buffer] < size:
+            self._take(buffer, size)
+        cloud.data = self.data[buffer]
+        cloud.capacity = self.capacity[buffer]
+        cloud.size = size
+        cloud.buffer = buffer
+        return 0
+
+    cdef int _take(self, int buffer, Py_ssize_t size) except -1 with gil:
+        cdef Py_ssize_t k
+        self.held[buffer] = None
+        for k in reversed(range(len(self.pool))):
+            if PyList_GET_ITEM(self.pool, k).ob_refcnt == 1:
+                if self.pool[k].shape[1] >= size:
+                    self.held[buffer] = self.pool[k]
+                    break
+                del self.pool[k]
+        else:
+            self.held[buffer] = np.empty((self.n_rows, size))
+            # Room for the work buffers and the caller's ensemble.
+            self.pool = self.pool[max(len(self.pool) - N_BUFFERS, 0):] + [self.held[buffer]]
+        self.data[buffer] = address_of(self.held[buffer])
+        self.capacity[buffer] = self.held[buffer].shape[1]
+        return 0
+
+    cdef release(self):
+        cdef int buffer
+        self.held = [None] * N_BUFFERS
+        for buffer in range(N_BUFFERS):
+            self.capacity[buffer] = 0
+
+
+@cython.final
+cdef class Scratch:
+    """Memory that grows on demand, without keeping its contents."""
+
+    cdef object array
+    cdef void* data
+    cdef Py_ssize_t size
+
+    cdef void* words(self, Py_ssize_t size) except NULL nogil:
+        """Return room for `size` doubles or indices."""
+        if self.data == NULL or self.size < size:
+            with gil:
+                self.data = NULL
+                self.array = None
+                self.size = max(size, self.size + self.size // 2, 1)
+                self.array = np.empty(self.size)
+                self.data = address_of(self.array)
+        return self.data
+
+
+cdef double* address_of(array) except NULL:
+    """Return where a contiguous float64 array starts; quicker than taking a memoryview."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef double* data = <double*>view.buf
+    PyBuffer_Release(&view)
+    return data
+
+
+cdef inline double* row_of(const Cloud* cloud, int row) noexcept nogil:
+    return cloud.data + row * cloud.capacity

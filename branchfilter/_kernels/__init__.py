@@ -1,0 +1,1 @@
+"""Leaf vector routines in C, and the runner that strings them along a tape."""

@@ -1,0 +1,53 @@
+/* The leaf vector routines: one table of them per instruction set. */
+#ifndef BF_KERNELS_H
+#define BF_KERNELS_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#if defined(__GNUC__) && defined(__x86_64__)
+#define BF_HAS_X86_VARIANTS 1
+#endif
+
+/* The same on every instruction set, so that raw streams and the order of sums are too. */
+#define BF_LANES 8
+
+/* `out` never overlaps an operand. */
+typedef void (*bf_operation)(int count, double *out, const double *a, const double *b,
+                             const double *c);
+
+/* BF_LANES xoshiro256++ generators side by side. */
+typedef struct {
+    uint64_t word[4][BF_LANES];
+} bf_stream;
+
+/* Fills `count` values, and may write on to the next multiple of 2 * BF_LANES. */
+typedef void (*bf_sampler)(bf_stream *stream, int count, double *out);
+
+typedef struct {
+    const char *name;
+    /* Bit k of `shared` says that operand k is one number for all lanes. NULL if unknown. */
+    bf_operation (*operation)(const char *name, int shared);
+    void (*bits)(bf_stream *stream, int count, uint64_t *out);
+    bf_sampler uniform, normal, exponential;
+    int (*all_finite)(int count, const double *x);
+    /* before - peak_before + change, and its extremes, which mean nothing if there is a NaN.
+     * `out` may be `before`. */
+    void (*reweigh)(int count, double *out, const double *before, double peak_before,
+                    const double *change, double *least, double *greatest);
+    /* exp(log_weight - peak) to 11 digits, for log-weights no greater than the peak. */
+    void (*weights)(int count, double *out, const double *log_weight, double peak);
+    double (*sum)(int count, const double *x);
+    double (*dot)(int count, const double *x, const double *y);
+    /* The sum of weight * (x - x_mean) * (y - y_mean). */
+    double (*comoment)(int count, const double *weight, const double *x, double x_mean,
+                       const double *y, double y_mean);
+} bf_kernels;
+
+/* The tables this CPU can run, from the portable one upwards; NULL past the last. */
+const bf_kernels *bf_supported_kernels(int index);
+
+/* Starts the stream that belongs to one block in one pass over the ensemble. */
+void bf_seed(bf_stream *stream, const uint64_t *key, uint64_t pass, uint64_t block);
+
+#endif

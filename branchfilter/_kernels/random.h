@@ -1,0 +1,105 @@
+/* Random bits (xoshiro256++ of Blackman and Vigna, 2021) and the distributions made of them. */
+#include "elementary.h"
+#include "kernels.h"
+
+INLINE uint64_t rotate(uint64_t x, int by) { return (x << by) | (x >> (64 - by)); }
+
+static void draw_bits(bf_stream *restrict stream, int count, uint64_t *restrict out) {
+    uint64_t(*s)[BF_LANES] = stream->word;
+    for (int first = 0; first < count; first += BF_LANES, out += BF_LANES) {
+#pragma omp simd
+        for (int lane = 0; lane < BF_LANES; lane++) {
+            uint64_t s0 = s[0][lane], s1 = s[1][lane], s2 = s[2][lane], s3 = s[3][lane];
+            out[lane] = rotate(s0 + s3, 23) + s0;
+            s2 ^= s0;
+            s3 ^= s1;
+            s[0][lane] = s0 ^ s3;
+            s[1][lane] = s1 ^ s2;
+            s[2][lane] = s2 ^ (s1 << 17);
+            s[3][lane] = rotate(s3, 45);
+        }
+    }
+}
+
+/* The top 52 bits as the midpoint of one of 2^52 cells of (0, 1): never 0 or 1. */
+INLINE double to_uniform(uint64_t bits) {
+    return from_bits((bits >> 12) | ONE_BITS) - (1.0 - 0x1p-53);
+}
+
+INLINE int next_chunk(bf_stream *stream, int wanted, uint64_t *bits) {
+    int size = wanted < CHUNK ? (wanted + 2 * BF_LANES - 1) & -(2 * BF_LANES) : CHUNK;
+    draw_bits(stream, size, bits);
+    return size;
+}
+
+static void draw_uniform(bf_stream *stream, int count, double *restrict out) {
+    uint64_t bits[CHUNK];
+    for (; count > 0; count -= CHUNK, out += CHUNK) {
+        int size = next_chunk(stream, count, bits);
+        for (int i = 0; i < size; i++) out[i] = to_uniform(bits[i]);
+    }
+}
+
+/* Normal and exponential draws are worked out in single precision, at twice the lanes to an
+ * instruction. Their error, about 1e-7, would take some 1e14 draws to show. */
+typedef union {
+    uint64_t words[CHUNK];
+    uint32_t halves[2 * CHUNK];
+} chunk;
+
+INLINE uint32_t float_bits(float x) {
+    uint32_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    return bits;
+}
+
+INLINE float bits_float(uint32_t bits) {
+    float x;
+    memcpy(&x, &bits, sizeof x);
+    return x;
+}
+
+/* -ln u for the uniform u that has 31 bits of `coarse` and then 7 of `fine`; see quick_log. */
+INLINE float exponential(uint32_t coarse, uint32_t fine) {
+    float scaled = (float)(int32_t)(coarse >> 1) + (float)(int32_t)((fine & 0xfe) | 1) * 0x1p-8f;
+    uint32_t exponent = (float_bits(scaled) + (0x3f800000u - 0x3f3504f3u)) >> 23;
+    float m = bits_float(float_bits(scaled) - (exponent << 23) + 0x3f800000u);
+    float s = (1.0f - m) / (1.0f + m), square = s * s;
+    return (float)(127 + 31 - (int32_t)exponent) * 0.69314718f +
+           s * ((2.0f + square * (2.0f / 3)) + square * square * (2.0f / 5 + square * (2.0f / 7)));
+}
+
+static void draw_exponential(bf_stream *stream, int count, double *restrict out) {
+    chunk bits;
+    for (; count > 0; count -= CHUNK, out += CHUNK) {
+        int size = next_chunk(stream, count, bits.words);
+        for (int i = 0; i < size; i++) out[i] = exponential(bits.halves[i], bits.halves[size + i]);
+    }
+}
+
+/* Box-Muller from one word a pair, out to 7.3 sd. The angle is twice one within pi / 4 of zero,
+ * which needs no range reduction; a spare bit signs the radius, for the rest of the circle. */
+static void draw_normal(bf_stream *stream, int count, double *restrict out) {
+    chunk bits;
+    float radii[CHUNK];
+    for (; count > 0; count -= 2 * CHUNK, out += 2 * CHUNK) {
+        int pairs = count < 2 * CHUNK ? (count + 2 * BF_LANES - 1) / (2 * BF_LANES) * BF_LANES : CHUNK;
+        double *restrict partner = out + pairs;
+        draw_bits(stream, pairs, bits.words);
+        for (int i = 0; i < pairs; i++)
+            radii[i] = 2.0f * exponential(bits.halves[i], bits.halves[pairs + i]);
+        for (int i = 0; i < pairs; i++) {
+            uint32_t spare = bits.halves[pairs + i];
+            float radius = bits_float(float_bits(sqrtf(radii[i])) | (spare << 31));
+            float half = (float)(int32_t)((spare & 0xffffff00u) | 0x80) * (float)(PI * 0x1p-33);
+            float square = half * half, fourth = square * square;
+            float sine = half * ((1.0f - square * (1.0f / 6)) +
+                                 fourth * (1.0f / 120 - square * (1.0f / 5040 - square * (1.0f / 362880))));
+            float cosine = (1.0f - square * 0.5f) +
+                           fourth * (1.0f / 24 - square * (1.0f / 720 - square * (1.0f / 40320)));
+            float chord = (radius + radius) * sine;
+            out[i] = chord * cosine;
+            partner[i] = radius - chord * sine;
+        }
+    }
+}

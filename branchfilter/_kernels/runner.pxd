@@ -1,0 +1,79 @@
+from libc.stdint cimport uint64_t
+
+
+cdef extern from "kernels.h" nogil:
+    ctypedef void (*bf_operation)(int, double*, const double*, const double*,
+                                  const double*) noexcept nogil
+
+    ctypedef struct bf_stream:
+        uint64_t word[4][8]
+
+    ctypedef void (*bf_sampler)(bf_stream*, int, double*) noexcept nogil
+
+    ctypedef struct bf_kernels:
+        const char* name
+        bf_operation (*operation)(const char*, int) noexcept nogil
+        void (*bits)(bf_stream*, int, uint64_t*) noexcept nogil
+        bf_sampler uniform
+        bf_sampler normal
+        bf_sampler exponential
+        int (*all_finite)(int, const double*) noexcept nogil
+        void (*reweigh)(int, double*, const double*, double, const double*, double*,
+                        double*) noexcept nogil
+        void (*weights)(int, double*, const double*, double) noexcept nogil
+        double (*sum)(int, const double*) noexcept nogil
+        double (*dot)(int, const double*, const double*) noexcept nogil
+        double (*comoment)(int, const double*, const double*, double, const double*,
+                           double) noexcept nogil
+
+    const bf_kernels* bf_supported_kernels(int)
+    void bf_seed(bf_stream*, const uint64_t*, uint64_t, uint64_t)
+
+
+cdef struct Address:
+    int bank
+    Py_ssize_t offset
+
+
+cdef struct Instruction:
+    bf_operation loop       # NULL for a call into Python
+    int call                # index into Program.calls
+    int n_operands
+    int n_results
+    Address* places         # the results, then the operands
+    double* remembered      # a prelude call's last results and operands
+    bint has_remembered
+
+
+cdef const bf_kernels* active_kernels() noexcept nogil
+cdef void seed_stream(bf_stream* stream, const uint64_t* key, uint64_t sweep,
+                      uint64_t block) noexcept nogil
+
+
+cdef class Arena:
+    cdef list arrays
+    cdef void* take(self, Py_ssize_t n_bytes) except NULL
+    cdef double* doubles(self, Py_ssize_t count) except NULL
+
+
+cdef class Program:
+    cdef readonly object listing
+    cdef readonly bint calls_python
+    cdef const bf_kernels* kernels
+    cdef Arena arena
+    cdef list calls
+    cdef Instruction* instructions
+    cdef int n_prelude, n_body, n_shared, n_slots, n_normals, n_draws, n_outputs
+    cdef Py_ssize_t stride, thread_size
+    cdef double* tables
+    cdef double* workspace
+
+    cdef _assemble(self, Instruction* target, instruction, bint in_body)
+    cdef int share(self, int table, double t, double h, const double* known) except -1 nogil
+    cdef int run(self, int thread, int table, const double* rows, double* outputs, int count,
+                 bf_stream* stream) except -1 nogil
+    cdef int _execute(self, Instruction* first, int size, double** banks,
+                      int count) except -1 nogil
+    cdef int _call_remembering(self, Instruction* call, double** banks) except -1 nogil
+    cdef int _call(self, Instruction* call, double** banks, int count) except -1 with gil
+    cdef dict leaf_values(self, int thread, int table, const double* rows, int lane)

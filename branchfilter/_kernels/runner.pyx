@@ -1,0 +1,276 @@
+"""Run a tape on blocks of lanes, with the kernels of the chosen instruction set."""
+
+from libc.stdint cimport uint64_t, uintptr_t
+from libc.string cimport memcmp, memcpy
+
+import os
+
+import numpy as np
+
+from branchfilter.tape.listing import make_listing
+
+cdef enum:  # as in tape.listing.Bank
+    SHARED = 0
+    ROWS = 1
+    DRAWS = 2
+    OUTPUTS = 3
+    SCRATCH = 4
+
+cdef enum:
+    CACHE_LINE = 64
+
+cdef const bf_kernels* active = NULL
+
+
+cdef const bf_kernels* active_kernels() noexcept nogil:
+    return active
+
+
+cdef void seed_stream(bf_stream* stream, const uint64_t* key, uint64_t sweep,
+                      uint64_t block) noexcept nogil:
+    bf_seed(stream, key, sweep, block)
+
+
+def supported_instruction_sets():
+    """Return the names of the instruction sets this CPU can run, the best last."""
+    names = []
+    while bf_supported_kernels(len(names)) != NULL:
+        names.append(bf_supported_kernels(len(names)).name.decode())
+    return names
+
+
+def instruction_set():
+    """Return the name of the instruction set in use."""
+    return active.name.decode()
+
+
+def use_instruction_set(name):
+    """Make programs built from now on use the named instruction set."""
+    global active
+    supported = supported_instruction_sets()
+    if name not in supported:
+        raise ValueError(
+            f"BRANCHFILTER_SIMD={name!r} is not an instruction set this CPU can run. "
+            f"Choose one of {supported}, or unset it to get the best."
+        )
+    active = bf_supported_kernels(supported.index(name))
+
+
+use_instruction_set(
+    os.environ.get("BRANCHFILTER_SIMD", "").strip().lower() or supported_instruction_sets().pop()
+)
+
+
+cdef class Arena:
+    """Zeroed, cache-aligned memory that lives as long as the arena."""
+
+    def __cinit__(self):
+        self.arrays = []
+
+    cdef void* take(self, Py_ssize_t n_bytes) except NULL:
+        # A spare line at each end keeps threads off each other's lines.
+        cdef unsigned char[::1] raw = np.zeros(n_bytes + 2 * CACHE_LINE, np.uint8)
+        self.arrays.append(raw)
+        return <void*>((<uintptr_t>&raw[0] // CACHE_LINE + 1) * CACHE_LINE)
+
+    cdef double* doubles(self, Py_ssize_t count) except NULL:
+        return <double*>self.take(count * sizeof(double))
+
+
+cdef class Program:
+    """A listing bound to kernels and working memory.
+
+    Rows and outputs are `stride` lanes apart, a multiple of 16. Each of the `n_tables` sets
+    of shared slots serves one time step, so that a block can take many steps in a row.
+    """
+
+    def __init__(self, listing, Py_ssize_t stride, int n_threads=1, int n_tables=1):
+        cdef int k, table
+        self.listing = listing
+        self.kernels = active
+        self.arena = Arena()
+        self.calls = []
+        self.stride = stride
+        self.n_prelude = len(listing.prelude)
+        self.n_body = len(listing.body)
+        self.n_shared = len(listing.shared)
+        self.n_slots = len(listing.slots)
+        self.n_outputs = listing.n_outputs
+        self.n_draws = len(listing.draws)
+        self.n_normals = sum([draw.operation == "normal" for draw in listing.draws])
+        self.thread_size = (self.n_draws + listing.n_scratch) * stride
+        self.workspace = self.arena.doubles(n_threads * self.thread_size)
+        self.tables = self.arena.doubles(n_tables * self.n_slots)
+        for k, value in enumerate(listing.slots):
+            self.tables[k] = value
+        for table in range(1, n_tables):
+            memcpy(self.tables + table * self.n_slots, self.tables, self.n_slots * sizeof(double))
+
+        instructions = listing.prelude + listing.body
+        self.instructions = <Instruction*>self.arena.take(len(instructions) * sizeof(Instruction))
+        n_places = sum([len(each.operands) + len(each.results) for each in instructions])
+        cdef Address* places = <Address*>self.arena.take(n_places * sizeof(Address))
+        for k, instruction in enumerate(instructions):
+            self.instructions[k].places = places
+            self._assemble(&self.instructions[k], instruction, k >= self.n_prelude)
+            places += self.instructions[k].n_results + self.instructions[k].n_operands
+
+    cdef _assemble(self, Instruction* target, instruction, bint in_body):
+        cdef int k, shared = 0
+        operation, operands, results = instruction
+        target.n_operands = len(operands)
+        target.n_results = len(results)
+        for k, (bank, index) in enumerate(results + operands):
+            target.places[k].bank = bank
+            target.places[k].offset = index if bank == SHARED else index * self.stride
+        if isinstance(operation, str):
+            for k in range(target.n_operands):
+                shared |= (in_body and target.places[1 + k].bank == SHARED) << k
+            target.loop = self.kernels.operation(operation.encode(), shared)
+            if target.loop == NULL:
+                raise LookupError(f"There is no kernel for {operation!r}.")
+        else:
+            target.call = len(self.calls)
+            self.calls.append(operation)
+            if in_body:
+                self.calls_python = True
+            else:
+                target.remembered = self.arena.doubles(target.n_results + target.n_operands)
+
+    cdef int share(self, int table, double t, double h, const double* known) except -1 nogil:
+        """Compute one table from the shared variables, which are t, h and then `known`."""
+        cdef double* slots = self.tables + table * self.n_slots
+        if self.n_shared:
+            slots[0] = t
+            slots[1] = h
+            memcpy(slots + 2, known, (self.n_shared - 2) * sizeof(double))
+        return self._execute(self.instructions, self.n_prelude, &slots, 1)
+
+    cdef int run(self, int thread, int table, const double* rows, double* outputs, int count,
+                 bf_stream* stream) except -1 nogil:
+        """Draw what the listing asks for, and compute its outputs on `count` lanes."""
+        cdef double* banks[5]
+        cdef int k
+        banks[SHARED] = self.tables + table * self.n_slots
+        banks[ROWS] = <double*>rows
+        banks[DRAWS] = self.workspace + thread * self.thread_size
+        banks[OUTPUTS] = outputs
+        banks[SCRATCH] = banks[DRAWS] + self.n_draws * self.stride
+        for k in range(self.n_normals):
+            self.kernels.normal(stream, count, banks[DRAWS] + k * self.stride)
+        for k in range(self.n_normals, self.n_draws):
+            self.kernels.uniform(stream, count, banks[DRAWS] + k * self.stride)
+        return self._execute(self.instructions + self.n_prelude, self.n_body, banks, count)
+
+    cdef int _execute(self, Instruction* first, int size, double** banks,
+                      int count) except -1 nogil:
+        cdef Instruction* step
+        cdef double* out
+        cdef int k
+        for k in range(size):
+            step = first + k
+            if step.loop != NULL:
+                out = locate(banks, step.places[0])
+                step.loop(count, out, locate(banks, step.places[1]),
+                          locate(banks, step.places[2]) if step.n_operands > 1 else out,
+                          locate(banks, step.places[3]) if step.n_operands > 2 else out)
+            elif step.remembered != NULL:
+                self._call_remembering(step, banks)
+            else:
+                self._call(step, banks, count)
+        return 0
+
+    cdef int _call_remembering(self, Instruction* call, double** banks) except -1 nogil:
+        """Skip a call whose operands are those of last time: callbacks are pure."""
+        cdef int k, size = call.n_results + call.n_operands
+        cdef bint same = call.has_remembered
+        for k in range(call.n_results, size):
+            if memcmp(call.remembered + k, locate(banks, call.places[k]), sizeof(double)):
+                same = False
+        if same:
+            for k in range(call.n_results):
+                locate(banks, call.places[k])[0] = call.remembered[k]
+            return 0
+        self._call(call, banks, 1)
+        for k in range(size):
+            call.remembered[k] = locate(banks, call.places[k])[0]
+        call.has_remembered = True
+        return 0
+
+    cdef int _call(self, Instruction* call, double** banks, int count) except -1 with gil:
+        cdef Address place
+        cdef int k, lane
+        array = np.empty((call.n_operands, count))
+        cdef double[:, ::1] operands = array
+        for k in range(call.n_operands):
+            place = call.places[call.n_results + k]
+            for lane in range(count):
+                operands[k, lane] = locate(banks, place)[0 if place.bank == SHARED else lane]
+        cdef const double[:, ::1] results = np.ascontiguousarray(
+            self.calls[call.call](array), dtype=float
+        ).reshape(call.n_results, count)
+        for k in range(call.n_results):
+            memcpy(locate(banks, call.places[k]), &results[k, 0], count * sizeof(double))
+        return 0
+
+    cdef dict leaf_values(self, int thread, int table, const double* rows, int lane):
+        """Return what one lane saw in the last run, to find out why it failed."""
+        cdef const double* slots = self.tables + table * self.n_slots
+        cdef const double* draws = self.workspace + thread * self.thread_size
+        cdef int k
+        values = {}
+        for k, leaf in enumerate(self.listing.shared):
+            values[leaf] = slots[k]
+        for k, leaf in enumerate(self.listing.rows):
+            values[leaf] = rows[k * self.stride + lane]
+        for k, leaf in enumerate(self.listing.draws):
+            values[leaf] = draws[k * self.stride + lane]
+        return values
+
+
+cdef inline double* locate(double** banks, Address place) noexcept nogil:
+    return banks[place.bank] + place.offset
+
+
+def evaluate(expressions, leaves, values):
+    """Return expressions, (E, N), at N values of their leaves, given as (L, N)."""
+    cdef const double[:, ::1] given = np.ascontiguousarray(values, dtype=float)
+    cdef Py_ssize_t n_lanes = given.shape[1], stride = min(4096, 16 * (n_lanes // 16 + 1))
+    cdef Py_ssize_t first = 0, k, count
+    cdef Program program = Program(make_listing(expressions, (), leaves), stride)
+    if given.shape[0] != len(leaves) or program.n_draws:
+        raise ValueError("Every leaf needs one row of values.")
+    cdef double* rows = program.arena.doubles(given.shape[0] * stride)
+    cdef double* outputs = program.arena.doubles(program.n_outputs * stride)
+    result = np.empty((program.n_outputs, n_lanes))
+    cdef double[:, ::1] out = result
+    program.share(0, 0, 0, NULL)
+    while first < n_lanes:
+        count = min(stride, n_lanes - first)
+        for k in range(given.shape[0]):
+            memcpy(rows + k * stride, &given[k, first], count * sizeof(double))
+        program.run(0, 0, rows, outputs, count, NULL)
+        for k in range(program.n_outputs):
+            memcpy(&out[k, first], outputs + k * stride, count * sizeof(double))
+        first += count
+    return result
+
+
+def draw(kind, int count, key, uint64_t sweep=0, uint64_t block=0):
+    """Return a stream's first state, (4, 8), and its first `count` draws of one kind."""
+    cdef uint64_t[2] words = key
+    cdef bf_stream stream
+    bf_seed(&stream, words, sweep, block)
+    state = np.array(stream.word, dtype=np.uint64)
+    result = np.empty(count + 16)
+    cdef double[::1] out = result
+    if kind == "bits":
+        active.bits(&stream, count, <uint64_t*>&out[0])
+        result = result.view(np.uint64)
+    elif kind == "uniform":
+        active.uniform(&stream, count, &out[0])
+    elif kind == "exponential":
+        active.exponential(&stream, count, &out[0])
+    else:
+        active.normal(&stream, count, &out[0])
+    return state, result[:count]

@@ -1,0 +1,80 @@
+"""Build the two extension modules. Everything else is in pyproject.toml."""
+
+import os
+import tempfile
+from glob import glob
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError
+
+KERNELS = "branchfilter/_kernels"
+CHECKED = os.environ.get("BRANCHFILTER_CHECKED") == "1"
+
+# The two -fno flags let loops with sqrt and comparisons vectorise, and change no result.
+GNU_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+OPENMP_PROGRAM = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+
+
+class BuildWithOptionalOpenMP(build_ext):
+    """Use OpenMP if the compiler has it, unless BRANCHFILTER_OPENMP=0."""
+
+    def build_extensions(self) -> None:
+        """Choose the flags, then build."""
+        is_gnu = self.compiler.compiler_type != "msvc"
+        compiling = GNU_FLAGS.copy() if is_gnu else ["/O2", "/std:c11"]
+        if is_gnu and self.accepts("int main(void) { return 0; }\n", ["-fopenmp-simd"], []):
+            compiling.append("-fopenmp-simd")
+        openmp = (["-fopenmp"], ["-fopenmp"]) if is_gnu else (["/openmp"], [])
+        if os.environ.get("BRANCHFILTER_OPENMP") == "0" or not self.accepts(
+            OPENMP_PROGRAM, *openmp
+        ):
+            print("branchfilter: building without OpenMP; it will run on one thread")
+            openmp = ([], [])
+        for extension in self.extensions:
+            threaded = extension.name == "branchfilter._core"
+            extension.extra_compile_args = compiling + (openmp[0] if threaded else [])
+            extension.extra_link_args = openmp[1] if threaded else []
+            extension.libraries = ["m"] if is_gnu else []
+        super().build_extensions()
+
+    def accepts(self, program: str, compiling: list[str], linking: list[str]) -> bool:
+        """Return whether a C program builds with these flags."""
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text(program)
+            try:
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=compiling)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=linking)
+            except CCompilerError:
+                return False
+        return True
+
+
+kernel_sources = [f"{KERNELS}/{name}.c" for name in ("dispatch", "baseline", "avx2", "avx512")]
+headers = sorted(glob(f"{KERNELS}/*.h"))
+extensions = [
+    Extension(name, sources, include_dirs=[KERNELS], depends=headers)
+    for name, sources in {
+        "branchfilter._kernels.runner": [f"{KERNELS}/runner.pyx", *kernel_sources],
+        "branchfilter._core": ["branchfilter/_core.pyx"],
+    }.items()
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    cmdclass={"build_ext": BuildWithOptionalOpenMP},
+    options={"build_ext": {"parallel": 2}},
+)
