@@ -1,0 +1,1 @@
+"""The estimators that follow an ensemble of trajectories."""

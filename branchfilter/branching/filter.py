@@ -1,0 +1,134 @@
+"""The branching filter."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from .._checks import Array, Seed, one_of
+from ..base import StateEstimator
+from ..model.bound import BoundModel
+from ..model.model import Model
+from ..model.plan import Plan
+from .rules import WeightedBranching, checked_rule
+from .solver import EnsembleSolver, EnsembleState
+
+
+class BranchingFilter(StateEstimator[EnsembleState]):
+    """Estimate a model's present state from an ensemble of trajectories that die and branch.
+
+    The estimate tends to the exact posterior of any model; its error falls as
+    1/√`n_trajectories`. One seed gives the same bits for any number of threads, however the
+    rows are split into calls.
+
+    Parameters
+    ----------
+    model : Model, optional
+        Or pass it to `fit`.
+    n_trajectories : int
+        The size of the ensemble, M.
+    dt : float, optional
+        The time between measurements that come without times.
+    max_step : float or "auto"
+        Each interval is cut into equal steps no longer than this. ``"auto"`` chooses them for
+        each interval, from how fast the model changes where the ensemble is.
+    scheme : {"auto", "euler", "weak2", "exact"}
+        Weak order 1, weak order 2, or one step of any length for a linear state equation with
+        constant coefficients. ``"auto"`` is ``"exact"`` where that applies, else ``"weak2"``.
+    method : "weighted" or WeightedBranching
+        The branching rule.
+    sampling : {"auto", "random"}
+        How the noise is drawn: independently.
+    proposal : {"auto", "prior"}
+        How trajectories move: by the state equation alone.
+    time_column : str, optional
+        The column of a table that holds the times.
+    start : {"auto", "initial", "fitted"}
+        Where `estimate`, `transform` and `score` begin. ``"auto"`` goes on from the fitted
+        state if that has taken in measurements and the new ones are stamped later.
+    n_threads : int, optional
+        By default, as many as OpenMP allows.
+    progress : bool
+        Whether to show a progress bar; that needs tqdm.
+    random_state : int, Generator, RandomState or None
+
+    Attributes
+    ----------
+    model_ : Model
+    time_ : float
+    mean_ : ndarray of shape (n,)
+    covariance_ : ndarray of shape (n, n)
+    log_likelihood_ : float
+    posterior_ : Posterior
+    ensemble_ : ndarray of shape (M, n)
+    weights_ : ndarray of shape (M,)
+    n_alive_ : int
+    ess_ : float
+
+    Examples
+    --------
+    >>> import branchfilter as bf
+    >>> from scipy import stats
+    >>> model = bf.Model(0.0, 1.0, stats.norm(0, 1), bf.SampledSensor(lambda x: x, 1.0))
+    >>> online = bf.BranchingFilter(dt=1.0, random_state=0).fit(model)
+    >>> online.partial_fit(2.0).mean_.round(1)
+    array([1.])
+    >>> online.predict(0.5, return_std=True)[1].round(1)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        n_trajectories: int = 10_000,
+        dt: float | None = None,
+        max_step: float | str = "auto",
+        scheme: str = "auto",
+        method: str | WeightedBranching = "weighted",
+        sampling: str = "auto",
+        proposal: str = "auto",
+        time_column: Hashable | None = None,
+        start: str = "auto",
+        n_threads: int | None = None,
+        progress: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.model = model
+        self.n_trajectories = n_trajectories
+        self.dt = dt
+        self.max_step = max_step
+        self.scheme = scheme
+        self.method = method
+        self.sampling = sampling
+        self.proposal = proposal
+        self.time_column = time_column
+        self.start = start
+        self.n_threads = n_threads
+        self.progress = progress
+        self.random_state = random_state
+
+    @property
+    def ensemble_(self) -> Array:
+        """The trajectories' present states, of shape (M, n). Read-only."""
+        return self._fitted().state.ensemble.states
+
+    @property
+    def weights_(self) -> Array:
+        """Their weights, of shape (M,), which add up to one."""
+        return self._fitted().state.ensemble.weights
+
+    @property
+    def n_alive_(self) -> int:
+        """The number of trajectories."""
+        return self._fitted().state.ensemble.size
+
+    @property
+    def ess_(self) -> float:
+        """The effective sample size, 1 / sum(weights_ ** 2)."""
+        return self._fitted().state.ensemble.ess
+
+    def _make_solver(self, bound: BoundModel) -> EnsembleSolver:
+        one_of(self.sampling, "sampling", ("auto", "random"))
+        one_of(self.proposal, "proposal", ("auto", "prior"))
+        plan = Plan(bound, self.scheme, self.max_step)
+        return EnsembleSolver(plan, checked_rule(self.method), self.n_trajectories, self.n_threads)

@@ -1,0 +1,122 @@
+"""Drive the compiled engine: set it up, word its failures, and review its figures."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+
+from .._checks import Array, Key, positive_integer, require_memory
+from .._core import Engine, openmp_threads
+from .._engine.records import EngineError, Ensemble, Figure
+from ..exceptions import CollapseWarning, warn
+from ..model.diagnosis import explained
+from ..model.plan import Plan
+from ..results.ensemble import EnsemblePosterior
+from ..solver import RowNamer, Solver
+from .rules import WeightedBranching
+
+#: Below this log-likelihood, rounding hides the differences between trajectories.
+_BEYOND_PRECISION = -1e12
+
+
+class EnsembleState(NamedTuple):
+    """An ensemble, and the key of its random streams."""
+
+    ensemble: Ensemble
+    key: Key
+
+
+@cache
+def _usable_cores() -> int:
+    return int(joblib.cpu_count())
+
+
+def thread_count(n_threads: Any) -> int:
+    """Return how many threads to use. By default OpenMP's limit, which joblib's workers lower."""
+    if n_threads is None or n_threads == -1:
+        return max(min(openmp_threads(), _usable_cores()), 1)
+    wanted = positive_integer(n_threads, "n_threads, unless it is None,")
+    return min(wanted, max(_usable_cores(), 2)) if openmp_threads() else 1
+
+
+class EnsembleSolver(Solver[EnsembleState]):
+    """The branching method, bound to a model."""
+
+    def __init__(self, plan: Plan, rule: WeightedBranching, size: Any, n_threads: Any) -> None:
+        self.bound = plan.bound
+        self.plan = plan
+        self.threshold = rule.threshold
+        self.size = positive_integer(size, "n_trajectories")
+        self.n_threads = thread_count(n_threads)
+        # Three copies of the states and weights, the ancestors, and the sensor's integrals.
+        per_trajectory = 3 * (plan.n_states + 1) + 1 + len(plan.integrals)
+        require_memory(
+            self.size * per_trajectory, f"n_trajectories={self.size:,}", "Lower n_trajectories."
+        )
+        self._idle = [self._new_engine()]
+        self.bound.warn_if_slow()
+
+    def start(self, key: Key) -> EnsembleState:
+        """Return independent draws from the initial distribution."""
+        states = self.bound.initial.sample(self.size, np.random.default_rng(key))
+        engine = self._borrow_engine()
+        ensemble = engine.start(states)
+        self._idle.append(engine)
+        return EnsembleState(ensemble, key)
+
+    def advance(
+        self, state: EnsembleState, rows: Array, name_row: RowNamer, moments: bool
+    ) -> tuple[EnsembleState, Array]:
+        """Return the state after the rows, and their figures."""
+        engine = self._borrow_engine()
+        try:
+            ensemble, figures = engine.run(state.ensemble, state.key, rows, moments)
+        except EngineError as error:
+            raise explained(error, self.plan, rows[engine.row], name_row(engine.row)) from None
+        except Exception as error:
+            error.add_note(f"It was raised at {name_row(engine.row)}.")
+            raise
+        finally:
+            self._idle.append(engine)
+        return EnsembleState(ensemble, state.key), figures
+
+    def coast(
+        self, state: EnsembleState, rows: Array, name_row: RowNamer
+    ) -> tuple[EnsembleState, Array]:
+        """Run a copy on, with other random numbers than the filter will use."""
+        key = (state.key[0] ^ 0x5DEECE66D, state.key[1] ^ 0xB5026F5AA96619E9)
+        return self.advance(state._replace(key=key), rows, name_row, True)
+
+    def posterior(self, state: EnsembleState, time: Any) -> EnsemblePosterior:
+        """Return the weighted ensemble as a distribution."""
+        return EnsemblePosterior(time, state.ensemble, self.bound.state_names)
+
+    def review(self, figures: Array, name_row: RowNamer) -> None:
+        """Warn if the ensemble collapsed."""
+        fewest = min(10.0, 1 + 0.02 * (self.size - 1))
+        terms = figures[:, Figure.LOG_LIKELIHOOD]
+        collapsed = ((figures[:, Figure.ESS] < fewest) & (terms != 0)) | (terms < _BEYOND_PRECISION)
+        if collapsed.any():
+            first, others = int(collapsed.argmax()), int(collapsed.sum()) - 1
+            ess = 1.0 if terms[first] < _BEYOND_PRECISION else figures[first, Figure.ESS]
+            warn(
+                f"The ensemble collapsed at {name_row(first)}"
+                + (f" and at {others} later row{'s' * (others > 1)}" if others else "")
+                + f": the measurement left an effective {ess:.3g} of {self.size:,} trajectories, "
+                "so estimates from there on are unreliable. If it is an outlier, replace it by NaN "
+                "or give a SampledSensor a df. Otherwise raise n_trajectories, or check noise.",
+                CollapseWarning,
+            )
+
+    def _new_engine(self) -> Engine:
+        return Engine(self.plan, self.n_threads, self.threshold)
+
+    def _borrow_engine(self) -> Engine:
+        # An engine serves one call at a time, and two threads may forecast at once.
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._new_engine()

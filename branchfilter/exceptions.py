@@ -1,0 +1,34 @@
+"""The warnings and errors that have classes of their own. Other bad input is a ValueError."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+
+import sklearn
+
+
+class BranchFilterWarning(UserWarning):
+    """The base class of all warnings from this package."""
+
+
+class CollapseWarning(BranchFilterWarning):
+    """A measurement left nearly all the weight on a few trajectories."""
+
+
+class SlowFunctionWarning(BranchFilterWarning):
+    """A model function has to be called from Python once for each trajectory."""
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """A request needs more memory than the machine has."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep the call that noticed."""
+    inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, sklearn.__file__))
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,42 @@
+"""Turn forecast horizons into rows without measurements."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ._checks import Array, require_memory
+from ._engine.records import Column
+from .model.bound import BoundModel
+from .model.timeline import blank_rows, fill_inputs
+from .solver import RowNamer
+
+
+def forecast_rows(
+    bound: BoundModel, now: float, horizon: Any, inputs: Any
+) -> tuple[Array, Any, RowNamer]:
+    """Return rows that reach the horizons in turn, each horizon's row, and names for the rows."""
+    given = np.asarray(horizon)
+    if given.dtype.kind not in "fiu" or given.ndim > 1 or given.size == 0:
+        raise ValueError(
+            f"horizon must be a number or a 1-D array of numbers; got {horizon!r:.80}."
+        )
+    horizons = given.astype(float).reshape(-1)
+    is_valid = (horizons >= 0) & (horizons < np.inf)
+    if not is_valid.all():
+        raise ValueError(
+            f"horizon must be finite and not negative; got {horizons[is_valid.argmin()]}. It "
+            f"counts forward from time_, which is {now:.12g}."
+        )
+    require_memory(
+        3 * len(horizons) * bound.n_states**2, f"{len(horizons):,} horizons", "Ask for fewer."
+    )
+    order = horizons.argsort(kind="stable")
+    rows = blank_rows(bound, len(horizons))
+    rows[order, Column.LENGTH] = np.diff(horizons[order], prepend=0.0)
+    rows[order, Column.START] = now + np.concatenate([[0.0], horizons[order[:-1]]])
+    rows[:, Column.END] = now + horizons
+    fill_inputs(bound, rows, inputs)
+    places = order.argsort().reshape(given.shape)
+    return rows[order], places, lambda k: f"horizon {horizons[order[k]]:.12g}"

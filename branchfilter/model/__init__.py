@@ -1,0 +1,1 @@
+"""What users write down, and its translation into tapes."""

@@ -1,0 +1,102 @@
+"""A model with its functions traced and checked: what every estimator works from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import is_number, list_of_names
+from ..exceptions import SlowFunctionWarning, warn
+from ..tape.graph import Expression, Node, reachable
+from .arguments import UserFunction
+from .coefficient import Coefficient, Path, Scope
+from .distributions import RandomVector, is_distribution
+from .observation import bind_sensor
+from .probes import probe_states, probe_times, probe_values
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+class BoundModel:
+    """A snapshot of a model, as expressions in the variables `t`, `x`, `inputs` and `z`.
+
+    Parameters are constants in these expressions, so a changed model is bound anew.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model = model.__sklearn_clone__()
+        self.input_names = model._checked_inputs()
+        if model.t0 is not None and not (is_number(model.t0) and math.isfinite(model.t0)):
+            raise ValueError(f"t0 must be a finite number or None; got {model.t0!r}.")
+        initial = model.initial
+        if callable(initial) and not is_distribution(initial):
+            initial = UserFunction(initial, "initial", (), model.params).call({})
+        self.initial = RandomVector(initial, "initial")
+        self.n_states = n = self.initial.size
+        self.state_names = self._state_names()
+
+        scope = Scope(model.params)
+        self.graph = scope.graph
+        self.t, self.h = self.graph.leaves("time", 2)
+        self.x = self.graph.leaves("x", n)
+        self.inputs = self.graph.leaves("input", len(self.input_names))
+        scope = scope.offering("t", self.t, probe_times(model.t0 or 0.0))
+        scope = scope.offering("x", self.x, probe_states(self.initial))
+        input_probes = probe_values(len(self.inputs)).T
+        for name, node, probes in zip(self.input_names, self.inputs, input_probes, strict=True):
+            scope = scope.offering(name, node, probes)
+
+        why = f"since `initial` gives the state {n} component{'s' * (n > 1)}"
+        drift = Coefficient("drift", model.drift, scope)
+        self.drift = drift.as_vector(n, why)
+        diffusion = Coefficient("diffusion", model.diffusion, scope)
+        self.diffusion = diffusion.as_factor(n, why)
+        self.motion_coefficients = [drift, diffusion]
+        self.sensor = bind_sensor(model.sensor, scope)
+        self.coefficients = [*self.motion_coefficients, *self.sensor.coefficients]
+        #: The variables that all trajectories share in a step, in the engine's order.
+        self.shared: list[Node] = [self.t, self.h, *self.inputs, *self.sensor.z]
+        #: Which inputs are needed even where nothing is measured.
+        self.moves_state = self._inputs_used(c.expressions for c in self.motion_coefficients)
+
+    def _state_names(self) -> list[Any]:
+        if self.model.state_names is None:
+            return [f"x{i}" for i in range(self.n_states)]
+        names = list_of_names(self.model.state_names, "state_names")
+        if len(names) != self.n_states:
+            raise ValueError(
+                f"state_names has {len(names)} names, and `initial` gives the state "
+                f"{self.n_states} components."
+            )
+        return names
+
+    def _inputs_used(self, groups: Iterable[Sequence[Expression]]) -> Any:
+        used = set(reachable(expression for group in groups for expression in group))
+        return np.array([node in used for node in self.inputs], dtype=bool)
+
+    def warn_if_slow(self) -> None:
+        """Give one warning for all functions that run once per trajectory."""
+        slow = [
+            f"{coefficient.label} is called once per trajectory, which is about a hundred times "
+            f"slower than compiled code, because {coefficient.reason}."
+            for coefficient in self.coefficients
+            if coefficient.path == Path.PER_TRAJECTORY
+        ]
+        if slow:
+            warn(" ".join([*slow, "See model.explain()."]), SlowFunctionWarning)
+
+    def explain(self) -> str:
+        """Return one line on the model's size, and one on each coefficient."""
+        width = max(len(coefficient.label) for coefficient in self.coefficients)
+        lines = [f"state: {self.n_states}, measurement: {self.sensor.size}"]
+        for coefficient in self.coefficients:
+            line = f"{coefficient.label:{width}}  {coefficient.path}"
+            if coefficient.path == Path.TRACED:
+                size = sum(bool(node.operands) for node in reachable(coefficient.expressions))
+                line += f": {size} operation{'s' * (size != 1)}"
+            lines.append(f"{line}, because {coefficient.reason}" if coefficient.reason else line)
+        return "\n".join(lines)

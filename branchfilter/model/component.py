@@ -1,0 +1,101 @@
+"""What the parts of a model have in common: parameters, copies and pickles."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+
+
+def _independent_copy(value: Any) -> Any:
+    """Copy containers, arrays and components. Functions and distributions are shared."""
+    if isinstance(value, Component):
+        return value.__sklearn_clone__()
+    if type(value) is dict:
+        return {key: _independent_copy(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_independent_copy, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _restore(kind: type[Component], payload: bytes) -> Component:
+    component = kind.__new__(kind)
+    vars(component).update(cloudpickle.loads(payload))
+    return component
+
+
+def _short(value: Any) -> str:
+    if inspect.isfunction(value):
+        return f"<{value.__name__.strip('<>')}{inspect.signature(value)}>"
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        keywords = [f"{name}={item}" for name, item in value.kwds.items()]
+        return f"{value.dist.name}({', '.join([*map(str, value.args), *keywords])})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_short, value))}]"
+    return " ".join(repr(value).split())
+
+
+class Component:
+    """An object that is its constructor's arguments, as scikit-learn expects of parameters."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments.
+
+        Parameters
+        ----------
+        deep : bool
+            Whether to add those of the parts, under names such as ``sensor__noise``.
+        """
+        names = inspect.signature(type(self)).parameters
+        params = {name: getattr(self, name) for name in names}
+        for name, part in list(params.items()) if deep else ():
+            if isinstance(part, Component):
+                params.update({f"{name}__{k}": v for k, v in part.get_params().items()})
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments by the names that `get_params` gives, and return this object."""
+        # On a copy, so that one bad name changes nothing.
+        changed = self.__sklearn_clone__()
+        for name, value in sorted(params.items(), key=lambda item: "__" in item[0]):
+            if name not in (known := changed.get_params()):
+                raise ValueError(
+                    f"{type(self).__name__} has no parameter {name!r}. It has: {', '.join(known)}."
+                )
+            changed._set_param(name, value)
+        vars(self).update(vars(changed))
+        return self
+
+    def _set_param(self, name: str, value: Any) -> None:
+        part, _, inner = name.partition("__")
+        if inner:
+            value = _independent_copy(getattr(self, part)).set_params(**{inner: value})
+        setattr(self, part, value)
+
+    def __sklearn_clone__(self) -> Self:
+        clone = type(self).__new__(type(self))
+        vars(clone).update(_independent_copy(vars(self)))
+        return clone
+
+    def __copy__(self) -> Self:
+        return self.__sklearn_clone__()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        clone = type(self).__new__(type(self))
+        vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle cannot store a lambda.
+        return _restore, (type(self), cloudpickle.dumps(vars(self)))
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={_short(getattr(self, name))}"
+            for name, parameter in inspect.signature(type(self)).parameters.items()
+            if repr(getattr(self, name)) not in (repr(parameter.default), "{}")
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,126 @@
+"""Find out why the engine failed, and say it in the user's terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._engine.records import (
+    MAX_STEPS,
+    Column,
+    EngineError,
+    NotFiniteError,
+    TooManyStepsError,
+    UnexplainedError,
+)
+from .._kernels.runner import evaluate
+from ..tape.graph import Expression, Node, reachable, substitute
+from .arguments import describe
+from .coefficient import Coefficient
+from .evaluator import Vector
+from .observation import NoisySignal, cholesky
+from .plan import Plan
+
+_SHORTER_STEPS = "If the steps are too long for the model, lower max_step."
+
+
+def explained(error: EngineError, plan: Plan, row: Array, place: str) -> ValueError:
+    """Return the error to show for a failure at `row`, which the text `place` names."""
+    if isinstance(error, UnexplainedError):
+        z = describe({"z": row[-plan.bound.sensor.size :]})
+        return ValueError(
+            f"No trajectory can explain {place}: {z} has likelihood zero for all of them. Check "
+            "the value and replace it by NaN if it is wrong; else widen the sensor's density "
+            "or raise n_trajectories."
+        )
+    if isinstance(error, TooManyStepsError):
+        # The shortest steps may have failed for a reason that no step length would cure.
+        cause = _culprit(error.args[0], plan, place, only_nan=True) if error.args else None
+        return ValueError(cause or _too_many_steps(plan, row[Column.LENGTH], place))
+    if isinstance(error, NotFiniteError):
+        state = {"t": error.values[plan.bound.t], "x": [error.values[x] for x in plan.bound.x]}
+        return ValueError(
+            _culprit(error, plan, place)
+            or f"The state overflowed at {place}, in a step from {describe(state)}: drift or "
+            f"diffusion make it grow without bound. {_SHORTER_STEPS}"
+        )
+    return ValueError(f"At {place}, {error}.")
+
+
+def _too_many_steps(plan: Plan, length: float, place: str) -> str:
+    if plan.is_step_automatic:
+        need, cure = "more steps than", "the model is too stiff or explodes; set max_step"
+    else:
+        need = f"{length / plan.max_step:.3g} steps of max_step={plan.max_step:g}, more than"
+        cure = "raise max_step"
+    return (
+        f"The gap of {length:.6g} time units before {place} would take {need} the limit of "
+        f"{MAX_STEPS:,} for one interval. Check that times are in the model's unit (seconds "
+        f"given as nanoseconds?). If they are, {cure}, or split the gap with rows of NaN."
+    )
+
+
+def _culprit(error: NotFiniteError, plan: Plan, place: str, only_nan: bool = False) -> str | None:
+    """Repeat the failed lane's calls in order, and describe the first that went wrong."""
+
+    def values(expressions: Vector) -> Array:
+        leaves = [node for node in reachable(expressions) if not node.operands]
+        leaves = [leaf for leaf in leaves if leaf.operation != "call"]
+        given = np.array([error.values.get(leaf, 0.0) for leaf in leaves])
+        return evaluate(expressions, leaves, given[:, None])[:, 0]
+
+    bound = plan.bound
+    coefficients = {coefficient.label: coefficient for coefficient in bound.coefficients}
+    for label, replacements in plan.evaluators[id(error.listing)].visits:
+        coefficient = coefficients[label]
+        arguments = _arguments(coefficient, replacements, values)
+        if not np.isfinite(arguments["x"]).all():
+            continue
+        result = values(substitute(coefficient.expressions, replacements))
+        at = f"at {place}, for {describe(arguments)}"
+        if label == "log_density":
+            return _bad_density(result, arguments["z"], at)
+        if np.isnan(result).any():
+            return (
+                f"{label} returned NaN {at}. Guard it where it is undefined, as in "
+                f"np.sqrt(np.maximum(x, 0)). {_SHORTER_STEPS}"
+            )
+        if np.isinf(result).any() and not only_nan:
+            return f"{label} returned infinity {at}. {_SHORTER_STEPS}"
+        if label == "noise" and isinstance(bound.sensor, NoisySignal):
+            pivots = [row[-1] for row in cholesky(bound.sensor.covariance)]
+            if not np.isfinite(values(substitute(pivots, replacements))).all():
+                return (
+                    f"noise is singular {at}, where it is {result.tolist()}. Give every "
+                    "component of the measurement some noise of its own."
+                )
+    return None
+
+
+def _arguments(
+    coefficient: Coefficient,
+    replacements: Mapping[Node, Expression],
+    values: Callable[[Vector], Array],
+) -> dict[str, Any]:
+    arguments = {}
+    for name in dict.fromkeys(["t", "x", *coefficient.asks]):
+        found = values(substitute(coefficient.scope.leaves([name]), replacements))
+        is_vector = isinstance(coefficient.scope.variables[name], list)
+        arguments[name] = found if is_vector else found[0]
+    return arguments
+
+
+def _bad_density(terms: Array, z: Array, at: str) -> str:
+    if np.isnan(z).any() and len(terms) < len(z):
+        return (
+            f"log_density returned NaN {at}. To use a row with holes, let it return one term "
+            "per component of z, or let it test np.isnan(z)."
+        )
+    return (
+        f"log_density returned {'+inf' if math.inf in terms else 'NaN'} {at}. Where z is "
+        "impossible it should return -np.inf, for instance through np.where."
+    )

@@ -1,0 +1,65 @@
+"""Random vectors as users give them: scipy distributions, numbers, or lists of both."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .arguments import as_numbers
+
+
+def is_distribution(value: Any) -> bool:
+    """Return whether the value is a scipy.stats distribution, classic or new style."""
+    return hasattr(value, "rvs") or (hasattr(value, "sample") and hasattr(value, "icdf"))
+
+
+def _draw(part: Any, count: int, rng: np.random.Generator) -> Array:
+    """Return draws from a distribution, (count, its size)."""
+    if not hasattr(part, "rvs"):
+        draws = part.sample(count, rng=rng)
+    elif hasattr(part, "kwds"):  # univariate, perhaps with a vector of parameters
+        shape = np.broadcast_shapes(*map(np.shape, [*part.args, *part.kwds.values()]))
+        draws = part.rvs(size=(count, math.prod(shape)), random_state=rng)
+    else:
+        draws = part.rvs(size=count, random_state=rng)
+    return np.asarray(draws, dtype=float).reshape(count, -1)
+
+
+class RandomVector:
+    """Independent parts side by side; each is a distribution or an array of known values."""
+
+    def __init__(self, value: Any, label: str) -> None:
+        self.label = label
+        is_list = isinstance(value, list | tuple) and any(map(is_distribution, value))
+        self.parts = [self._checked(part) for part in (value if is_list else [value])]
+        self.size = self.sample(2, np.random.default_rng(0)).shape[1]
+
+    def _checked(self, part: Any) -> Any:
+        if is_distribution(part):
+            if callable(part):
+                raise ValueError(
+                    f"{self.label} needs a frozen distribution: write stats.norm(0, 1), "
+                    "not stats.norm."
+                )
+            return part
+        known = as_numbers(part, f"{self.label} is not a scipy.stats distribution but")
+        if known.ndim > 1 or known.size == 0:
+            raise ValueError(f"{self.label} has shape {known.shape}, and (n,) was expected.")
+        return known.reshape(-1)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent draws, (count, size)."""
+        try:
+            columns = [
+                _draw(part, count, rng) if is_distribution(part) else np.tile(part, (count, 1))
+                for part in self.parts
+            ]
+        except ValueError as error:
+            raise ValueError(f"{self.label} cannot be sampled: {error}") from error
+        draws = columns[0] if len(columns) == 1 else np.hstack(columns)
+        if not np.isfinite(draws).all():
+            raise ValueError(f"{self.label} gives NaN or infinity. Check its values.")
+        return draws

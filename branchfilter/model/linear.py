@@ -1,0 +1,110 @@
+"""The exact step of a linear state equation with constant coefficients."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from .._checks import Array
+from ..tape.affine import affine_parts
+from ..tape.graph import Expression, LaneFunction, Node, depends_on, dot
+from .bound import BoundModel
+from .evaluator import Matrix, Vector
+
+
+def linear_parts(bound: BoundModel, expressions: Vector) -> tuple[Matrix, Vector] | None:
+    """Return A and b if the expressions are A x + b, with A and b free of time."""
+    return None if depends_on(expressions, [bound.t]) else affine_parts(expressions, bound.x)
+
+
+def has_exact_step(bound: BoundModel) -> bool:
+    """Return whether dX = (A X + b) dt + σ dW, where only inputs may change A, b and σ."""
+    entries = [entry for row in bound.diffusion for entry in row]
+    return not depends_on(entries, [bound.t, *bound.x]) and bool(linear_parts(bound, bound.drift))
+
+
+def exact_step(bound: BoundModel, integrands: Vector) -> list[Expression]:
+    """Return the state after a step of length h, then the integrals of linear integrands."""
+    parts = linear_parts(bound, [*bound.drift, *integrands])
+    assert parts is not None
+    size, padding = len(parts[1]), [0.0] * len(integrands)
+    diffusion: Matrix = [*bound.diffusion, *[[0.0] * len(bound.diffusion[0])] * len(integrands)]
+    transition = _Transition(
+        [[*row, *padding] for row in parts[0]], [[dot(a, b) for a in diffusion] for b in diffusion]
+    )
+    matrices = np.zeros((3, size, size), dtype=object)
+    matrices[transition.nonzero] = bound.graph.call(transition, [bound.h, *transition.variables])
+    normals = bound.graph.leaves("step", size, "normal")
+    return [
+        dot(flow, [*bound.x, *padding]) + dot(forcing, parts[1]) + dot(factor, normals)
+        for flow, forcing, factor in zip(*matrices, strict=True)
+    ]
+
+
+class _Transition:
+    """Maps h, and the entries of A and Q that inputs set, to the step's three matrices."""
+
+    def __init__(self, slopes: Matrix, covariance: Matrix) -> None:
+        given = np.array([slopes, covariance], dtype=object)
+        self._is_variable = np.vectorize(lambda entry: isinstance(entry, Node))(given)
+        self.variables = list(given[self._is_variable])
+        self._constants = np.where(self._is_variable, 0.0, given).astype(float)
+        links, shared_noise = self._is_variable | (self._constants != 0)
+        # Entries that are zero for every h stay off the tape.
+        reaches = np.isfinite(shortest_path(links, unweighted=True))
+        correlated = reaches @ shared_noise @ reaches.T
+        group = connected_components(correlated)[1]
+        factor = np.tril(group[:, None] == group) & correlated.diagonal()
+        self.nonzero = np.array([reaches, reaches, factor])
+        self.n_results = int(self.nonzero.sum())
+        self._results = lru_cache(maxsize=64)(self._compute)
+
+    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
+        """Return the callback. All lanes share one step."""
+        return lambda operands: self._results(*operands[:, 0].tolist())
+
+    def _compute(self, h: float, *variables: float) -> Array:
+        matrices = self._constants.copy()
+        matrices[self._is_variable] = variables
+        with np.errstate(all="ignore"):
+            flow, forcing, covariance = discretise(matrices[0], matrices[1], h)
+            return np.array([flow, forcing, semidefinite_cholesky(covariance)])[self.nonzero]
+
+
+def discretise(slopes: Array, covariance: Array, h: float) -> tuple[Array, Array, Array]:
+    """Return exp(A h), its integral, and the covariance that noise of rate Q adds in time h.
+
+    Van Loan's block exponential holds exp(-A h) too, which ruins a long stable step. So it is
+    taken over a short step, and that step is doubled.
+    """
+    n = len(slopes)
+    reach = np.abs(slopes).sum(axis=1).max() * h
+    scale = np.abs(covariance).max() or 1.0
+    if not np.isfinite([reach, scale]).all():
+        return (np.full((n, n), np.nan),) * 3
+    doublings = max(math.frexp(reach)[1] + 1, 0)
+    short = math.ldexp(h, -doublings)
+    block = np.zeros((3 * n, 3 * n))
+    block[:n, :n], block[n : 2 * n, n : 2 * n] = slopes * short, -slopes.T * short
+    block[:n, n : 2 * n], block[:n, 2 * n :] = covariance / scale, np.eye(n)
+    flow, added, forcing = np.split(expm(block)[:n], 3, axis=1)
+    added, forcing = added @ flow.T * (scale * short), forcing * short
+    for _ in range(doublings):
+        added = added + flow @ added @ flow.T
+        forcing = forcing + flow @ forcing
+        flow = flow @ flow
+    return flow, forcing, (added + added.T) / 2
+
+
+def semidefinite_cholesky(covariance: Array) -> Array:
+    """Return a lower-triangular factor, with a zero column for each dependent component."""
+    factor = np.zeros_like(covariance)
+    for j in range(len(covariance)):
+        column = covariance[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if not column[0] <= 1e-14 * covariance[j, j]:  # NaN passes, and is reported later
+            factor[j:, j] = column / np.sqrt(column[0])
+    return factor

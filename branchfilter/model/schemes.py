@@ -1,0 +1,111 @@
+"""One step of the state equation, as expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+from ..tape.graph import Expression, apply, depends_on, dot, total
+from .evaluator import Evaluator, Matrix, Vector
+
+Integrands: TypeAlias = Callable[[Evaluator, Vector, Expression], list[Expression]]
+
+
+class Step(NamedTuple):
+    """A step from state `x` at time `t`, of length `h`, driven by s standard `normals`.
+
+    `areas` are further standard draws, one for each pair of noises.
+    """
+
+    x: Vector
+    t: Expression
+    h: Expression
+    normals: Vector
+    areas: Vector
+
+
+def _noise(diffusion: Matrix, step: Step) -> list[Expression]:
+    # Scaling the factor, not the draws, leaves less to do per trajectory when it is constant.
+    root = apply("sqrt", step.h)
+    return [dot([entry * root for entry in row], step.normals) for row in diffusion]
+
+
+def euler(at: Evaluator, step: Step) -> list[Expression]:
+    """Return the state after an Euler–Maruyama step: weak order 1."""
+    drift = at.drift(step.x, step.t)
+    noise = _noise(at.diffusion(step.x, step.t), step)
+    return [x + f * step.h + dw for x, f, dw in zip(step.x, drift, noise, strict=True)]
+
+
+def weak2(at: Evaluator, step: Step) -> list[Expression]:
+    """Return the state after a step of Platen's explicit scheme: weak order 2.
+
+    It needs no derivatives, so it serves functions that were not traced too (Kloeden and
+    Platen, Numerical Solution of Stochastic Differential Equations, section 15.1). Where the
+    diffusion is constant all its terms cancel on the tape, and Heun's scheme is left.
+    """
+    x, t, h = step.x, step.t, step.h
+    guess = euler(at, step)
+    change = zip(at.drift(guess, t + h), at.drift(x, t), strict=True)
+    return [
+        value + (end - start) * (0.5 * h) + extra
+        for value, (end, start), extra in zip(
+            guess, change, _noise_correction(at, step), strict=True
+        )
+    ]
+
+
+def _noise_correction(at: Evaluator, step: Step) -> list[Expression]:
+    x, t, h, normals, _ = step
+    n, s = len(x), len(normals)
+    diffusion = at.diffusion(x, t)
+    root = apply("sqrt", h)
+    if not depends_on([entry for row in at.bound.diffusion for entry in row], at.bound.x):
+        later = at.diffusion(x, t + h)
+        change = [
+            [b - a for a, b in zip(*rows, strict=True)]
+            for rows in zip(diffusion, later, strict=True)
+        ]
+        return [0.5 * value for value in _noise(change, step)]
+
+    drifted = [value + f * h for value, f in zip(x, at.drift(x, t), strict=True)]
+    areas: dict[tuple[int, int], Expression] = {(j, j): -1.0 for j in range(s)}
+    for (r, j), area in zip(combinations(range(s), 2), step.areas, strict=True):
+        areas[r, j], areas[j, r] = area, -area
+
+    def either_side(centre: Vector, time: Expression, r: int) -> list[Matrix]:
+        """Return the diffusion one standard deviation each way along noise r."""
+        shift = [row[r] * root for row in diffusion]
+        return [
+            at.diffusion([apply(side, c, d) for c, d in zip(centre, shift, strict=True)], time)
+            for side in ("add", "subtract")
+        ]
+
+    terms: list[list[Expression]] = [[] for _ in range(n)]
+    for r in range(s):
+        ahead, here = either_side(drifted, t + h, r), either_side(x, t, r)
+        for j in range(s):
+            plus, minus = ahead if j == r else here
+            for i in range(n):
+                curvature = (plus[i][j] - diffusion[i][j]) + (minus[i][j] - diffusion[i][j])
+                slope = plus[i][j] - minus[i][j]
+                terms[i] += [
+                    curvature * normals[j],
+                    slope * (normals[r] * normals[j] + areas[r, j]),
+                ]
+    return [total(row) * (0.25 * root) for row in terms]
+
+
+SCHEMES = {"euler": euler, "weak2": weak2}
+
+
+def integrate(
+    at: Evaluator, scheme: str, integrands: Integrands, step: Step, end: Vector
+) -> list[Expression]:
+    """Return the integrals over a step: from its start for Euler, else by the trapezoid rule."""
+    before = integrands(at, step.x, step.t)
+    if scheme == "euler":
+        return [value * step.h for value in before]
+    after = integrands(at, end, step.t + step.h)
+    return [(a + b) * (0.5 * step.h) for a, b in zip(before, after, strict=True)]
