@@ -1,0 +1,22 @@
+import os
+
+import matplotlib
+import pytest
+
+from branchfilter._kernels import runner
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def seed():
+    """Statistical tests should pass for any seed: try others with BRANCHFILTER_TEST_SEED."""
+    return int(os.environ.get("BRANCHFILTER_TEST_SEED", "0"))
+
+
+@pytest.fixture(params=runner.supported_instruction_sets())
+def instruction_set(request):
+    before = runner.instruction_set()
+    runner.use_instruction_set(request.param)
+    yield request.param
+    runner.use_instruction_set(before)

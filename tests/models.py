@@ -1,0 +1,79 @@
+"""Models that several tests use."""
+
+import numpy as np
+from scipy import stats
+
+import branchfilter as bf
+
+#: Rybakov's two worked examples: slope, diffusion, signal gain, noise, initial mean and variance.
+WORKED_EXAMPLES = {
+    1: (lambda t: -(2 - 2 * np.cos(10 * t)), 0.25, lambda t: np.sin(20 * t), 0.1, -0.5, 0.01),
+    2: (lambda t: 10 * np.sin(100 * t) - 5, 0.05, lambda t: 1.0, 0.01, 0.2, 0.0001),
+}
+
+
+def worked_example(number):
+    slope, diffusion, gain, noise, mean, variance = WORKED_EXAMPLES[number]
+    sensor = bf.ContinuousSensor(lambda t, x: gain(t) * x, noise)
+    return bf.Model(lambda t, x: slope(t) * x, diffusion, stats.norm(mean, variance**0.5), sensor)
+
+
+def double_well(**changes):
+    arguments = {
+        "drift": lambda x, depth: depth * (x - x**3),
+        "diffusion": 1.0,
+        "initial": stats.norm(0.0, 1.0),
+        "sensor": bf.ContinuousSensor(lambda x: x, 0.5),
+        "params": {"depth": 4.0},
+    }
+    return bf.Model(**arguments | changes)
+
+
+def relaxing(**changes):
+    """dX = -X / 2 dt + dW from N(1, 1), sampled with unit noise."""
+    arguments = {
+        "drift": lambda x: -0.5 * x,
+        "diffusion": 1.0,
+        "initial": stats.norm(1.0, 1.0),
+        "sensor": bf.SampledSensor(lambda x: x, 1.0),
+    }
+    return bf.Model(**arguments | changes)
+
+
+#: A damped target in the plane, (x, vx, y, vy), with correlated forces and correlated noise.
+PLANE = {
+    "slopes": np.array([[0, 1, 0, 0], [-0.2, -0.5, 0, 0.3], [0, 0, 0, 1], [0, -0.3, -0.1, -0.4]]),
+    "diffusion": np.array([[0, 0, 0], [0.6, 0.2, 0.1], [0, 0, 0], [0, 0.5, -0.3]]),
+    "signal": np.array([[1.0, 0, 0, 0], [0.3, 0, 1, 0]]),
+    "noise": np.array([[1.0, 0.2, 0.3], [0.6, 0.9, 0.0]]),
+    "mean": np.array([1.0, 0, -1, 0.5]),
+    "covariance": np.diag([1, 0.3, 1, 0.3]) + 0.1,
+}
+
+
+def plane(sensor=bf.SampledSensor, names=None, **changes):
+    return bf.Model(
+        lambda x: PLANE["slopes"] @ x,
+        PLANE["diffusion"],
+        stats.multivariate_normal(PLANE["mean"], PLANE["covariance"]),
+        sensor(lambda x: PLANE["signal"] @ x, PLANE["noise"], names=names),
+        **changes,
+    )
+
+
+def ragged_data(model, n_rows, seed, repeats=True):
+    """Return uneven times, and measurements with holes and blank rows."""
+    rng = np.random.default_rng(seed)
+    gaps = rng.exponential(0.4, n_rows) + 0.01
+    gaps[5::17] *= not repeats
+    times = np.cumsum(gaps)
+    z = model.simulate(t=times, random_state=seed).measurements
+    z[rng.random(z.shape) < 0.25] = np.nan
+    return times, z
+
+
+def snapshot(estimator):
+    """All that an ensemble estimator knows, and what it would do next, for exact comparison."""
+    parts = [estimator.time_, estimator.log_likelihood_, estimator.mean_, estimator.covariance_]
+    parts += [estimator.ensemble_, estimator.weights_]
+    return np.concatenate([np.ravel(part) for part in parts]).tobytes()

@@ -1,0 +1,170 @@
+"""Exact answers, written with NumPy and SciPy alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+
+class Exact(NamedTuple):
+    mean: np.ndarray  # (K, n)
+    covariance: np.ndarray  # (K, n, n)
+    log_likelihood: float
+
+    @property
+    def std(self):
+        return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
+
+
+def error_in_sd(mean, exact):
+    """The error of the mean in posterior sd, RMS over time and components."""
+    return np.sqrt(np.mean(((mean - exact.mean) / exact.std) ** 2))
+
+
+def spread_error(std, exact):
+    return np.sqrt(np.mean((std / exact.std - 1) ** 2))
+
+
+def _at(coefficient, t):
+    return np.atleast_2d(coefficient(t) if callable(coefficient) else coefficient).astype(float)
+
+
+def moment_equations(slopes, diffusion, mean, covariance, start, end):
+    """Integrate the mean and covariance of dX = A(t) X dt + σ(t) dW."""
+    n = len(mean)
+    if end == start:
+        return mean, covariance
+
+    def change(t, packed):
+        a, sigma, p = _at(slopes, t), _at(diffusion, t), packed[n:].reshape(n, n)
+        return np.concatenate([a @ packed[:n], (a @ p + p @ a.T + sigma @ sigma.T).ravel()])
+
+    packed = np.concatenate([mean, covariance.ravel()])
+    packed = solve_ivp(change, (start, end), packed, "DOP853", rtol=1e-10, atol=1e-16).y[:, -1]
+    return packed[:n], packed[n:].reshape(n, n)
+
+
+def condition(mean, covariance, rows, noise_covariance, z):
+    seen = ~np.isnan(z)
+    if not seen.any():
+        return mean, covariance, 0.0
+    rows, z = rows[seen], z[seen]
+    spread = rows @ covariance @ rows.T + noise_covariance[np.ix_(seen, seen)]
+    gain = np.linalg.solve(spread, rows @ covariance).T
+    term = stats.multivariate_normal.logpdf(z, rows @ mean, spread)
+    return mean + gain @ (z - rows @ mean), covariance - gain @ spread @ gain.T, term
+
+
+def _collect(results):
+    means, covariances, terms = zip(*results, strict=True)
+    return Exact(np.array(means), np.array(covariances), float(np.sum(terms)))
+
+
+def _start(mean, covariance):
+    return np.atleast_1d(mean).astype(float), np.atleast_2d(covariance).astype(float)
+
+
+def sampled_kalman(slopes, diffusion, signal, noise, mean, covariance, times, z, start=None):
+    mean, covariance = _start(mean, covariance)
+    now, results = times[0] if start is None else start, []
+    for t, row in zip(times, np.reshape(z, (len(times), -1)), strict=True):
+        mean, covariance = moment_equations(slopes, diffusion, mean, covariance, now, t)
+        factor = _at(noise, t)
+        results.append(condition(mean, covariance, _at(signal, t), factor @ factor.T, row))
+        (mean, covariance, _), now = results[-1], t
+    return _collect(results)
+
+
+def kalman_bucy(slopes, diffusion, signal, noise, mean, covariance, times, z, start=0.0):
+    """The exact filter of the increments of Y, found by carrying Y along with the state."""
+    mean, covariance = _start(mean, covariance)
+    n, m = len(mean), len(_at(signal, start))
+
+    def joint_slopes(t):
+        return np.hstack([np.vstack([_at(slopes, t), _at(signal, t)]), np.zeros((n + m, m))])
+
+    def joint_diffusion(t):
+        sigma, zeta = _at(diffusion, t), _at(noise, t)
+        return np.block(
+            [[sigma, np.zeros((n, zeta.shape[1]))], [np.zeros((m, sigma.shape[1])), zeta]]
+        )
+
+    results = []
+    for t, row in zip(times, np.reshape(z, (len(times), m)), strict=True):
+        joint = np.pad(mean, (0, m)), np.pad(covariance, (0, m))
+        joint = moment_equations(joint_slopes, joint_diffusion, *joint, start, t)
+        average = np.eye(n + m)[n:] / (t - start)
+        mean, covariance, term = condition(*joint, average, np.zeros((m, m)), row)
+        mean, covariance, start = mean[:n], covariance[:n, :n], t
+        results.append((mean, covariance, term))
+    return _collect(results)
+
+
+def euler_chain_kalman(slope, diffusion, signal, noise, mean, variance, h, z):
+    """The exact filter of the papers' scalar chain: weigh at the start of a step, then move."""
+    mean, covariance = _start(mean, variance)
+    results = []
+    for k, row in enumerate(np.reshape(z, (-1, 1))):
+        mean, covariance, term = condition(
+            mean, covariance, _at(signal, k * h), _at(noise, k * h) ** 2 / h, row
+        )
+        flow = 1 + _at(slope, k * h) * h
+        mean, covariance = flow @ mean, flow**2 * covariance + _at(diffusion, k * h) ** 2 * h
+        results.append((mean, covariance, term))
+    return _collect(results)
+
+
+def benes(noise, times, z):
+    """dX = tanh X dt + dW from 0: the posterior is cosh(x) times that of Brownian motion."""
+    brownian = kalman_bucy(0.0, 1.0, 1.0, noise, 0.0, 0.0, times, z)
+    m, p = brownian.mean, brownian.covariance[:, 0]
+    tilt = np.log(np.cosh(m[-1, 0])) + p[-1, 0] / 2 - times[-1] / 2
+    variance = p + p**2 * (1 - np.tanh(m) ** 2)
+    return Exact(m + p * np.tanh(m), variance[:, :, None], brownian.log_likelihood + tilt)
+
+
+class Grid:
+    """A scalar model as a Markov chain on evenly spaced points."""
+
+    def __init__(self, points, drift, diffusion):
+        self.points = points
+        self.spacing = points[1] - points[0]
+        spread = diffusion(points) ** 2 / (2 * self.spacing**2) * np.ones_like(points)
+        lean = drift(points) / (2 * self.spacing)
+        rates = np.diag((spread + lean)[:-1], 1) + np.diag((spread - lean)[1:], -1)
+        self.generator = rates - np.diag(rates.sum(axis=1))
+
+    def transition(self, dt):
+        return expm(self.generator * dt)
+
+    def masses(self, distribution):
+        masses = distribution.pdf(self.points)
+        return masses / masses.sum()
+
+    def sampled(self, initial, dt, likelihoods):
+        """Return the masses at each row, and their summary. The first row is at the start."""
+        transition = self.transition(dt)
+        stages = [lambda p, w=w: p @ transition * w for w in likelihoods]
+        return self._run(initial, [lambda p: p * likelihoods[0], *stages[1:]])
+
+    def continuous(self, initial, dt, signal, noise, z):
+        """Do the same for a continuous sensor, read at the middle of each short interval."""
+        half = self.transition(dt / 2)
+        likelihoods = stats.norm.pdf(np.reshape(z, (-1, 1)), signal(self.points), noise / dt**0.5)
+        return self._run(initial, [lambda p, w=w: (p @ half * w) @ half for w in likelihoods])
+
+    def _run(self, initial, stages):
+        masses, history, log_likelihood = self.masses(initial), [], 0.0
+        for stage in stages:
+            masses = stage(masses)
+            log_likelihood += np.log(masses.sum())
+            masses = masses / masses.sum()
+            history.append(masses)
+        return np.array(history), self.summary(np.array(history), log_likelihood)
+
+    def summary(self, masses, log_likelihood=0.0):
+        mean = masses @ self.points
+        variance = masses @ self.points**2 - mean**2
+        return Exact(mean[:, None], variance[:, None, None], log_likelihood)

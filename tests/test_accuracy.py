@@ -1,0 +1,229 @@
+"""The filter against exact answers. 0.05 sd is five Monte Carlo errors of 10,000 draws."""
+
+import numpy as np
+import pytest
+import references
+from models import PLANE, WORKED_EXAMPLES, double_well, plane, ragged_data, relaxing, worked_example
+from references import Grid, error_in_sd, spread_error
+from scipy import special, stats
+from statsmodels.datasets import nile
+
+import branchfilter as bf
+
+
+def assert_close(estimates, exact, log_likelihood=0.5):
+    assert error_in_sd(estimates.mean, exact) < 0.05
+    assert spread_error(estimates.std, exact) < 0.05
+    assert estimates.log_likelihood == pytest.approx(exact.log_likelihood, abs=log_likelihood)
+
+
+def worked(number, seed):
+    run = worked_example(number).simulate(200, dt=0.005, random_state=seed)
+    exact = references.kalman_bucy(*WORKED_EXAMPLES[number], run.time, run.measurements)
+    return worked_example(number), run.time, run.measurements, exact
+
+
+def four_dimensions(seed):
+    times, z = ragged_data(plane(), 80, seed)
+    return plane(), times, z, references.sampled_kalman(**PLANE, times=times, z=z)
+
+
+def benes(seed):
+    model = bf.Model(np.tanh, 1.0, 0.0, bf.ContinuousSensor(lambda x: x, 1.0))
+    run = model.simulate(100, dt=0.05, random_state=seed)
+    return model, run.time, run.measurements, references.benes(1.0, run.time, run.measurements)
+
+
+def two_modes(seed):
+    model = double_well(sensor=bf.ContinuousSensor(lambda x: x, 1.5))
+    run = model.simulate(300, dt=0.01, random_state=seed)
+    grid = Grid(np.linspace(-5, 5, 801), lambda x: 4 * (x - x**3), lambda x: 1.0)
+    masses, exact = grid.continuous(stats.norm(), 0.01, lambda x: x, 1.5, run.measurements)
+    left, middle, right = masses[:, [320, 400, 480]].T
+    assert np.sum(np.minimum(left, right) > 1.5 * middle) > 10
+    return model, run.time, run.measurements, exact
+
+
+PROBLEMS = {
+    "example 1": lambda seed: worked(1, seed),
+    "example 2": lambda seed: worked(2, seed),
+    "4-D with holes": four_dimensions,
+    "Benes": benes,
+    "double well": two_modes,
+}
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_default_filter_matches_the_exact_posterior_at_the_monte_carlo_rate(problem, seed):
+    model, times, z, exact = PROBLEMS[problem](seed)
+
+    def run(size, replicate):
+        online = bf.BranchingFilter(model, n_trajectories=size, random_state=100 * seed + replicate)
+        return online.estimate(z, t=times)
+
+    assert_close(run(10_000, 0), exact)
+    small, large = (
+        np.sqrt(np.mean([error_in_sd(run(size, k).mean, exact) ** 2 for k in range(12)]))
+        for size in (1000, 16_000)
+    )
+    # The rate gives 4, twelve runs know a ratio to 20%, and a bias would leave it near 1.
+    assert small / large > 2.5
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_euler_scheme_follows_the_papers_chain(number, seed, instruction_set):
+    model = worked_example(number)
+    settings = {"dt": 0.005, "max_step": 0.005, "scheme": "euler", "random_state": seed}
+    z = model.simulate(200, **settings).measurements
+    exact = references.euler_chain_kalman(*WORKED_EXAMPLES[number], 0.005, z)
+    assert_close(bf.BranchingFilter(model, **settings).estimate(z), exact)
+
+
+def test_nile_log_likelihood(seed):
+    model = bf.Model(
+        0, 1469.1**0.5, stats.norm(0, 1e7**0.5), bf.SampledSensor(lambda x: x, 15099**0.5)
+    )
+    table = nile.load_pandas().data
+    online = bf.BranchingFilter(
+        model, n_trajectories=100_000, time_column="year", random_state=seed
+    )
+    online.fit(table)
+    # From statsmodels' local level model.
+    assert online.log_likelihood_ == pytest.approx(-641.5856, abs=0.15)
+    assert online.mean_[0] == pytest.approx(798.370, abs=0.05 * 4032.16**0.5)
+    assert online.time_ == 1970
+
+
+@pytest.mark.parametrize("scheme", ["exact", "weak2", "euler"])
+def test_a_continuous_sensor_averages_over_long_uneven_intervals(scheme, seed):
+    model = plane(bf.ContinuousSensor, t0=0.0)
+    times, z = ragged_data(model, 30, seed, repeats=False)
+    # A long average is a sharp measurement, and can leave under 1% of the ensemble effective.
+    online = bf.BranchingFilter(model, n_trajectories=100_000, scheme=scheme, random_state=seed)
+    assert_close(online.estimate(z, t=times), references.kalman_bucy(**PLANE, times=times, z=z))
+
+
+def test_diffusion_and_noise_may_depend_on_time(seed):
+    diffusion, noise = lambda t: 1 + np.sin(3 * t), lambda t: 0.6 + 0.4 * np.cos(7 * t)
+    model = relaxing(diffusion=diffusion, sensor=bf.ContinuousSensor(lambda x: x, noise))
+    run = model.simulate(30, dt=0.5, random_state=seed)
+    exact = references.kalman_bucy(-0.5, diffusion, 1, noise, 1, 1, run.time, run.measurements)
+    assert_close(
+        bf.BranchingFilter(model, dt=0.5, random_state=seed).estimate(run.measurements), exact
+    )
+
+
+def circular(difference):
+    return (difference + np.pi) % (2 * np.pi) - np.pi
+
+
+def poisson(x, z):
+    return special.xlogy(z, np.exp(x)) - np.exp(x) - special.gammaln(z + 1)
+
+
+SENSORS = {
+    "Student-t": (
+        bf.SampledSensor(lambda x: x, 0.7, df=3),
+        lambda x, z: stats.t.pdf(z, 3, x, 0.7),
+    ),
+    "noise that depends on the state": (
+        bf.SampledSensor(0.0, lambda x: np.exp(x / 2)),
+        lambda x, z: stats.norm.pdf(z, 0, np.exp(x / 2)),
+    ),
+    "angle": (
+        bf.SampledSensor(lambda x: np.pi + x / 2, 0.4, angles=[0]),
+        lambda x, z: stats.norm.pdf(circular(z - np.pi - x / 2), 0, 0.4),
+    ),
+    "counts, traced": (
+        bf.LikelihoodSensor(poisson, sample=lambda x, rng: rng.poisson(np.exp(x))),
+        lambda x, z: stats.poisson.pmf(z, np.exp(x)),
+    ),
+    "counts, through scipy.stats": (
+        bf.LikelihoodSensor(
+            lambda x, z: stats.poisson.logpmf(z, np.exp(x)),
+            sample=lambda x: stats.poisson(np.exp(x)),
+        ),
+        lambda x, z: stats.poisson.pmf(z, np.exp(x)),
+    ),
+    "bounded noise": (
+        bf.LikelihoodSensor(
+            lambda x, z: np.where(abs(z - x) < 2, -np.log(4), -np.inf),
+            sample=lambda x, uniform: x + 4 * uniform - 2,
+        ),
+        lambda x, z: np.clip((2 - abs(z - x)) / 0.02 + 0.5, 0, 1) / 4,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SENSORS)
+def test_sensor_matches_a_dense_grid(kind, seed):
+    sensor, likelihood = SENSORS[kind]
+    model = relaxing(sensor=sensor, diffusion=lambda x: 0.8 + 0.3 * np.tanh(x))
+    z = model.simulate(40, dt=0.5, random_state=seed).measurements
+    grid = Grid(np.linspace(-6, 8, 701), lambda x: -0.5 * x, lambda x: 0.8 + 0.3 * np.tanh(x))
+    _, exact = grid.sampled(stats.norm(1, 1), 0.5, likelihood(grid.points, z))
+    assert_close(bf.BranchingFilter(model, dt=0.5, random_state=seed).estimate(z), exact)
+
+
+@pytest.mark.parametrize("df", [None, 4.0])
+@pytest.mark.parametrize("seen", [[0, 1, 2], [0, 2], [1], [1, 2]])
+def test_log_density_with_holes_is_the_marginal(df, seen):
+    factor = np.array([[1.0, 0.2, 0, 0.1], [0.5, 0.8, 0.1, 0], [-0.4, 0.3, 0.6, 0.2]])
+    state, z = np.array([0.5, -1, 2]), np.full(3, np.nan)
+    z[seen] = np.array([1.0, 0.3, 0.7])[seen]
+    model = bf.Model(0, 0, state, bf.SampledSensor(lambda x: x, factor, df=df))
+    marginal = state[seen], (factor @ factor.T)[np.ix_(seen, seen)]
+    law = (
+        stats.multivariate_normal(*marginal) if df is None else stats.multivariate_t(*marginal, df)
+    )
+    score = bf.BranchingFilter(model, dt=1, n_trajectories=3).score(z)
+    assert score == pytest.approx(law.logpdf(z[seen]), rel=1e-13)
+
+
+@pytest.mark.parametrize("density", [poisson, lambda x, z: stats.poisson.logpmf(z, np.exp(x))])
+def test_a_likelihood_with_one_term_per_component_skips_holes(density):
+    model = bf.Model(0, 0, [0.5, 1.0], bf.LikelihoodSensor(density, size=2))
+    score = bf.BranchingFilter(model, dt=1, n_trajectories=50).score([[np.nan, 4], [2, 3]])
+    assert score == pytest.approx(stats.poisson.logpmf([4, 2, 3], np.exp([1, 0.5, 1])).sum())
+
+
+@pytest.mark.parametrize("scheme", ["exact", "weak2"])
+def test_inputs_hold_over_the_interval_that_ends_at_their_row(scheme, seed):
+    model = bf.Model(
+        lambda x, push, rate: push - rate * x,
+        0.0,
+        0.0,
+        bf.SampledSensor(lambda x: x, lambda sd: sd),
+        inputs=["push", "rate", "sd"],
+    )
+    inputs = {"push": [99.0, 2.0, -1.0], "rate": [99.0, 1.0, 0.0], "sd": [1.0, np.nan, 3.0]}
+    online = bf.BranchingFilter(model, dt=1.0, scheme=scheme, n_trajectories=5, random_state=seed)
+    estimates = online.estimate([0.5, np.nan, 0.0], inputs=inputs)
+    wanted = [0.0, 2 * (1 - np.exp(-1)), 2 * (1 - np.exp(-1)) - 1]
+    np.testing.assert_allclose(estimates.mean[:, 0], wanted, atol=1e-3)
+    density = stats.norm.logpdf([0.5, 0.0], wanted[::2], [1.0, 3.0]).sum()
+    assert estimates.log_likelihood == pytest.approx(density, abs=1e-3)
+    ahead = online.fit(model).predict([3.0, 1.0], inputs={"push": [5.0, 1.0], "rate": 0.0})
+    np.testing.assert_allclose(ahead[:, 0], [11.0, 1.0])
+
+
+def test_a_state_far_from_zero_loses_no_accuracy(seed):
+    level = 1e9
+    model = relaxing(drift=lambda x: -0.5 * (x - level), initial=stats.norm(level + 1, 1))
+    run = model.simulate(40, dt=0.5, random_state=seed)
+    exact = references.sampled_kalman(-0.5, 1, 1, 1, 1, 1, run.time, run.measurements - level)
+    estimates = bf.BranchingFilter(model, dt=0.5, random_state=seed).estimate(run.measurements)
+    assert_close(estimates, exact._replace(mean=exact.mean + level))
+
+
+def test_forecast_matches_the_moment_equations(seed):
+    model, times, z, exact = worked(1, seed)
+    online = bf.BranchingFilter(model, random_state=seed).fit(z, t=times)
+    horizons = [0.7, 0.0, 0.0123, 0.25]
+    slope, diffusion = WORKED_EXAMPLES[1][:2]
+    now = exact.mean[-1], exact.covariance[-1]
+    moments = [references.moment_equations(slope, diffusion, *now, 1, 1 + h) for h in horizons]
+    ahead = references.Exact(*map(np.array, zip(*moments, strict=True)), 0.0)
+    mean, std = online.predict(horizons, return_std=True)
+    assert error_in_sd(mean, ahead) < 0.05
+    assert spread_error(std, ahead) < 0.05

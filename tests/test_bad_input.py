@@ -1,0 +1,207 @@
+"""Bad input names its cause, and leaves the filter as it was."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from models import double_well, plane, relaxing, snapshot
+from scipy import stats
+from sklearn.exceptions import NotFittedError
+
+import branchfilter as bf
+
+
+def assert_refused(model, call, message, error=ValueError, **settings):
+    settings = {"dt": 1.0, "n_trajectories": 600, "random_state": 0} | settings
+    online, twin = (bf.BranchingFilter(**settings).fit(model) for _ in range(2))
+    with pytest.raises(error, match=message):
+        call(online)
+    assert snapshot(online) == snapshot(twin)
+    return online, twin
+
+
+OK = [0.0, 0.0]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: f.partial_fit([1, 2, 3]), r"z has shape \(3,\).*2 components.*\(K, 2\)"),
+        (lambda f: f.partial_fit(1.0), r"z has shape \(\)"),
+        (lambda f: f.fit(np.ones((2, 5))), r"X has shape \(2, 5\)"),
+        (lambda f: f.partial_fit(np.empty((0, 2))), r"z is empty"),
+        (lambda f: f.partial_fit([OK, [1, np.inf]]), r"z holds infinity in row 1.*NaN"),
+        (lambda f: f.partial_fit([OK, [1]]), r"z must hold real numbers"),
+        (lambda f: f.partial_fit(["a", "b"]), r"z must hold real numbers"),
+        (lambda f: f.partial_fit([1j, 0]), r"z must hold real numbers"),
+        (lambda f: f.partial_fit([OK] * 3, t=[1, 3, 2]), r"backwards in row 2: t=2.*Sort"),
+        (lambda f: f.partial_fit(OK, t=-1), r"backwards in row 0.*t0"),
+        (lambda f: f.partial_fit([OK, OK], t=[1, np.nan]), r"t is nan in row 1"),
+        (lambda f: f.partial_fit([OK, OK], t=[1]), r"t has shape \(1,\).*2 rows"),
+        (lambda f: f.partial_fit(OK, inputs={"u": 1}), r"the model names none"),
+        (lambda f: f.predict(-0.1), r"horizon must be finite and not negative; got -0.1"),
+        (lambda f: f.predict([1, np.nan]), r"horizon must be finite"),
+        (lambda f: f.predict("1"), r"horizon must be a number"),
+        (lambda f: f.forecast([1, 2]), r"one horizon"),
+        (lambda f: f.predict(1, return_std=True, return_cov=True), r"not both"),
+        (lambda f: f.estimate([OK], quantiles=[95]), r"quantiles must be a probability"),
+    ],
+)
+def test_bad_arguments(call, message):
+    online, twin = assert_refused(plane(t0=0.0), call, message)
+    assert snapshot(online.partial_fit([OK, OK])) == snapshot(twin.partial_fit([OK, OK]))
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"n_trajectories": 0},
+        {"n_trajectories": 2.5},
+        {"dt": -1.0},
+        {"dt": np.nan},
+        {"max_step": 0},
+        {"max_step": "fine"},
+        {"scheme": "rk4"},
+        {"scheme": "exact"},
+        {"method": "best"},
+        {"sampling": "sobol"},
+        {"proposal": "optimal"},
+        {"start": "end"},
+        {"n_threads": 0},
+        {"random_state": -1},
+    ],
+)
+def test_bad_settings(setting):
+    online = bf.BranchingFilter(**setting)
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        online.fit(double_well())
+    assert not hasattr(online, "mean_")
+
+
+def test_a_model_is_needed():
+    with pytest.raises(ValueError, match=r"needs a Model.*fit\(model\)"):
+        bf.BranchingFilter(dt=1).partial_fit(0.0)
+    with pytest.raises(NotFittedError, match=r"fit\(model\)"):
+        bf.BranchingFilter(relaxing()).predict(1.0)
+
+
+def test_times_are_needed():
+    assert_refused(relaxing(), lambda f: f.partial_fit(0.0), r"No time step.*dt.*t=", dt=None)
+    assert_refused(double_well(), lambda f: f.partial_fit(0.0, t=1), r"t0, or set dt", dt=None)
+    assert_refused(double_well(), lambda f: f.partial_fit(OK, t=[1, 1]), r"Row 1.*SampledSensor")
+
+
+def test_a_late_measurement():
+    online = bf.BranchingFilter(relaxing()).fit([0.0], t=[5.0])
+    with pytest.raises(ValueError, match=r"t=4.0 is earlier than the last measurement, at t=5.0"):
+        online.partial_fit(0.0, t=4.0)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: f.partial_fit(OK), r"needs the input 'u'"),
+        (lambda f: f.predict(1.0), r"needs the input 'u'"),
+        (lambda f: f.partial_fit(OK, inputs={"u": [1, np.nan]}), r"'u' is nan in row 1"),
+        (lambda f: f.partial_fit(OK, inputs={"u": [1, 2, 3]}), r"each of the 2 rows"),
+        (lambda f: f.partial_fit(OK, inputs={"u": 1, "v": 1}), r"inputs has \['v'\]"),
+    ],
+)
+def test_bad_inputs(call, message):
+    assert_refused(relaxing(drift=lambda x, u: u - x, inputs=["u"]), call, message)
+
+
+def late(t):
+    return np.sqrt(2.5 - t)
+
+
+@pytest.mark.parametrize("max_step", ["auto", 0.01])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"drift": lambda t, x: -x * late(t)}, r"drift returned NaN at row 3.*t=2\.5\d*, x=\["),
+        ({"diffusion": late}, r"diffusion returned NaN at row 3.*t=2\.5"),
+        ({"diffusion": lambda x: np.sqrt(x)}, r"diffusion returned NaN at row 1.*x=\[-"),
+        ({"sensor": bf.SampledSensor(lambda t, x: x * late(t), 1)}, r"signal.*NaN at row 3"),
+        ({"sensor": bf.ContinuousSensor(lambda t, x: x * late(t), 1)}, r"signal.*NaN at row 2"),
+        ({"sensor": bf.SampledSensor(lambda x: x, lambda t: 1.0 * (t != 3))}, r"singular at row 3"),
+        (
+            {"sensor": bf.LikelihoodSensor(lambda x, z: z * np.log(x) - x)},
+            r"log_density returned NaN at row 0.*t=0, x=\[-.*z=\[1\].*-np.inf",
+        ),
+        (
+            {"sensor": bf.LikelihoodSensor(lambda t, z: z / (3 - t))},
+            r"log_density returned \+inf at row 3",
+        ),
+        ({"drift": lambda x: x**3}, r"drift.*row 1|row 1.*explodes"),
+        ({"drift": lambda x: 900 * x}, r"overflowed at row 1"),
+    ],
+)
+def test_a_nan_is_traced_to_its_function_time_and_state(changes, message, max_step):
+    assert_refused(
+        relaxing(**changes), lambda f: f.partial_fit([1.0] * 5), message, max_step=max_step
+    )
+
+
+def test_an_error_inside_a_function_keeps_its_type_and_gains_its_place():
+    model = relaxing(diffusion=lambda t: 1 / math.floor(abs(t - 50)))
+    message = r"(?s)diffusion at t=50.*row 1"
+    call = lambda f: f.partial_fit([0.0] * 2, t=[50, 51])
+    assert_refused(model, call, message, ZeroDivisionError, max_step=1, scheme="euler")
+
+
+def test_a_likelihood_that_cannot_skip_a_hole():
+    sensor = bf.LikelihoodSensor(lambda x, z: -np.sum((z - x) ** 2), size=2)
+    call = lambda f: f.partial_fit([1.0, np.nan])
+    assert_refused(relaxing(sensor=sensor), call, "one term per component")
+
+
+def test_a_measurement_that_nothing_explains():
+    sensor = bf.LikelihoodSensor(lambda x, z: stats.uniform.logpdf(z, x - 1, 2))
+    message = r"No trajectory can explain row 2.*z=\[50\].*NaN"
+    assert_refused(relaxing(sensor=sensor), lambda f: f.partial_fit([1, 1, 50, 1]), message)
+
+
+def test_dead_trajectories_may_lie_where_the_model_is_undefined():
+    sensor = bf.LikelihoodSensor(lambda x, z: np.where(x > 0, z, -np.inf))
+    model = relaxing(drift=lambda x: np.sqrt(x), diffusion=0, sensor=sensor)
+    assert bf.BranchingFilter(model, dt=1, random_state=0).fit(OK).ensemble_.min() > 0
+
+
+@pytest.mark.parametrize("wild", [1e3, -1e8, 1e20, 1e200, 1.7e308])
+@pytest.mark.parametrize("model", [relaxing(), double_well(), plane()])
+def test_a_wild_measurement_warns_and_yields_no_nan(model, wild):
+    z = model.simulate(6, dt=1.0, random_state=0).measurements
+    z[3] = wild
+    online = bf.BranchingFilter(model, dt=1.0, n_trajectories=2000, random_state=0)
+    with pytest.warns(bf.CollapseWarning, match="collapsed at row 3") as caught:
+        estimates = online.estimate(z)
+    assert len(caught) == 1
+    assert np.isfinite([*estimates.mean.flat, *estimates.std.flat, estimates.log_likelihood]).all()
+
+
+def test_a_warning_made_an_error_loses_nothing():
+    online = bf.BranchingFilter(relaxing(), dt=1.0, random_state=0).fit([0.0] * 7)
+    before = snapshot(online)
+    with warnings.catch_warnings(action="error"), pytest.raises(bf.CollapseWarning, match="row 7"):
+        online.partial_fit(1e6)
+    assert snapshot(online) == before
+
+
+@pytest.mark.parametrize("max_step", ["auto", 0.01])
+@pytest.mark.parametrize("drift", [lambda x: x - x**3, np.sin, lambda t, x: np.sin(t) - x])
+def test_nanoseconds_given_for_seconds(drift, max_step):
+    message = r"gap of 1e\+09.*limit of 1,000,000.*nanoseconds"
+    for call in (lambda f: f.partial_fit(OK, t=[0, 1e9]), lambda f: f.predict(1e9)):
+        assert_refused(relaxing(drift=drift), call, message, max_step=max_step)
+
+
+def test_requests_that_cannot_fit_in_memory():
+    with pytest.raises(bf.MemoryLimitError, match=r"n_trajectories=.*GiB.*limit"):
+        bf.BranchingFilter(n_trajectories=10**13).fit(relaxing())
+    with pytest.raises(bf.MemoryLimitError, match="n_steps"):
+        relaxing().simulate(10**13, dt=1)
+    wide = bf.Model(0, 1, np.zeros(150), bf.SampledSensor(lambda x: x[0], 1))
+    with pytest.raises(bf.MemoryLimitError, match="partial_fit"):
+        bf.BranchingFilter(wide, dt=1, n_trajectories=10).estimate(np.zeros(10**7))
