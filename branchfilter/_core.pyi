@@ -1,15 +1,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ._engine.records import Ensemble, Plan
+from ._engine.records import Ensemble, Plan, RuleOptions
 
 def openmp_threads() -> int: ...
 
 class Engine:
     row: int
-    def __init__(
-        self, plan: Plan, n_threads: int = 1, threshold: float = 0, weighs: bool = True
-    ) -> None: ...
+    def __init__(self, plan: Plan, options: RuleOptions, n_threads: int = 1) -> None: ...
     def start(self, states: NDArray[np.float64]) -> Ensemble: ...
     def run(
         self,

@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
-from ._checks import Array, Key, Seed, draw_key, one_of, positive_number, require_memory
-from ._engine.records import Column, Figure
-from .forecasting import forecast_rows
+from ._checks import Array, Key, Seed, draw_key, one_of, positive_number
+from ._engine.records import Figure
+from .forecasting import forecast, forecast_rows
 from .measurements import Table, engine_rows, read_table
 from .model.bound import BoundModel
 from .model.model import Model
 from .model.timeline import Clock, name_row
+from .recording import Reporter, record, require_room_for_estimates, split_moments
 from .results.estimates import Estimates
 from .results.posterior import Posterior, quantile_levels
 from .solver import RowNamer, Solver, State
@@ -38,6 +39,7 @@ class Fit(Generic[State]):
     clock: Clock
     log_likelihood: float
     n_states: int
+    last_row: Array | None
     #: Compiled, so not pickled. It is made again when needed.
     solver: Solver[State] | None
 
@@ -148,7 +150,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             solver = self._solver(fit)
             rows, order, namer = forecast_rows(solver.bound, fit.clock.time, horizon, inputs)
             figures = solver.coast(fit.state, rows, namer)[1][order]
-            mean, covariance = _split_moments(figures, fit.n_states)
+            mean, covariance = split_moments(figures, fit.n_states)
         if return_std:
             return mean, np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
         return (mean, covariance) if return_cov else mean
@@ -169,9 +171,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         if np.ndim(horizon):
             raise ValueError("forecast takes one horizon. Call it for each, or use predict.")
         fit = self._fitted()
-        solver = self._solver(fit)
-        rows, _, namer = forecast_rows(solver.bound, fit.clock.time, horizon, inputs)
-        return solver.posterior(solver.coast(fit.state, rows, namer)[0], float(rows[0, Column.END]))
+        return forecast(self._solver(fit), fit.state, fit.clock.time, horizon, inputs)
 
     def estimate(
         self,
@@ -324,6 +324,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             clock,
             0.0,
             bound.n_states,
+            None,
             solver,
         )
 
@@ -361,52 +362,32 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     def _take_in(self, fit: Fit[State], table: Table) -> Fit[State]:
         rows, clock, namer = self._rows(fit, table)
         state, figures = self._solver(fit).through(fit.state, rows, namer, False, self.progress)
-        return _after(fit, state, clock, figures)
+        return _after(fit, state, clock, rows, figures)
 
     def _record(
         self, fit: Fit[State], table: Table, levels: Array | None
     ) -> tuple[Fit[State], Estimates]:
         """Do as `_take_in` does, and keep the estimate at each row."""
-        solver, n = self._solver(fit), fit.n_states
-        require_memory(
-            len(table.z) * (16 + 2 * n * (n + 1 + (0 if levels is None else len(levels)))),
-            f"Keeping {len(table.z):,} rows of estimates",
-            "Use partial_fit, which keeps none, or estimate a part at a time.",
-        )
+        solver = self._solver(fit)
+        require_room_for_estimates(len(table.z), fit.n_states, levels)
         rows, clock, namer = self._rows(fit, table)
-        quantiles = None
-        if levels is None:
-            state, figures = solver.through(fit.state, rows, namer, True, self.progress)
-        else:
-            quantiles, parts = np.empty((len(rows), len(levels), n)), []
-            steps = solver.in_parts(fit.state, rows, namer, True, 1, self.progress)
-            for k, (state, part) in enumerate(steps):
-                quantiles[k] = solver.posterior(state, None).quantile(levels)
-                parts.append(part)
-            figures = np.concatenate(parts)
-            solver.review(figures, namer)
-        mean, covariance = _split_moments(figures, n)
-        return _after(fit, state, clock, figures), Estimates(
-            time=rows[:, Column.END].copy(),
-            mean=mean,
-            covariance=covariance,
-            quantiles=quantiles,
-            quantile_levels=levels,
-            log_likelihood_terms=figures[:, Figure.LOG_LIKELIHOOD].copy(),
-            ess=figures[:, Figure.ESS].copy(),
-            n_alive=figures[:, Figure.N_ALIVE].astype(np.int64),
-            step=figures[:, Figure.STEP].copy(),
-            state_names=solver.bound.state_names,
+        report = self._reporter(solver, rows, namer)
+        state, figures, estimates = record(
+            solver, fit.state, rows, namer, levels, report, self.progress
         )
+        return _after(fit, state, clock, rows, figures), estimates
+
+    def _reporter(
+        self, solver: Solver[State], rows: Array, namer: RowNamer
+    ) -> Reporter[State] | None:
+        """Return what makes the rows of `estimate`, unless they are the filtered estimates."""
+        return None
 
 
-def _after(fit: Fit[State], state: State, clock: Clock, figures: Array) -> Fit[State]:
+def _after(fit: Fit[State], state: State, clock: Clock, rows: Array, figures: Array) -> Fit[State]:
     log_likelihood = fit.log_likelihood
     for term in figures[:, Figure.LOG_LIKELIHOOD].tolist():  # in order, however rows are split
         log_likelihood += term
-    return replace(fit, state=state, clock=clock, log_likelihood=log_likelihood)
-
-
-def _split_moments(figures: Array, n: int) -> tuple[Array, Array]:
-    mean, covariance = np.split(figures[..., Figure.MOMENTS :], [n], axis=-1)
-    return mean.copy(), covariance.reshape(*mean.shape, n).copy()
+    return replace(
+        fit, state=state, clock=clock, log_likelihood=log_likelihood, last_row=rows[-1].copy()
+    )

@@ -17,6 +17,10 @@ class CollapseWarning(BranchFilterWarning):
     """A measurement left nearly all the weight on a few trajectories."""
 
 
+class RateBoundWarning(BranchFilterWarning):
+    """The event rate |λ| passed what a rule can follow, so the data were under-used."""
+
+
 class SlowFunctionWarning(BranchFilterWarning):
     """A model function has to be called from Python once for each trajectory."""
 

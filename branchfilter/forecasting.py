@@ -1,4 +1,4 @@
-"""Turn forecast horizons into rows without measurements."""
+"""Forecasts, which are rows without measurements."""
 
 from __future__ import annotations
 
@@ -10,7 +10,16 @@ from ._checks import Array, require_memory
 from ._engine.records import Column
 from .model.bound import BoundModel
 from .model.timeline import blank_rows, fill_inputs
-from .solver import RowNamer
+from .results.posterior import Posterior
+from .solver import RowNamer, Solver, State
+
+
+def forecast(
+    solver: Solver[State], state: State, now: float, horizon: Any, inputs: Any
+) -> Posterior:
+    """Return the distribution at one horizon."""
+    rows, _, name_row = forecast_rows(solver.bound, now, horizon, inputs)
+    return solver.posterior(solver.coast(state, rows, name_row)[0], float(rows[0, Column.END]))
 
 
 def forecast_rows(

@@ -2,10 +2,13 @@ import os
 
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 from branchfilter._kernels import runner
 
 matplotlib.use("Agg")
+# The matrices here are small, and idle BLAS threads would compete with the filter's own.
+threadpool_limits(1, "blas")
 
 
 @pytest.fixture

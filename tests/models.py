@@ -13,9 +13,7 @@ WORKED_EXAMPLES = {
 
 
 def worked_example(number):
-    slope, diffusion, gain, noise, mean, variance = WORKED_EXAMPLES[number]
-    sensor = bf.ContinuousSensor(lambda t, x: gain(t) * x, noise)
-    return bf.Model(lambda t, x: slope(t) * x, diffusion, stats.norm(mean, variance**0.5), sensor)
+    return {1: bf.catalog.worked_example_1, 2: bf.catalog.worked_example_2}[number]()
 
 
 def double_well(**changes):

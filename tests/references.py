@@ -27,6 +27,14 @@ def spread_error(std, exact):
     return np.sqrt(np.mean((std / exact.std - 1) ** 2))
 
 
+def assert_close(estimates, exact, log_likelihood=0.5):
+    """0.05 sd is five Monte Carlo errors of 10,000 independent draws."""
+    errors = error_in_sd(estimates.mean, exact), spread_error(estimates.std, exact)
+    assert max(errors) < 0.05, errors
+    gap = estimates.log_likelihood - exact.log_likelihood
+    assert abs(gap) < log_likelihood, gap
+
+
 def _at(coefficient, t):
     return np.atleast_2d(coefficient(t) if callable(coefficient) else coefficient).astype(float)
 
@@ -37,12 +45,23 @@ def moment_equations(slopes, diffusion, mean, covariance, start, end):
     if end == start:
         return mean, covariance
 
+    if not (callable(slopes) or callable(diffusion)):
+        # The same equations as one linear system in (vec P, 1).
+        a, sigma, unit = _at(slopes, 0), _at(diffusion, 0), np.eye(n)
+        system = np.zeros((n * n + 1, n * n + 1))
+        system[:-1, :-1], system[:-1, -1] = (
+            np.kron(a, unit) + np.kron(unit, a),
+            (sigma @ sigma.T).ravel(),
+        )
+        packed = expm(system * (end - start)) @ np.append(covariance, 1)
+        return expm(a * (end - start)) @ mean, packed[:-1].reshape(n, n)
+
     def change(t, packed):
         a, sigma, p = _at(slopes, t), _at(diffusion, t), packed[n:].reshape(n, n)
         return np.concatenate([a @ packed[:n], (a @ p + p @ a.T + sigma @ sigma.T).ravel()])
 
     packed = np.concatenate([mean, covariance.ravel()])
-    packed = solve_ivp(change, (start, end), packed, "DOP853", rtol=1e-10, atol=1e-16).y[:, -1]
+    packed = solve_ivp(change, (start, end), packed, "DOP853", rtol=1e-7, atol=1e-14).y[:, -1]
     return packed[:n], packed[n:].reshape(n, n)
 
 
@@ -53,8 +72,9 @@ def condition(mean, covariance, rows, noise_covariance, z):
     rows, z = rows[seen], z[seen]
     spread = rows @ covariance @ rows.T + noise_covariance[np.ix_(seen, seen)]
     gain = np.linalg.solve(spread, rows @ covariance).T
-    term = stats.multivariate_normal.logpdf(z, rows @ mean, spread)
-    return mean + gain @ (z - rows @ mean), covariance - gain @ spread @ gain.T, term
+    miss = z - rows @ mean
+    term = -0.5 * (miss @ np.linalg.solve(spread, miss) + np.linalg.slogdet(2 * np.pi * spread)[1])
+    return mean + gain @ miss, covariance - gain @ spread @ gain.T, term
 
 
 def _collect(results):
@@ -91,6 +111,8 @@ def kalman_bucy(slopes, diffusion, signal, noise, mean, covariance, times, z, st
             [[sigma, np.zeros((n, zeta.shape[1]))], [np.zeros((m, sigma.shape[1])), zeta]]
         )
 
+    if not any(map(callable, (slopes, diffusion, signal, noise))):
+        joint_slopes, joint_diffusion = joint_slopes(0), joint_diffusion(0)
     results = []
     for t, row in zip(times, np.reshape(z, (len(times), m)), strict=True):
         joint = np.pad(mean, (0, m)), np.pad(covariance, (0, m))
@@ -128,12 +150,15 @@ def benes(noise, times, z):
 class Grid:
     """A scalar model as a Markov chain on evenly spaced points."""
 
-    def __init__(self, points, drift, diffusion):
+    def __init__(self, points, drift, diffusion, jump_rate=None, jump_density=None):
         self.points = points
         self.spacing = points[1] - points[0]
         spread = diffusion(points) ** 2 / (2 * self.spacing**2) * np.ones_like(points)
         lean = drift(points) / (2 * self.spacing)
         rates = np.diag((spread + lean)[:-1], 1) + np.diag((spread - lean)[1:], -1)
+        if jump_rate is not None:
+            here = points[:, None]
+            rates += jump_rate(here) * jump_density(here, points - here) * self.spacing
         self.generator = rates - np.diag(rates.sum(axis=1))
 
     def transition(self, dt):

@@ -1,20 +1,14 @@
-"""The filter against exact answers. 0.05 sd is five Monte Carlo errors of 10,000 draws."""
+"""The filter against exact answers."""
 
 import numpy as np
 import pytest
-import references
-from models import PLANE, WORKED_EXAMPLES, double_well, plane, ragged_data, relaxing, worked_example
-from references import Grid, error_in_sd, spread_error
 from scipy import special, stats
 from statsmodels.datasets import nile
 
 import branchfilter as bf
-
-
-def assert_close(estimates, exact, log_likelihood=0.5):
-    assert error_in_sd(estimates.mean, exact) < 0.05
-    assert spread_error(estimates.std, exact) < 0.05
-    assert estimates.log_likelihood == pytest.approx(exact.log_likelihood, abs=log_likelihood)
+import references
+from models import PLANE, WORKED_EXAMPLES, double_well, plane, ragged_data, relaxing, worked_example
+from references import Grid, assert_close, error_in_sd, spread_error
 
 
 def worked(number, seed):

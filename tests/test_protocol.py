@@ -9,12 +9,13 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from models import double_well, plane, ragged_data, relaxing, snapshot
+from scipy import stats
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import branchfilter as bf
+from models import double_well, plane, ragged_data, relaxing, snapshot
 
 
 def make(model=None, **changes):
@@ -27,6 +28,10 @@ def make(model=None, **changes):
         (double_well(t0=0.0), {}),
         (double_well(t0=0.0), {"scheme": "euler", "max_step": 0.005}),
         (plane(), {}),
+        (double_well(t0=0.0), {"method": "grid"}),
+        (plane(bf.ContinuousSensor, t0=0.0), {"method": "thinning"}),
+        (double_well(t0=0.0, jumps=bf.Jumps(lambda x: 1 + x**2, stats.norm(0, 0.3))), {}),
+        (relaxing(jumps=bf.Jumps(0.2, stats.gamma(2))), {}),
         (relaxing(drift=lambda x: np.interp(x, [-9, 0, 9], [5, 0, -7])), {}),
     ],
 )

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 import pytest
-from models import double_well, relaxing
 from scipy import special, stats
 from scipy.interpolate import interp1d
 
@@ -16,6 +15,7 @@ from branchfilter.model.coefficient import Path
 from branchfilter.tape import ufuncs
 from branchfilter.tape.graph import numpy_function
 from branchfilter.tape.listing import make_listing
+from models import double_well, relaxing
 
 A = np.array([[1.0, 2, 0], [0, -1, 0.5], [3, 0, 0]])
 
@@ -96,7 +96,7 @@ def bound_signal(function):
 
 def assert_same_values(function, path, seed):
     bound, signal = bound_signal(function)
-    assert signal.path == path, signal.reason
+    assert signal.path() == path, signal.reason
     points = np.random.default_rng(seed).normal(0, 2, (50, 4))
     wanted = [
         function(*({"t": point[0], "x": point[1:].copy()}[name] for name in signal.asks))
@@ -159,7 +159,7 @@ def test_untraceable_function_falls_back(function, path, seed):
 
 def test_a_function_that_mixes_lanes_only_far_away_is_still_right():
     bound, signal = bound_signal(lambda x: x[0] * (0.0 if np.max(x[0]) > 1e6 else 1.0))
-    assert signal.path == Path.ON_ARRAYS
+    assert signal.path() == Path.ON_ARRAYS
     states = np.tile([1.0, 2, 3, 4, 5, 1e7], (3, 1))
     assert evaluate(signal.expressions, bound.x, states).tolist() == [[1, 2, 3, 4, 5, 0]]
 

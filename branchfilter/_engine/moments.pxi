@@ -5,8 +5,7 @@ cdef enum:  # the layout of one block's summary
     TOTAL = 1
     SQUARES = 2
     HAS_DEAD = 3
-    FAILED = 4
-    MEAN = 5  # n values, then the lower triangle of the co-moments
+    MEAN = 4  # n values, then the lower triangle of the co-moments
 
 
 cdef inline Py_ssize_t summary_size(int n) noexcept nogil:
@@ -60,6 +59,7 @@ cdef void merge_summaries(Cloud* cloud, double* moments, double* summaries, Py_s
         squares += summary[PEAK] * summary[PEAK] * summary[SQUARES]
         cloud.has_dead |= summary[HAS_DEAD] != 0
     cloud.ess = cloud.total * cloud.total / squares
+    cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
     if moments != NULL:
         merge_moments(moments, summaries, n_blocks, n, cloud.total)
 

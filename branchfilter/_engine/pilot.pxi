@@ -22,7 +22,7 @@ cdef enum:  # and for each state component, after those
 # Errors are allowed in units of the ensemble's standard deviation.
 cdef double LASTING_ERROR = 0.02     # summed over the steps that the ensemble remembers
 cdef double MOST_PER_STEP = 1e-3     # ... which count as at least 20
-cdef double LEAST_PER_STEP = 2e-5    # ... and at most 1000
+cdef double LEAST_PER_STEP = 4e-6    # ... and at most 5000
 cdef double WORST_STEP = 4e-3
 cdef double OMITTED_SHARE = 2e-3     # of the variance, per step
 cdef double INTEGRAL_ERROR = 1e-2
@@ -43,20 +43,21 @@ cdef struct Tally:
 @cython.final
 cdef class Pilot:
     cdef Program trial
+    cdef Jumper jumper
     cdef const bf_kernels* kernels
     cdef int n, n_watched
-    cdef double* rows
-    cdef double* outputs
+    cdef Bench bench
     cdef Tally* tallies
     cdef int steps_taken
 
-    def __init__(self, motion, int n_states):
-        self.trial = Program(motion.trial, PILOTS)
+    def __init__(self, trial, int n_states):
+        self.trial = Program(trial.step, PILOTS)
+        self.jumper = None if trial.jumps is None else Jumper(trial.jumps, PILOTS, 1, 1)
         self.kernels = self.trial.kernels
         self.n = n_states
-        self.n_watched = motion.n_watched
-        self.rows = self.trial.arena.doubles(self.trial.n_outputs * PILOTS)
-        self.outputs = self.trial.arena.doubles(self.trial.n_outputs * PILOTS)
+        self.n_watched = (len(trial.step.rows) - n_states) // 4
+        fill_bench(&self.bench, self.trial.arena, self.trial.n_outputs, PILOTS, 0)
+        self.bench.count = PILOTS
         self.tallies = <Tally*>self.trial.arena.take(n_states * sizeof(Tally))
 
     cdef int count_steps(self, const Cloud* cloud, const Py_ssize_t* ancestors, const double* row,
@@ -65,8 +66,9 @@ cdef class Pilot:
         cdef double excess, growth, h
         cdef int steps = <int>min(max(ceil(row[LENGTH] / hint[0] - 1e-6), 1), FIRST_TRIAL_STEPS)
         cdef int sudden_failures = 0
+        self.bench.stream = stream[0]
         while True:
-            excess = self._try(cloud, ancestors, row, stream, steps)
+            excess = self._try(cloud, ancestors, row, steps)
             if excess <= 1:
                 h = row[LENGTH] / steps * min(max(0.9 / sqrt(excess), 1), 4)
                 hint[0] = max(hint[0], h) if steps == 1 else h
@@ -84,18 +86,24 @@ cdef class Pilot:
             steps = <int>min(ceil(steps * growth), MAX_STEPS)
 
     cdef double _try(self, const Cloud* cloud, const Py_ssize_t* ancestors, const double* row,
-                     bf_stream* stream, int steps) except -1 nogil:
+                     int steps) except -1 nogil:
         """Return the error over its allowance with so many steps, or NaN on a breakdown."""
-        cdef double h = row[LENGTH] / steps
+        cdef double t, h = row[LENGTH] / steps
         cdef int checkpoint = FIRST_CHECKPOINT
         self._pick(cloud, ancestors)
         self.steps_taken = 0
         while self.steps_taken < steps:
-            self.trial.share(0, row[START] + self.steps_taken * h, h, row + KNOWN)
-            self.trial.run(0, 0, self.rows, self.outputs, PILOTS, stream)
-            if not self.kernels.all_finite(self.trial.n_outputs * PILOTS, self.outputs):
+            t = row[START] + self.steps_taken * h
+            if self.jumper is not None:
+                # One pilot always jumps, to show the spread and the states that rare jumps bring.
+                # A jump that fails is left for the trial step, or the ensemble, to find again.
+                self.jumper.share(0, t, h, row + KNOWN)
+                self.jumper.jump(&self.bench, 0, h, NULL, self.steps_taken == 0, False)
+            self.trial.share(0, t, h, row + KNOWN)
+            self.trial.run(0, 0, self.bench.rows, self.bench.spare, PILOTS, &self.bench.stream)
+            if not self.kernels.all_finite(self.trial.n_outputs * PILOTS, self.bench.spare):
                 return NAN
-            self.rows, self.outputs = self.outputs, self.rows
+            self.bench.rows, self.bench.spare = self.bench.spare, self.bench.rows
             self._tally()
             self.steps_taken += 1
             if self.steps_taken == checkpoint:
@@ -110,21 +118,21 @@ cdef class Pilot:
         cdef Py_ssize_t index
         cdef int i, lane
         memset(self.tallies, 0, self.n * sizeof(Tally))
-        memset(self.rows + self.n * PILOTS, 0, 4 * self.n_watched * PILOTS * sizeof(double))
+        memset(self.bench.rows + self.n * PILOTS, 0, 4 * self.n_watched * PILOTS * sizeof(double))
         for lane in range(PILOTS):
             index = (2 * lane + 1) * cloud.size // (2 * PILOTS)
             if ancestors != NULL:
                 index = ancestors[index]
             for i in range(self.n):
-                self.rows[i * PILOTS + lane] = row_of(cloud, i)[index]
+                self.bench.rows[i * PILOTS + lane] = row_of(cloud, i)[index]
         for i in range(self.n):
             self.tallies[i].origin = self._mean(i)
 
     cdef inline double _mean(self, int row) noexcept nogil:
-        return self.kernels.sum(PILOTS, self.rows + row * PILOTS) / PILOTS
+        return self.kernels.sum(PILOTS, self.bench.rows + row * PILOTS) / PILOTS
 
     cdef double _variance(self, int row, double mean) noexcept nogil:
-        cdef const double* values = self.rows + row * PILOTS
+        cdef const double* values = self.bench.rows + row * PILOTS
         cdef double squares = 0
         cdef int lane
         for lane in range(PILOTS):
@@ -189,7 +197,7 @@ cdef class Pilot:
             first = self.n + 4 * j
             variance = self._variance(first + VALUE, self._mean(first + VALUE))
             floor = self._mean(first + FLOOR)
-            errors = self.rows + (first + ERROR) * PILOTS
+            errors = self.bench.rows + (first + ERROR) * PILOTS
             squared_error = self.kernels.dot(PILOTS, errors, errors) / PILOTS
             # An error that repeats does not average out, so it must be well below the noise.
             excess = max(
@@ -200,8 +208,9 @@ cdef class Pilot:
         return excess
 
     cdef int _report_not_finite(self, bint step_may_be_too_long) except -1 with gil:
-        cdef int lane = first_bad_lane(self.outputs, self.trial.n_outputs, PILOTS, PILOTS)
-        failure = NotFiniteError(self.trial.listing, self.trial.leaf_values(0, 0, self.rows, lane))
+        cdef int lane = first_bad_lane(self.bench.spare, self.trial.n_outputs, PILOTS, PILOTS)
+        values = self.trial.leaf_values(0, 0, self.bench.rows, lane)
+        failure = NotFiniteError(self.trial.listing, values)
         raise TooManyStepsError(failure) if step_may_be_too_long else failure
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -33,7 +34,11 @@ class Figure(IntEnum):
     ESS = 1
     N_ALIVE = 2
     STEP = 3
-    MOMENTS = 4  # the mean, then the covariance, if they were asked for
+    WEIGHED_ESS = 4  # before any branching; infinite where nothing was measured
+    BIRTHS = 5
+    DEATHS = 6
+    EXCEEDED = 7  # how often |λ| was above what the rule can handle
+    MOMENTS = 8  # the mean, then the covariance, if they were asked for
 
 
 class Ensemble(NamedTuple):
@@ -62,18 +67,47 @@ class Ensemble(NamedTuple):
         return np.exp(self.storage[-1, : self.size] - self.peak) / self.total
 
 
-@dataclass
-class Motion:
+class JumpTapes(NamedTuple):
+    """The rate of jumps, and the state after one."""
+
+    rate: Listing
+    landing: Listing
+
+
+class TrialTapes(NamedTuple):
+    """What the pilots of the automatic step run; see `model/accuracy.py`."""
+
+    step: Listing
+    jumps: JumpTapes | None
+
+
+class Motion(NamedTuple):
     """The tapes that move trajectories through an interval.
 
-    `step` maps the state and `n_integrals` running integrals to their next values. `trial` is
-    the tape of the automatic step, which watches `n_watched` integrals; None for a fixed step.
+    `step` maps the state and the sensor's running integrals to their next values. With
+    `own_times`, each lane's elapsed time and step length take the place of the integrals.
     """
 
     step: Listing
-    n_integrals: int
-    trial: Listing | None
-    n_watched: int
+    jumps: JumpTapes | None
+    trial: TrialTapes | None  # None for a fixed step
+    own_times: bool
+
+
+@dataclass(frozen=True)
+class RuleOptions:
+    """A branching rule's checked options. Each rule reads those that it has."""
+
+    name: str = "weighted"
+    weighs: bool = True  # False to simulate
+    threshold: float = 0.0
+    center: bool = True
+    population: tuple[float, float] = (0.0, math.inf)
+    usual_size: int = 0
+    largest_size: int = 0
+    is_linear: bool = False
+    bound: float = 0.0  # 0 follows the ensemble
+    max_events: int = 0  # 0 allows any number
 
 
 class Plan(Protocol):
@@ -89,6 +123,9 @@ class Plan(Protocol):
 
     def log_likelihood(self) -> Listing:
         """Return the tape that scores a measurement from the state and the integrals."""
+
+    def reference(self) -> Listing:
+        """Return the tape that scores a measurement against a signal of zero."""
 
 
 class EngineError(Exception):
@@ -109,3 +146,15 @@ class UnexplainedError(EngineError):
 
 class TooManyStepsError(EngineError):
     """An interval needs more than MAX_STEPS steps."""
+
+
+class ExtinctError(EngineError):
+    """Every trajectory has died."""
+
+
+class OvergrownError(EngineError):
+    """The population would pass its limit. The arguments are that size, and the limit."""
+
+
+class TooManyCandidatesError(EngineError):
+    """Thinning needs too many rounds. The arguments are the bound on |λ|, and the limit."""

@@ -10,6 +10,7 @@ cdef struct Cloud:
     double total
     double ess
     bint has_dead
+    bint is_unweighted  # all log-weights are zero
 
 
 cdef enum:
@@ -25,6 +26,7 @@ cdef class Storage:
     """
 
     cdef int n_rows
+    cdef double headroom  # the share to add to a new buffer, for an ensemble that may grow
     cdef list pool
     cdef list held
     cdef double* data[N_BUFFERS]
@@ -55,7 +57,7 @@ cdef class Storage:
                     break
                 del self.pool[k]
         else:
-            self.held[buffer] = np.empty((self.n_rows, size))
+            self.held[buffer] = np.empty((self.n_rows, size + int(self.headroom * size)))
             # Room for the work buffers and the caller's ensemble.
             self.pool = self.pool[max(len(self.pool) - N_BUFFERS, 0):] + [self.held[buffer]]
         self.data[buffer] = address_of(self.held[buffer])
@@ -71,21 +73,25 @@ cdef class Storage:
 
 @cython.final
 cdef class Scratch:
-    """Memory that grows on demand, without keeping its contents."""
+    """Memory that grows on demand, by half at least, and is then kept."""
 
     cdef object array
     cdef void* data
     cdef Py_ssize_t size
 
-    cdef void* words(self, Py_ssize_t size) except NULL nogil:
-        """Return room for `size` doubles or indices."""
-        if self.data == NULL or self.size < size:
-            with gil:
-                self.data = NULL
-                self.array = None
-                self.size = max(size, self.size + self.size // 2, 1)
-                self.array = np.empty(self.size)
-                self.data = address_of(self.array)
+    cdef inline void* words(self, Py_ssize_t size) except NULL nogil:
+        """Return room for `size` doubles or indices. What was there may be lost."""
+        return self.data if 0 < self.size >= size else self._grow(size, 0)
+
+    cdef inline void* extend(self, Py_ssize_t size) except NULL nogil:
+        """Do as `words` does, and keep what was there."""
+        return self.data if 0 < self.size >= size else self._grow(size, self.size)
+
+    cdef void* _grow(self, Py_ssize_t size, Py_ssize_t n_kept) except NULL with gil:
+        array = np.empty(max(size, self.size + self.size // 2, 1))
+        if n_kept:
+            memcpy(address_of(array), self.data, n_kept * sizeof(double))
+        self.array, self.data, self.size = array, address_of(array), len(array)
         return self.data
 
 

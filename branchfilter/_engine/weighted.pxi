@@ -1,27 +1,129 @@
-# The weighted rule's branching.
+# The weighted rule. The other rules build on it, and leave rows without a measurement to it.
 
-cdef void pick_ancestors(const bf_kernels* kernels, Py_ssize_t* ancestors, const Cloud* cloud,
-                         int n, double offset, double* weights,
-                         Py_ssize_t stride) noexcept nogil:
-    """Give a trajectory of weight w either floor(M w) or ceil(M w) offspring, M in all.
+cdef class WeightedRule:
+    """Holds the ensemble under way, and takes it through one row at a time."""
 
-    This is systematic resampling; `offset` is uniform on (0, 1). Each parent marks the place
-    of its first child and a running maximum fills in the rest, so no branch is mispredicted.
-    """
-    cdef Py_ssize_t size = cloud.size, first = 0, born = 0, now_born, place, parent = 0
-    cdef double position = offset, scale = size / cloud.total
-    cdef int lane, count
-    memset(ancestors, 0, (size + 1) * sizeof(Py_ssize_t))
-    while first < size:
-        count = <int>min(stride, size - first)
-        kernels.weights(count, weights, row_of(cloud, n) + first, cloud.peak)
-        for lane in range(count):
-            position += weights[lane] * scale
-            now_born = min(<Py_ssize_t>position, size)
-            # The childless write to the spare place at the end.
-            ancestors[born if now_born > born else size] = first + lane
-            born = now_born
-        first += count
+    cdef Workshop shop
+    cdef Sweeper sweeper
+    cdef Storage storage
+    cdef Scratch ancestor_memory
+    cdef Mover sensing, coasting
+    cdef int n
+    cdef double threshold, max_step, step_hint
+    cdef Cloud cloud
+    cdef double* figures
+    # Where each trajectory was in the ensemble before the last row; NULL if in the same place.
+    cdef const Py_ssize_t* parents
+
+    def __init__(self, plan, options, int n_threads):
+        self.n = plan.n_states
+        self.threshold = options.threshold
+        self.max_step = plan.max_step
+        self.storage = Storage(self.n)
+        self.ancestor_memory = Scratch()
+        self.sensing = Mover(plan.motion(True), self.n, plan.block, n_threads)
+        if self.sensing.n_rows == self.n:
+            self.coasting = self.sensing
+        self.shop = Workshop(self.n, self.sensing.n_rows, plan.block, n_threads)
+        score = Program(plan.log_likelihood(), plan.block, n_threads) if options.weighs else None
+        self.sweeper = Sweeper(self.shop, score)
+
+    cdef int take_row(self, const double* row, double* moments) except -1 nogil:
+        """Take in a row and write its figures; and the moments, unless that is NULL."""
+        if row[MEASURED]:
+            return self.measure(row, moments)
+        if row[LENGTH]:
+            return self.advance(self.coasting, row, self.threshold, moments)
+        self.parents = NULL
+        return self.regather(NULL, self.cloud.size, moments)
+
+    cdef int measure(self, const double* row, double* moments) except -1 nogil:
+        return self.advance(self.sensing, row, self.threshold, moments)
+
+    cdef int advance(self, Mover mover, const double* row, double threshold,
+                     double* moments) except -1 nogil:
+        """Branch if that is due, then move and weigh."""
+        cdef double total_before = self.cloud.total
+        cdef Cloud moved
+        # Branching waits until now, because the weighted ensemble is the better estimate.
+        # The dead must go in any case: they may be where the model is undefined.
+        self.parents = NULL
+        if self.cloud.ess < threshold * self.cloud.size or self.cloud.has_dead:
+            self.parents = self.branch()
+            total_before = self.cloud.size
+        self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
+        self._cross(&moved, mover, row, moments)
+        if moved.total == 0:
+            with gil:
+                raise UnexplainedError()
+        self.cloud = moved
+        if row[MEASURED]:
+            self.figures[LOG_LIKELIHOOD] = moved.peak + log(moved.total / total_before)
+            self.figures[WEIGHED_ESS] = moved.ess
+        return 0
+
+    cdef int regather(self, const Py_ssize_t* ancestors, Py_ssize_t size,
+                      double* moments) except -1 nogil:
+        """Replace the ensemble by the listed trajectories, or by a copy if there is no list."""
+        cdef Cloud gathered
+        self.storage.claim(&gathered, self.cloud.buffer == 0, size)
+        self.sweeper.gather(&gathered, &self.cloud, ancestors, moments)
+        self.cloud = gathered
+        return 0
+
+    cdef const Py_ssize_t* branch(self) except NULL nogil:
+        """Give a trajectory of weight w either floor(M w) or ceil(M w) offspring, M in all.
+
+        This is systematic resampling. Each parent marks the place of its first child and a
+        running maximum fills in the rest, so no branch of the code is mispredicted.
+        """
+        cdef Py_ssize_t size = self.cloud.size, first = 0, born = 0, childless = 0, now_born
+        cdef Py_ssize_t* ancestors = <Py_ssize_t*>self.ancestor_memory.words(size + 1)
+        cdef double position = self.shop.draw_uniform(), scale = size / self.cloud.total
+        cdef double* weights = self.shop.benches[0].weights
+        cdef int lane, count
+        memset(ancestors, 0, (size + 1) * sizeof(Py_ssize_t))
+        while first < size:
+            count = <int>min(self.shop.stride, size - first)
+            self.shop.kernels.weights(count, weights, row_of(&self.cloud, self.n) + first,
+                                      self.cloud.peak)
+            for lane in range(count):
+                position += weights[lane] * scale
+                now_born = min(<Py_ssize_t>position, size)
+                # The childless write to the spare place at the end.
+                ancestors[born if now_born > born else size] = first + lane
+                childless += now_born == born
+                born = now_born
+            first += count
+        fill_between_marks(ancestors, size)
+        self.figures[BIRTHS] = self.figures[DEATHS] = childless
+        return ancestors
+
+    cdef int _cross(self, Cloud* moved, Mover mover, const double* row,
+                    double* moments) except -1 nogil:
+        cdef int steps = self.count_steps(mover, row)
+        # An outlier may sit where the model is stiffer than any pilot found it.
+        cdef int spare_tries = 4 if mover.pilot is not None and steps else 0
+        while not self.sweeper.cross(moved, &self.cloud, self.parents, mover, row, steps, moments,
+                                     spare_tries == 0):
+            steps = min(4 * steps, MAX_STEPS)
+            spare_tries -= 1
+        self.figures[STEP] = row[LENGTH] / steps if steps else 0
+        return 0
+
+    cdef int count_steps(self, Mover mover, const double* row) except -1 nogil:
+        if row[LENGTH] == 0:
+            return 0
+        if mover.pilot is not None:
+            return mover.pilot.count_steps(&self.cloud, self.parents, row,
+                                           &self.shop.lone_bench().stream, &self.step_hint)
+        # Rounding in the time stamps must not add a step.
+        cdef double slack = 1e-9 * row[LENGTH] + 2 * DBL_EPSILON * fabs(row[END])
+        return <int>max(ceil((row[LENGTH] - slack) / self.max_step), 1)
+
+
+cdef void fill_between_marks(Py_ssize_t* ancestors, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t place, parent = 0
     for place in range(size):
         parent = max(parent, ancestors[place])
         ancestors[place] = parent

@@ -37,6 +37,7 @@ typedef struct {
                     const double *change, double *least, double *greatest);
     /* exp(log_weight - peak) to 11 digits, for log-weights no greater than the peak. */
     void (*weights)(int count, double *out, const double *log_weight, double peak);
+    double (*greatest)(int count, const double *x);
     double (*sum)(int count, const double *x);
     double (*dot)(int count, const double *x, const double *y);
     /* The sum of weight * (x - x_mean) * (y - y_mean). */

@@ -45,8 +45,16 @@ static int all_finite(int count, const double *x) {
     return seen == 0;
 }
 
+static double greatest(int count, const double *x) {
+    double high[PARTS];
+    for (int part = 0; part < PARTS; part++) high[part] = -INFINITY;
+    IN_PARTS(high[part] = high[part] > x[i] ? high[part] : x[i])
+    for (int part = 1; part < PARTS; part++) high[0] = high[0] > high[part] ? high[0] : high[part];
+    return high[0];
+}
+
 static void reweigh(int count, double *out, const double *before, double peak_before,
-                    const double *change, double *least, double *greatest) {
+                    const double *change, double *least, double *most) {
     double low[PARTS], high[PARTS];
     for (int part = 0; part < PARTS; part++) low[part] = INFINITY, high[part] = -INFINITY;
     IN_PARTS(double value = (before[i] - peak_before) + change[i]; out[i] = value;
@@ -57,7 +65,7 @@ static void reweigh(int count, double *out, const double *before, double peak_be
         high[0] = high[0] > high[part] ? high[0] : high[part];
     }
     *least = low[0];
-    *greatest = high[0];
+    *most = high[0];
 }
 
 /* (2^r - 1) / r, interpolated at the Chebyshev points of [-1/2, 1/2]: 2^r to 2e-12. */

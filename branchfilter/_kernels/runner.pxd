@@ -21,6 +21,7 @@ cdef extern from "kernels.h" nogil:
         void (*reweigh)(int, double*, const double*, double, const double*, double*,
                         double*) noexcept nogil
         void (*weights)(int, double*, const double*, double) noexcept nogil
+        double (*greatest)(int, const double*) noexcept nogil
         double (*sum)(int, const double*) noexcept nogil
         double (*dot)(int, const double*, const double*) noexcept nogil
         double (*comoment)(int, const double*, const double*, double, const double*,

@@ -14,6 +14,7 @@ const bf_kernels BF_TABLE = {
     .all_finite = all_finite,
     .reweigh = reweigh,
     .weights = weights,
+    .greatest = greatest,
     .sum = sum,
     .dot = dot,
     .comoment = comoment,

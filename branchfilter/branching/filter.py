@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from .._checks import Array, Seed, one_of
+from .._checks import Array, Seed, one_of, positive_integer
 from ..base import StateEstimator
 from ..model.bound import BoundModel
 from ..model.model import Model
 from ..model.plan import Plan
-from .rules import WeightedBranching, checked_rule
+from .rules import Rule, rule_options
 from .solver import EnsembleSolver, EnsembleState
 
 
@@ -34,8 +34,9 @@ class BranchingFilter(StateEstimator[EnsembleState]):
     scheme : {"auto", "euler", "weak2", "exact"}
         Weak order 1, weak order 2, or one step of any length for a linear state equation with
         constant coefficients. ``"auto"`` is ``"exact"`` where that applies, else ``"weak2"``.
-    method : "weighted" or WeightedBranching
-        The branching rule.
+    method : {"weighted", "grid", "thinning"} or a rule
+        The branching rule. `WeightedBranching`, `GridBranching` and `ThinningBranching` carry
+        each one's options.
     sampling : {"auto", "random"}
         How the noise is drawn: independently.
     proposal : {"auto", "prior"}
@@ -84,7 +85,7 @@ class BranchingFilter(StateEstimator[EnsembleState]):
         dt: float | None = None,
         max_step: float | str = "auto",
         scheme: str = "auto",
-        method: str | WeightedBranching = "weighted",
+        method: str | Rule = "weighted",
         sampling: str = "auto",
         proposal: str = "auto",
         time_column: Hashable | None = None,
@@ -130,5 +131,7 @@ class BranchingFilter(StateEstimator[EnsembleState]):
     def _make_solver(self, bound: BoundModel) -> EnsembleSolver:
         one_of(self.sampling, "sampling", ("auto", "random"))
         one_of(self.proposal, "proposal", ("auto", "prior"))
-        plan = Plan(bound, self.scheme, self.max_step)
-        return EnsembleSolver(plan, checked_rule(self.method), self.n_trajectories, self.n_threads)
+        size = positive_integer(self.n_trajectories, "n_trajectories")
+        options = rule_options(self.method, bound, size)
+        plan = Plan(bound, self.scheme, self.max_step, own_times=options.name == "thinning")
+        return EnsembleSolver(plan, options, self.n_threads)

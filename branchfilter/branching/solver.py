@@ -10,13 +10,12 @@ import numpy as np
 
 from .._checks import Array, Key, positive_integer, require_memory
 from .._core import Engine, openmp_threads
-from .._engine.records import EngineError, Ensemble, Figure
-from ..exceptions import CollapseWarning, warn
+from .._engine.records import EngineError, Ensemble, Figure, RuleOptions
+from ..exceptions import CollapseWarning, RateBoundWarning, warn
 from ..model.diagnosis import explained
 from ..model.plan import Plan
 from ..results.ensemble import EnsemblePosterior
 from ..solver import RowNamer, Solver
-from .rules import WeightedBranching
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
@@ -45,11 +44,11 @@ def thread_count(n_threads: Any) -> int:
 class EnsembleSolver(Solver[EnsembleState]):
     """The branching method, bound to a model."""
 
-    def __init__(self, plan: Plan, rule: WeightedBranching, size: Any, n_threads: Any) -> None:
+    def __init__(self, plan: Plan, options: RuleOptions, n_threads: Any) -> None:
         self.bound = plan.bound
         self.plan = plan
-        self.threshold = rule.threshold
-        self.size = positive_integer(size, "n_trajectories")
+        self.options = options
+        self.size = options.usual_size
         self.n_threads = thread_count(n_threads)
         # Three copies of the states and weights, the ancestors, and the sensor's integrals.
         per_trajectory = 3 * (plan.n_states + 1) + 1 + len(plan.integrals)
@@ -57,7 +56,7 @@ class EnsembleSolver(Solver[EnsembleState]):
             self.size * per_trajectory, f"n_trajectories={self.size:,}", "Lower n_trajectories."
         )
         self._idle = [self._new_engine()]
-        self.bound.warn_if_slow()
+        self.bound.warn_if_slow(plan.own_times)
 
     def start(self, key: Key) -> EnsembleState:
         """Return independent draws from the initial distribution."""
@@ -95,13 +94,25 @@ class EnsembleSolver(Solver[EnsembleState]):
         return EnsemblePosterior(time, state.ensemble, self.bound.state_names)
 
     def review(self, figures: Array, name_row: RowNamer) -> None:
-        """Warn if the ensemble collapsed."""
+        """Warn if the ensemble collapsed, or the rule could not follow the event rate."""
+        exceeded = figures[:, Figure.EXCEEDED]
+        if exceeded.any():
+            what, cure = "the bound", 'Use bound="auto", or a higher number.'
+            if self.options.is_linear:
+                what, cure = "1 / h", 'Use rule="exact".'
+            elif not self.options.bound:
+                cure = 'A few times do little harm; else give a number, or use method="weighted".'
+            warn(
+                f"The event rate |λ| exceeded {what} {exceeded.sum():,.0f} times, first at "
+                f"{name_row(int((exceeded > 0).argmax()))}, so the data were under-used. {cure}",
+                RateBoundWarning,
+            )
         fewest = min(10.0, 1 + 0.02 * (self.size - 1))
         terms = figures[:, Figure.LOG_LIKELIHOOD]
-        collapsed = ((figures[:, Figure.ESS] < fewest) & (terms != 0)) | (terms < _BEYOND_PRECISION)
+        collapsed = (figures[:, Figure.WEIGHED_ESS] < fewest) | (terms < _BEYOND_PRECISION)
         if collapsed.any():
             first, others = int(collapsed.argmax()), int(collapsed.sum()) - 1
-            ess = 1.0 if terms[first] < _BEYOND_PRECISION else figures[first, Figure.ESS]
+            ess = 1.0 if terms[first] < _BEYOND_PRECISION else figures[first, Figure.WEIGHED_ESS]
             warn(
                 f"The ensemble collapsed at {name_row(first)}"
                 + (f" and at {others} later row{'s' * (others > 1)}" if others else "")
@@ -112,7 +123,7 @@ class EnsembleSolver(Solver[EnsembleState]):
             )
 
     def _new_engine(self) -> Engine:
-        return Engine(self.plan, self.n_threads, self.threshold)
+        return Engine(self.plan, self.options, self.n_threads)
 
     def _borrow_engine(self) -> Engine:
         # An engine serves one call at a time, and two threads may forecast at once.

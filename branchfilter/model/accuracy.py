@@ -11,24 +11,32 @@ import math
 import sys
 
 from ..tape.graph import Expression, Node, apply, dot
+from ..tape.ufuncs import where
 from .evaluator import Evaluator, Vector
-from .schemes import SCHEMES, Integrands, Step, integrate
+from .jumps import MAX_JUMPS
+from .schemes import SCHEMES, Step, integrate
 
 #: An irrational split, so that periodic forcing cannot hide between the sampled times.
 _SPLIT = (3 - math.sqrt(5)) / 2
 _ROUNDING = 16 * sys.float_info.epsilon
 
 
-def trial_tape(
-    at: Evaluator, scheme: str, integrands: Integrands, tolerated: Integrands
-) -> tuple[list[Expression], list[Node]]:
-    """Return the outputs and the rows of a trial step, in the order of `_engine/pilot.pxi`.
-
-    `tolerated` gives the rate at which noise blurs each of the first integrals anyway. The
-    others are judged against their own size.
-    """
-    bound = at.bound
+def trial_tape(at: Evaluator, scheme: str, measured: bool) -> tuple[list[Expression], list[Node]]:
+    """Return the outputs and the rows of a trial step, in the order of `_engine/pilot.pxi`."""
+    bound, jumps = at.bound, at.bound.jumps
     x, t, h = bound.x, bound.t, bound.h
+
+    def jump_rate(state: Vector, time: Expression) -> list[Expression]:
+        # With a margin, for trajectories that jump more often than the pilots do.
+        return [jumps.checked_rate(at, state, time, h, MAX_JUMPS / 100)] if jumps else []
+
+    def integrands(at: Evaluator, state: Vector, time: Expression) -> list[Expression]:
+        sensed = bound.sensor.integrands(at, state, time) if measured else []
+        return [*jump_rate(state, time), *sensed]
+
+    # How fast noise blurs the first integrals anyway. The rest are judged by their own size.
+    variance_rates = jump_rate(x, t)
+    variance_rates += bound.sensor.tolerated_variances(at, x, t) if measured else []
     s = len(bound.diffusion[0])
     areas = [0.0] * (s * (s - 1) // 2)
     # Draws of ±1 square to one exactly, which cancels differences that have mean zero.
@@ -57,20 +65,36 @@ def trial_tape(
     errors = [
         _beyond_rounding(0.5 * (p + m) - w, w) for w, p, m in zip(whole, plus, minus, strict=True)
     ]
-    omitted = [_beyond_rounding(0.5 * (p - m), p) for p, m in zip(plus, minus, strict=True)]
-
+    omitted = [
+        _square(_beyond_rounding(0.5 * (p - m), p)) for p, m in zip(plus, minus, strict=True)
+    ]
+    added = [dot(row, row) * h for row in at.diffusion(x, t)]
     n, n_watched = len(x), len(whole) - len(x)
+    if jumps:
+        # Jumps are put at the ends of steps, which adds a sixth of the squared difference
+        # between the two ends to the variance. When a rare one comes, its timing matters too.
+        landed, expected = jumps.landing(at, x, t), jump_rate(x, t)[0] * h
+        early, late = take(landed, t, h, path), [*jumps.landing(at, whole[:n], t + h), *whole[n:]]
+        weight = apply("maximum", expected, 0.05) * (1 / 6)
+        omitted = [
+            value + where(expected, weight * _square(_beyond_rounding(a - b, a)), 0.0)
+            for value, a, b in zip(omitted, early, late, strict=True)
+        ]
+        added = [
+            value + where(expected, expected * _square(a - b), 0.0)
+            for value, a, b in zip(added, landed, x, strict=True)
+        ]
+
     carried = bound.graph.leaves("watched", 4 * n_watched)
-    variance_rates = tolerated(at, x, t)
     outputs = list(plus[:n])
     for j in range(n_watched):
         value, error, left_out, floor = carried[4 * j : 4 * j + 4]
         integral = value + plus[n + j]
         blur = floor + variance_rates[j] * h if j < len(variance_rates) else integral * integral
-        outputs += [integral, error + errors[n + j], left_out + _square(omitted[n + j]), blur]
-    for miss, unseen, row in zip(errors, omitted, at.diffusion(x, t), strict=False):
-        root = apply("sqrt", apply("absolute", miss))
-        outputs += [root, _square(miss), _square(unseen), dot(row, row) * h]
+        outputs += [integral, error + errors[n + j], left_out + omitted[n + j], blur]
+    for i in range(n):
+        root = apply("sqrt", apply("absolute", errors[i]))
+        outputs += [root, _square(errors[i]), omitted[i], added[i]]
     return outputs, [*x, *carried]
 
 
@@ -82,4 +106,4 @@ def _beyond_rounding(difference: Expression, value: Expression) -> Expression:
     is_rounding = apply(
         "less_equal", apply("absolute", difference), _ROUNDING * apply("absolute", value)
     )
-    return apply("where", is_rounding, 0.0, difference)
+    return where(is_rounding, 0.0, difference)

@@ -14,6 +14,7 @@ from ..tape.graph import Expression, Node, reachable
 from .arguments import UserFunction
 from .coefficient import Coefficient, Path, Scope
 from .distributions import RandomVector, is_distribution
+from .jumps import BoundJumps
 from .observation import bind_sensor
 from .probes import probe_states, probe_times, probe_values
 
@@ -55,7 +56,12 @@ class BoundModel:
         self.drift = drift.as_vector(n, why)
         diffusion = Coefficient("diffusion", model.diffusion, scope)
         self.diffusion = diffusion.as_factor(n, why)
-        self.motion_coefficients = [drift, diffusion]
+        self.jumps = None if model.jumps is None else BoundJumps(model.jumps, scope, n, why)
+        self.motion_coefficients = [
+            drift,
+            diffusion,
+            *(self.jumps.coefficients if self.jumps else ()),
+        ]
         self.sensor = bind_sensor(model.sensor, scope)
         self.coefficients = [*self.motion_coefficients, *self.sensor.coefficients]
         #: The variables that all trajectories share in a step, in the engine's order.
@@ -78,13 +84,20 @@ class BoundModel:
         used = set(reachable(expression for group in groups for expression in group))
         return np.array([node in used for node in self.inputs], dtype=bool)
 
-    def warn_if_slow(self) -> None:
+    def takes_arrays(self, own_times: bool) -> bool:
+        """Return whether the engine calls Python on whole arrays of trajectories."""
+        is_drawn_in_python = self.jumps is not None and self.jumps.is_drawn_in_python
+        return is_drawn_in_python or Path.ON_ARRAYS in [
+            c.path(own_times) for c in self.coefficients
+        ]
+
+    def warn_if_slow(self, own_times: bool) -> None:
         """Give one warning for all functions that run once per trajectory."""
         slow = [
             f"{coefficient.label} is called once per trajectory, which is about a hundred times "
             f"slower than compiled code, because {coefficient.reason}."
             for coefficient in self.coefficients
-            if coefficient.path == Path.PER_TRAJECTORY
+            if coefficient.path(own_times) == Path.PER_TRAJECTORY
         ]
         if slow:
             warn(" ".join([*slow, "See model.explain()."]), SlowFunctionWarning)
@@ -94,9 +107,14 @@ class BoundModel:
         width = max(len(coefficient.label) for coefficient in self.coefficients)
         lines = [f"state: {self.n_states}, measurement: {self.sensor.size}"]
         for coefficient in self.coefficients:
-            line = f"{coefficient.label:{width}}  {coefficient.path}"
-            if coefficient.path == Path.TRACED:
+            line = f"{coefficient.label:{width}}  {coefficient.path()}"
+            if coefficient.path() == Path.TRACED:
                 size = sum(bool(node.operands) for node in reachable(coefficient.expressions))
                 line += f": {size} operation{'s' * (size != 1)}"
             lines.append(f"{line}, because {coefficient.reason}" if coefficient.reason else line)
+        if self.jumps and self.jumps.law:
+            how = (
+                "by scipy, on whole arrays" if self.jumps.is_drawn_in_python else "in compiled code"
+            )
+            lines.append(f"{self.jumps.law.label:{width}}  drawn {how}")
         return "\n".join(lines)

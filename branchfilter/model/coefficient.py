@@ -19,9 +19,6 @@ from .arguments import UserFunction, as_numbers
 from .fallback import Fallback
 from .probes import Trial, agree, try_function
 
-#: The variables that differ between trajectories.
-_OWN_VARIABLES = ("x", "normal", "uniform")
-
 
 class Path(StrEnum):
     """How a coefficient is computed."""
@@ -63,7 +60,7 @@ class Coefficient:
         self.scope = scope
         self.is_function = callable(value)
         self.asks: list[str] = []
-        self.path = Path.CONSTANT
+        self._fallback: Fallback | None = None
         self.reason = ""
         if not self.is_function:
             self._set_constant(as_numbers(value, f"{label} is neither a function nor numbers:"))
@@ -76,6 +73,16 @@ class Coefficient:
                 self._set_function(function, trial)
             else:
                 self._set_constant(trial.results[0])
+
+    def path(self, own_times: bool = False) -> Path:
+        """Return how it is computed; `own_times` if each trajectory has a time of its own."""
+        if self._fallback is None:
+            return Path.TRACED if self.asks else Path.CONSTANT
+        own = ("x", "normal", "uniform", "t" if own_times else None)
+        varying = tuple(name in own for name in self.asks for _ in self.scope.leaves([name]))
+        if not any(varying):
+            return Path.ONCE_A_STEP
+        return Path.ON_ARRAYS if self._fallback.takes_arrays(varying) else Path.PER_TRAJECTORY
 
     def wrong_shape(self, expected: str) -> ValueError:
         """Return the error for a result that does not fit the model."""
@@ -110,19 +117,11 @@ class Coefficient:
         self.shape = trial.results.shape[1:]
         try:
             self.expressions = self._traced(function, trial)
-            self.path = Path.TRACED
             return
         except Exception as error:  # it works on numbers, so the stand-ins are what failed
             self.reason = _reason(error)
-        fallback = Fallback(function, trial)
-        self.expressions = list(self.scope.graph.call(fallback, self.scope.leaves(self.asks)))
-        varying = tuple(
-            name in _OWN_VARIABLES for name in self.asks for _ in self.scope.leaves([name])
-        )
-        if not any(varying):
-            self.path = Path.ONCE_A_STEP
-        else:
-            self.path = Path.ON_ARRAYS if fallback.takes_arrays(varying) else Path.PER_TRAJECTORY
+        self._fallback = Fallback(function, trial)
+        self.expressions = [*self.scope.graph.call(self._fallback, self.scope.leaves(self.asks))]
 
     def _traced(self, function: UserFunction, trial: Trial) -> list[Expression]:
         def trace(code: Any) -> list[Expression]:

@@ -13,7 +13,10 @@ from .._engine.records import (
     MAX_STEPS,
     Column,
     EngineError,
+    ExtinctError,
     NotFiniteError,
+    OvergrownError,
+    TooManyCandidatesError,
     TooManyStepsError,
     UnexplainedError,
 )
@@ -22,6 +25,7 @@ from ..tape.graph import Expression, Node, reachable, substitute
 from .arguments import describe
 from .coefficient import Coefficient
 from .evaluator import Vector
+from .jumps import MAX_JUMPS
 from .observation import NoisySignal, cholesky
 from .plan import Plan
 
@@ -48,7 +52,29 @@ def explained(error: EngineError, plan: Plan, row: Array, place: str) -> ValueEr
             or f"The state overflowed at {place}, in a step from {describe(state)}: drift or "
             f"diffusion make it grow without bound. {_SHORTER_STEPS}"
         )
-    return ValueError(f"At {place}, {error}.")
+    return ValueError(_population_trouble(error, place))
+
+
+def _population_trouble(error: EngineError, place: str) -> str:
+    cure = (
+        "If the measurement is an outlier, replace it by NaN. Otherwise keep center=True and a "
+        'population range, or use method="weighted".'
+    )
+    if isinstance(error, ExtinctError):
+        return f"The ensemble died out at {place}. {cure} More trajectories help too."
+    if isinstance(error, OvergrownError):
+        size, limit = error.args
+        return (
+            f"The population would grow to {size:.3g} at {place}, past the limit of {limit:,} "
+            f"trajectories. {cure}"
+        )
+    if isinstance(error, TooManyCandidatesError):
+        bound, limit = error.args
+        return (
+            f"Thinning at {place}, with the bound {bound:.3g} on |λ|, would pass the limit of "
+            f"{limit:,} candidate times a trajectory. {cure}"
+        )
+    return f"At {place}, {error}."
 
 
 def _too_many_steps(plan: Plan, length: float, place: str) -> str:
@@ -91,6 +117,14 @@ def _culprit(error: NotFiniteError, plan: Plan, place: str, only_nan: bool = Fal
             )
         if np.isinf(result).any() and not only_nan:
             return f"{label} returned infinity {at}. {_SHORTER_STEPS}"
+        if bound.jumps and coefficient is bound.jumps.coefficients[0]:
+            if result[0] < 0:
+                return f"{label} is {result[0]:g} {at}, and a rate cannot be negative."
+            if result[0] * error.values[bound.h] > MAX_JUMPS and not only_nan:
+                return (
+                    f"{label} is {result[0]:g} {at}, which passes the limit of {MAX_JUMPS:,} "
+                    "jumps in a step. Lower max_step, or model so many jumps as diffusion."
+                )
         if label == "noise" and isinstance(bound.sensor, NoisySignal):
             pivots = [row[-1] for row in cholesky(bound.sensor.covariance)]
             if not np.isfinite(values(substitute(pivots, replacements))).all():

@@ -11,6 +11,7 @@ from .._checks import Seed, list_of_names
 from .arguments import UserFunction
 from .bound import BoundModel
 from .component import Component
+from .jumps import Jumps
 from .plan import Plan
 from .sensors import Sensor
 from .simulation import Simulation, simulate
@@ -26,7 +27,7 @@ class _Text(str):
 
 
 class Model(Component):
-    """A hidden state that follows dX = drift dt + diffusion dW, and a sensor.
+    """A hidden state that follows dX = drift dt + diffusion dW + jumps, and a sensor.
 
     Each coefficient is a constant, or a function written with NumPy for one state. A function
     asks for what it needs by argument name, in any order: ``t`` (a float), ``x`` (shape (n,)),
@@ -41,8 +42,7 @@ class Model(Component):
         A frozen ``scipy.stats`` distribution, a list of independent ones and plain numbers, a
         known state, or a function of `params` that returns one of these. It sets n.
     sensor : ContinuousSensor, SampledSensor or LikelihoodSensor
-    jumps : None
-        The state moves continuously.
+    jumps : Jumps, optional
     params : dict, optional
         Named values. `get_params` and `set_params` reach them, so an estimator's
         ``model__depth`` is ``params["depth"]``.
@@ -78,7 +78,7 @@ class Model(Component):
         initial: Any,
         sensor: Sensor,
         *,
-        jumps: None = None,
+        jumps: Jumps | None = None,
         params: Mapping[str, Any] | None = None,
         inputs: Sequence[str] = (),
         t0: float | None = None,
@@ -169,8 +169,8 @@ class Model(Component):
                 "sensor must be a ContinuousSensor, a SampledSensor or a LikelihoodSensor; "
                 f"got {self.sensor!r}."
             )
-        if self.jumps is not None:
-            raise TypeError(f"jumps must be None; got {self.jumps!r}.")
+        if not isinstance(self.jumps, Jumps | None):
+            raise TypeError(f"jumps must be Jumps(rate, size) or None; got {self.jumps!r}.")
         if not isinstance(self.params, Mapping):
             raise TypeError(f"params must be a dict of named values; got {self.params!r}.")
         inputs = list_of_names(self.inputs, "inputs")

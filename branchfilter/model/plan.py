@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._checks import one_of, positive_number
-from .._engine.records import Motion
-from ..tape.graph import Expression, Node
+from .._engine.records import JumpTapes, Motion, TrialTapes
+from ..tape.graph import Expression, Node, depends_on
 from ..tape.listing import Listing, make_listing
 from .accuracy import trial_tape
 from .bound import BoundModel
-from .coefficient import Path
 from .evaluator import Evaluator, Vector
 from .linear import exact_step, has_exact_step, linear_parts
 from .schemes import SCHEMES, Integrands, Step, integrate
@@ -26,62 +25,118 @@ def _nothing(at: Evaluator, x: Vector, t: Expression) -> list[Expression]:
 
 
 class Plan:
-    """Builds each tape when the engine first needs it. See `_engine.records.Plan`."""
+    """Builds each tape when the engine first needs it. See `_engine.records.Plan`.
 
-    def __init__(self, bound: BoundModel, scheme: Any, max_step: Any) -> None:
+    With `own_times`, each trajectory crosses a measured interval in steps of its own.
+    """
+
+    def __init__(
+        self, bound: BoundModel, scheme: Any, max_step: Any, own_times: bool = False
+    ) -> None:
         self.bound = bound
+        self.own_times = own_times
         self.scheme = _chosen_scheme(bound, scheme)
+        if own_times and scheme == "exact":
+            raise ValueError(
+                'Thinning gives each trajectory steps of its own, which scheme="exact" cannot '
+                'take. Use scheme="auto".'
+            )
         self.is_step_automatic = isinstance(max_step, str) and max_step == "auto"
         self.max_step = math.inf
         if not self.is_step_automatic and max_step != math.inf:
             self.max_step = positive_number(max_step, 'max_step, unless it is "auto",')
         self.n_states = bound.n_states
         self.n_known = len(bound.shared) - 2
-        takes_arrays = any(each.path == Path.ON_ARRAYS for each in bound.coefficients)
-        self.block = _BLOCK_WITH_CALLS if takes_arrays else _BLOCK
+        self.block = _BLOCK_WITH_CALLS if bound.takes_arrays(own_times) else _BLOCK
         n_integrals = len(bound.sensor.integrands(Evaluator(bound), bound.x, bound.t))
         self.integrals = bound.graph.leaves("integral", n_integrals)
+        self._elapsed, self._length = bound.graph.leaves("own time", 2)
         #: How each listing was built, by its id, to explain a failure.
         self.evaluators: dict[int, Evaluator] = {}
         self._motions: dict[bool, Motion] = {}
         self._log_likelihood: Listing | None = None
 
+    @property
+    def stepwise_scheme(self) -> str:
+        """The scheme for steps that are driven by Brownian increments, unlike exact ones."""
+        return "euler" if self.scheme == "euler" else "weak2"
+
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
         if measured not in self._motions:
-            self._motions[measured] = self._motion(measured)
+            own_times = measured and self.own_times
+            self._motions[measured] = self._own_motion() if own_times else self._motion(measured)
         return self._motions[measured]
 
     def log_likelihood(self) -> Listing:
-        """Return the tape that scores a measurement from the state and the integrals."""
+        """Return the tape that scores a measurement from the state and the integrals.
+
+        With `own_times` it gives the rate λ, up to a constant, from the state and its time.
+        """
         if self._log_likelihood is None:
             bound, at = self.bound, Evaluator(self.bound)
-            score = bound.sensor.log_likelihood(at, bound.x, self.integrals, bound.t, bound.h)
-            self._log_likelihood = self._listing(at, [score], [*bound.x, *self.integrals])
+            if self.own_times:
+                now, rows = bound.t + self._elapsed, [self._elapsed]
+                held = [value * bound.h for value in bound.sensor.integrands(at, bound.x, now)]
+                score = bound.sensor.log_likelihood(at, bound.x, held, now, bound.h) * (1 / bound.h)
+            else:
+                rows = self.integrals
+                score = bound.sensor.log_likelihood(at, bound.x, rows, bound.t, bound.h)
+            self._log_likelihood = self._listing(at, [score], [*bound.x, *rows])
         return self._log_likelihood
+
+    def reference(self) -> Listing:
+        """Return the tape that scores a continuous measurement against a signal of zero."""
+        bound, at = self.bound, Evaluator(self.bound)
+        held = [value * bound.h for value in bound.sensor.integrands(at, bound.x, bound.t)]
+        held[: bound.sensor.size] = [0.0] * bound.sensor.size
+        score = bound.sensor.log_likelihood(at, bound.x, held, bound.t, bound.h)
+        if depends_on([score], bound.x):
+            raise ValueError("center=False needs noise that does not depend on the state.")
+        return self._listing(at, [score], [])
 
     def _motion(self, measured: bool) -> Motion:
         bound, at = self.bound, Evaluator(self.bound)
-        integrands: Integrands = bound.sensor.integrands if measured else _nothing
         integrals = self.integrals if measured else []
-        end, added, is_exact = self._step(at, integrands)
+        end, added, is_exact = self._step(at, bound.sensor.integrands if measured else _nothing)
         outputs = [*end, *(a + b for a, b in zip(integrals, added, strict=True))]
         step = self._listing(at, outputs, [*bound.x, *integrals])
-        if is_exact or not self.is_step_automatic:
-            return Motion(step, len(integrals), None, 0)
-        # An exact step is not driven by the Brownian increments, so weak2 stands in for it.
-        at, scheme = Evaluator(bound), "euler" if self.scheme == "euler" else "weak2"
-        tolerated = bound.sensor.tolerated_variances if measured else _nothing
-        trial = self._listing(at, *trial_tape(at, scheme, integrands, tolerated))
-        return Motion(step, len(integrals), trial, len(integrals))
+        trial = None if is_exact and bound.jumps is None else self._trial(measured)
+        return Motion(step, self._jumps(bound.t, bound.h, []), trial, False)
+
+    def _own_motion(self) -> Motion:
+        bound, at = self.bound, Evaluator(self.bound)
+        now, times = bound.t + self._elapsed, [self._elapsed, self._length]
+        end = SCHEMES[self.stepwise_scheme](at, self._drawn_step(now, self._length))
+        outputs = [*end, self._elapsed + self._length, self._length]
+        step = self._listing(at, outputs, [*bound.x, *times])
+        return Motion(step, self._jumps(now, self._length, times), self._trial(True), True)
+
+    def _trial(self, measured: bool) -> TrialTapes | None:
+        if not self.is_step_automatic:
+            return None
+        bound, at = self.bound, Evaluator(self.bound)
+        step = self._listing(at, *trial_tape(at, self.stepwise_scheme, measured))
+        return TrialTapes(step, self._jumps(bound.t, bound.h, []))
+
+    def _jumps(self, t: Expression, h: Expression, times: list[Node]) -> JumpTapes | None:
+        bound, at = self.bound, Evaluator(self.bound)
+        if bound.jumps is None:
+            return None
+        rows = [*bound.x, *times]
+        rate = self._listing(at, [bound.jumps.checked_rate(at, bound.x, t, h)], rows)
+        at = Evaluator(bound)
+        return JumpTapes(rate, self._listing(at, bound.jumps.landing(at, bound.x, t), rows))
+
+    def _drawn_step(self, t: Expression, h: Expression) -> Step:
+        graph, s = self.bound.graph, len(self.bound.diffusion[0])
+        areas = graph.leaves("area", s * (s - 1) // 2, "normal")
+        return Step(self.bound.x, t, h, graph.leaves("step", s, "normal"), areas)
 
     def _step(self, at: Evaluator, integrands: Integrands) -> tuple[Vector, Vector, bool]:
         """Return the state after one step, the integrals over it, and whether both are exact."""
         bound = self.bound
-        s = len(bound.diffusion[0])
-        normals = bound.graph.leaves("step", s, "normal")
-        areas = bound.graph.leaves("area", s * (s - 1) // 2, "normal")
-        step = Step(bound.x, bound.t, bound.h, normals, areas)
+        step = self._drawn_step(bound.t, bound.h)
         if self.scheme != "exact":
             end = SCHEMES[self.scheme](at, step)
             return end, integrate(at, self.scheme, integrands, step, end), False

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array, Seed, draw_key, positive_integer, positive_number, require_memory
 from .._core import Engine
-from .._engine.records import Column, EngineError, Figure
+from .._engine.records import Column, EngineError, Figure, RuleOptions
 from .._kernels.runner import evaluate
 from .bound import BoundModel
 from .diagnosis import explained
@@ -47,7 +47,7 @@ def simulate(plan: Plan, n_steps: Any, dt: Any, t: Any, inputs: Any, seed: Seed)
     # Keyed apart from an estimator's streams: with one seed for both, a trajectory of the
     # filter would follow the truth itself.
     rng = np.random.default_rng([*draw_key(seed), 1])
-    engine = Engine(plan, weighs=False)
+    engine = Engine(plan, RuleOptions(weighs=False))
     start = engine.start(bound.initial.sample(1, rng))
     integrals = np.empty((len(rows), len(plan.integrals)))
     try:

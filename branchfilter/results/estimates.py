@@ -34,6 +34,11 @@ class Estimates:
         The effective sample size after each measurement.
     n_alive : ndarray of shape (K,)
         The number of trajectories.
+    births, deaths : ndarray of shape (K,)
+        The branches made and ended in each row, apart from keeping the population in range.
+        The weighted rule branches at the start of the row after the one that called for it.
+    n_exceeded : ndarray of shape (K,)
+        How often |λ| passed the thinning rule's bound, or 1 / h under the linear grid rule.
     step : ndarray of shape (K,)
         The length of the steps in the interval before each measurement.
     state_names : list of length n
@@ -47,6 +52,9 @@ class Estimates:
     log_likelihood_terms: Array
     ess: Array
     n_alive: NDArray[np.int64]
+    births: NDArray[np.int64]
+    deaths: NDArray[np.int64]
+    n_exceeded: NDArray[np.int64]
     step: Array
     state_names: list[Any]
 
@@ -77,8 +85,8 @@ class Estimates:
         -------
         DataFrame
             For each component its mean, under its own name, then ``<name>_std`` and quantiles
-            such as ``<name>_q0.05``. Last come each row's ``log_likelihood``, ``ess`` and
-            ``n_alive``.
+            such as ``<name>_q0.05``. Last come each row's ``log_likelihood``, ``ess``,
+            ``n_alive``, ``births`` and ``deaths``.
         """
         pandas = optional_module("pandas", "to_frame")
         blocks = {"": self.mean, "_std": self.std}
@@ -91,6 +99,7 @@ class Estimates:
         }
         columns |= {"log_likelihood": self.log_likelihood_terms}
         columns |= {"ess": self.ess, "n_alive": self.n_alive}
+        columns |= {"births": self.births, "deaths": self.deaths}
         return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
 
     def plot(self, component: int | str = 0, *, ax: Axes | None = None) -> Axes:

@@ -1,0 +1,47 @@
+# One thread's block of trajectories, and the checks for values that are not finite.
+
+cdef struct Bench:
+    # Programs read `rows` and write `spare`.
+    double* rows
+    double* spare
+    double* weights
+    int thread
+    int count
+    bf_stream stream
+
+
+cdef fill_bench(Bench* bench, Arena arena, int n_rows, Py_ssize_t stride, int thread):
+    bench.rows = arena.doubles(n_rows * stride)
+    bench.spare = arena.doubles(n_rows * stride)
+    bench.weights = arena.doubles(stride)
+    bench.thread = thread
+
+
+cdef bint rows_are_finite(const bf_kernels* kernels, const double* rows, int n_rows,
+                          Py_ssize_t stride, int count) noexcept nogil:
+    cdef int k
+    for k in range(n_rows):
+        if not kernels.all_finite(count, rows + k * stride):
+            return False
+    return True
+
+
+cdef int first_bad_lane(const double* rows, int n_rows, Py_ssize_t stride,
+                        int count) noexcept nogil:
+    cdef int lane, k
+    for lane in range(count):
+        for k in range(n_rows):
+            if not isfinite(rows[k * stride + lane]):
+                return lane
+    return -1
+
+
+cdef int require_finite(Program program, int table, const Bench* bench) except -1 nogil:
+    """Raise if the program, just run from the bench's rows into its spare, gave a bad value."""
+    cdef int lane = first_bad_lane(bench.spare, program.n_outputs, program.stride, bench.count)
+    return 0 if lane < 0 else report_lane(program, table, bench, lane)
+
+
+cdef int report_lane(Program program, int table, const Bench* bench, int lane) except -1 with gil:
+    values = program.leaf_values(bench.thread, table, bench.rows, lane)
+    raise NotFiniteError(program.listing, values)

@@ -1,0 +1,174 @@
+"""The branching filter with a standing forecast."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+from .._checks import Array, Seed, is_number
+from .._engine.records import Column
+from ..forecasting import forecast
+from ..model.bound import BoundModel
+from ..model.model import Model
+from ..recording import Reporter
+from ..results.posterior import Posterior
+from ..solver import RowNamer, Solver
+from .filter import BranchingFilter
+from .rules import Rule
+from .solver import EnsembleSolver, EnsembleState
+
+
+class BranchingPredictor(BranchingFilter):
+    """A `BranchingFilter` whose estimates are about a later time.
+
+    Row k of `estimate` and `transform` is the forecast made at measurement k. A forecast runs a
+    copy of the ensemble on with no events, so it never disturbs the filter; `mean_` and
+    `posterior_` are still about the present. Inputs are held at their last values.
+
+    Parameters
+    ----------
+    model : Model, optional
+    horizon : float or callable
+        The lead Δ, or a function that gives it from the present time t.
+    target_time : float
+        In place of `horizon`, the one moment that every forecast is about. Once it has passed,
+        filtering goes on, and asking for the forecast is an error.
+    n_trajectories, dt, max_step, scheme, method, sampling, proposal, time_column, start, \
+n_threads, progress, random_state
+        As for `BranchingFilter`.
+
+    Attributes
+    ----------
+    prediction_ : Posterior
+        The present forecast. The other attributes are those of `BranchingFilter`.
+
+    Examples
+    --------
+    >>> import branchfilter as bf
+    >>> predictor = bf.BranchingPredictor(target_time=1.0, dt=0.005, random_state=0)
+    >>> predictor.fit(bf.catalog.worked_example_1()).partial_fit([0.3, -1.2]).prediction_.time
+    1.0
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        horizon: float | Callable[[float], float] | None = None,
+        target_time: float | None = None,
+        n_trajectories: int = 10_000,
+        dt: float | None = None,
+        max_step: float | str = "auto",
+        scheme: str = "auto",
+        method: str | Rule = "weighted",
+        sampling: str = "auto",
+        proposal: str = "auto",
+        time_column: Hashable | None = None,
+        start: str = "auto",
+        n_threads: int | None = None,
+        progress: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        super().__init__(
+            model,
+            n_trajectories=n_trajectories,
+            dt=dt,
+            max_step=max_step,
+            scheme=scheme,
+            method=method,
+            sampling=sampling,
+            proposal=proposal,
+            time_column=time_column,
+            start=start,
+            n_threads=n_threads,
+            progress=progress,
+            random_state=random_state,
+        )
+        self.horizon = horizon
+        self.target_time = target_time
+
+    @property
+    def prediction_(self) -> Posterior:
+        """The forecast for the horizon or the target time, worked out when it is read."""
+        fit = self._fitted()
+        now = fit.clock.time
+        return self._forecast(self._solver(fit), fit.state, now, self._lead(now), fit.last_row)
+
+    def predict(
+        self,
+        horizon: Any = None,
+        *,
+        return_std: bool = False,
+        return_cov: bool = False,
+        inputs: Any = None,
+    ) -> Any:
+        """Do as `BranchingFilter.predict` does. With no `horizon`, predict `prediction_`."""
+        if horizon is None:
+            fit = self._fitted()
+            horizon = self._lead(fit.clock.time)
+            inputs = _held_inputs(self._solver(fit), fit.last_row) if inputs is None else inputs
+        return super().predict(horizon, return_std=return_std, return_cov=return_cov, inputs=inputs)
+
+    def _make_solver(self, bound: BoundModel) -> EnsembleSolver:
+        if (self.horizon is None) == (self.target_time is None):
+            raise ValueError("Give a BranchingPredictor either a horizon or a target_time.")
+        if self.horizon is None and not (
+            is_number(self.target_time) and math.isfinite(self.target_time or 0)
+        ):
+            raise ValueError(f"target_time must be a finite number; got {self.target_time!r}.")
+        if self.horizon is not None and not callable(self.horizon):
+            self._lead(0.0)
+        return super()._make_solver(bound)
+
+    def _lead(self, now: float, place: str = "") -> float:
+        place = place or f"t={now:.12g}"
+        # A time that is a sum of steps may pass the target by a rounding error.
+        rounding = 4 * math.ulp(now)
+        if self.target_time is not None:
+            if now - self.target_time > rounding:
+                raise ValueError(
+                    f"The target time {self.target_time:.12g} has passed at {place}, so there is "
+                    "nothing to forecast. Set a later target_time, or use a smoother with point=."
+                )
+            return max(self.target_time - now, 0.0)
+        lead: Any = self.horizon(now) if callable(self.horizon) else self.horizon
+        if not (is_number(lead) and -rounding <= lead < math.inf):
+            raise ValueError(
+                f"horizon must be a finite number that is not negative; it is {lead!r}"
+                + (f" at {place}." if callable(self.horizon) else ".")
+            )
+        return max(float(lead), 0.0)
+
+    def _forecast(
+        self,
+        solver: Solver[EnsembleState],
+        state: EnsembleState,
+        now: float,
+        lead: float,
+        row: Array | None,
+    ) -> Posterior:
+        posterior = forecast(solver, state, now, lead, _held_inputs(solver, row))
+        if self.target_time is not None:
+            posterior.time = float(self.target_time)
+        return posterior
+
+    def _reporter(
+        self, solver: Solver[EnsembleState], rows: Array, namer: RowNamer
+    ) -> Reporter[EnsembleState]:
+        times = rows[:, Column.END].tolist()
+        leads = [self._lead(now, namer(k)) for k, now in enumerate(times)]
+
+        def report(states: Iterator[EnsembleState]) -> Iterator[Posterior]:
+            for k, state in enumerate(states):
+                yield self._forecast(solver, state, times[k], leads[k], rows[k])
+
+        return report
+
+
+def _held_inputs(solver: Solver[EnsembleState], row: Array | None) -> dict[str, float]:
+    return (
+        {}
+        if row is None
+        else dict(zip(solver.bound.input_names, row[Column.KNOWN :], strict=False))
+    )
