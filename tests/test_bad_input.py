@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
-from models import double_well, plane, relaxing, snapshot
 from scipy import stats
 from sklearn.exceptions import NotFittedError
 
 import branchfilter as bf
+from models import double_well, plane, relaxing, snapshot
 
 
 def assert_refused(model, call, message, error=ValueError, **settings):

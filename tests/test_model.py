@@ -4,12 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-import references
-from models import PLANE, double_well, plane, relaxing
 from scipy import stats
 from sklearn.base import clone
 
 import branchfilter as bf
+import references
+from models import PLANE, double_well, plane, relaxing
 
 PAIR = [stats.norm(), stats.norm()]
 

@@ -3,10 +3,10 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from models import relaxing
 from scipy import stats
 
 import branchfilter as bf
+from models import relaxing
 
 
 @pytest.fixture

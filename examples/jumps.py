@@ -1,0 +1,27 @@
+"""Track a signal through jumps, with a model that expects them and with one that does not."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import branchfilter as bf
+
+model = bf.catalog.jump_diffusion()
+run = model.simulate(800, dt=0.01, random_state=1)
+
+# The same variance as the jumps add, spread evenly over time.
+p = model.params
+smooth = bf.catalog.jump_diffusion(
+    jump_rate=0.0, sigma=np.sqrt(p["sigma"] ** 2 + p["jump_rate"] * p["jump_std"] ** 2)
+)
+
+figure, axes = plt.subplots(2, sharex=True, sharey=True, figsize=(10, 6), layout="constrained")
+for ax, name, assumed in zip(axes, ["jumps", "diffusion alone"], [model, smooth], strict=True):
+    online = bf.BranchingFilter(assumed, dt=0.01, random_state=0)
+    estimates = online.estimate(run.measurements, quantiles=[0.025, 0.975])
+    error = np.sqrt(np.mean((estimates.mean - run.states) ** 2))
+    print(f"With {name}: RMS error {error:.3f}, log-likelihood {estimates.log_likelihood:.1f}")
+    ax.plot(run.time, run.states, "k", lw=1, label="true state")
+    estimates.plot(ax=ax).set(title=f"A model with {name}", ylabel="state")
+    ax.label_outer()
+figure.savefig("jumps.png", dpi=100)
+print("Saved jumps.png")
