@@ -1,4 +1,4 @@
-"""Build the two extension modules. Everything else is in pyproject.toml."""
+"""Build the extension modules. Everything else is in pyproject.toml."""
 
 import os
 import tempfile
@@ -60,6 +60,7 @@ extensions = [
     for name, sources in {
         "branchfilter._kernels.runner": [f"{KERNELS}/runner.pyx", *kernel_sources],
         "branchfilter._core": ["branchfilter/_core.pyx"],
+        "branchfilter.gaussian._moments": ["branchfilter/gaussian/_moments.pyx"],
     }.items()
 ]
 

@@ -6,13 +6,18 @@ from ._versions import show_versions
 from .branching.filter import BranchingFilter
 from .branching.predictor import BranchingPredictor
 from .branching.rules import GridBranching, ThinningBranching, WeightedBranching
+from .branching.smoother import BranchingSmoother
+from .comparison import Comparison, compare
 from .exceptions import (
+    AncestryWarning,
     BranchFilterWarning,
     CollapseWarning,
     MemoryLimitError,
     RateBoundWarning,
     SlowFunctionWarning,
 )
+from .gaussian.filter import KalmanFilter
+from .gaussian.smoother import KalmanSmoother
 from .model.jumps import Jumps
 from .model.model import Model
 from .model.sensors import ContinuousSensor, LikelihoodSensor, SampledSensor
@@ -23,14 +28,19 @@ from .results.posterior import Posterior
 __version__ = _installed_version("branchfilter")
 
 __all__ = [
+    "AncestryWarning",
     "BranchFilterWarning",
     "BranchingFilter",
     "BranchingPredictor",
+    "BranchingSmoother",
     "CollapseWarning",
+    "Comparison",
     "ContinuousSensor",
     "Estimates",
     "GridBranching",
     "Jumps",
+    "KalmanFilter",
+    "KalmanSmoother",
     "LikelihoodSensor",
     "MemoryLimitError",
     "Model",
@@ -42,5 +52,6 @@ __all__ = [
     "ThinningBranching",
     "WeightedBranching",
     "catalog",
+    "compare",
     "show_versions",
 ]

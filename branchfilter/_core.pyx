@@ -21,6 +21,7 @@ import os
 
 import numpy as np
 
+from branchfilter._checks import require_memory
 from branchfilter._engine import records
 from branchfilter._engine.records import (
     EngineError, Ensemble, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
@@ -37,26 +38,6 @@ cdef extern from *:
     #endif
     """
     int BF_OPENMP_THREADS
-
-cdef enum:  # as in records.Column
-    START = 0
-    LENGTH = 1
-    END = 2
-    MEASURED = 3
-    KNOWN = 4
-
-cdef enum:  # as in records.Figure
-    LOG_LIKELIHOOD = 0
-    ESS = 1
-    N_ALIVE = 2
-    STEP = 3
-    WEIGHED_ESS = 4
-    BIRTHS = 5
-    DEATHS = 6
-    EXCEEDED = 7
-    MOMENTS = 8
-
-cdef int MAX_STEPS = records.MAX_STEPS
 
 # GNU OpenMP waits for ever on its threads in a forked child, where they no longer exist.
 cdef bint in_forked_child = False
@@ -76,14 +57,12 @@ def openmp_threads():
     return BF_OPENMP_THREADS
 
 
-cdef int check_signals() except -1 with gil:
-    return PyErr_CheckSignals()
-
-
+include "_engine/layout.pxi"
 include "_engine/storage.pxi"
 include "_engine/moments.pxi"
 include "_engine/bench.pxi"
 include "_engine/jumps.pxi"
+include "_engine/scan.pxi"
 include "_engine/pilot.pxi"
 include "_engine/motion.pxi"
 include "_engine/blocks.pxi"
@@ -104,7 +83,10 @@ cdef class Engine:
     cdef int n
 
     def __init__(self, plan, options, int n_threads=1):
-        rules = {"weighted": WeightedRule, "grid": GridRule, "thinning": ThinningRule}
+        rules = {
+            "weighted": WeightedRule, "grid": GridRule, "thinning": ThinningRule,
+            "simulation": SimulationRule,
+        }
         self.plan = plan
         self.n = plan.n_states
         self.rule = rules[options.name](plan, options, n_threads)
@@ -119,10 +101,11 @@ cdef class Engine:
         return self.run(unsummed, (0, 0), np.zeros((1, KNOWN + self.plan.n_known)))[0]
 
     def run(self, ensemble, key, const double[:, ::1] rows, bint moments=False,
-            double[:, ::1] integrals=None):
+            double[:, ::1] path=None):
         """Return the ensemble after the rows, and a table of figures with a line for each.
 
-        `integrals`, if given, receives each row's integrals; it is for an ensemble of one.
+        `path`, if given, receives the first trajectory's state and integrals at each row; it is
+        for an ensemble of one block.
         """
         cdef Py_ssize_t k, n_rows = rows.shape[0], n_moments = self.n + self.n * self.n
         cdef Py_ssize_t width = MOMENTS + (n_moments if moments else 0)
@@ -146,8 +129,8 @@ cdef class Engine:
                     rule.figures[N_ALIVE] = cloud.size
                     if moments:
                         memcpy(rule.figures + MOMENTS, last, n_moments * sizeof(double))
-                    for j in range(0 if integrals is None else integrals.shape[1]):
-                        integrals[k, j] = rule.shop.benches[0].rows[(self.n + j) * rule.shop.stride]
+                    for j in range(0 if path is None else path.shape[1]):
+                        path[k, j] = rule.shop.benches[0].rows[j * rule.shop.stride]
                     rule.figures += width
             return Ensemble(
                 rule.storage.held[cloud.buffer], cloud.size, last_moments, cloud.peak, cloud.total,
@@ -156,14 +139,32 @@ cdef class Engine:
         finally:
             rule.storage.release()
 
+    def run_with_lineage(self, ensemble, key, rows, bint keeps_trail):
+        """Do as `run` does for one row, and add each trajectory's parent and the trail.
+
+        The parents, (M,), are places in the old ensemble, or None if nothing branched. The trail
+        is each trajectory's state after each step, (steps, n, M), if `keeps_trail`.
+        """
+        cdef Sweeper sweeper = self.rule.sweeper
+        sweeper.keeps_trail, sweeper.trail = keeps_trail, None
+        try:
+            moved, table = self.run(ensemble, key, rows)
+            trail, parents = sweeper.trail, None
+        finally:
+            sweeper.keeps_trail, sweeper.trail = False, None
+        if self.rule.parents != NULL:
+            parents = np.array(<Py_ssize_t[:moved.size]><Py_ssize_t*>self.rule.parents)
+            if trail is not None and isinstance(self.rule, PopulationRule) and rows[0, MEASURED]:
+                trail = trail[..., parents]  # these rules branch after the move
+        return moved, table, parents, trail
+
     cdef _prepare(self, ensemble, key, const double[:, ::1] rows):
         cdef WeightedRule rule = self.rule
         cdef Cloud* cloud = &rule.cloud
         cdef Py_ssize_t k
         for k in range(rows.shape[0]):
             self.row = k
-            if rows[k, LENGTH] > MAX_STEPS * rule.max_step:
-                raise TooManyStepsError()
+            equal_steps(&rows[k, 0], rule.max_step)  # to refuse an absurd gap before any work
             if rule.coasting is None and not rows[k, MEASURED] and rows[k, LENGTH]:
                 rule.coasting = Mover(self.plan.motion(False), self.n, rule.shop.stride,
                                       rule.shop.n_threads)

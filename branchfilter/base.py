@@ -11,7 +11,7 @@ from typing import Any, Generic, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.exceptions import NotFittedError
 
 from ._checks import Array, Key, Seed, draw_key, one_of, positive_number
@@ -21,7 +21,7 @@ from .measurements import Table, engine_rows, read_table
 from .model.bound import BoundModel
 from .model.model import Model
 from .model.timeline import Clock, name_row
-from .recording import Reporter, record, require_room_for_estimates, split_moments
+from .recording import Recording, split_moments
 from .results.estimates import Estimates
 from .results.posterior import Posterior, quantile_levels
 from .solver import RowNamer, Solver, State
@@ -227,6 +227,13 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         A fitted estimator goes on from its present estimate with the new model and settings.
         What only shapes the start, such as `random_state`, waits for the next `fit`.
         """
+        if (
+            self.model is None
+            and self.__sklearn_is_fitted__()
+            and any(k.startswith("model__") for k in params)
+        ):
+            params = {"model": self.model_} | params
+        BaseEstimator.set_params(clone(self), **params)  # one bad name must change nothing
         super().set_params(**params)
         if params and self.__sklearn_is_fitted__():
             self._fit = replace(self._fit, solver=None)
@@ -369,19 +376,21 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     ) -> tuple[Fit[State], Estimates]:
         """Do as `_take_in` does, and keep the estimate at each row."""
         solver = self._solver(fit)
-        require_room_for_estimates(len(table.z), fit.n_states, levels)
+        recording = Recording(solver.bound, len(table.z), levels, self.progress)
         rows, clock, namer = self._rows(fit, table)
-        report = self._reporter(solver, rows, namer)
-        state, figures, estimates = record(
-            solver, fit.state, rows, namer, levels, report, self.progress
-        )
-        return _after(fit, state, clock, rows, figures), estimates
+        state, figures = self._fill(solver, fit.state, rows, namer, recording)
+        return _after(fit, state, clock, rows, figures), recording.estimates(rows, figures)
 
-    def _reporter(
-        self, solver: Solver[State], rows: Array, namer: RowNamer
-    ) -> Reporter[State] | None:
-        """Return what makes the rows of `estimate`, unless they are the filtered estimates."""
-        return None
+    def _fill(
+        self,
+        solver: Solver[State],
+        state: State,
+        rows: Array,
+        namer: RowNamer,
+        recording: Recording,
+    ) -> tuple[State, Array]:
+        """Take in the rows and fill in the recording; a predictor has other rows to keep."""
+        return solver.record(state, rows, namer, recording)
 
 
 def _after(fit: Fit[State], state: State, clock: Clock, rows: Array, figures: Array) -> Fit[State]:

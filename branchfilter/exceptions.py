@@ -17,6 +17,10 @@ class CollapseWarning(BranchFilterWarning):
     """A measurement left nearly all the weight on a few trajectories."""
 
 
+class AncestryWarning(BranchFilterWarning):
+    """A smoothed estimate rests on few distinct ancestors."""
+
+
 class RateBoundWarning(BranchFilterWarning):
     """The event rate |λ| passed what a rule can follow, so the data were under-used."""
 

@@ -49,3 +49,8 @@ def forecast_rows(
     fill_inputs(bound, rows, inputs)
     places = order.argsort().reshape(given.shape)
     return rows[order], places, lambda k: f"horizon {horizons[order[k]]:.12g}"
+
+
+def held_inputs(bound: BoundModel, row: Array | None) -> dict[str, float]:
+    """Return the inputs of the last row, if there was one."""
+    return {} if row is None else dict(zip(bound.input_names, row[Column.KNOWN :], strict=False))

@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._checks import Array, require_memory
 from ._engine.records import Column, Figure
+from .model.bound import BoundModel
 from .results.estimates import Estimates
 from .results.posterior import Posterior
-from .solver import RowNamer, Solver, State
 
-#: Turns the states after each of K rows into K estimates. It may read ahead.
-Reporter: TypeAlias = Callable[[Iterator[State]], Iterator[Posterior]]
+if TYPE_CHECKING:
+    from .solver import RowNamer, Solver, State
 
-
-def require_room_for_estimates(n_rows: int, n: int, levels: Array | None) -> None:
-    """Refuse a run whose results cannot fit in memory."""
-    require_memory(
-        n_rows * (24 + 2 * n * (n + 1 + (0 if levels is None else len(levels)))),
-        f"Keeping {n_rows:,} rows of estimates",
-        "Use partial_fit, which keeps none, or estimate a part at a time.",
-    )
+_COUNTS = {
+    "n_alive": Figure.N_ALIVE,
+    "births": Figure.BIRTHS,
+    "deaths": Figure.DEATHS,
+    "n_exceeded": Figure.EXCEEDED,
+}
 
 
 def split_moments(figures: Array, n: int) -> tuple[Array, Array]:
@@ -32,50 +30,81 @@ def split_moments(figures: Array, n: int) -> tuple[Array, Array]:
     return mean.copy(), covariance.reshape(*mean.shape, n).copy()
 
 
-def record(
+class Recording:
+    """The rows of an `Estimates`, as they are filled in."""
+
+    def __init__(
+        self, bound: BoundModel, n_rows: int, levels: Array | None, progress: bool
+    ) -> None:
+        n = bound.n_states
+        require_memory(
+            n_rows * (24 + 2 * n * (n + 1 + (0 if levels is None else len(levels)))),
+            f"Keeping {n_rows:,} rows of estimates",
+            "Use partial_fit, which keeps none, or estimate a part at a time.",
+        )
+        self.bound, self.levels, self.progress = bound, levels, progress
+        #: Each is shown every posterior that is kept.
+        self.watchers: list[Callable[[Posterior], None]] = []
+        self.time = np.empty(n_rows)
+        self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, n))
+        self.quantiles = None if levels is None else np.empty((n_rows, len(levels), n))
+
+    def keep(self, k: int, posterior: Posterior) -> None:
+        """Fill in row k."""
+        self.time[k], self.mean[k] = posterior.time, posterior.mean
+        self.covariance[k] = posterior.covariance
+        if self.quantiles is not None and self.levels is not None:
+            self.quantiles[k] = posterior.quantile(self.levels)
+        for watch in self.watchers:
+            watch(posterior)
+
+    def keep_filtered(self, rows: Array, figures: Array) -> None:
+        """Fill in all rows, from figures that hold the moments."""
+        self.time[:] = rows[:, Column.END]
+        self.mean, self.covariance = split_moments(figures, self.bound.n_states)
+
+    def estimates(self, rows: Array, figures: Array) -> Estimates:
+        """Return the result."""
+        of_ensemble: dict[str, Any] = {}
+        if figures[0, Figure.N_ALIVE]:
+            of_ensemble = {name: figures[:, k].astype(np.int64) for name, k in _COUNTS.items()}
+            of_ensemble["ess"] = figures[:, Figure.ESS].copy()
+        return Estimates(
+            time=self.time,
+            mean=self.mean,
+            covariance=self.covariance,
+            quantiles=self.quantiles,
+            quantile_levels=self.levels,
+            measurement_time=rows[:, Column.END].copy(),
+            measurements=rows[:, -self.bound.sensor.size :].copy(),
+            log_likelihood_terms=figures[:, Figure.LOG_LIKELIHOOD].copy(),
+            step=figures[:, Figure.STEP].copy(),
+            state_names=self.bound.state_names,
+            _sampled_states=self.bound.sampled_states(),
+            **of_ensemble,
+        )
+
+
+def record_posteriors(
     solver: Solver[State],
     state: State,
     rows: Array,
     name_row: RowNamer,
-    levels: Array | None,
-    report: Reporter[State] | None,
-    progress: bool,
-) -> tuple[State, Array, Estimates]:
-    """Return the state after the rows, their figures, and their estimates."""
-    n, time, quantiles = solver.bound.n_states, rows[:, Column.END].copy(), None
-    if report is None and levels is None:
-        state, figures = solver.through(state, rows, name_row, True, progress)
-        mean, covariance = split_moments(figures, n)
-    else:
-        figures = np.empty((len(rows), Figure.MOMENTS))
-        mean, covariance = np.empty((len(rows), n)), np.empty((len(rows), n, n))
-        quantiles = None if levels is None else np.empty((len(rows), len(levels), n))
+    recording: Recording,
+    report: Callable[[Iterator[State]], Iterator[Posterior]],
+) -> tuple[State, Array]:
+    """Take in the rows one by one. `report` turns the K states into K estimates."""
+    figures = np.empty((len(rows), Figure.MOMENTS))
 
-        def states() -> Iterator[State]:
-            nonlocal state
-            for k, step in enumerate(solver.in_parts(state, rows, name_row, False, 1, progress)):
-                state, figures[k] = step
-                yield state
+    def states() -> Iterator[State]:
+        nonlocal state
+        for k, step in enumerate(
+            solver.in_parts(state, rows, name_row, False, 1, recording.progress)
+        ):
+            state, figures[k] = step
+            yield state
 
-        posteriors = report(states()) if report else map(solver.posterior, states(), time)
-        for k, posterior in enumerate(posteriors):
-            time[k], mean[k], covariance[k] = posterior.time, posterior.mean, posterior.covariance
-            if quantiles is not None and levels is not None:
-                quantiles[k] = posterior.quantile(levels)
-        solver.review(figures, name_row)
-    estimates = Estimates(
-        time=time,
-        mean=mean,
-        covariance=covariance,
-        quantiles=quantiles,
-        quantile_levels=levels,
-        log_likelihood_terms=figures[:, Figure.LOG_LIKELIHOOD].copy(),
-        ess=figures[:, Figure.ESS].copy(),
-        n_alive=figures[:, Figure.N_ALIVE].astype(np.int64),
-        births=figures[:, Figure.BIRTHS].astype(np.int64),
-        deaths=figures[:, Figure.DEATHS].astype(np.int64),
-        n_exceeded=figures[:, Figure.EXCEEDED].astype(np.int64),
-        step=figures[:, Figure.STEP].copy(),
-        state_names=solver.bound.state_names,
-    )
-    return state, figures, estimates
+    for k, posterior in enumerate(report(states())):
+        recording.keep(k, posterior)
+    solver.review(figures, name_row)
+    return state, figures

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from ._checks import Array, Key, optional_module
+from ._engine.records import Column, EngineError
 from .model.bound import BoundModel
+from .recording import Recording, record_posteriors
 from .results.posterior import Posterior
 
+
+class _Engine(Protocol):
+    row: int
+
+
 State = TypeVar("State")
+Engine = TypeVar("Engine", bound=_Engine)
+Result = TypeVar("Result")
 #: Words row k of a call for a message.
 RowNamer: TypeAlias = Callable[[int], str]
 
@@ -48,9 +57,8 @@ class Solver(ABC, Generic[State]):
         self, state: State, rows: Array, name_row: RowNamer, moments: bool, size: int, bar: bool
     ) -> Iterator[tuple[State, Array]]:
         """Advance `size` rows at a time, under a progress bar if `bar` is set."""
-        firsts = range(0, len(rows), size)
-        for first in _with_bar(firsts, len(rows)) if bar else firsts:
-            namer = _shifted(name_row, first)
+        for first in counted(range(0, len(rows), size), len(rows), bar):
+            namer = shifted(name_row, first)
             state, figures = self.advance(state, rows[first : first + size], namer, moments)
             yield state, figures
 
@@ -60,23 +68,69 @@ class Solver(ABC, Generic[State]):
         """Advance through all the rows, and review the result."""
         if progress and len(rows) > 1:
             parts = []
-            for state, part in self.in_parts(  # noqa: B007, B020
-                state, rows, name_row, moments, len(rows) // 200 + 1, True
-            ):
-                parts.append(part)
-            figures = np.concatenate(parts)
+            for step in self.in_parts(state, rows, name_row, moments, len(rows) // 200 + 1, True):
+                parts.append(step[1])
+            state, figures = step[0], np.concatenate(parts)
         else:
             state, figures = self.advance(state, rows, name_row, moments)
         self.review(figures, name_row)
         return state, figures
 
+    def record(
+        self, state: State, rows: Array, name_row: RowNamer, recording: Recording
+    ) -> tuple[State, Array]:
+        """Do as `through` does, and keep the estimate at each row."""
+        if recording.levels is not None:
+            report = lambda states: map(self.posterior, states, rows[:, Column.END])  # noqa: E731
+            return record_posteriors(self, state, rows, name_row, recording, report)
+        state, figures = self.through(state, rows, name_row, True, recording.progress)
+        recording.keep_filtered(rows, figures)
+        return state, figures
 
-def _shifted(name_row: RowNamer, first: int) -> RowNamer:
+
+class EnginePool(Generic[Engine]):
+    """Lends out compiled engines: each serves one call, and two threads may forecast at once."""
+
+    def __init__(
+        self, make: Callable[[], Engine], explain: Callable[[EngineError, Array, str], Exception]
+    ) -> None:
+        self._make, self._explain = make, explain
+        self._idle = [make()]
+
+    def call(
+        self,
+        method: Callable[..., Result],
+        arguments: tuple[Any, ...],
+        rows: Array,
+        name_row: RowNamer,
+    ) -> Result:
+        """Call a method of an engine, and say at which of the rows it failed if it does."""
+        try:
+            engine = self._idle.pop()
+        except IndexError:
+            engine = self._make()
+        try:
+            return method(engine, *arguments)
+        except EngineError as error:
+            raise self._explain(error, rows[engine.row], name_row(engine.row)) from None
+        except Exception as error:
+            error.add_note(f"It was raised at {name_row(engine.row)}.")
+            raise
+        finally:
+            self._idle.append(engine)
+
+
+def shifted(name_row: RowNamer, first: int) -> RowNamer:
+    """Return the names for a part of the rows that starts at `first`."""
     return lambda k: name_row(first + k)
 
 
-def _with_bar(firsts: range, total: int) -> Iterator[int]:
-    with optional_module("tqdm.auto", "progress=True").tqdm(total=total, unit="row") as bar:
+def counted(firsts: range, total: int, bar: bool) -> Iterator[int]:
+    """Yield the first row of each part, with a progress bar if `bar` is set."""
+    if not bar:
+        yield from firsts
+        return
+    with optional_module("tqdm.auto", "progress=True").tqdm(total=total, unit="row") as shown:
         for first in firsts:
             yield first
-            bar.update(min(firsts.step, total - first))
+            shown.update(min(firsts.step, total - first))

@@ -33,7 +33,6 @@ print(f"Chance that the level is then above 1000: {chance:.0%}")
 
 # In one call: the estimate at every measurement.
 ax = online.estimate(flow, quantiles=[0.025, 0.975]).plot()
-ax.plot(flow.index, flow["volume"], "k.", markersize=4, label="measured")
 years, reach = online.time_ + horizons, 1.96 * std[:, 0]
 ax.plot(years, mean, color="C1", label="forecast")
 ax.fill_between(years, mean[:, 0] - reach, mean[:, 0] + reach, color="C1", alpha=0.25, lw=0)

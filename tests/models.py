@@ -2,6 +2,8 @@
 
 import numpy as np
 from scipy import stats
+from statsmodels.datasets import nile
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import branchfilter as bf
 
@@ -57,6 +59,16 @@ def plane(sensor=bf.SampledSensor, names=None, **changes):
         sensor(lambda x: PLANE["signal"] @ x, PLANE["noise"], names=names),
         **changes,
     )
+
+
+def nile_problem():
+    """Return the local level model, the series, and statsmodels' filter and smoother on it."""
+    flow = nile.load_pandas().data.set_index("year")
+    peer = UnobservedComponents(flow["volume"].to_numpy(), "llevel")
+    peer.ssm.initialize_known([0.0], [[1e7]])
+    peer.ssm.tolerance = 0
+    model = bf.catalog.local_level(sigma=1469.1**0.5, noise=15099**0.5, initial_std=1e7**0.5)
+    return model, flow, peer.smooth([15099, 1469.1])
 
 
 def ragged_data(model, n_rows, seed, repeats=True):

@@ -35,6 +35,15 @@ def assert_close(estimates, exact, log_likelihood=0.5):
     assert abs(gap) < log_likelihood, gap
 
 
+def assert_same(estimates, exact, tolerance=1e-8):
+    """Agreement that has no Monte Carlo error, in units of the exact standard deviations."""
+    scale = exact.std[:, :, None] * exact.std[:, None]
+    np.testing.assert_allclose((estimates.mean - exact.mean) / exact.std, 0, atol=tolerance)
+    np.testing.assert_allclose((estimates.covariance - exact.covariance) / scale, 0, atol=tolerance)
+    if exact.log_likelihood is not None:
+        np.testing.assert_allclose(estimates.log_likelihood, exact.log_likelihood, rtol=tolerance)
+
+
 def _at(coefficient, t):
     return np.atleast_2d(coefficient(t) if callable(coefficient) else coefficient).astype(float)
 

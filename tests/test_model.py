@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.interpolate import interp1d
 from sklearn.base import clone
 
 import branchfilter as bf
@@ -176,3 +177,25 @@ def test_a_filter_with_the_simulations_seed_does_not_know_the_truth():
 def test_simulating_a_likelihood_sensor_needs_sample():
     with pytest.raises(ValueError, match="sample=lambda"):
         relaxing(sensor=bf.LikelihoodSensor(lambda x, z: -((z - x) ** 2))).simulate(3, dt=1)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda x, kelvin: -x * interp1d([250, 350], [1, 2])(kelvin),
+        lambda x, kelvin=300: -x * {300.0: 1.5}[kelvin],
+        np.vectorize(lambda x, kelvin: -x * kelvin / 200),
+    ],
+)
+def test_an_input_may_have_a_limited_range(drift):
+    online = bf.BranchingFilter(n_trajectories=8).fit(
+        bf.Model(drift, 0, 1.0, sampled(), inputs=["kelvin"])
+    )
+    assert online.predict(1.0, inputs=[300.0]) == pytest.approx(np.exp(-1.5), rel=1e-3)
+
+
+@pytest.mark.parametrize("sensor", [bf.SampledSensor, bf.ContinuousSensor])
+def test_a_missing_component_needs_no_accuracy(sensor):
+    model = bf.Model(0, 0, [0, 0], sensor(lambda x: x, lambda a, b: [a, b]), inputs=["a", "b"])
+    score = bf.BranchingFilter(model, dt=1).score([1.0, np.nan], inputs={"a": 2.0, "b": np.nan})
+    assert score == pytest.approx(stats.norm.logpdf(1, 0, 2))

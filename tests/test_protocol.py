@@ -229,3 +229,14 @@ def test_a_child_forked_after_threads_does_not_hang():
     wanted = fit_on_threads()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(fit_on_threads).get(timeout=60) == wanted
+
+
+def test_set_params_reaches_a_model_given_to_fit_and_is_all_or_nothing():
+    online = make(dt=1).fit(double_well()).set_params(model__depth=2.0)
+    with pytest.raises(ValueError, match="nope"):
+        online.set_params(dt=5, model__depth=9.0, nope=1)
+    assert (online.dt, online.model_.params, online.model.params) == (1, {"depth": 2}, {"depth": 2})
+
+
+def test_a_stamp_that_is_earlier_only_by_rounding_is_the_same_time():
+    assert make(relaxing(), dt=0.1).fit(np.zeros(4)).partial_fit(0.0, t=0.3).time_ == 0.3

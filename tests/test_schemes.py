@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import stats
+from scipy.interpolate import interp1d
 from scipy.linalg import expm
 
 import branchfilter as bf
@@ -12,6 +13,7 @@ from branchfilter._kernels.runner import evaluate
 from branchfilter.model.bound import BoundModel
 from branchfilter.model.evaluator import Evaluator
 from branchfilter.model.schemes import SCHEMES, Step
+from branchfilter.tape.graph import substitute
 from models import double_well, relaxing
 from references import Grid, assert_close
 
@@ -32,6 +34,7 @@ def one_step(model, scheme, states, t, h):
     values = np.vstack(
         [np.repeat(states, index.shape[1], 1), np.tile(nodes[index], states.shape[1])]
     )
+    end = substitute(end, {bound.end: np.inf})
     moved = evaluate(end, [*bound.x, *draws], values).reshape(*states.shape, -1)
     return moved, np.prod(weights[index] / weights.sum(), axis=0)
 
@@ -154,3 +157,55 @@ def test_an_outlier_that_the_pilots_miss_does_not_blow_up():
     )
     assert online.ensemble_.max() == 60
     assert online.forecast(2.0).quantile(1.0) < 6
+
+
+def test_a_wall_that_few_trajectories_reach(seed):
+    def walls(x):
+        return -100 * (x - np.clip(x, -2, 2))
+
+    model = relaxing(drift=walls, initial=0.0)
+    grid = Grid(np.linspace(-3, 3, 601), walls, lambda x: 1.0)
+    wanted = grid.summary(grid.transition(1.0)[300:301]).std[0]
+    _, std = bf.BranchingFilter(random_state=seed).fit(model).predict(1.0, return_std=True)
+    assert std == pytest.approx(wanted, rel=0.04)
+    assert np.abs(model.simulate(300, dt=1.0, random_state=seed).states).max() < 2.6
+
+
+def test_an_end_stop_returns_the_energy_it_takes(seed):
+    stop = lambda x: [x[1], -x[0] - 1e4 * np.maximum(x[0] - 2, 0)]
+    online = bf.BranchingFilter(random_state=seed).fit(
+        bf.Model(stop, 0, [0.0, stats.norm(0, 1)], SENSOR)
+    )
+    before, (x, v) = np.sum(online.ensemble_**2, axis=1), online.forecast(4.0)._ensemble.states.T
+    assert np.mean(x**2 + v**2 + 1e4 * np.maximum(x - 2, 0) ** 2) == pytest.approx(
+        before.mean(), rel=0.02
+    )
+
+
+@pytest.mark.parametrize("estimator", [bf.BranchingFilter, bf.KalmanFilter])
+@pytest.mark.parametrize(
+    ("changes", "horizon", "mean", "variance"),
+    [
+        ({"drift": lambda t: np.maximum(np.sin(np.pi * (t - 6) / 12), 0)}, 48, 48 / np.pi, 0),
+        ({"drift": lambda t: np.interp(t, [0, 10, 12, 14, 24], [0, 0, 2, 0, 0])}, 24, 4, 0),
+        ({"drift": lambda t: 1.0 if 16 < t < 17 else 0.0}, 24, 1, 0),
+        ({"jumps": bf.Jumps(lambda t: 1.0 * ((t > 5) & (t < 7)), 1.0)}, 10, 2, 2),
+        ({"diffusion": lambda t: 3.0 * ((t > 0.5) & (t < 0.6))}, 1, 0, 0.9),
+    ],
+)
+def test_forcing_that_is_off_at_both_ends_of_the_interval(
+    estimator, changes, horizon, mean, variance
+):
+    model = relaxing(**{"drift": 0, "diffusion": 0, "initial": stats.norm(0, 1)} | changes)
+    online = estimator(**{"random_state": 0} if estimator is bf.BranchingFilter else {}).fit(model)
+    found, std = online.predict(horizon, return_std=True)
+    assert abs(found - mean) < 0.05 * std
+    assert std == pytest.approx(np.sqrt(1 + variance), rel=0.04)
+
+
+@pytest.mark.parametrize("estimator", [bf.BranchingFilter, bf.KalmanFilter])
+@pytest.mark.parametrize("spacing", [0.1, 0.3, 0.07])
+def test_no_time_passes_the_end_of_a_table(estimator, spacing):
+    times = spacing * np.arange(12)
+    model = relaxing(drift=lambda t, x: interp1d(times, np.sin(times))(t) - x)
+    assert estimator(model).estimate(np.zeros(12), t=times).time[-1] == times[-1]

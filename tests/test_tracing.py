@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from numpy import zeros
 from scipy import special, stats
 from scipy.interpolate import interp1d
 
@@ -49,7 +50,15 @@ def summed_in_a_loop(x):
     return total, first
 
 
+class Plant:
+    def __call__(self, x):
+        out = zeros(2)
+        out[0] = x[1]
+        return out
+
+
 TRACEABLE = [
+    Plant(),
     unpacked,
     filled_in,
     changed_in_place,

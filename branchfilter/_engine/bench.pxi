@@ -5,6 +5,8 @@ cdef struct Bench:
     double* rows
     double* spare
     double* weights
+    double* trail  # if set, receives the states after each step, in rows `trail_stride` apart
+    Py_ssize_t trail_stride
     int thread
     int count
     bf_stream stream
@@ -36,9 +38,11 @@ cdef int first_bad_lane(const double* rows, int n_rows, Py_ssize_t stride,
     return -1
 
 
-cdef int require_finite(Program program, int table, const Bench* bench) except -1 nogil:
+cdef int require_finite(Program program, int table, const Bench* bench,
+                        int n_ignored=0) except -1 nogil:
     """Raise if the program, just run from the bench's rows into its spare, gave a bad value."""
-    cdef int lane = first_bad_lane(bench.spare, program.n_outputs, program.stride, bench.count)
+    cdef int lane = first_bad_lane(bench.spare, program.n_outputs - n_ignored, program.stride,
+                                   bench.count)
     return 0 if lane < 0 else report_lane(program, table, bench, lane)
 
 

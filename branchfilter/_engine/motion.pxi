@@ -14,7 +14,7 @@ cdef class Mover:
     cdef Jumper jumper
     cdef Pilot pilot
     cdef const bf_kernels* kernels
-    cdef int n, n_rows
+    cdef int n, n_rows, n_checks
     cdef Py_ssize_t stride
     cdef bint calls_python, own_times
     cdef double h
@@ -28,7 +28,8 @@ cdef class Mover:
         self.pilot = None if motion.trial is None else Pilot(motion.trial, n_states)
         self.kernels = self.step.kernels
         self.n = n_states
-        self.n_rows = self.step.n_outputs
+        self.n_checks = motion.n_checks
+        self.n_rows = self.step.n_outputs - self.n_checks
         self.own_times = motion.own_times
         self.stride = stride
 
@@ -48,7 +49,9 @@ cdef class Mover:
         What is not finite stays so, and one look at the end is enough. A block that fails is
         run again with `find_fault`, which raises at the step where it goes wrong.
         """
-        cdef int k
+        cdef int i, k
+        memset(bench.rows + self.n_rows * self.stride, 0,
+               self.n_checks * self.stride * sizeof(double))
         for k in range(steps + 1):
             # Half of a step's jumps come before it and half after, which keeps weak order 2.
             if self.jumper is not None and not self.jumper.jump(
@@ -60,6 +63,9 @@ cdef class Mover:
             if k < steps:
                 self.step.run(bench.thread, k, bench.rows, bench.spare, bench.count, &bench.stream)
                 if find_fault:
-                    require_finite(self.step, k, bench)
+                    require_finite(self.step, k, bench, self.n_checks)
                 bench.rows, bench.spare = bench.spare, bench.rows
+                for i in range(0 if bench.trail == NULL else self.n):
+                    memcpy(bench.trail + (k * self.n + i) * bench.trail_stride,
+                           bench.rows + i * self.stride, bench.count * sizeof(double))
         return rows_are_finite(self.kernels, bench.rows, self.n_rows, self.stride, bench.count)

@@ -18,15 +18,17 @@ cdef enum:  # and for each state component, after those
     SQUARED_ERROR = 1
     OMITTED_VARIANCE = 2
     ADDED_VARIANCE = 3
+    DRIFT_CHANGE = 4
 
 # Errors are allowed in units of the ensemble's standard deviation.
 cdef double LASTING_ERROR = 0.02     # summed over the steps that the ensemble remembers
 cdef double MOST_PER_STEP = 1e-3     # ... which count as at least 20
 cdef double LEAST_PER_STEP = 4e-6    # ... and at most 5000
-cdef double WORST_STEP = 4e-3
+cdef double WORST_STEP = 1e-2
 cdef double OMITTED_SHARE = 2e-3     # of the variance, per step
 cdef double INTEGRAL_ERROR = 1e-2
-cdef double HOPELESS = 12            # times WORST_STEP: no need to finish the trial
+cdef double UNFORESEEN = 5e-3        # of the variance: see `unforeseen`
+cdef double HOPELESS = 5             # times WORST_STEP: no need to finish the trial
 
 
 cdef struct Tally:
@@ -38,12 +40,14 @@ cdef struct Tally:
     double worst_squared_error
     double omitted
     double added
+    double drift_change
 
 
 @cython.final
 cdef class Pilot:
     cdef Program trial
     cdef Jumper jumper
+    cdef Scanner scanner
     cdef const bf_kernels* kernels
     cdef int n, n_watched
     cdef Bench bench
@@ -53,6 +57,7 @@ cdef class Pilot:
     def __init__(self, trial, int n_states):
         self.trial = Program(trial.step, PILOTS)
         self.jumper = None if trial.jumps is None else Jumper(trial.jumps, PILOTS, 1, 1)
+        self.scanner = None if trial.scan is None else Scanner(trial.scan, n_states)
         self.kernels = self.trial.kernels
         self.n = n_states
         self.n_watched = (len(trial.step.rows) - n_states) // 4
@@ -66,7 +71,11 @@ cdef class Pilot:
         cdef double excess, growth, h
         cdef int steps = <int>min(max(ceil(row[LENGTH] / hint[0] - 1e-6), 1), FIRST_TRIAL_STEPS)
         cdef int sudden_failures = 0
+        cdef Py_ssize_t index
         self.bench.stream = stream[0]
+        if self.scanner is not None:
+            index = cloud.size // 2 if ancestors == NULL else ancestors[cloud.size // 2]
+            steps = max(steps, self.scanner.fewest_steps(cloud.data + index, cloud.capacity, row))
         while True:
             excess = self._try(cloud, ancestors, row, steps)
             if excess <= 1:
@@ -85,6 +94,28 @@ cdef class Pilot:
                     raise TooManyStepsError()
             steps = <int>min(ceil(steps * growth), MAX_STEPS)
 
+    cdef double unforeseen(self, const double* checks, Py_ssize_t n_blocks, Py_ssize_t size,
+                           double length, int steps) noexcept nogil:
+        """Return, over its allowance, how much more the ensemble's drift changed within steps.
+
+        So few pilots can miss a stiff region, such as a wall, that a small share runs into.
+        """
+        cdef double excess = 0, found, foreseen, scale, half_step = length / steps / 2
+        cdef Py_ssize_t block
+        cdef int i
+        for i in range(self.n):
+            found = 0
+            for block in range(n_blocks):
+                found += checks[block * self.n + i] / size
+            scale = self._scale(&self.tallies[i])
+            foreseen = self.tallies[i].drift_change * (length / self.steps_taken / 2) ** 2
+            # The last factor keeps one unusual draw in a small ensemble from being thrown away.
+            excess = max(excess, ratio(
+                found * half_step * half_step,
+                (4 * foreseen + UNFORESEEN * scale * scale) * (1 + 50. / size),
+            ))
+        return excess
+
     cdef double _try(self, const Cloud* cloud, const Py_ssize_t* ancestors, const double* row,
                      int steps) except -1 nogil:
         """Return the error over its allowance with so many steps, or NaN on a breakdown."""
@@ -97,9 +128,9 @@ cdef class Pilot:
             if self.jumper is not None:
                 # One pilot always jumps, to show the spread and the states that rare jumps bring.
                 # A jump that fails is left for the trial step, or the ensemble, to find again.
-                self.jumper.share(0, t, h, row + KNOWN)
+                self.jumper.share(0, t, h, row + SHARED)
                 self.jumper.jump(&self.bench, 0, h, NULL, self.steps_taken == 0, False)
-            self.trial.share(0, t, h, row + KNOWN)
+            self.trial.share(0, t, h, row + SHARED)
             self.trial.run(0, 0, self.bench.rows, self.bench.spare, PILOTS, &self.bench.stream)
             if not self.kernels.all_finite(self.trial.n_outputs * PILOTS, self.bench.spare):
                 return NAN
@@ -145,7 +176,7 @@ cdef class Pilot:
         cdef int i, first
         for i in range(self.n):
             tally = &self.tallies[i]
-            first = self.n + 4 * (self.n_watched + i)
+            first = self.n + 4 * self.n_watched + 5 * i
             mean = self._mean(i)
             root = self._mean(first + ROOT_ERROR)
             tally.reach = max(tally.reach, fabs(mean - tally.origin))
@@ -157,6 +188,7 @@ cdef class Pilot:
                                             self._mean(first + SQUARED_ERROR))
             tally.omitted += self._mean(first + OMITTED_VARIANCE)
             tally.added += self._mean(first + ADDED_VARIANCE)
+            tally.drift_change += self._mean(first + DRIFT_CHANGE)
 
     cdef double _scale(self, const Tally* tally) noexcept nogil:
         """Return a component's spread or, where it has none, a share of how far it moves."""

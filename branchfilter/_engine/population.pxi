@@ -24,7 +24,7 @@ cdef class PopulationRule(WeightedRule):
     cdef double reference_score(self, const double* row) except? -1 nogil:
         """Return what parts the log-likelihood from the papers' λ Δt, which is 0 for no signal."""
         cdef double[16] score
-        self.reference.share(0, row[END] - row[LENGTH] / 2, row[LENGTH], row + KNOWN)
+        self.reference.share(0, row[END] - row[LENGTH] / 2, row[LENGTH], row + SHARED)
         self.reference.run(0, 0, NULL, score, 1, NULL)
         return score[0]
 

@@ -22,8 +22,8 @@ class Column(IntEnum):
 
     START = 0
     LENGTH = 1
-    END = 2
-    MEASURED = 3
+    MEASURED = 2
+    END = 3  # tapes share the columns from here on
     KNOWN = 4  # the inputs, then the measurement
 
 
@@ -54,6 +54,16 @@ class Ensemble(NamedTuple):
     step_hint: float  # where the search for a step length starts
     sweeps: int  # passes made so far: each has random streams of its own
 
+    @classmethod
+    def of(cls, states: NDArray[np.float64], weights: NDArray[np.float64]) -> Ensemble:
+        """Return the ensemble of states, (n, M), with weights that add up to one."""
+        states, weights = states[:, weights > 0], weights[weights > 0]
+        mean = states @ weights
+        spread = (states - mean[:, None]) * np.sqrt(weights)
+        moments, ess = np.append(mean, spread @ spread.T), 1 / float(weights @ weights)
+        storage = np.vstack([states, np.log(weights)])
+        return cls(storage, len(weights), moments, 0.0, 1.0, ess, False, math.inf, 0)
+
     @property
     def states(self) -> NDArray[np.float64]:
         """A read-only view of the states, (M, n)."""
@@ -79,6 +89,7 @@ class TrialTapes(NamedTuple):
 
     step: Listing
     jumps: JumpTapes | None
+    scan: Listing | None  # None if nothing depends on time
 
 
 class Motion(NamedTuple):
@@ -86,12 +97,14 @@ class Motion(NamedTuple):
 
     `step` maps the state and the sensor's running integrals to their next values. With
     `own_times`, each lane's elapsed time and step length take the place of the integrals.
+    Last come `n_checks` sums of squared changes in the drift, to check the automatic step by.
     """
 
     step: Listing
     jumps: JumpTapes | None
     trial: TrialTapes | None  # None for a fixed step
     own_times: bool
+    n_checks: int
 
 
 @dataclass(frozen=True)
@@ -99,7 +112,6 @@ class RuleOptions:
     """A branching rule's checked options. Each rule reads those that it has."""
 
     name: str = "weighted"
-    weighs: bool = True  # False to simulate
     threshold: float = 0.0
     center: bool = True
     population: tuple[float, float] = (0.0, math.inf)
@@ -117,6 +129,7 @@ class Plan(Protocol):
     n_known: int
     block: int
     max_step: float
+    integrals: list[Node]
 
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
@@ -158,3 +171,7 @@ class OvergrownError(EngineError):
 
 class TooManyCandidatesError(EngineError):
     """Thinning needs too many rounds. The arguments are the bound on |λ|, and the limit."""
+
+
+class DivergedError(EngineError):
+    """A Gaussian approximation's mean or covariance overflowed."""

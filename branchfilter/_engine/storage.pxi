@@ -95,14 +95,5 @@ cdef class Scratch:
         return self.data
 
 
-cdef double* address_of(array) except NULL:
-    """Return where a contiguous float64 array starts; quicker than taking a memoryview."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    cdef double* data = <double*>view.buf
-    PyBuffer_Release(&view)
-    return data
-
-
 cdef inline double* row_of(const Cloud* cloud, int row) noexcept nogil:
     return cloud.data + row * cloud.capacity

@@ -6,8 +6,10 @@ cdef class Sweeper(Pass):
     cdef Program score
     cdef const double* zeros
     cdef double* ones
-    cdef Scratch summary_memory, integral_memory
+    cdef Scratch summary_memory, integral_memory, check_memory
     cdef double* kept_weights  # if set, receives the weights, each relative to its block's peak
+    cdef bint keeps_trail
+    cdef object trail  # the states after each step of the last row, (steps, n, size)
 
     # The pass under way.
     cdef void* mover  # a Mover, or NULL to stand still; a plain pointer can be set without the GIL
@@ -16,6 +18,8 @@ cdef class Sweeper(Pass):
     cdef Cloud* target
     cdef double* summaries
     cdef double* integrals
+    cdef double* batch_trail
+    cdef double* checks  # for each block, the sums that check the automatic step
     cdef int steps, n_rows
     cdef bint starts_row, ends_row, weighs, sums_moments
 
@@ -25,6 +29,7 @@ cdef class Sweeper(Pass):
         self.score = score
         self.summary_memory = Scratch()
         self.integral_memory = Scratch()
+        self.check_memory = Scratch()
         self.zeros = shop.arena.doubles(shop.stride)
         self.ones = shop.arena.doubles(shop.stride)
         for lane in range(shop.stride):
@@ -42,19 +47,25 @@ cdef class Sweeper(Pass):
         cdef double h = row[LENGTH] / steps if steps else 0
         self._begin(target, source, ancestors, mover.n_rows, moments)
         self.mover = <void*>mover
+        cdef Py_ssize_t n_checks = self.shop.count_blocks(target.size) * mover.n_checks
+        self.checks = <double*>self.check_memory.words(n_checks)
+        memset(self.checks, 0, n_checks * sizeof(double))
         self.weighs = row[MEASURED] != 0 and self.score is not None
         cdef bint calls_python = mover.calls_python or (self.weighs and self.score.calls_python)
         if self.weighs:
-            self.score.share(0, row[END], row[LENGTH], row + KNOWN)
+            self.score.share(0, row[END], row[LENGTH], row + SHARED)
         self.ends_row = False
+        self.batch_trail = self._new_trail(steps) if self.keeps_trail else NULL
         while not self.ends_row:
             self.steps = min(batch, steps - done)
             self.starts_row = done == 0
             self.ends_row = done + self.steps == steps
-            mover.prepare(row[START] + done * h, h, self.steps, row + KNOWN)
+            mover.prepare(row[START] + done * h, h, self.steps, row + SHARED)
             if not self.run(target.size, self.steps, calls_python, must_succeed):
                 return False
             done += self.steps
+            if self.keeps_trail:
+                self.batch_trail += self.steps * self.n * target.size
         self._end(moments)
         return True
 
@@ -68,6 +79,12 @@ cdef class Sweeper(Pass):
         self.run(target.size, 0, False, True)
         self._end(moments)
         return 0
+
+    cdef double* _new_trail(self, int steps) except NULL with gil:
+        require_memory(steps * self.n * self.target.size, f"Keeping {steps:,} steps to smooth",
+                       "Lower n_trajectories, or give a lag.")
+        self.trail = np.empty((steps, self.n, self.target.size))
+        return address_of(self.trail)
 
     cdef int _begin(self, Cloud* target, const Cloud* source, const Py_ssize_t* ancestors,
                     int n_rows, const double* moments) except -1 nogil:
@@ -89,11 +106,18 @@ cdef class Sweeper(Pass):
 
     cdef int work_on(self, Bench* bench, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef const double* weights
+        cdef int i
         self._load(bench, first)
         if self.steps:
             self.seed(bench, first)
+            bench.trail = self.batch_trail + first if self.keeps_trail else NULL
+            bench.trail_stride = self.size
             if not (<Mover>self.mover).move(bench, self.steps, find_fault):
                 return False
+            for i in range((<Mover>self.mover).n_checks):
+                self.checks[first // self.stride * self.n + i] += self.kernels.sum(
+                    bench.count, bench.rows + (self.n_rows + i) * self.stride
+                )
         if self.ends_row:
             if not self._weigh(bench, first, &weights, find_fault):
                 return False

@@ -137,7 +137,7 @@ cdef class ThinningRule(PopulationRule):
         """Take the ensemble on by h at most, and return by how much."""
         cdef Spread rates
         cdef Py_ssize_t size
-        self.round.rate.share(0, start, row[LENGTH], row + KNOWN)
+        self.round.rate.share(0, start, row[LENGTH], row + SHARED)
         self._open_records(&rates)
         # A telling measurement would multiply the population many times before it is centred
         # and thinned again.
@@ -149,7 +149,7 @@ cdef class ThinningRule(PopulationRule):
             self.round.centre = rates.mean + 0.5 * min(rates.variance * h,
                                                        rates.greatest - rates.mean)
         self.round.h = h
-        self.sensing.prepare(start, h, 1, row + KNOWN)
+        self.sensing.prepare(start, h, 1, row + SHARED)
         cdef double extreme = max(rates.greatest - self.round.centre,
                                   self.round.centre - rates.least)
         self.round.bound = self.fixed_bound or 1.25 * extreme + 2 * self._greatest_change(h)

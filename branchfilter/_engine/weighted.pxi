@@ -22,10 +22,12 @@ cdef class WeightedRule:
         self.storage = Storage(self.n)
         self.ancestor_memory = Scratch()
         self.sensing = Mover(plan.motion(True), self.n, plan.block, n_threads)
-        if self.sensing.n_rows == self.n:
+        if not plan.integrals:
             self.coasting = self.sensing
-        self.shop = Workshop(self.n, self.sensing.n_rows, plan.block, n_threads)
-        score = Program(plan.log_likelihood(), plan.block, n_threads) if options.weighs else None
+        self.shop = Workshop(self.n, self.sensing.n_rows + self.n, plan.block, n_threads)
+        score = None
+        if options.name != "simulation":
+            score = Program(plan.log_likelihood(), plan.block, n_threads)
         self.sweeper = Sweeper(self.shop, score)
 
     cdef int take_row(self, const double* row, double* moments) except -1 nogil:
@@ -102,24 +104,43 @@ cdef class WeightedRule:
     cdef int _cross(self, Cloud* moved, Mover mover, const double* row,
                     double* moments) except -1 nogil:
         cdef int steps = self.count_steps(mover, row)
-        # An outlier may sit where the model is stiffer than any pilot found it.
-        cdef int spare_tries = 4 if mover.pilot is not None and steps else 0
-        while not self.sweeper.cross(moved, &self.cloud, self.parents, mover, row, steps, moments,
-                                     spare_tries == 0):
-            steps = min(4 * steps, MAX_STEPS)
+        cdef int spare_tries = 5 if mover.pilot is not None and steps else 0
+        cdef double excess
+        while True:
+            excess = INFINITY
+            if self.sweeper.cross(moved, &self.cloud, self.parents, mover, row, steps, moments,
+                                  spare_tries == 0):
+                if spare_tries == 0 or mover.n_checks == 0:
+                    break
+                excess = mover.pilot.unforeseen(
+                    self.sweeper.checks, self.shop.count_blocks(moved.size), moved.size,
+                    row[LENGTH], steps,
+                )
+                if excess <= 1:
+                    break
+            steps = <int>min(steps * min(ceil(1.5 * sqrt(excess)), 6), MAX_STEPS)
+            self.step_hint = row[LENGTH] / steps
             spare_tries -= 1
         self.figures[STEP] = row[LENGTH] / steps if steps else 0
         return 0
 
     cdef int count_steps(self, Mover mover, const double* row) except -1 nogil:
-        if row[LENGTH] == 0:
-            return 0
-        if mover.pilot is not None:
-            return mover.pilot.count_steps(&self.cloud, self.parents, row,
-                                           &self.shop.lone_bench().stream, &self.step_hint)
-        # Rounding in the time stamps must not add a step.
-        cdef double slack = 1e-9 * row[LENGTH] + 2 * DBL_EPSILON * fabs(row[END])
-        return <int>max(ceil((row[LENGTH] - slack) / self.max_step), 1)
+        if mover.pilot is None or row[LENGTH] == 0:
+            return equal_steps(row, self.max_step)
+        return mover.pilot.count_steps(&self.cloud, self.parents, row,
+                                       &self.shop.lone_bench().stream, &self.step_hint)
+
+
+@cython.final
+cdef class SimulationRule(WeightedRule):
+    """Follows the first trajectory. Any others start each row from it, to check the step."""
+
+    cdef int measure(self, const double* row, double* moments) except -1 nogil:
+        return self.advance(self.sensing, row, 2, moments)
+
+    cdef const Py_ssize_t* branch(self) except NULL nogil:
+        return <Py_ssize_t*>memset(self.ancestor_memory.words(self.cloud.size), 0,
+                                   self.cloud.size * sizeof(Py_ssize_t))
 
 
 cdef void fill_between_marks(Py_ssize_t* ancestors, Py_ssize_t size) noexcept nogil:

@@ -232,28 +232,45 @@ cdef inline double* locate(double** banks, Address place) noexcept nogil:
     return banks[place.bank] + place.offset
 
 
+cdef class Function:
+    """A listing without draws, to be called from Python on any number of lanes."""
+
+    cdef Program program
+    cdef double* rows
+    cdef double* outputs
+
+    def __init__(self, listing, Py_ssize_t stride=512):
+        if listing.draws:
+            raise ValueError("Every leaf needs a value.")
+        self.program = Program(listing, stride)
+        self.rows = self.program.arena.doubles(len(listing.rows) * stride)
+        self.outputs = self.program.arena.doubles(listing.n_outputs * stride)
+
+    def __call__(self, rows, shared=()):
+        """Return the outputs, (E, N), for the listing's rows, (L, N), and shared variables."""
+        cdef const double[:, ::1] given = np.ascontiguousarray(rows, dtype=float)
+        cdef const double[::1] common = np.array([*shared, 0, 0, 0], dtype=float)
+        cdef Py_ssize_t first = 0, k, count, stride = self.program.stride
+        if given.shape[0] != len(self.program.listing.rows) or len(shared) != self.program.n_shared:
+            raise ValueError("Every leaf needs a value.")
+        result = np.empty((self.program.n_outputs, given.shape[1]))
+        cdef double[:, ::1] out = result
+        self.program.share(0, common[0], common[1], &common[2])
+        while first < given.shape[1]:
+            count = min(stride, given.shape[1] - first)
+            for k in range(given.shape[0]):
+                memcpy(self.rows + k * stride, &given[k, first], count * sizeof(double))
+            self.program.run(0, 0, self.rows, self.outputs, count, NULL)
+            for k in range(self.program.n_outputs):
+                memcpy(&out[k, first], self.outputs + k * stride, count * sizeof(double))
+            first += count
+        return result
+
+
 def evaluate(expressions, leaves, values):
     """Return expressions, (E, N), at N values of their leaves, given as (L, N)."""
-    cdef const double[:, ::1] given = np.ascontiguousarray(values, dtype=float)
-    cdef Py_ssize_t n_lanes = given.shape[1], stride = min(4096, 16 * (n_lanes // 16 + 1))
-    cdef Py_ssize_t first = 0, k, count
-    cdef Program program = Program(make_listing(expressions, (), leaves), stride)
-    if given.shape[0] != len(leaves) or program.n_draws:
-        raise ValueError("Every leaf needs one row of values.")
-    cdef double* rows = program.arena.doubles(given.shape[0] * stride)
-    cdef double* outputs = program.arena.doubles(program.n_outputs * stride)
-    result = np.empty((program.n_outputs, n_lanes))
-    cdef double[:, ::1] out = result
-    program.share(0, 0, 0, NULL)
-    while first < n_lanes:
-        count = min(stride, n_lanes - first)
-        for k in range(given.shape[0]):
-            memcpy(rows + k * stride, &given[k, first], count * sizeof(double))
-        program.run(0, 0, rows, outputs, count, NULL)
-        for k in range(program.n_outputs):
-            memcpy(&out[k, first], outputs + k * stride, count * sizeof(double))
-        first += count
-    return result
+    stride = min(4096, 16 * (np.shape(values)[1] // 16 + 1))
+    return Function(make_listing(expressions, (), leaves), stride)(values)
 
 
 def draw(kind, int count, key, uint64_t sweep=0, uint64_t block=0):

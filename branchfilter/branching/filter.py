@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 from .._checks import Array, Seed, one_of, positive_integer
+from .._engine.records import Ensemble
 from ..base import StateEstimator
 from ..model.bound import BoundModel
 from ..model.model import Model
 from ..model.plan import Plan
+from ..solver import Solver
 from .rules import Rule, rule_options
-from .solver import EnsembleSolver, EnsembleState
+from .solver import EnsembleSolver
 
 
-class BranchingFilter(StateEstimator[EnsembleState]):
+class BranchingFilter(StateEstimator[Any]):
     """Estimate a model's present state from an ensemble of trajectories that die and branch.
 
     The estimate tends to the exact posterior of any model; its error falls as
@@ -111,27 +114,35 @@ class BranchingFilter(StateEstimator[EnsembleState]):
     @property
     def ensemble_(self) -> Array:
         """The trajectories' present states, of shape (M, n). Read-only."""
-        return self._fitted().state.ensemble.states
+        return self._ensemble().states
 
     @property
     def weights_(self) -> Array:
         """Their weights, of shape (M,), which add up to one."""
-        return self._fitted().state.ensemble.weights
+        return self._ensemble().weights
 
     @property
     def n_alive_(self) -> int:
         """The number of trajectories."""
-        return self._fitted().state.ensemble.size
+        return self._ensemble().size
 
     @property
     def ess_(self) -> float:
         """The effective sample size, 1 / sum(weights_ ** 2)."""
-        return self._fitted().state.ensemble.ess
+        return self._ensemble().ess
 
-    def _make_solver(self, bound: BoundModel) -> EnsembleSolver:
+    def _ensemble(self) -> Ensemble:
+        ensemble: Ensemble = self._fitted().state.ensemble
+        return ensemble
+
+    def _make_solver(self, bound: BoundModel) -> Solver[Any]:
+        return self._filtering_solver(bound)
+
+    def _filtering_solver(self, bound: BoundModel) -> EnsembleSolver:
         one_of(self.sampling, "sampling", ("auto", "random"))
         one_of(self.proposal, "proposal", ("auto", "prior"))
         size = positive_integer(self.n_trajectories, "n_trajectories")
         options = rule_options(self.method, bound, size)
         plan = Plan(bound, self.scheme, self.max_step, own_times=options.name == "thinning")
+        bound.warn_if_slow(plan.own_times)
         return EnsembleSolver(plan, options, self.n_threads)

@@ -8,15 +8,15 @@ from typing import Any
 
 from .._checks import Array, Seed, is_number
 from .._engine.records import Column
-from ..forecasting import forecast
+from ..forecasting import forecast, held_inputs
 from ..model.bound import BoundModel
 from ..model.model import Model
-from ..recording import Reporter
+from ..recording import Recording, record_posteriors
 from ..results.posterior import Posterior
 from ..solver import RowNamer, Solver
 from .filter import BranchingFilter
 from .rules import Rule
-from .solver import EnsembleSolver, EnsembleState
+from .solver import EnsembleState
 
 
 class BranchingPredictor(BranchingFilter):
@@ -107,10 +107,12 @@ n_threads, progress, random_state
         if horizon is None:
             fit = self._fitted()
             horizon = self._lead(fit.clock.time)
-            inputs = _held_inputs(self._solver(fit), fit.last_row) if inputs is None else inputs
+            inputs = (
+                held_inputs(self._solver(fit).bound, fit.last_row) if inputs is None else inputs
+            )
         return super().predict(horizon, return_std=return_std, return_cov=return_cov, inputs=inputs)
 
-    def _make_solver(self, bound: BoundModel) -> EnsembleSolver:
+    def _make_solver(self, bound: BoundModel) -> Solver[Any]:
         if (self.horizon is None) == (self.target_time is None):
             raise ValueError("Give a BranchingPredictor either a horizon or a target_time.")
         if self.horizon is None and not (
@@ -148,14 +150,19 @@ n_threads, progress, random_state
         lead: float,
         row: Array | None,
     ) -> Posterior:
-        posterior = forecast(solver, state, now, lead, _held_inputs(solver, row))
+        posterior = forecast(solver, state, now, lead, held_inputs(solver.bound, row))
         if self.target_time is not None:
             posterior.time = float(self.target_time)
         return posterior
 
-    def _reporter(
-        self, solver: Solver[EnsembleState], rows: Array, namer: RowNamer
-    ) -> Reporter[EnsembleState]:
+    def _fill(
+        self,
+        solver: Solver[EnsembleState],
+        state: EnsembleState,
+        rows: Array,
+        namer: RowNamer,
+        recording: Recording,
+    ) -> tuple[EnsembleState, Array]:
         times = rows[:, Column.END].tolist()
         leads = [self._lead(now, namer(k)) for k, now in enumerate(times)]
 
@@ -163,12 +170,4 @@ n_threads, progress, random_state
             for k, state in enumerate(states):
                 yield self._forecast(solver, state, times[k], leads[k], rows[k])
 
-        return report
-
-
-def _held_inputs(solver: Solver[EnsembleState], row: Array | None) -> dict[str, float]:
-    return (
-        {}
-        if row is None
-        else dict(zip(solver.bound.input_names, row[Column.KNOWN :], strict=False))
-    )
+        return record_posteriors(solver, state, rows, namer, recording, report)

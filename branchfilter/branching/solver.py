@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array, Key, positive_integer, require_memory
 from .._core import Engine, openmp_threads
-from .._engine.records import EngineError, Ensemble, Figure, RuleOptions
+from .._engine.records import Ensemble, Figure, RuleOptions
 from ..exceptions import CollapseWarning, RateBoundWarning, warn
 from ..model.diagnosis import explained
 from ..model.plan import Plan
 from ..results.ensemble import EnsemblePosterior
-from ..solver import RowNamer, Solver
+from ..solver import EnginePool, RowNamer, Solver
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
@@ -26,6 +27,14 @@ class EnsembleState(NamedTuple):
 
     ensemble: Ensemble
     key: Key
+
+
+class Link(NamedTuple):
+    """Where the trajectories came from in one row; see `Engine.run_with_lineage`."""
+
+    after: EnsembleState
+    parents: NDArray[np.intp] | None
+    trail: Array | None
 
 
 @cache
@@ -55,32 +64,38 @@ class EnsembleSolver(Solver[EnsembleState]):
         require_memory(
             self.size * per_trajectory, f"n_trajectories={self.size:,}", "Lower n_trajectories."
         )
-        self._idle = [self._new_engine()]
-        self.bound.warn_if_slow(plan.own_times)
+        self._engines = EnginePool(
+            partial(Engine, plan, options, self.n_threads),
+            lambda error, row, place: explained(error, plan, row, place),
+        )
+
+    def with_plan(self, plan: Plan) -> EnsembleSolver:
+        """Return a solver that differs only in its plan."""
+        return EnsembleSolver(plan, self.options, self.n_threads)
 
     def start(self, key: Key) -> EnsembleState:
         """Return independent draws from the initial distribution."""
         states = self.bound.initial.sample(self.size, np.random.default_rng(key))
-        engine = self._borrow_engine()
-        ensemble = engine.start(states)
-        self._idle.append(engine)
+        ensemble = self._engines.call(Engine.start, (states,), states, lambda _: "the start")
         return EnsembleState(ensemble, key)
 
     def advance(
         self, state: EnsembleState, rows: Array, name_row: RowNamer, moments: bool
     ) -> tuple[EnsembleState, Array]:
         """Return the state after the rows, and their figures."""
-        engine = self._borrow_engine()
-        try:
-            ensemble, figures = engine.run(state.ensemble, state.key, rows, moments)
-        except EngineError as error:
-            raise explained(error, self.plan, rows[engine.row], name_row(engine.row)) from None
-        except Exception as error:
-            error.add_note(f"It was raised at {name_row(engine.row)}.")
-            raise
-        finally:
-            self._idle.append(engine)
+        ensemble, figures = self._engines.call(Engine.run, (*state, rows, moments), rows, name_row)
         return EnsembleState(ensemble, state.key), figures
+
+    def advance_linked(
+        self, state: EnsembleState, row: Array, name_row: RowNamer, keeps_trail: bool
+    ) -> tuple[Array, Link]:
+        """Take in a table of one row, and return its figures and its link."""
+        if self.options.name != "weighted" and state.ensemble.total != state.ensemble.size:
+            raise ValueError("A smoother cannot change its rule midway. Call fit to start afresh.")
+        ensemble, figures, parents, trail = self._engines.call(
+            Engine.run_with_lineage, (*state, row, keeps_trail), row, name_row
+        )
+        return figures, Link(EnsembleState(ensemble, state.key), parents, trail)
 
     def coast(
         self, state: EnsembleState, rows: Array, name_row: RowNamer
@@ -121,13 +136,3 @@ class EnsembleSolver(Solver[EnsembleState]):
                 "or give a SampledSensor a df. Otherwise raise n_trajectories, or check noise.",
                 CollapseWarning,
             )
-
-    def _new_engine(self) -> Engine:
-        return Engine(self.plan, self.options, self.n_threads)
-
-    def _borrow_engine(self) -> Engine:
-        # An engine serves one call at a time, and two threads may forecast at once.
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return self._new_engine()

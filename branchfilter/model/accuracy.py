@@ -10,11 +10,12 @@ from __future__ import annotations
 import math
 import sys
 
-from ..tape.graph import Expression, Node, apply, dot
+from ..tape.graph import Expression, Node, apply, dot, reachable, substitute
 from ..tape.ufuncs import where
+from .bound import BoundModel
 from .evaluator import Evaluator, Vector
 from .jumps import MAX_JUMPS
-from .schemes import SCHEMES, Step, integrate
+from .schemes import SCHEMES, Step, drift_change, integrate
 
 #: An irrational split, so that periodic forcing cannot hide between the sampled times.
 _SPLIT = (3 - math.sqrt(5)) / 2
@@ -92,10 +93,32 @@ def trial_tape(at: Evaluator, scheme: str, measured: bool) -> tuple[list[Express
         integral = value + plus[n + j]
         blur = floor + variance_rates[j] * h if j < len(variance_rates) else integral * integral
         outputs += [integral, error + errors[n + j], left_out + omitted[n + j], blur]
+    changes = drift_change(at, Step(x, t, h, path, areas))
     for i in range(n):
         root = apply("sqrt", apply("absolute", errors[i]))
-        outputs += [root, _square(errors[i]), omitted[i], added[i]]
+        outputs += [root, _square(errors[i]), omitted[i], added[i], _square(changes[i])]
     return outputs, [*x, *carried]
+
+
+def scan_tape(bound: BoundModel, measured: bool) -> tuple[list[Expression], list[Node]]:
+    """Return all that changes with time in an interval, and its rows: a state and a time."""
+    parts = [*bound.motion_coefficients]
+    parts += bound.sensor.coefficients if measured and bound.sensor.is_continuous else []
+    whole = [expression for part in parts for expression in part.expressions]
+    timed, placed = {bound.t}, set(bound.x)
+    for node in (nodes := reachable(whole)):
+        for dependents in (timed, placed):
+            if not dependents.isdisjoint(node.operands):
+                dependents.add(node)
+    # A small forcing shows better by itself than beside the state's own terms.
+    inner = [e for node in nodes if node in placed for e in node.operands if e not in placed]
+    watched = [e for e in dict.fromkeys([*whole, *inner]) if e in timed and e is not bound.t]
+    draws = {node: 0.7 for node in nodes if node.operation in ("normal", "uniform")}
+    (now,) = bound.graph.leaves("scanned time", 1)
+    return substitute(watched, {bound.t: apply("minimum", now, bound.end), **draws}), [
+        *bound.x,
+        now,
+    ]
 
 
 def _square(value: Expression) -> Expression:

@@ -30,6 +30,18 @@ class UserFunction:
         offered = list(offered)
         wanted, self._positional = _wanted(function, label, offered, list(params))
         self.asks = [name for name in offered if name in wanted]
+        #: The defaults of arguments, which say what values the function expects.
+        self.defaults = (
+            {}
+            if isinstance(function, np.ufunc)
+            else {
+                name: parameter.default
+                for name, parameter in inspect.signature(
+                    getattr(function, "pyfunc", function)
+                ).parameters.items()
+                if parameter.default is not parameter.empty
+            }
+        )
         self._params = {name: params[name] for name in wanted if name not in offered}
 
     def call(self, variables: Mapping[str, Any], function: Callable[..., Any] | None = None) -> Any:
@@ -80,7 +92,7 @@ def _wanted(
     if isinstance(function, np.ufunc) and function.nin == 1 and "x" in offered:
         return ["x"], ["x"]
     try:
-        parameters = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
     except (TypeError, ValueError):
         raise ValueError(
             f"The arguments of {label} ({function!r}) cannot be read. Wrap it in a lambda."

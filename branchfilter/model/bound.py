@@ -15,7 +15,7 @@ from .arguments import UserFunction
 from .coefficient import Coefficient, Path, Scope
 from .distributions import RandomVector, is_distribution
 from .jumps import BoundJumps
-from .observation import bind_sensor
+from .observation import NoisySignal, bind_sensor
 from .probes import probe_states, probe_times, probe_values
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class BoundModel:
 
         scope = Scope(model.params)
         self.graph = scope.graph
-        self.t, self.h = self.graph.leaves("time", 2)
+        self.t, self.h, self.end = self.graph.leaves("time", 3)
         self.x = self.graph.leaves("x", n)
         self.inputs = self.graph.leaves("input", len(self.input_names))
         scope = scope.offering("t", self.t, probe_times(model.t0 or 0.0))
@@ -65,9 +65,14 @@ class BoundModel:
         self.sensor = bind_sensor(model.sensor, scope)
         self.coefficients = [*self.motion_coefficients, *self.sensor.coefficients]
         #: The variables that all trajectories share in a step, in the engine's order.
-        self.shared: list[Node] = [self.t, self.h, *self.inputs, *self.sensor.z]
+        self.shared: list[Node] = [self.t, self.h, self.end, *self.inputs, *self.sensor.z]
         #: Which inputs are needed even where nothing is measured.
         self.moves_state = self._inputs_used(c.expressions for c in self.motion_coefficients)
+        #: For each input, which components of a measurement need it.
+        self.shapes_measurement = np.transpose(
+            [self._inputs_used([e]) for e in self.sensor.by_component()]
+        )
+        self.typical_inputs = [self.sensor.typical_value(name) for name in self.input_names]
 
     def _state_names(self) -> list[Any]:
         if self.model.state_names is None:
@@ -83,6 +88,17 @@ class BoundModel:
     def _inputs_used(self, groups: Iterable[Sequence[Expression]]) -> Any:
         used = set(reachable(expression for group in groups for expression in group))
         return np.array([node in used for node in self.inputs], dtype=bool)
+
+    def sampled_states(self) -> dict[int, int]:
+        """Return, for each component of z that is a state component plus noise, which one."""
+        if not isinstance(self.sensor, NoisySignal) or self.sensor.is_continuous:
+            return {}
+        return {
+            j: i
+            for j, signal in enumerate(self.sensor.signal)
+            for i, x in enumerate(self.x)
+            if signal is x
+        }
 
     def takes_arrays(self, own_times: bool) -> bool:
         """Return whether the engine calls Python on whole arrays of trajectories."""

@@ -54,6 +54,7 @@ class Coefficient:
 
     expressions: list[Expression]
     shape: tuple[int, ...]
+    accepted: dict[str, Array]  # arguments on which a function worked
 
     def __init__(self, label: str, value: Any, scope: Scope) -> None:
         self.label = label
@@ -69,6 +70,7 @@ class Coefficient:
         self.asks = function.asks
         with np.errstate(all="ignore"):
             trial = try_function(function, scope.probes)
+            self.accepted = trial.probes
             if self.asks:
                 self._set_function(function, trial)
             else:

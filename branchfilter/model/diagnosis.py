@@ -27,12 +27,12 @@ from .coefficient import Coefficient
 from .evaluator import Vector
 from .jumps import MAX_JUMPS
 from .observation import NoisySignal, cholesky
-from .plan import Plan
+from .plan import Tapes
 
 _SHORTER_STEPS = "If the steps are too long for the model, lower max_step."
 
 
-def explained(error: EngineError, plan: Plan, row: Array, place: str) -> ValueError:
+def explained(error: EngineError, plan: Tapes, row: Array, place: str) -> ValueError:
     """Return the error to show for a failure at `row`, which the text `place` names."""
     if isinstance(error, UnexplainedError):
         z = describe({"z": row[-plan.bound.sensor.size :]})
@@ -43,12 +43,12 @@ def explained(error: EngineError, plan: Plan, row: Array, place: str) -> ValueEr
         )
     if isinstance(error, TooManyStepsError):
         # The shortest steps may have failed for a reason that no step length would cure.
-        cause = _culprit(error.args[0], plan, place, only_nan=True) if error.args else None
+        cause = culprit(error.args[0], plan, place, only_nan=True) if error.args else None
         return ValueError(cause or _too_many_steps(plan, row[Column.LENGTH], place))
     if isinstance(error, NotFiniteError):
         state = {"t": error.values[plan.bound.t], "x": [error.values[x] for x in plan.bound.x]}
         return ValueError(
-            _culprit(error, plan, place)
+            culprit(error, plan, place)
             or f"The state overflowed at {place}, in a step from {describe(state)}: drift or "
             f"diffusion make it grow without bound. {_SHORTER_STEPS}"
         )
@@ -77,7 +77,7 @@ def _population_trouble(error: EngineError, place: str) -> str:
     return f"At {place}, {error}."
 
 
-def _too_many_steps(plan: Plan, length: float, place: str) -> str:
+def _too_many_steps(plan: Tapes, length: float, place: str) -> str:
     if plan.is_step_automatic:
         need, cure = "more steps than", "the model is too stiff or explodes; set max_step"
     else:
@@ -90,7 +90,7 @@ def _too_many_steps(plan: Plan, length: float, place: str) -> str:
     )
 
 
-def _culprit(error: NotFiniteError, plan: Plan, place: str, only_nan: bool = False) -> str | None:
+def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = False) -> str | None:
     """Repeat the failed lane's calls in order, and describe the first that went wrong."""
 
     def values(expressions: Vector) -> Array:

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._checks import Array
 from .arguments import as_numbers
@@ -26,6 +27,22 @@ def _draw(part: Any, count: int, rng: np.random.Generator) -> Array:
     else:
         draws = part.rvs(size=count, random_state=rng)
     return np.asarray(draws, dtype=float).reshape(count, -1)
+
+
+def _moments(part: Any) -> tuple[Array, Array]:
+    """Return the mean and the covariance of a distribution, or of known values."""
+    if not is_distribution(part):
+        return part, np.zeros((len(part), len(part)))
+    if hasattr(part, "kwds") or hasattr(part, "variance"):
+        variance = part.var() if hasattr(part, "kwds") else part.variance()
+        return np.ravel(part.mean()), np.diag(np.ravel(variance))
+    if hasattr(part, "cov"):
+        mean, covariance = (m() if callable(m) else m for m in (part.mean, part.cov))
+        return np.ravel(mean), np.atleast_2d(covariance)
+    if hasattr(part, "df") and hasattr(part, "loc"):  # multivariate Student-t
+        return part.loc, part.shape / (1 - 2 / part.df if part.df > 2 else np.nan)
+    draws = _draw(part, 200_000, np.random.default_rng(0))
+    return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
 
 
 class RandomVector:
@@ -63,3 +80,14 @@ class RandomVector:
         if not np.isfinite(draws).all():
             raise ValueError(f"{self.label} gives NaN or infinity. Check its values.")
         return draws
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the mean, (size,), and the covariance, (size, size)."""
+        means, covariances = zip(*map(_moments, self.parts), strict=True)
+        mean, covariance = np.concatenate(means).astype(float), block_diag(*covariances)
+        if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
+            raise ValueError(
+                f"{self.label} has no finite mean and variance, which a Gaussian approximation "
+                "needs. Use a lighter tail, or BranchingFilter."
+            )
+        return mean, covariance.astype(float)

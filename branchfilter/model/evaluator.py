@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
-from ..tape.graph import Expression, Node, substitute
+from ..tape.graph import Expression, Node, apply, substitute
 
 if TYPE_CHECKING:
     from .bound import BoundModel
@@ -34,6 +34,8 @@ class Evaluator:
         others: Mapping[Node, Expression] | None = None,
     ) -> list[Expression]:
         """Return expressions that come from the coefficient `label`, at state x and time t."""
+        # A sum of steps may pass the end of the interval by rounding, and a table may end there.
+        t = apply("minimum", t, self.bound.end)
         replacements = {
             self.bound.t: t,
             **dict(zip(self.bound.x, x, strict=True)),

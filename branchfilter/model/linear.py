@@ -6,6 +6,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components, shortest_path
 
@@ -21,35 +22,41 @@ def linear_parts(bound: BoundModel, expressions: Vector) -> tuple[Matrix, Vector
     return None if depends_on(expressions, [bound.t]) else affine_parts(expressions, bound.x)
 
 
-def has_exact_step(bound: BoundModel) -> bool:
-    """Return whether dX = (A X + b) dt + σ dW, where only inputs may change A, b and σ."""
-    entries = [entry for row in bound.diffusion for entry in row]
-    return not depends_on(entries, [bound.t, *bound.x]) and bool(linear_parts(bound, bound.drift))
+def noise_covariance(diffusion: Matrix) -> list[list[Expression]]:
+    """Return σσᵀ."""
+    return [[dot(a, b) for b in diffusion] for a in diffusion]
 
 
-def exact_step(bound: BoundModel, integrands: Vector) -> list[Expression]:
-    """Return the state after a step of length h, then the integrals of linear integrands."""
-    parts = linear_parts(bound, [*bound.drift, *integrands])
+def has_exact_step(bound: BoundModel, drift: Vector, noise: Matrix) -> bool:
+    """Return whether the drift is A x + b, and only inputs may change A, b and the noise."""
+    entries = [entry for row in noise for entry in row]
+    return not depends_on(entries, [bound.t, *bound.x]) and bool(linear_parts(bound, drift))
+
+
+def exact_transition(
+    bound: BoundModel, rates: Vector, covariance: Matrix
+) -> tuple[list[Expression], Matrix, Matrix]:
+    """Return the mean after a step of length h, its slopes in x, and a factor of its covariance.
+
+    `rates` are the drift and then any linear integrands, whose integrals follow the state.
+    """
+    parts = linear_parts(bound, rates)
     assert parts is not None
-    size, padding = len(parts[1]), [0.0] * len(integrands)
-    diffusion: Matrix = [*bound.diffusion, *[[0.0] * len(bound.diffusion[0])] * len(integrands)]
-    transition = _Transition(
-        [[*row, *padding] for row in parts[0]], [[dot(a, b) for a in diffusion] for b in diffusion]
-    )
+    size, n = len(rates), bound.n_states
+    padded = np.zeros((2, size, size), dtype=object)
+    padded[0, :, :n], padded[1, :n, :n] = parts[0], covariance
+    transition = _Transition(padded)
     matrices = np.zeros((3, size, size), dtype=object)
     matrices[transition.nonzero] = bound.graph.call(transition, [bound.h, *transition.variables])
-    normals = bound.graph.leaves("step", size, "normal")
-    return [
-        dot(flow, [*bound.x, *padding]) + dot(forcing, parts[1]) + dot(factor, normals)
-        for flow, forcing, factor in zip(*matrices, strict=True)
-    ]
+    flow, forcing, factor = matrices[0, :, :n].tolist(), matrices[1].tolist(), matrices[2].tolist()
+    mean = [dot(a, bound.x) + dot(b, parts[1]) for a, b in zip(flow, forcing, strict=True)]
+    return mean, flow, factor
 
 
 class _Transition:
     """Maps h, and the entries of A and Q that inputs set, to the step's three matrices."""
 
-    def __init__(self, slopes: Matrix, covariance: Matrix) -> None:
-        given = np.array([slopes, covariance], dtype=object)
+    def __init__(self, given: NDArray[np.object_]) -> None:
         self._is_variable = np.vectorize(lambda entry: isinstance(entry, Node))(given)
         self.variables = list(given[self._is_variable])
         self._constants = np.where(self._is_variable, 0.0, given).astype(float)

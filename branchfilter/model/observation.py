@@ -46,6 +46,14 @@ class BoundSensor(ABC):
         # A row with nothing measured is never scored, so a lone component needs no test.
         self.missing = [is_nan(z) if size > 1 else 0.0 for z in self.z]
 
+    def by_component(self) -> list[list[Expression]]:
+        """Return, for each component of z, the expressions that scoring it needs."""
+        return [self.coefficients[0].expressions] * self.size
+
+    def typical_value(self, name: str) -> float:
+        """Return a value of an input that the sensor's functions are known to accept."""
+        return next((float(c.accepted[name][0]) for c in self.coefficients if name in c.asks), 1.0)
+
     def integrands(self, at: Evaluator, x: Vector, t: Expression) -> list[Expression]:
         """Return what has to be integrated over the interval before a measurement."""
         return []
@@ -106,6 +114,10 @@ class NoisySignal(BoundSensor):
                 + (f" and the values {noise.expressions}" if not noise.asks else "")
                 + ". Give every component of the measurement some noise of its own."
             )
+
+    def by_component(self) -> list[list[Expression]]:
+        """Return each component's signal and noise variance."""
+        return [[signal, row[-1]] for signal, row in zip(self.signal, self.covariance, strict=True)]
 
     def _component(self, angle: Any) -> int:
         if self.names is not None and angle in self.names:

@@ -8,13 +8,13 @@ from typing import Any
 
 from .._checks import one_of, positive_number
 from .._engine.records import JumpTapes, Motion, TrialTapes
-from ..tape.graph import Expression, Node, depends_on
+from ..tape.graph import Expression, Node, depends_on, dot
 from ..tape.listing import Listing, make_listing
-from .accuracy import trial_tape
+from .accuracy import scan_tape, trial_tape
 from .bound import BoundModel
 from .evaluator import Evaluator, Vector
-from .linear import exact_step, has_exact_step, linear_parts
-from .schemes import SCHEMES, Integrands, Step, integrate
+from .linear import exact_transition, has_exact_step, linear_parts, noise_covariance
+from .schemes import SCHEMES, Integrands, Step, drift_change, integrate
 
 #: Trajectories in a block: few enough for the L1 cache, or enough to pay for a Python call.
 _BLOCK, _BLOCK_WITH_CALLS = 512, 8192
@@ -24,7 +24,41 @@ def _nothing(at: Evaluator, x: Vector, t: Expression) -> list[Expression]:
     return []
 
 
-class Plan:
+class Tapes:
+    """The checked step settings, and a record of how each tape was built."""
+
+    def __init__(self, bound: BoundModel, scheme: Any, max_step: Any, is_linear: bool) -> None:
+        self.bound = bound
+        self.scheme = one_of(scheme, "scheme", ("auto", *SCHEMES, "exact"))
+        if scheme == "exact" and not is_linear:
+            raise ValueError(
+                'scheme="exact" needs a traced drift that is linear in x, a diffusion free of x, '
+                'and neither depending on t. Use scheme="auto".'
+            )
+        if scheme == "auto":
+            self.scheme = "exact" if is_linear else "weak2"
+        self.is_step_automatic = isinstance(max_step, str) and max_step == "auto"
+        self.max_step = math.inf
+        if not self.is_step_automatic and max_step != math.inf:
+            self.max_step = positive_number(max_step, 'max_step, unless it is "auto",')
+        self.n_states = bound.n_states
+        self.n_known = len(bound.inputs) + bound.sensor.size
+        #: By the id of each listing, to explain a failure.
+        self.evaluators: dict[int, Evaluator] = {}
+
+    def listing(self, at: Evaluator, outputs: Vector, rows: Sequence[Node]) -> Listing:
+        """Return the listing of outputs that `at` has built."""
+        listing = make_listing(outputs, self.bound.shared, rows)
+        self.evaluators[id(listing)] = at
+        return listing
+
+    def scan(self, measured: bool) -> Listing | None:
+        """Return the tape of all that depends on time, if anything does."""
+        watched, rows = scan_tape(self.bound, measured)
+        return make_listing(watched, self.bound.shared, rows) if watched else None
+
+
+class Plan(Tapes):
     """Builds each tape when the engine first needs it. See `_engine.records.Plan`.
 
     With `own_times`, each trajectory crosses a measured interval in steps of its own.
@@ -33,26 +67,19 @@ class Plan:
     def __init__(
         self, bound: BoundModel, scheme: Any, max_step: Any, own_times: bool = False
     ) -> None:
-        self.bound = bound
+        super().__init__(
+            bound, scheme, max_step, has_exact_step(bound, bound.drift, bound.diffusion)
+        )
         self.own_times = own_times
-        self.scheme = _chosen_scheme(bound, scheme)
         if own_times and scheme == "exact":
             raise ValueError(
                 'Thinning gives each trajectory steps of its own, which scheme="exact" cannot '
                 'take. Use scheme="auto".'
             )
-        self.is_step_automatic = isinstance(max_step, str) and max_step == "auto"
-        self.max_step = math.inf
-        if not self.is_step_automatic and max_step != math.inf:
-            self.max_step = positive_number(max_step, 'max_step, unless it is "auto",')
-        self.n_states = bound.n_states
-        self.n_known = len(bound.shared) - 2
         self.block = _BLOCK_WITH_CALLS if bound.takes_arrays(own_times) else _BLOCK
         n_integrals = len(bound.sensor.integrands(Evaluator(bound), bound.x, bound.t))
         self.integrals = bound.graph.leaves("integral", n_integrals)
         self._elapsed, self._length = bound.graph.leaves("own time", 2)
-        #: How each listing was built, by its id, to explain a failure.
-        self.evaluators: dict[int, Evaluator] = {}
         self._motions: dict[bool, Motion] = {}
         self._log_likelihood: Listing | None = None
 
@@ -82,7 +109,7 @@ class Plan:
             else:
                 rows = self.integrals
                 score = bound.sensor.log_likelihood(at, bound.x, rows, bound.t, bound.h)
-            self._log_likelihood = self._listing(at, [score], [*bound.x, *rows])
+            self._log_likelihood = self.listing(at, [score], [*bound.x, *rows])
         return self._log_likelihood
 
     def reference(self) -> Listing:
@@ -93,42 +120,50 @@ class Plan:
         score = bound.sensor.log_likelihood(at, bound.x, held, bound.t, bound.h)
         if depends_on([score], bound.x):
             raise ValueError("center=False needs noise that does not depend on the state.")
-        return self._listing(at, [score], [])
+        return self.listing(at, [score], [])
 
     def _motion(self, measured: bool) -> Motion:
         bound, at = self.bound, Evaluator(self.bound)
         integrals = self.integrals if measured else []
         end, added, is_exact = self._step(at, bound.sensor.integrands if measured else _nothing)
         outputs = [*end, *(a + b for a, b in zip(integrals, added, strict=True))]
-        step = self._listing(at, outputs, [*bound.x, *integrals])
         trial = None if is_exact and bound.jumps is None else self._trial(measured)
-        return Motion(step, self._jumps(bound.t, bound.h, []), trial, False)
+        checks = []
+        if trial is not None and self.scheme != "exact":
+            checks = bound.graph.leaves("check", bound.n_states)
+            changes = drift_change(at, self.drawn_step(bound.t, bound.h))
+            outputs += [
+                total + change * change for total, change in zip(checks, changes, strict=True)
+            ]
+        step = self.listing(at, outputs, [*bound.x, *integrals, *checks])
+        return Motion(step, self._jumps(bound.t, bound.h, []), trial, False, len(checks))
 
     def _own_motion(self) -> Motion:
         bound, at = self.bound, Evaluator(self.bound)
         now, times = bound.t + self._elapsed, [self._elapsed, self._length]
-        end = SCHEMES[self.stepwise_scheme](at, self._drawn_step(now, self._length))
+        end = SCHEMES[self.stepwise_scheme](at, self.drawn_step(now, self._length))
         outputs = [*end, self._elapsed + self._length, self._length]
-        step = self._listing(at, outputs, [*bound.x, *times])
-        return Motion(step, self._jumps(now, self._length, times), self._trial(True), True)
+        step = self.listing(at, outputs, [*bound.x, *times])
+        return Motion(step, self._jumps(now, self._length, times), self._trial(True), True, 0)
 
     def _trial(self, measured: bool) -> TrialTapes | None:
         if not self.is_step_automatic:
             return None
         bound, at = self.bound, Evaluator(self.bound)
-        step = self._listing(at, *trial_tape(at, self.stepwise_scheme, measured))
-        return TrialTapes(step, self._jumps(bound.t, bound.h, []))
+        step = self.listing(at, *trial_tape(at, self.stepwise_scheme, measured))
+        return TrialTapes(step, self._jumps(bound.t, bound.h, []), self.scan(measured))
 
     def _jumps(self, t: Expression, h: Expression, times: list[Node]) -> JumpTapes | None:
         bound, at = self.bound, Evaluator(self.bound)
         if bound.jumps is None:
             return None
         rows = [*bound.x, *times]
-        rate = self._listing(at, [bound.jumps.checked_rate(at, bound.x, t, h)], rows)
+        rate = self.listing(at, [bound.jumps.checked_rate(at, bound.x, t, h)], rows)
         at = Evaluator(bound)
-        return JumpTapes(rate, self._listing(at, bound.jumps.landing(at, bound.x, t), rows))
+        return JumpTapes(rate, self.listing(at, bound.jumps.landing(at, bound.x, t), rows))
 
-    def _drawn_step(self, t: Expression, h: Expression) -> Step:
+    def drawn_step(self, t: Expression, h: Expression) -> Step:
+        """Return a step from the state, driven by fresh draws."""
         graph, s = self.bound.graph, len(self.bound.diffusion[0])
         areas = graph.leaves("area", s * (s - 1) // 2, "normal")
         return Step(self.bound.x, t, h, graph.leaves("step", s, "normal"), areas)
@@ -136,33 +171,18 @@ class Plan:
     def _step(self, at: Evaluator, integrands: Integrands) -> tuple[Vector, Vector, bool]:
         """Return the state after one step, the integrals over it, and whether both are exact."""
         bound = self.bound
-        step = self._drawn_step(bound.t, bound.h)
+        step = self.drawn_step(bound.t, bound.h)
         if self.scheme != "exact":
             end = SCHEMES[self.scheme](at, step)
             return end, integrate(at, self.scheme, integrands, step, end), False
         # Not used, but an input may make them NaN, and the message should say which.
         at.drift(bound.x, bound.t), at.diffusion(bound.x, bound.t)
         integrated = integrands(at, bound.x, bound.t)
-        if linear_parts(bound, integrated):
-            joint = exact_step(bound, integrated)
-            return joint[: bound.n_states], joint[bound.n_states :], True
-        end = exact_step(bound, [])
+        is_joint = linear_parts(bound, integrated) is not None
+        rates = [*bound.drift, *(integrated if is_joint else [])]
+        mean, _, factor = exact_transition(bound, rates, noise_covariance(bound.diffusion))
+        normals = bound.graph.leaves("step", len(mean), "normal")
+        end = [value + dot(row, normals) for value, row in zip(mean, factor, strict=True)]
+        if is_joint:
+            return end[: bound.n_states], end[bound.n_states :], True
         return end, integrate(at, self.scheme, integrands, step, end), False
-
-    def _listing(self, at: Evaluator, outputs: Vector, rows: Sequence[Node]) -> Listing:
-        listing = make_listing(outputs, self.bound.shared, rows)
-        self.evaluators[id(listing)] = at
-        return listing
-
-
-def _chosen_scheme(bound: BoundModel, scheme: Any) -> str:
-    if one_of(scheme, "scheme", ("auto", *SCHEMES, "exact")) in SCHEMES:
-        return str(scheme)
-    if has_exact_step(bound):
-        return "exact"
-    if scheme == "exact":
-        raise ValueError(
-            'scheme="exact" needs a traced drift that is linear in x, a diffusion free of x, '
-            'and neither depending on t. Use scheme="auto".'
-        )
-    return "weak2"

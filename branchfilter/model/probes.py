@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,15 +57,19 @@ def one_probe(probes: Mapping[str, Array], index: int) -> dict[str, Any]:
 def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
     """Call a function on the probes, and make sure that it gives the same answer each time."""
     probes = {name: probes[name] for name in function.asks}
-    results: dict[int, Array] = {}
     errors: list[Exception] = []
-    for index in range(N_PROBES):
-        try:
-            results[index] = function.numbers(one_probe(probes, index))
-        except Exception as error:  # a probe may well lie outside the function's domain
-            errors.append(error)
-    if not results:
+    for attempt in _attempts(function, probes):
+        results: dict[int, Array] = {}
+        for index in range(N_PROBES):
+            try:
+                results[index] = function.numbers(one_probe(attempt, index))
+            except Exception as error:  # a probe may well lie outside the function's domain
+                errors.append(error)
+        if results:
+            break
+    else:
         raise ValueError(_never_worked(function, probes, errors[0])) from errors[0]
+    probes = attempt
     shapes = sorted({result.shape for result in results.values()}, key=len)
     if len({int(np.prod(shape)) for shape in shapes}) > 1:
         raise ValueError(
@@ -79,12 +83,42 @@ def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
     )
 
 
+def _attempts(function: UserFunction, probes: dict[str, Array]) -> Iterator[dict[str, Array]]:
+    """Yield the probes, and then others in which inputs, times and z have other magnitudes."""
+    near = 1 + 0.01 * _ELAPSED / _ELAPSED.max()
+    typical = {
+        name: np.multiply.outer(near, np.broadcast_to(value, probes[name].shape[1:]))
+        for name, value in function.defaults.items()
+        if name in probes
+        and np.ndim(value) < probes[name].ndim
+        and np.asarray(value).dtype.kind in "fi"
+    }
+    yield probes
+    yield probes | typical
+    free = [name for name in probes if name not in ("x", "normal", "uniform", *typical)]
+    rng = np.random.default_rng(0)
+    for _ in range(100 if free else 0):
+        magnitudes = {name: np.round(10 ** rng.uniform(0, 6, probes[name].shape)) for name in free}
+        yield (
+            probes
+            | typical
+            | {k: np.where(rng.random(v.shape) < 0.3, probes[k], v) for k, v in magnitudes.items()}
+        )
+
+
 def _never_worked(function: UserFunction, probes: Mapping[str, Array], error: Exception) -> str:
     hints = [f"{name} has shape {v.shape[1:]}." for name, v in probes.items() if v.ndim > 1]
     if "x" in probes:
         hints.append("The size of the state comes from `initial`.")
     if "t" in probes:
         hints.append("If it is only defined at later times, give the model a t0.")
+    if inputs := [name for name in probes if name not in ("t", "x", "normal", "uniform")]:
+        hints.append(
+            f"These values are made up; if {inputs[0]} has a limited range, give that argument a "
+            "typical value as its default."
+        )
+    if "size" in function.label:
+        hints.append("For a random size, ask for `normal` or `uniform` and return numbers.")
     return (
         f"{function.label} failed when called with "
         f"{function.describe(one_probe(probes, 0)) or 'its parameters'}: "

@@ -45,15 +45,8 @@ def weak2(at: Evaluator, step: Step) -> list[Expression]:
     Platen, Numerical Solution of Stochastic Differential Equations, section 15.1). Where the
     diffusion is constant all its terms cancel on the tape, and Heun's scheme is left.
     """
-    x, t, h = step.x, step.t, step.h
-    guess = euler(at, step)
-    change = zip(at.drift(guess, t + h), at.drift(x, t), strict=True)
-    return [
-        value + (end - start) * (0.5 * h) + extra
-        for value, (end, start), extra in zip(
-            guess, change, _noise_correction(at, step), strict=True
-        )
-    ]
+    parts = zip(euler(at, step), drift_change(at, step), _noise_correction(at, step), strict=True)
+    return [value + change * (0.5 * step.h) + extra for value, change, extra in parts]
 
 
 def _noise_correction(at: Evaluator, step: Step) -> list[Expression]:
@@ -95,6 +88,12 @@ def _noise_correction(at: Evaluator, step: Step) -> list[Expression]:
                     slope * (normals[r] * normals[j] + areas[r, j]),
                 ]
     return [total(row) * (0.25 * root) for row in terms]
+
+
+def drift_change(at: Evaluator, step: Step) -> list[Expression]:
+    """Return the change in the drift over an Euler step. A weak2 step has computed it anyway."""
+    change = zip(at.drift(euler(at, step), step.t + step.h), at.drift(step.x, step.t), strict=True)
+    return [end - start for end, start in change]
 
 
 SCHEMES = {"euler": euler, "weak2": weak2}

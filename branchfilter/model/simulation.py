@@ -9,13 +9,16 @@ import numpy as np
 
 from .._checks import Array, Seed, draw_key, positive_integer, positive_number, require_memory
 from .._core import Engine
-from .._engine.records import Column, EngineError, Figure, RuleOptions
+from .._engine.records import Column, EngineError, RuleOptions
 from .._kernels.runner import evaluate
 from .bound import BoundModel
 from .diagnosis import explained
 from .evaluator import Evaluator, Vector
 from .plan import Plan
 from .timeline import Clock, fill_inputs, name_row, require_intervals, schedule
+
+#: Trajectories that cross each interval together, so that the automatic step can be checked.
+_COMPANIONS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +50,19 @@ def simulate(plan: Plan, n_steps: Any, dt: Any, t: Any, inputs: Any, seed: Seed)
     # Keyed apart from an estimator's streams: with one seed for both, a trajectory of the
     # filter would follow the truth itself.
     rng = np.random.default_rng([*draw_key(seed), 1])
-    engine = Engine(plan, RuleOptions(weighs=False))
-    start = engine.start(bound.initial.sample(1, rng))
-    integrals = np.empty((len(rows), len(plan.integrals)))
+    engine = Engine(plan, RuleOptions("simulation"))
+    n_copies = _COMPANIONS if plan.motion(True).n_checks else 1
+    start = engine.start(bound.initial.sample(1, rng).repeat(n_copies, axis=0))
+    path = np.empty((len(rows), n + len(plan.integrals)))
     try:
-        _, table = engine.run(start, draw_key(rng), rows, True, integrals)
+        engine.run(start, draw_key(rng), rows, False, path)
     except EngineError as error:
         raise explained(error, plan, rows[engine.row], name_row(rows, engine.row, 0)) from None
-    states = table[:, Figure.MOMENTS : Figure.MOMENTS + n].copy()
+    states = path[:, :n].copy()
 
     leaves = [*bound.shared, *bound.x, *plan.integrals]
-    known = rows[:, [Column.END, Column.LENGTH, *range(Column.KNOWN, rows.shape[1])]]
-    values = np.hstack([known, states, integrals]).T
+    known = rows[:, [Column.END, Column.LENGTH, *range(Column.END, rows.shape[1])]]
+    values = np.hstack([known, path]).T
 
     def along_path(expressions: Vector) -> Array:
         return evaluate(expressions, leaves, values)

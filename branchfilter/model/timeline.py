@@ -76,6 +76,7 @@ def _fill_stamped(
     rounding = 2 * _EPSILON * np.maximum(np.abs(stamps), np.abs(starts))
     if dt is not None:
         lengths[np.abs(lengths - dt) <= np.minimum(rounding, 1e-3 * dt)] = dt
+    lengths[(lengths < 0) & (lengths >= -rounding)] = 0.0
     if (lengths < 0).any():
         k = int((lengths < 0).argmax())
         before, cure = "the row before", "Sort the rows by time, oldest first."
@@ -132,7 +133,12 @@ def fill_inputs(bound: BoundModel, rows: Array, inputs: Any) -> None:
                 f"inputs[{name!r}] must be one number, or one for each of the {len(rows)} rows; "
                 f"got {given[name]!r:.80}."
             ) from None
-        is_needed = rows[:, Column.MEASURED] + bound.moves_state[j] * rows[:, Column.LENGTH] > 0
+        is_seen = ~np.isnan(rows[:, -bound.sensor.size :]) & bound.shapes_measurement[j]
+        is_needed = is_seen.any(axis=1) * rows[:, Column.MEASURED] > 0
+        if bound.moves_state[j]:
+            is_needed |= rows[:, Column.LENGTH] > 0
+        else:  # the tape computes the missing components too, and must not meet a NaN there
+            column[~is_needed & ~np.isfinite(column)] = bound.typical_inputs[j]
         is_lacking = is_needed & ~np.isfinite(column)
         if is_lacking.any() and name not in given:
             raise ValueError(

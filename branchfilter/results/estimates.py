@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Array, optional_module
+from . import plots
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,10 +29,14 @@ class Estimates:
     quantiles : ndarray of shape (K, Q, n), or None
         At the `quantile_levels`, if any were asked for.
     quantile_levels : ndarray of shape (Q,), or None
+    measurement_time : ndarray of shape (K,)
+        When each row was measured. It differs from `time` for a predictor or a fixed point.
+    measurements : ndarray of shape (K, m)
     log_likelihood_terms : ndarray of shape (K,)
         The log-density of each measurement given the earlier ones; 0 where none was made.
     ess : ndarray of shape (K,)
-        The effective sample size after each measurement.
+        The effective sample size after each measurement. This and the next four are None for
+        the Kalman estimators.
     n_alive : ndarray of shape (K,)
         The number of trajectories.
     births, deaths : ndarray of shape (K,)
@@ -49,14 +54,18 @@ class Estimates:
     covariance: Array
     quantiles: Array | None = None
     quantile_levels: Array | None = None
+    measurement_time: NDArray[Any]
+    measurements: Array
     log_likelihood_terms: Array
-    ess: Array
-    n_alive: NDArray[np.int64]
-    births: NDArray[np.int64]
-    deaths: NDArray[np.int64]
-    n_exceeded: NDArray[np.int64]
     step: Array
     state_names: list[Any]
+    #: For each component of the measurement that simply samples one of the state, which one.
+    _sampled_states: dict[int, int]
+    ess: Array | None = None
+    n_alive: NDArray[np.int64] | None = None
+    births: NDArray[np.int64] | None = None
+    deaths: NDArray[np.int64] | None = None
+    n_exceeded: NDArray[np.int64] | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -98,11 +107,32 @@ class Estimates:
             for i, name in enumerate(self.state_names)
         }
         columns |= {"log_likelihood": self.log_likelihood_terms}
-        columns |= {"ess": self.ess, "n_alive": self.n_alive}
-        columns |= {"births": self.births, "deaths": self.deaths}
+        for name in ("ess", "n_alive", "births", "deaths") if self.ess is not None else ():
+            columns[name] = getattr(self, name)
         return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
 
-    def plot(self, component: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    def _truth_at_rows(self, states: Array) -> Array:
+        """Return true states, given at the measurements as (K, n), at each row's `time`.
+
+        A row about a moment without a measurement gets NaN.
+        """
+        known = (self.measurement_time - self.measurement_time[0]).astype(float)
+        wanted = (self.time - self.measurement_time[0]).astype(float)
+        slack = 1e-9 * known[-1] / len(known) + 1e-12 * np.abs(wanted)
+        nearest = np.searchsorted(known, wanted - slack).clip(max=len(known) - 1)
+        return np.where(
+            (np.abs(known[nearest] - wanted) <= slack)[:, None], states[nearest], np.nan
+        )
+
+    def plot(
+        self,
+        component: int | str = 0,
+        *,
+        truth: ArrayLike | None = None,
+        measurements: bool | None = None,
+        label: str | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Plot one component's mean with its uncertainty band.
 
         The band runs between the outermost quantiles if there are any, else over ±1.96 sd.
@@ -111,6 +141,12 @@ class Estimates:
         ----------
         component : int or str
             A position, or one of `state_names`.
+        truth : array of shape (K, n), optional
+            The true states at the measurements.
+        measurements : bool, optional
+            Whether to show the measurements. By default, those that sample this very component.
+        label : str, optional
+            The estimate's name in the legend.
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure.
 
@@ -118,20 +154,4 @@ class Estimates:
         -------
         matplotlib Axes
         """
-        if ax is None:
-            ax = optional_module("matplotlib.pyplot", "plot").subplots()[1]
-        i = self.state_names.index(component) if isinstance(component, str) else component
-        low, high = self.mean[:, i] + np.outer([-1.96, 1.96], self.std[:, i])
-        label = "±1.96 sd"
-        if (
-            self.quantiles is not None
-            and (levels := self.quantile_levels) is not None
-            and len(levels) > 1
-        ):
-            low, high = self.quantiles[:, [levels.argmin(), levels.argmax()], i].T
-            label = f"{100 * np.ptp(levels):g}% band"
-        (line,) = ax.plot(self.time, self.mean[:, i], label="estimate")
-        ax.fill_between(self.time, low, high, color=line.get_color(), alpha=0.25, lw=0, label=label)
-        ax.set(xlabel="time", ylabel=str(self.state_names[i]))
-        ax.legend()
-        return ax
+        return plots.estimate(self, component, truth, measurements, label, ax)

@@ -21,6 +21,20 @@ def quantile_levels(q: ArrayLike, name: str) -> Array:
     return levels
 
 
+def component_position(component: int | str | None, names: list[Any]) -> int:
+    """Return the position of a component that is given by position or by name."""
+    n = len(names)
+    if component is None and n == 1:
+        return 0
+    if isinstance(component, Integral) and -n <= int(component) < n:
+        return int(component) % n
+    if component in names:
+        return names.index(component)
+    raise ValueError(
+        f"component must be a position from 0 to {n - 1} or one of {names}; got {component!r}."
+    )
+
+
 class Posterior(ABC):
     """The distribution of the state at one moment, given the measurements.
 
@@ -138,6 +152,8 @@ class Posterior(ABC):
         """
         position = self._position(component)
         ends = self._quantile(np.array([5e-10, 1 - 5e-10]))[:, position]
+        if isinstance(bins, str):
+            raise ValueError(f"bins must be a number or an array of edges; got {bins!r}.")
         edges = np.histogram_bin_edges(ends, np.asarray(bins)[()], range).astype(float)
         # As in NumPy, a bin holds its left edge, and the last one its right edge too.
         below = self._cdf(np.append(np.nextafter(edges[:-1], -np.inf), edges[-1]), position)
@@ -185,17 +201,7 @@ class Posterior(ABC):
         return float(weights[outcomes.ravel() == 1].sum() / weights.sum())
 
     def _position(self, component: int | str | None) -> int:
-        n = len(self.mean)
-        if component is None and n == 1:
-            return 0
-        if isinstance(component, Integral) and -n <= int(component) < n:
-            return int(component) % n
-        if component in self.state_names:
-            return self.state_names.index(component)
-        raise ValueError(
-            f"component must be a position from 0 to {n - 1} or one of {self.state_names}; "
-            f"got {component!r}."
-        )
+        return component_position(component, self.state_names)
 
     def _is_known(self, position: int) -> bool:
         return bool(self.std[position] <= 1e-14 * abs(self.mean[position]))

@@ -52,6 +52,8 @@ _REPLACEMENTS: dict[str, Any] = {
         for name in ("where", "clip", "min", "max", "maximum", "minimum", "sqrt", "exp", "log")
     },
 }
+_BY_IDENTITY = {id(getattr(np, name)): function for name, function in _REPLACEMENTS.items()}
+_DEPTH = 3  # of helpers that call helpers
 
 
 class _TracingNumPy:
@@ -64,10 +66,14 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def with_traced_constructors(value: Any, depth: int = 3) -> Any:
+def with_traced_constructors(value: Any, depth: int = _DEPTH) -> Any:
     """Return a copy of a function, and of the helpers it names, that builds traced arrays."""
     if value is np:
         return _TracingNumPy()
+    if replacement := _BY_IDENTITY.get(id(value)):  # from numpy import zeros
+        return replacement
+    if isinstance(call := getattr(type(value), "__call__", None), FunctionType) and depth == _DEPTH:  # noqa: B004
+        return MethodType(with_traced_constructors(call), value)
     if isinstance(value, partial):
         return partial(with_traced_constructors(value.func, depth), *value.args, **value.keywords)
     if isinstance(value, MethodType):

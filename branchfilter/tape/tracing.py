@@ -51,7 +51,8 @@ class TracedNumber:
 
     def __float__(self) -> NoReturn:
         raise TracingError(
-            "it needs a plain float, as the math module does; use NumPy's function, such as np.sin"
+            "it needs a plain float, for the math module or to fill a float array; use NumPy's "
+            "functions, such as np.sin, and return a list"
         )
 
     def __index__(self) -> NoReturn:
@@ -244,7 +245,7 @@ def _call_function(function: Any, args: Any, kwargs: Any) -> Any:
         )
     except TypeError as error:
         raise TracingError(
-            f"it calls np.{function.__name__}, which has no compiled form"
+            f"it calls {function.__module__}.{function.__name__}, which has no compiled form"
         ) from error
     holds_objects = isinstance(result, np.ndarray) and result.dtype == object
     return result.view(TracedArray) if holds_objects else result

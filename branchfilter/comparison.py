@@ -1,0 +1,228 @@
+"""Run several estimators on the same data, and tabulate how they did."""
+
+from __future__ import annotations
+
+import html
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ._checks import Array, optional_module
+from .model.simulation import Simulation
+from .results.estimates import Estimates
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_FORMATS = {
+    "rmse": ".4g",
+    "coverage": ".1%",
+    "nees": ".3g",
+    "log_likelihood": ".2f",
+    "seconds": ".3g",
+}
+
+
+class _Series(NamedTuple):
+    measurements: Any
+    t: Any
+    truth: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. It prints as a table, and ``comparison[name]`` is one row.
+
+    Attributes
+    ----------
+    scores : dict
+        For each estimator's name, a dict of these figures. The first three are NaN without a
+        truth, and pool all rows and components of all series.
+
+        - ``rmse``: the root-mean-square error of the mean.
+        - ``coverage``: how often the truth is within 1.96 sd of the mean; ideally 95%.
+        - ``nees``: the normalised estimation error squared, eᵀP⁻¹e / n; ideally 1.
+        - ``log_likelihood`` and ``seconds``: per series.
+    estimates : dict
+        For each name, a list with the `Estimates` of each series.
+    truth : list
+        For each series, the true states, of shape (K, n), or None.
+    """
+
+    scores: dict[str, dict[str, float]]
+    estimates: dict[str, list[Estimates]]
+    truth: list[Array | None]
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        return self.scores[name]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join(
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+            for name, *rest in cells
+        )
+
+    def _repr_html_(self) -> str:
+        rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._cells())
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+    def _cells(self) -> list[list[str]]:
+        shown = [
+            key for key in _FORMATS if any(np.isfinite(row[key]) for row in self.scores.values())
+        ]
+        body = [
+            [name, *(format(row[key], _FORMATS[key]) for key in shown)]
+            for name, row in self.scores.items()
+        ]
+        return [["", *shown], *body]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the scores as a pandas table, with a row for each estimator."""
+        pandas = optional_module("pandas", "to_frame")
+        return pandas.DataFrame.from_dict(self.scores, orient="index").rename_axis("estimator")
+
+    def plot(self, component: int | str = 0, *, series: int = 0, ax: Axes | None = None) -> Axes:
+        """Plot each estimator's mean and band for one component, over the truth.
+
+        Parameters
+        ----------
+        component : int or str
+            A position, or one of the model's `state_names`.
+        series : int
+            Which series, if there were several.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        for name, runs in self.estimates.items():
+            truth = self.truth[series] if name == next(reversed(self.estimates)) else None
+            ax = runs[series].plot(component, ax=ax, label=name, truth=truth, measurements=False)
+        assert ax is not None
+        return ax
+
+
+def compare(
+    estimators: Mapping[str, Any] | Sequence[Any],
+    X: Any,
+    truth: Any = None,
+    *,
+    t: Any = None,
+    inputs: Any = None,
+) -> Comparison:
+    """Run each estimator on the same measurements. None of them is changed.
+
+    Parameters
+    ----------
+    estimators : dict or list
+        Estimators that have a model; in a dict, by the names to show.
+    X : array or table of shape (K, m), Simulation, or list of either
+        One series, or several. A `Simulation` brings its own times and truth.
+    truth : array of shape (K, n), or list of them, optional
+        The true state at each measurement. An estimate about another time, such as a forecast,
+        is judged by the truth at that time if there is one.
+    t, inputs
+        As for ``estimate``; the same for all series.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import branchfilter as bf
+    >>> model = bf.catalog.local_level()
+    >>> runs = [model.simulate(100, dt=1.0, random_state=seed) for seed in range(5)]
+    >>> table = bf.compare([bf.KalmanFilter(model), bf.KalmanSmoother(model)], runs)
+    >>> table["KalmanSmoother"]["rmse"] < table["KalmanFilter"]["rmse"]
+    True
+    """
+    all_series = _all_series(X, truth, t)
+    scores, estimates, truths = {}, {}, []
+    for name, estimator in _named(estimators).items():
+        started = time.perf_counter()
+        runs = [
+            estimator.estimate(each.measurements, t=each.t, inputs=inputs) for each in all_series
+        ]
+        seconds = (time.perf_counter() - started) / len(runs)
+        truths = [
+            _checked_truth(each.truth, run) for each, run in zip(all_series, runs, strict=True)
+        ]
+        log_likelihood = float(np.mean([run.log_likelihood for run in runs]))
+        scores[name] = _errors(runs, truths) | {
+            "log_likelihood": log_likelihood,
+            "seconds": seconds,
+        }
+        estimates[name] = runs
+    return Comparison(scores, estimates, truths)
+
+
+def _named(estimators: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
+    if not isinstance(estimators, Mapping | Sequence) or not estimators:
+        raise ValueError(f"estimators must be a list or a dict of estimators; got {estimators!r}.")
+    if isinstance(estimators, Mapping) or all(isinstance(pair, tuple) for pair in estimators):
+        return {str(name): estimator for name, estimator in dict(estimators).items()}
+    kinds = [type(estimator).__name__ for estimator in estimators]
+    names = [
+        kind if kinds.count(kind) == 1 else f"{kind} {kinds[: k + 1].count(kind)}"
+        for k, kind in enumerate(kinds)
+    ]
+    return dict(zip(names, estimators, strict=True))
+
+
+def _all_series(X: Any, truth: Any, t: Any) -> list[_Series]:
+    is_many = (
+        isinstance(X, list | tuple) and X and (isinstance(X[0], Simulation) or np.ndim(X[0]) == 2)
+    )
+    tables = list(X) if is_many or np.ndim(X) == 3 else [X]
+    truths = (
+        [truth] * len(tables) if truth is None or not (is_many or np.ndim(X) == 3) else list(truth)
+    )
+    if len(truths) != len(tables):
+        raise ValueError(f"X has {len(tables)} series, and truth has {len(truths)}.")
+    return [
+        _Series(table.measurements, table.time, table.states if states is None else states)
+        if isinstance(table, Simulation)
+        else _Series(table, t, states)
+        for table, states in zip(tables, truths, strict=True)
+    ]
+
+
+def _checked_truth(truth: Any, run: Estimates) -> Array | None:
+    if truth is None:
+        return None
+    states = np.asarray(truth, dtype=float)
+    states = states[:, None] if states.ndim == 1 else states
+    if states.shape != run.mean.shape:
+        raise ValueError(f"truth has shape {np.shape(truth)}, and {run.mean.shape} was expected.")
+    return states
+
+
+def _errors(runs: list[Estimates], truths: list[Array | None]) -> dict[str, float]:
+    errors, covariances = [], []
+    for run, states in zip(runs, truths, strict=True):
+        if states is not None:
+            error = run.mean - run._truth_at_rows(states)
+            is_known = ~np.isnan(error).any(axis=1)
+            errors += list(error[is_known])
+            covariances += list(run.covariance[is_known])
+    if not errors:
+        return dict.fromkeys(("rmse", "coverage", "nees"), float("nan"))
+    error, covariance = np.array(errors), np.array(covariances)
+    std = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+    # In units of each component's sd, so that only truly known directions are left out.
+    scale = np.where(std > 0, std, np.inf)
+    precision = np.linalg.pinv(covariance / scale[:, :, None] / scale[:, None], hermitian=True)
+    squared = np.einsum("ki,kij,kj->k", error / scale, precision, error / scale)
+    return {
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "coverage": float(np.mean(np.abs(error) <= 1.96 * std)),
+        "nees": float(squared.mean() / error.shape[1]),
+    }

@@ -1,0 +1,1 @@
+"""The estimators that approximate the posterior by a normal distribution."""

@@ -1,0 +1,9 @@
+from .._checks import Array
+from .tapes import GaussianPlan
+
+class MomentEngine:
+    row: int
+    def __init__(self, plan: GaussianPlan) -> None: ...
+    def run(
+        self, belief: Array, step_hint: float, rows: Array, moments: bool, links: bool
+    ) -> tuple[Array, float, Array, Array]: ...

@@ -1,0 +1,268 @@
+"""The Gaussian filters' loop over rows, in square-root form.
+
+Each row fills one matrix. Its rows are the measurement, the new state and, for a smoother, the
+old standardised state u. Its columns are independent standard normals: the sensor's noise, u,
+and the state's noise. Rotating it to a lower triangle conditions each row on those above, so
+the covariance stays positive semi-definite, and smoothing needs no inverse.
+"""
+
+cimport cython
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, M_PI, NAN, ceil, fabs, hypot, log, pow, rint, sqrt
+from libc.string cimport memcpy, memset
+
+from branchfilter._kernels.runner cimport Arena, Program
+
+import numpy as np
+
+from branchfilter._engine import records
+from branchfilter._engine.records import DivergedError, NotFiniteError, TooManyStepsError
+
+include "../_engine/layout.pxi"
+include "../_engine/scan.pxi"
+include "matrices.pxi"
+include "field.pxi"
+include "flow.pxi"
+
+
+@cython.final
+cdef class MomentEngine:
+    """The tapes and working memory for one Gaussian plan. It serves one caller at a time."""
+
+    cdef readonly Py_ssize_t row  # the one under way, for error messages
+    cdef object plan
+    cdef Flow sensing, coasting
+    cdef Field sensor, curvature
+    cdef Arena arena
+    cdef int n, m, width, n_inputs
+    cdef bint is_truncated
+    cdef double step_hint
+    cdef double* mean
+    cdef double* factor
+    cdef double* joint
+    cdef double* innovation
+    cdef double* known
+    cdef double* square  # three matrices of scratch
+
+    def __init__(self, plan):
+        self.plan = plan
+        cdef int n = plan.n_states, m = plan.bound.sensor.size
+        self.n, self.m = n, m
+        self.n_inputs = plan.n_known - m
+        self.sensing = Flow(plan.motion(True), plan)
+        if plan.bound.sensor.is_continuous:
+            self.curvature = None if (tape := plan.curvature()) is None else Field(tape, n)
+        else:
+            self.coasting, self.sensor = self.sensing, Field(plan.sensor(), n)
+        self.is_truncated = plan.approximation == "truncated"
+        self.width = m + n + self.sensing.d
+        self.arena = Arena()
+        self.mean = self.arena.doubles(n + n * n)
+        self.factor = self.mean + n
+        self.joint = self.arena.doubles((m + 2 * n) * self.width)
+        self.known = self.arena.doubles(1 + plan.n_known)
+        self.innovation = self.known + 1 + self.n_inputs
+        self.square = self.arena.doubles(3 * max(n, m) ** 2)
+
+    def run(self, belief, double step_hint, const double[:, ::1] rows, bint moments, bint links):
+        """Return the belief and the step hint after the rows, their figures, and their links.
+
+        A belief is a mean and then a lower-triangular factor. A row's link is the belief after
+        it and then, for the standardised states, u_before = a + B u_after + noise: a, B, the
+        noise's covariance, and a factor by which all older conditional covariances shrink.
+        """
+        cdef Py_ssize_t k, n = self.n, n_rows = rows.shape[0], size = n + n * n
+        cdef Py_ssize_t width = MOMENTS + (size if moments else 0), link_size = 2 * size + n * n + 1
+        if len(belief) != size or rows.shape[1] != KNOWN + self.plan.n_known:
+            raise ValueError("The belief or the table of rows does not fit the plan.")
+        for k in range(n_rows):
+            self.row = k
+            equal_steps(&rows[k, 0], self.sensing.max_step)  # to refuse an absurd gap at once
+            if self.coasting is None and not rows[k, MEASURED]:
+                self.coasting = Flow(self.plan.motion(False), self.plan)
+        table = np.zeros((n_rows, width))
+        link_table = np.empty((n_rows, link_size)) if links else None
+        cdef double* figures = address_of(table)
+        cdef double* link = address_of(link_table) if links else NULL
+        memcpy(self.mean, address_of(belief), size * sizeof(double))
+        self.step_hint = step_hint
+        with nogil:
+            for k in range(n_rows):
+                self.row = k
+                if rows[k, MEASURED]:
+                    self._take_row(self.sensing, &rows[k, 0], figures, link)
+                else:
+                    self._take_row(self.coasting, &rows[k, 0], figures, link)
+                if moments:
+                    memcpy(figures + MOMENTS, self.mean, n * sizeof(double))
+                    gram(figures + MOMENTS + n, self.factor, n, n, n)
+                figures += width
+                link = link + link_size if links else NULL
+                if k % 256 == 255:
+                    check_signals()
+        after = np.empty(size)
+        memcpy(address_of(after), self.mean, size * sizeof(double))
+        return after, self.step_hint, table, link_table
+
+    cdef inline double* _at(self, int row, int column) noexcept nogil:
+        return self.joint + row * self.width + column
+
+    cdef int _take_row(self, Flow flow, const double* row, double* figures,
+                       double* link) except -1 nogil:
+        cdef int i, n = self.n, m = self.m, d = flow.d, n_rows = m + n + (0 if link == NULL else n)
+        cdef int steps = flow.cross(self.mean, self.factor, row, &self.step_hint)
+        figures[STEP] = row[LENGTH] / steps if steps else 0
+        memcpy(self.mean, flow.state, n * sizeof(double))
+        memset(self.joint, 0, n_rows * self.width * sizeof(double))
+        memset(self.innovation, 0, m * sizeof(double))
+        copy_block(self._at(m, m), self.width, flow.state + flow.gain_at, n, n, n)
+        copy_block(self._at(m, m + n), self.width, flow.noise_factor, d, n, d)
+        for i in range(n_rows - m - n):
+            self._at(m + n + i, m + i)[0] = 1
+        if row[MEASURED] and self.sensor is None:
+            self._average_signal(flow, row)
+        else:
+            triangularise(self.joint, n_rows, self.width, m, m + n)
+            if row[MEASURED]:
+                self._sample_signal(row)
+        if row[MEASURED]:
+            triangularise(self.joint, n_rows, self.width, 0, m + n)
+            self._condition(row, figures)
+        copy_block(self.factor, n, self._at(m, m), self.width, n, n)
+        if link != NULL:
+            self._write_link(link)
+        if row[MEASURED] and self.curvature is not None:
+            self._bend(row, link)
+        gram(self.square, self.factor, n, n, n)
+        if not (are_finite(self.mean, n) and are_finite(self.square, n * n)):
+            with gil:
+                raise DivergedError()
+        if link != NULL:
+            memcpy(link, self.mean, (n + n * n) * sizeof(double))
+        return 0
+
+    cdef int _average_signal(self, Flow flow, const double* row) except -1 nogil:
+        """Fill the measurement's rows from the integrals of a continuous sensor."""
+        cdef int i, j, n = self.n, m = self.m, d = flow.d
+        copy_block(self._at(0, m), self.width, flow.state + flow.gain_at + n * n, n, m, n)
+        copy_block(self._at(0, m + n), self.width, flow.noise_factor + n * d, d, m, d)
+        for i in range(m):
+            self.innovation[i] = row[KNOWN + self.n_inputs + i] - flow.state[n + i] / row[LENGTH]
+            for j in range(m, self.width):
+                self._at(i, j)[0] /= row[LENGTH]
+        for i in range(m * m):
+            self.square[i] = flow.state[flow.sensor_at + i] / (row[LENGTH] * row[LENGTH])
+        if not self._add_sensor_noise():
+            flow.field.report()
+        return 0
+
+    cdef int _sample_signal(self, const double* row) except -1 nogil:
+        """Fill the measurement's rows from a sensor that reads the predicted state."""
+        cdef int i, j, k, n = self.n, m = self.m
+        cdef const double* points = self.sensor.points
+        copy_block(self.factor, n, self._at(m, m), self.width, n, n)
+        if self.sensor.is_cubature:
+            if not self.sensor.at_points(row[END], 0, row + SHARED, self.mean, self.factor):
+                self.sensor.report()
+            copy_block(self._at(0, m), self.width, self.sensor.slopes, n, m, n)
+        else:
+            gram(self.square, self.factor, n, n, n)
+            if not self.sensor.at_mean(row[END], 0, row + SHARED, self.mean, self.square):
+                self.sensor.report()
+            multiply(self._at(0, m), self.width, self.sensor.slopes, self.factor, n, m, n, n)
+        memcpy(self.square, self.sensor.extras, m * m * sizeof(double))
+        for i in range(m):
+            self.innovation[i] = row[KNOWN + self.n_inputs + i] - self.sensor.values[i]
+            if self.sensor.is_angle[i]:
+                self.innovation[i] = wrapped(self.innovation[i])
+            # What a straight line misses at the cubature points counts as noise.
+            for j in range(m if self.sensor.is_cubature else 0):
+                for k in range(n):
+                    self.square[i * m + j] += (
+                        (points[2 * n * i + k] + points[2 * n * i + n + k])
+                        * (points[2 * n * j + k] + points[2 * n * j + n + k]) / (4 * n)
+                    )
+        if not self._add_sensor_noise():
+            self.sensor.report()
+        return 0
+
+    cdef bint _add_sensor_noise(self) noexcept nogil:
+        """Factor the covariance in `square` into the joint matrix. False if it is singular."""
+        cdef int i, j, m = self.m
+        for i in range(m):
+            if self.innovation[i] != self.innovation[i]:  # a hole: a unit normal that tells nothing
+                self.innovation[i] = 0
+                memset(self._at(i, 0), 0, self.width * sizeof(double))
+                for j in range(m):
+                    self.square[i * m + j] = self.square[j * m + i] = i == j
+        cdef int rank = cholesky(self.square + m * m, self.square, m)
+        copy_block(self.joint, self.width, self.square + m * m, m, m, m)
+        return rank == m
+
+    cdef void _condition(self, const double* row, double* figures) noexcept nogil:
+        """Standardise the innovation, score it, and move the mean."""
+        cdef double z, distance = 0
+        cdef int i, m = self.m
+        for i in range(m):
+            self.innovation[i] -= inner_product(self._at(i, 0), self.innovation, i)
+            self.innovation[i] /= self._at(i, i)[0]
+            distance += self.innovation[i] * self.innovation[i]
+            z = row[KNOWN + self.n_inputs + i]
+            if z == z:
+                figures[LOG_LIKELIHOOD] -= log(self._at(i, i)[0] * sqrt(2 * M_PI))
+        figures[LOG_LIKELIHOOD] -= 0.5 * min(distance, 1e200)
+        for i in range(self.n):
+            self.mean[i] += inner_product(self._at(m + i, 0), self.innovation, m)
+
+    cdef void _write_link(self, double* link) noexcept nogil:
+        cdef int i, n = self.n, m = self.m
+        link += n + n * n
+        for i in range(n):
+            link[i] = inner_product(self._at(m + n + i, 0), self.innovation, m)
+        copy_block(link + n, n, self._at(m + n, m), self.width, n, n)
+        gram(link + n + n * n, self._at(m + n, m + n), self.width, n, self.width - m - n)
+        link[n + 2 * n * n] = 1
+
+    cdef int _bend(self, const double* row, double* link) except -1 nogil:
+        """Apply the term D, by which a curved signal's innovation changes the covariance.
+
+        With W the signal's Hessians weighted by R⁻¹ dν, and B = Lᵀ W L, the covariance becomes
+        L (1 + B) Lᵀ, or shrinks by κ = tr B / 2 in the truncated filter. Either is held within a
+        half, which matters only where the step is too long for these differential equations.
+        """
+        cdef int i, j, n = self.n, m = self.m
+        cdef double* change = self.square
+        cdef double* product = self.square + n * n
+        cdef double* root = self.square + 2 * n * n
+        cdef double size = 0, kept = 1
+        for i in reversed(range(m)):
+            for j in range(i + 1, m):
+                self.innovation[i] -= self._at(j, i)[0] * self.innovation[j]
+            self.innovation[i] /= self._at(i, i)[0]
+        # The tape takes those weights in the place of the measurement.
+        memcpy(self.known, row + SHARED, (1 + self.n_inputs) * sizeof(double))
+        gram(change, self.factor, n, n, n)
+        if not self.curvature.at_mean(row[END], 0, self.known, self.mean, change):
+            self.curvature.report()
+        if self.is_truncated:
+            kept -= min(max(inner_product(self.curvature.extras, change, n * n) / 2, -0.5), 0.5)
+            memset(change, 0, n * n * sizeof(double))
+        else:
+            multiply(product, n, self.curvature.extras, self.factor, n, n, n, n)
+            for i in range(n * n):
+                root[i] = self.factor[i % n * n + i // n]
+            multiply(change, n, root, product, n, n, n, n)
+            size = sqrt(inner_product(change, change, n * n))
+        for i in range(n * n):
+            change[i] = change[i] / max(2 * size, 1.0) + (kept if i % (n + 1) == 0 else 0)
+        cholesky(root, change, n)
+        multiply(product, n, self.factor, root, n, n, n, n)
+        memcpy(self.factor, product, n * n * sizeof(double))
+        if link != NULL:
+            link += 2 * n + n * n
+            multiply(product, n, link, root, n, n, n, n)
+            memcpy(link, product, n * n * sizeof(double))
+            link[2 * n * n] = kept
+        return 0

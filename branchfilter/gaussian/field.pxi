@@ -1,0 +1,118 @@
+# A model function made linear about a normal distribution: by derivatives, or by cubature.
+
+@cython.final
+cdef class Field:
+    """Runs a `tapes.FieldTape`, and leaves `values`, `extras` and `slopes` for the caller."""
+
+    cdef Program program
+    cdef int n, n_values, n_extras, n_places, lanes
+    cdef bint is_cubature, needs_covariance
+    cdef int* places
+    cdef int* is_angle
+    cdef double* rows
+    cdef double* outputs
+    cdef double* constants
+    cdef double* values
+    cdef double* extras
+    cdef double* slopes
+    cdef double* points  # cubature: the values at the 2 n points, a row for each value
+
+    def __init__(self, tape, int n):
+        cdef int k
+        self.n, self.n_values, self.n_extras = n, tape.n_values, tape.n_extras
+        self.is_cubature, self.needs_covariance = tape.is_cubature, tape.needs_covariance
+        self.lanes = 2 * n if tape.is_cubature else 1
+        self.program = Program(tape.listing, 16 * (self.lanes // 16 + 1))
+        cdef Arena arena = self.program.arena
+        self.rows = arena.doubles(len(tape.listing.rows) * self.program.stride)
+        self.outputs = arena.doubles(self.program.n_outputs * self.program.stride)
+        self.values = arena.doubles(self.n_values * (n + 1) + self.n_extras)
+        self.extras = self.values + self.n_values
+        self.slopes = self.extras + self.n_extras
+        self.constants = arena.doubles(len(tape.constants))
+        for k, value in enumerate(tape.constants):
+            self.values[k] = self.constants[k] = value
+        self.points = arena.doubles(self.n_values * self.lanes)
+        self.n_places = len(tape.places)
+        self.places = <int*>arena.take(self.n_places * sizeof(int))
+        for k, place in enumerate(tape.places):
+            self.places[k] = place
+        self.is_angle = <int*>arena.take(self.n_values * sizeof(int))
+        for k in tape.angles:
+            self.is_angle[k] = True
+
+    cdef int at_mean(self, double t, double h, const double* known, const double* mean,
+                     const double* covariance) except -1 nogil:
+        """Use derivatives. Return whether all is finite."""
+        cdef Py_ssize_t stride = self.program.stride
+        cdef int i, n = self.n
+        for i in range(n):
+            self.rows[i * stride] = mean[i]
+            self.rows[(n + i) * stride] = difference_step(mean[i], covariance[i * n + i])
+        for i in range(n * n if self.needs_covariance else 0):
+            self.rows[(2 * n + i) * stride] = covariance[i]
+        if not self._run(t, h, known):
+            return False
+        for i in range(self.n_places):
+            self.values[self.places[i]] = self.outputs[i * stride]
+        return True
+
+    cdef int at_points(self, double t, double h, const double* known, const double* mean,
+                       const double* factor) except -1 nogil:
+        """Average over the points mean ± √n factor[:, j]. Return whether all is finite.
+
+        `slopes` are then per column of the factor, and `points` hold deviations from `values`.
+        """
+        cdef Py_ssize_t stride = self.program.stride
+        cdef double reach = sqrt(self.n), origin, offset
+        cdef double* points
+        cdef int i, j, n = self.n
+        for i in range(n):
+            for j in range(n):
+                self.rows[i * stride + j] = mean[i] + reach * factor[i * n + j]
+                self.rows[i * stride + n + j] = mean[i] - reach * factor[i * n + j]
+        if not self._run(t, h, known):
+            return False
+        for i in range(self.n_places):
+            origin, offset = self.outputs[i * stride], 0
+            points = self.outputs + i * stride
+            for j in range(2 * n):
+                points[j] -= origin
+                if self.places[i] < self.n_values and self.is_angle[self.places[i]]:
+                    points[j] = wrapped(points[j])
+                offset += points[j] / (2 * n)
+            self.values[self.places[i]] = origin + offset
+            if self.places[i] < self.n_values:
+                for j in range(2 * n):
+                    self.points[self.places[i] * 2 * n + j] = points[j] - offset
+        for i in range(self.n_values):
+            for j in range(n):
+                points = self.points + i * 2 * n
+                self.slopes[i * n + j] = (points[j] - points[n + j]) / (2 * reach)
+        return True
+
+    cdef int _run(self, double t, double h, const double* known) except -1 nogil:
+        cdef int k
+        self.program.share(0, t, h, known)
+        self.program.run(0, 0, self.rows, self.outputs, self.lanes, NULL)
+        for k in range(self.n_places):
+            if not are_finite(self.outputs + k * self.program.stride, self.lanes):
+                return False
+        return True
+
+    cdef int report(self, bint step_may_be_too_long=False) except -1 with gil:
+        """Raise for the lane in which the last run gave something that is not finite."""
+        cdef int k, lane, bad_lane = 0
+        for lane in range(self.lanes):
+            for k in range(self.n_places):
+                if not are_finite(self.outputs + k * self.program.stride + lane, 1):
+                    bad_lane = lane
+        values = self.program.leaf_values(0, 0, self.rows, bad_lane)
+        failure = NotFiniteError(self.program.listing, values)
+        raise TooManyStepsError(failure) if step_may_be_too_long else failure
+
+
+cdef inline double difference_step(double mean, double variance) noexcept nogil:
+    """Return a step that is small beside the spread, yet not lost in the mean's rounding."""
+    cdef double scale = max(min(sqrt(fabs(variance)), max(fabs(mean), 1.0)), 1e-4 * fabs(mean))
+    return 1e-4 * (scale if scale > 1e-150 else 1e-2)

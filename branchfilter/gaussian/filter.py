@@ -1,0 +1,83 @@
+"""The Kalman filter and its nonlinear extensions."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+from ..base import StateEstimator
+from ..model.bound import BoundModel
+from ..model.model import Model
+from ..solver import Solver
+from .solver import GaussianSolver
+from .tapes import GaussianPlan
+
+
+class KalmanFilter(StateEstimator[Any]):
+    """Estimate a model's present state as a normal distribution.
+
+    On a linear model every approximation is the exact Kalman or Kalman–Bucy filter. Derivatives
+    come from the model's own functions. Jumps enter through their first two moments. The sensor
+    must be a `ContinuousSensor`, or a `SampledSensor` with normal noise.
+
+    Parameters
+    ----------
+    model : Model, optional
+        Or pass it to `fit`.
+    approximation : {"extended", "second-order", "truncated", "cubature"}
+        ``"extended"`` makes the model linear at the mean. ``"second-order"`` keeps the Hessian
+        terms with Gaussian fourth moments, and ``"truncated"`` (Demin's) drops those moments.
+        ``"cubature"`` averages over 2n points, and needs no derivatives.
+    dt, time_column, start, progress
+        As for `BranchingFilter`.
+    max_step : float or "auto"
+        The longest step of the moment equations. ``"auto"`` holds each step's error to a
+        millionth of a standard deviation.
+    scheme : {"auto", "euler", "weak2", "exact"}
+        ``"euler"`` follows the same Euler chain as an ensemble does. ``"weak2"`` integrates the
+        moment equations to fifth order. ``"auto"`` is ``"exact"`` where that applies.
+
+    Attributes
+    ----------
+    model_ : Model
+    time_ : float
+    mean_ : ndarray of shape (n,)
+    covariance_ : ndarray of shape (n, n)
+    log_likelihood_ : float
+    posterior_ : Posterior
+
+    Examples
+    --------
+    >>> import branchfilter as bf
+    >>> model = bf.catalog.local_level(initial_std=1.0)
+    >>> bf.KalmanFilter(model, dt=1.0).transform([2.0, 3.0]).round(3)
+    array([[1. ],
+           [2.2]])
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        approximation: str = "extended",
+        dt: float | None = None,
+        max_step: float | str = "auto",
+        scheme: str = "auto",
+        time_column: Hashable | None = None,
+        start: str = "auto",
+        progress: bool = False,
+    ) -> None:
+        self.model = model
+        self.approximation = approximation
+        self.dt = dt
+        self.max_step = max_step
+        self.scheme = scheme
+        self.time_column = time_column
+        self.start = start
+        self.progress = progress
+
+    def _make_solver(self, bound: BoundModel) -> Solver[Any]:
+        return self._filtering_solver(bound)
+
+    def _filtering_solver(self, bound: BoundModel) -> GaussianSolver:
+        return GaussianSolver(GaussianPlan(bound, self.approximation, self.scheme, self.max_step))

@@ -1,0 +1,242 @@
+# Prediction across one interval. The state at its start is mean + factor u, with u standard
+# normal. At its end, the state and a continuous sensor's integrals are y + G u + noise, and
+#
+#     y' = f,    G' = F G,    N' = F N + N Fᵀ + Q        (N is the covariance of that noise)
+#
+# Keeping G apart from N leaves a wide prior out of the sums that must hold a tiny noise.
+
+cdef enum:
+    STAGES = 7
+
+# Dormand and Prince's pair of orders 5 and 4 (1980). The last stage is at the step's result.
+cdef double[STAGES] NODES = [0, 1. / 5, 3. / 10, 4. / 5, 8. / 9, 1, 1]
+cdef double[STAGES][STAGES] COUPLING = [
+    [0, 0, 0, 0, 0, 0, 0],
+    [1. / 5, 0, 0, 0, 0, 0, 0],
+    [3. / 40, 9. / 40, 0, 0, 0, 0, 0],
+    [44. / 45, -56. / 15, 32. / 9, 0, 0, 0, 0],
+    [19372. / 6561, -25360. / 2187, 64448. / 6561, -212. / 729, 0, 0, 0],
+    [9017. / 3168, -355. / 33, 46732. / 5247, 49. / 176, -5103. / 18656, 0, 0],
+    [35. / 384, 0, 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84, 0],
+]
+cdef double[STAGES] ERROR_WEIGHTS = [
+    71. / 57600, 0, -71. / 16695, 71. / 1920, -17253. / 339200, 22. / 525, -1. / 40
+]
+cdef double[STAGES] EULER_ERROR_WEIGHTS = [-0.5, 0.5, 0, 0, 0, 0, 0]
+
+
+@cython.final
+cdef class Flow:
+    cdef Field field
+    cdef Scanner scanner
+    cdef int n, m, d, size
+    cdef bint is_exact, is_euler, is_automatic
+    cdef double max_step
+    # y, G, N and the integral of the sensor's noise covariance lie end to end, in `state`.
+    cdef int gain_at, noise_at, sensor_at
+    cdef double* state
+    cdef double* trial
+    cdef double* rates
+    cdef double* covariance
+    cdef double* work
+    cdef double* noise_factor
+    cdef double* scales
+
+    def __init__(self, tape, plan):
+        cdef int n = plan.n_states, d = tape.n_values
+        self.n, self.d = n, d
+        self.field = Field(tape, n)
+        self.scanner = None if tape.scan is None else Scanner(tape.scan, n)
+        self.m = d - n
+        self.is_exact, self.is_euler = tape.is_exact, plan.scheme == "euler"
+        self.is_automatic = plan.is_step_automatic
+        self.max_step = plan.max_step
+        self.gain_at, self.noise_at, self.sensor_at = d, d + d * n, d + d * n + d * d
+        self.size = self.sensor_at + self.m * self.m
+        cdef Arena arena = self.field.program.arena
+        self.state, self.trial = arena.doubles(self.size), arena.doubles(self.size)
+        self.rates = arena.doubles(STAGES * self.size)
+        self.covariance, self.work = arena.doubles(n * n), arena.doubles(2 * d * d)
+        self.noise_factor, self.scales = arena.doubles(d * d), arena.doubles(d)
+
+    cdef int cross(self, const double* mean, const double* factor, const double* row,
+                   double* hint) except -1 nogil:
+        """Fill in `state` and `noise_factor`, and return the number of steps."""
+        cdef int k, n = self.n, steps = equal_steps(row, self.max_step)
+        cdef double h = row[LENGTH] / max(steps, 1)
+        memset(self.state, 0, self.size * sizeof(double))
+        memcpy(self.state, mean, n * sizeof(double))
+        memcpy(self.state + self.gain_at, factor, n * n * sizeof(double))
+        if steps and self.is_exact:
+            self._leap(row)
+            return 1
+        if steps and self.is_automatic:
+            steps = self._adapt(row, hint)
+        else:
+            for k in range(steps):
+                if not (self._rate(self.rates, row[START] + k * h, self.state, row)
+                        and self._step(row[START] + k * h, h, row)):
+                    self.field.report()
+                self.state, self.trial = self.trial, self.state
+                if k % 4096 == 4095:
+                    check_signals()
+        cholesky(self.noise_factor, self.state + self.noise_at, self.d)
+        return steps
+
+    cdef int _leap(self, const double* row) except -1 nogil:
+        """Take the exact step of a linear model, whose tape gives the results, not their rates."""
+        cdef int n = self.n, d = self.d
+        if not self.field.at_mean(row[START], row[LENGTH], row + SHARED, self.state,
+                                  self.covariance):
+            self.field.report()
+        memcpy(self.work, self.state + self.gain_at, n * n * sizeof(double))
+        multiply(self.state + self.gain_at, n, self.field.slopes, self.work, n, d, n, n)
+        memcpy(self.state, self.field.values, d * sizeof(double))
+        memcpy(self.noise_factor, self.field.extras, d * d * sizeof(double))
+        memcpy(self.state + self.sensor_at, self.field.extras + d * d,
+               self.m * self.m * sizeof(double))
+        return 0
+
+    cdef int _adapt(self, const double* row, double* hint) except -1 nogil:
+        """Cross the interval in steps whose errors are a millionth of a standard deviation."""
+        cdef double done = 0, h, excess, tolerance, shortest = 1e-9 * row[LENGTH]
+        cdef int steps = 0, forced = 0, last_stage = 1 if self.is_euler else STAGES - 1
+        cdef bint is_last = False
+        cdef double longest = INFINITY
+        if self.scanner is not None:
+            longest = (1 + 1e-9) * row[LENGTH] / self.scanner.fewest_steps(self.state, 1, row)
+        if not self._rate(self.rates, row[START], self.state, row):
+            self.field.report()
+        while not is_last:
+            h = min(max(hint[0], shortest), longest)
+            is_last = h >= row[LENGTH] - done
+            h = row[LENGTH] - done if is_last else min(h, (row[LENGTH] - done) / 2)
+            # A mean that chatters along a discontinuity could never meet a fixed tolerance.
+            tolerance = min((1e-4 if self.is_euler else 1e-6) * (1 + steps * (steps / 4e4)), 1e-3)
+            excess = NAN
+            if self._step(row[START] + done, h, row) and (not self.is_euler or self._rate(
+                self.rates + self.size, row[START] + done + h, self.trial, row
+            )):
+                excess = self._error(h) / tolerance
+            # The shortest step is taken whatever its error, which gets past a sudden change. If
+            # that keeps happening, the interval is too long for the model.
+            forced += h <= shortest and not excess <= 1
+            if forced > 50 or (h <= shortest and excess != excess):
+                self.field.report(forced > 1 or steps == 0)
+            if not (is_last and excess <= 1 and h < hint[0] < INFINITY):
+                hint[0] = h * (0.2 if excess != excess else min(max(
+                    0.9 * pow(excess, -0.5 if self.is_euler else -0.2), 0.2
+                ), 5.0))
+            if not (excess <= 1 or h <= shortest):
+                is_last = False
+                continue
+            self.state, self.trial = self.trial, self.state
+            memcpy(self.rates, self.rates + last_stage * self.size, self.size * sizeof(double))
+            done += h
+            steps += 1
+            if steps % 2048 == 0:
+                check_signals()
+                if steps + (row[LENGTH] - done) / hint[0] > MAX_STEPS:
+                    with gil:
+                        raise TooManyStepsError()
+        return steps
+
+    cdef int _step(self, double t, double h, const double* row) except -1 nogil:
+        """Step from `state`, whose rate is known, to `trial`. Return whether all is finite."""
+        cdef int i, j, stage, d = self.d
+        if self.is_euler:
+            self._combine(h, NODES + STAGES - 1, 1)
+            # The chain's noise is (1 + F h) N (1 + F h)ᵀ + Q h: one more term than the rate has.
+            for i in range(d):
+                for j in range(d):
+                    self.trial[self.noise_at + i * d + j] += h * h * inner_product(
+                        self.work + i * d, self.field.slopes + j * self.n, self.n
+                    )
+            return True
+        for stage in range(1, STAGES):
+            self._combine(h, COUPLING[stage], stage)
+            if not self._rate(self.rates + stage * self.size, t + NODES[stage] * h, self.trial,
+                              row):
+                return False
+        return True
+
+    cdef void _combine(self, double h, const double* weights, int stages) noexcept nogil:
+        cdef int k, stage, size = self.size
+        cdef double* trial = self.trial
+        cdef const double* rate
+        cdef double weight
+        memcpy(trial, self.state, size * sizeof(double))
+        for stage in range(stages):
+            weight, rate = h * weights[stage], self.rates + stage * size
+            for k in range(size):
+                trial[k] += weight * rate[k]
+
+    cdef int _rate(self, double* rate, double t, const double* state,
+                   const double* row) except -1 nogil:
+        """Find the rates of change at a state, and leave F N in `work`."""
+        cdef int i, j, n = self.n, d = self.d
+        cdef const double* gain = state + self.gain_at
+        for i in range(n):
+            for j in range(0 if self.field.needs_covariance else i, i + 1):
+                self.covariance[i * n + j] = self.covariance[j * n + i] = (
+                    inner_product(gain + i * n, gain + j * n, n) + state[self.noise_at + i * d + j]
+                )
+        if self.field.is_cubature:
+            cholesky(self.work, self.covariance, n)
+            if not self.field.at_points(t, 0, row + SHARED, state, self.work):
+                return False
+            divide_by_factor(self.field.slopes, self.work, d, n)
+        elif not self.field.at_mean(t, 0, row + SHARED, state, self.covariance):
+            return False
+        memcpy(rate, self.field.values, d * sizeof(double))
+        multiply(rate + self.gain_at, n, self.field.slopes, gain, n, d, n, n)
+        multiply(self.work, d, self.field.slopes, state + self.noise_at, d, d, n, d)
+        for i in range(d):
+            for j in range(d):
+                rate[self.noise_at + i * d + j] = (
+                    self.work[i * d + j] + self.work[j * d + i] + self.field.extras[i * d + j]
+                )
+        memcpy(rate + self.sensor_at, self.field.extras + d * d, self.m * self.m * sizeof(double))
+        return True
+
+    cdef double _error(self, double h) noexcept nogil:
+        """Return the trial step's greatest error, in standard deviations; NaN if it overflowed."""
+        cdef const double* weights = &EULER_ERROR_WEIGHTS[0] if self.is_euler else &ERROR_WEIGHTS[0]
+        cdef const double* gain = self.trial + self.gain_at
+        cdef double worst = 0, error, variance, scale
+        cdef int i, k, stage, n = self.n, d = self.d, m = self.m
+        if not are_finite(self.trial, self.size):
+            return NAN
+        for i in range(d):
+            variance = inner_product(gain + i * n, gain + i * n, n)
+            variance += fabs(self.trial[self.noise_at + i * (d + 1)])
+            variance += 0 if i < n else self.trial[self.sensor_at + (i - n) * (m + 1)]
+            self.scales[i] = sqrt(variance) + 1e-9 * fabs(self.trial[i]) + 1e-300
+            if variance == 0:  # a known component is judged by its motion
+                self.scales[i] += 0.1 * fabs(self.trial[i] - self.state[i])
+        for k in range(self.size):
+            error = 0
+            for stage in range(2 if self.is_euler else STAGES):
+                error += weights[stage] * self.rates[stage * self.size + k]
+            if error == 0:
+                continue
+            if k < self.noise_at:
+                scale = self.scales[k if k < d else (k - d) // n]
+            elif k < self.sensor_at:
+                scale = self.scales[(k - self.noise_at) // d] * self.scales[(k - self.noise_at) % d]
+            else:
+                i = k - self.sensor_at
+                scale = sqrt(self.trial[self.sensor_at + i // m * (m + 1)]
+                             * self.trial[self.sensor_at + i % m * (m + 1)])
+            worst = max(worst, h * fabs(error) / scale)
+        return worst
+
+
+cdef void divide_by_factor(double* slopes, const double* factor, int rows, int n) noexcept nogil:
+    """Replace slopes by a matrix F with F factor = slopes. A zero column says nothing of F."""
+    cdef int i, j, k
+    for i in range(rows):
+        for j in reversed(range(n)):
+            for k in range(j + 1, n):
+                slopes[i * n + j] -= slopes[i * n + k] * factor[k * n + j]
+            slopes[i * n + j] = slopes[i * n + j] / factor[j * n + j] if factor[j * n + j] else 0

@@ -1,0 +1,91 @@
+# Small dense matrices, stored by rows. At these sizes a call into LAPACK costs more than the work.
+
+cdef void multiply(double* out, int out_stride, const double* a, const double* b, int b_stride,
+                   int rows, int inner, int columns) noexcept nogil:
+    """Set out = a b, skipping the zeros of a."""
+    cdef int i, j, k
+    cdef double entry
+    for i in range(rows):
+        memset(out + i * out_stride, 0, columns * sizeof(double))
+        for k in range(inner):
+            entry = a[i * inner + k]
+            if entry != 0:
+                for j in range(columns):
+                    out[i * out_stride + j] += entry * b[k * b_stride + j]
+
+
+cdef inline double inner_product(const double* a, const double* b, int size) noexcept nogil:
+    cdef double total = 0
+    cdef int k
+    for k in range(size):
+        total += a[k] * b[k]
+    return total
+
+
+cdef void gram(double* out, const double* a, int stride, int rows, int columns) noexcept nogil:
+    """Set out = a aᵀ, exactly symmetric."""
+    cdef int i, j
+    for i in range(rows):
+        for j in range(i + 1):
+            out[i * rows + j] = out[j * rows + i] = inner_product(a + i * stride, a + j * stride,
+                                                                  columns)
+
+
+cdef void copy_block(double* out, int out_stride, const double* a, int stride, int rows,
+                     int columns) noexcept nogil:
+    cdef int i
+    for i in range(rows):
+        memcpy(out + i * out_stride, a + i * stride, columns * sizeof(double))
+
+
+cdef int cholesky(double* factor, const double* matrix, int n) noexcept nogil:
+    """Factor a semi-definite matrix, with a zero column for each dependent row. Return the rank."""
+    cdef int i, j, rank = 0
+    cdef double pivot
+    memset(factor, 0, n * n * sizeof(double))
+    for j in range(n):
+        pivot = matrix[j * n + j] - inner_product(factor + j * n, factor + j * n, j)
+        if pivot <= 1e-14 * fabs(matrix[j * n + j]):
+            continue
+        rank += 1
+        pivot = factor[j * n + j] = sqrt(pivot)
+        for i in range(j + 1, n):
+            factor[i * n + j] = (
+                matrix[i * n + j] - inner_product(factor + i * n, factor + j * n, j)
+            ) / pivot
+    return rank
+
+
+cdef void triangularise(double* a, int rows, int columns, int first, int last) noexcept nogil:
+    """Rotate columns, which keeps a aᵀ, until rows first to last - 1 end at the diagonal.
+
+    Givens rotations keep a small result exact beside a huge entry, as a wide prior needs.
+    """
+    cdef int i, j, k
+    cdef double cosine, sine, length, left, right
+    for i in range(first, last):
+        for j in range(i + 1, columns):
+            left, right = a[i * columns + i], a[i * columns + j]
+            if right == 0:
+                continue
+            length = sqrt(left * left + right * right)
+            if not 1e-150 < length < 1e150:
+                length = hypot(left, right)
+            cosine, sine = left / length, right / length
+            a[i * columns + i], a[i * columns + j] = length, 0
+            for k in range(i + 1, rows):
+                left, right = a[k * columns + i], a[k * columns + j]
+                a[k * columns + i] = cosine * left + sine * right
+                a[k * columns + j] = cosine * right - sine * left
+
+
+cdef bint are_finite(const double* values, int size) noexcept nogil:
+    cdef double probe = 0
+    cdef int k
+    for k in range(size):
+        probe += values[k] - values[k]
+    return probe == 0
+
+
+cdef inline double wrapped(double angle) noexcept nogil:
+    return angle - 2 * M_PI * rint(angle / (2 * M_PI))

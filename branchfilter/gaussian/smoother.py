@@ -1,0 +1,115 @@
+"""Demin's Gaussian smoothers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+from .._checks import Array, one_of, require_memory
+from .._engine.records import Column
+from ..model.bound import BoundModel
+from ..model.model import Model
+from ..results.gaussian import GaussianPosterior
+from ..results.posterior import Posterior
+from ..smoothing import SmootherMixin, SmoothingSolver
+from ..solver import RowNamer
+from .filter import KalmanFilter
+from .solver import Belief, GaussianSolver, Link
+from .windows import Bank, Differential, smooth_backwards
+
+
+class KalmanSmoother(SmootherMixin, KalmanFilter):
+    """A `KalmanFilter` whose estimates also use later measurements.
+
+    With `lag`, row k of `estimate` is the state at measurement k given the data up to `lag`
+    later, and `partial_fit` runs in bounded memory. With `point`, row k is the state at that one
+    time given the data up to k (before it, the filtered state). With neither, each row uses all
+    the data. `mean_` and `posterior_` are still about the present.
+
+    Parameters
+    ----------
+    model : Model, optional
+    lag : float, optional
+        In units of time.
+    point : float, optional
+        With a continuous sensor, the nearest end of an interval stands for it.
+    form : {"bank", "differential"}
+        How a lag is kept. ``"bank"`` runs one fixed-point smoother for each node in the window.
+        ``"differential"`` steps Demin's fixed-lag equations, which smooth only the oldest node;
+        they are unstable, so they are restarted before rounding errors can show.
+    approximation, dt, max_step, scheme, time_column, start, progress
+        As for `KalmanFilter`.
+
+    Attributes
+    ----------
+    smoothed_ : Posterior
+        The state at `point`, or at the last measurement that is at least `lag` old. The other
+        attributes are those of `KalmanFilter`.
+
+    Examples
+    --------
+    >>> import branchfilter as bf
+    >>> model = bf.catalog.local_level(initial_std=1.0)
+    >>> bf.KalmanSmoother(model, lag=1.0, dt=1.0).fit([2.0, 3.0]).smoothed_
+    Posterior(time=0.0, mean=[1.4], std=[0.6325])
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        lag: float | None = None,
+        point: float | None = None,
+        form: str = "bank",
+        approximation: str = "extended",
+        dt: float | None = None,
+        max_step: float | str = "auto",
+        scheme: str = "auto",
+        time_column: Hashable | None = None,
+        start: str = "auto",
+        progress: bool = False,
+    ) -> None:
+        super().__init__(
+            model,
+            approximation=approximation,
+            dt=dt,
+            max_step=max_step,
+            scheme=scheme,
+            time_column=time_column,
+            start=start,
+            progress=progress,
+        )
+        self.lag = lag
+        self.point = point
+        self.form = form
+
+    def _make_solver(self, bound: BoundModel) -> GaussianSmoothing:
+        is_differential = one_of(self.form, "form", ("bank", "differential")) == "differential"
+        solver = GaussianSmoothing(self._filtering_solver(bound), self.lag, self.point)
+        solver.window_type = Differential if is_differential and self.lag is not None else Bank
+        return solver
+
+
+class GaussianSmoothing(SmoothingSolver[Belief]):
+    """Smoothing by the links that the Gaussian filter leaves."""
+
+    inner: GaussianSolver
+
+    def step(self, state: Belief, row: Array, name_row: RowNamer) -> tuple[Belief, Array, Link]:
+        """Take in one row, and add its link."""
+        state, figures, (link,) = self.inner.advance_linked(state, row, name_row)
+        return state, figures, link
+
+    def as_posterior(self, node: tuple[Array, Array], state: Belief, time: Any) -> Posterior:
+        """Return the normal distribution with a node's moments."""
+        return GaussianPosterior(time, *node, self.bound.state_names)
+
+    def whole_interval(
+        self, state: Belief, rows: Array, name_row: RowNamer, progress: bool
+    ) -> tuple[Belief, Array, Iterator[tuple[int, Posterior]]]:
+        """Filter forwards, then smooth backwards."""
+        size = 160 + 6 * self.bound.n_states**2
+        require_memory(len(rows) * size, f"Smoothing {len(rows):,} rows", "Give a lag.")
+        end, figures, links = self.inner.advance_linked(state, rows, name_row)
+        nodes = zip(smooth_backwards(state, links)[1:], rows[:, Column.END], strict=True)
+        return end, figures, enumerate(self.as_posterior(node, end, time) for node, time in nodes)

@@ -1,0 +1,40 @@
+"""A posterior that is a normal distribution."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special, stats
+
+from .._checks import Array
+from ..model.linear import semidefinite_cholesky
+from .posterior import Posterior
+
+
+class GaussianPosterior(Posterior):
+    """The `Posterior` of the Kalman estimators."""
+
+    def mode(self) -> Array:
+        """Return the mean, of shape (n,)."""
+        return self.mean.copy()
+
+    def _quantile(self, levels: Array) -> Array:
+        standard = np.where(self.std > 0, special.ndtri(levels)[..., None], 0.0)
+        return np.asarray(self.mean + standard * self.std)
+
+    def _cdf(self, points: Array, position: int) -> Array:
+        distance, std = points - self.mean[position], self.std[position]
+        return np.asarray(special.ndtr(distance / std) if std else np.heaviside(distance, 1))[()]
+
+    def _density(self, points: Array, position: int) -> Array:
+        return np.asarray(stats.norm.pdf(points, self.mean[position], self.std[position]))[()]
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._placed(rng.standard_normal((size, len(self.mean))))
+
+    def _points(self) -> tuple[Array, Array]:
+        # The midpoints of a Sobol net: an error near 1e-4 in a probability, and no seed.
+        uniforms = stats.qmc.Sobol(len(self.mean), scramble=False).random_base2(14) + 2.0**-15
+        return self._placed(special.ndtri(uniforms)), np.ones(len(uniforms))
+
+    def _placed(self, normals: Array) -> Array:
+        return self.mean + normals @ semidefinite_cholesky(self.covariance).T

@@ -1,0 +1,255 @@
+"""What the two smoothers share: which nodes to remember, and when a row's estimate is due.
+
+A node is the state at the start, or after a row.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any, Generic, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ._checks import Array, Key, is_number
+from ._engine.records import Column, Figure
+from .forecasting import forecast, held_inputs
+from .recording import Recording, record_posteriors
+from .results.posterior import Posterior
+from .solver import RowNamer, Solver, State, shifted
+
+
+class Window(Protocol):
+    """The remembered nodes, oldest first. It is never changed in place."""
+
+    @classmethod
+    def of_present(cls, state: Any) -> Self:
+        """Return the window whose one node is the present."""
+
+    def moved(self, link: Any, adds_node: bool, n_dropped: int) -> Self:
+        """Return the window one row later, perhaps with the new node and less some old ones."""
+
+    def read(self, first: int, last: int) -> Iterator[Any]:
+        """Yield what is now known of the nodes from `first` up to `last`."""
+
+
+class Remembering(NamedTuple, Generic[State]):
+    """A filter's state, with a window and the times of its nodes."""
+
+    present: State
+    window: Window | None
+    times: Array
+    kind: str  # a window serves only the kind of smoothing it was made for
+
+
+class SmoothingSolver(Solver[Remembering[State]]):
+    """Wraps a filter's solver, and keeps a window for a lag or a point."""
+
+    window_type: type[Window]
+
+    def __init__(self, inner: Solver[State], lag: Any, point: Any) -> None:
+        if lag is not None and point is not None:
+            raise ValueError("Give a smoother a lag or a point, not both.")
+        if lag is not None and not (is_number(lag) and 0 <= lag < math.inf):
+            raise ValueError(f"lag must be a finite number that is not negative; got {lag!r}.")
+        if point is not None and not (is_number(point) and math.isfinite(point)):
+            raise ValueError(f"point must be a finite number; got {point!r}.")
+        self.inner, self.bound = inner, inner.bound
+        self.lag: float | None = lag
+        self.point: float | None = point
+
+    @abstractmethod
+    def step(self, state: State, row: Array, name_row: RowNamer) -> tuple[State, Array, Any]:
+        """Take in a table of one row, and add the link from the new node to the old."""
+
+    @abstractmethod
+    def as_posterior(self, node: Any, state: State, time: Any) -> Posterior:
+        """Return the distribution of a node that a window has read."""
+
+    @abstractmethod
+    def whole_interval(
+        self, state: State, rows: Array, name_row: RowNamer, progress: bool
+    ) -> tuple[State, Array, Iterator[tuple[int, Posterior]]]:
+        """Return the state after the rows, their figures, and each row's number and estimate."""
+
+    def start(self, key: Key) -> Remembering[State]:
+        """Return the filter's start. The window opens once the data say when that is."""
+        return Remembering(self.inner.start(key), None, np.empty(0), self._kind())
+
+    def advance(
+        self, state: Remembering[State], rows: Array, name_row: RowNamer, moments: bool
+    ) -> tuple[Remembering[State], Array]:
+        """Return the state after the rows, and their figures, which hold no moments."""
+        self._require_kind(state)
+        if self.lag is None and self.point is None:
+            present, figures = self.inner.advance(state.present, rows, name_row, False)
+            return state._replace(present=present), figures
+        figures = np.empty((len(rows), Figure.MOMENTS))
+        take = self._take_with_point if self.lag is None else self._take_with_lag
+        for k in range(len(rows)):
+            state, figures[k] = take(state, rows[k : k + 1], shifted(name_row, k))
+        return state, figures
+
+    def coast(
+        self, state: Remembering[State], rows: Array, name_row: RowNamer
+    ) -> tuple[Remembering[State], Array]:
+        """Forecast from the present."""
+        present, figures = self.inner.coast(state.present, rows, name_row)
+        return state._replace(present=present), figures
+
+    def posterior(self, state: Remembering[State], time: Any) -> Posterior:
+        """Return the distribution of the present state."""
+        return self.inner.posterior(state.present, time)
+
+    def review(self, figures: Array, name_row: RowNamer) -> None:
+        """Give the filter's warnings."""
+        self.inner.review(figures, name_row)
+
+    def smoothed(self, state: Remembering[State], now: float, last_row: Array | None) -> Posterior:
+        """Return the distribution at the oldest node; before the point, a forecast of it."""
+        self._require_kind(state)
+        if state.window is not None:
+            return next(self._read(state, 0, 1))
+        if self.point is not None and self.point > now:
+            return forecast(self, state, now, self.point - now, held_inputs(self.bound, last_row))
+        return self.posterior(state, now)
+
+    def record(
+        self, state: Remembering[State], rows: Array, name_row: RowNamer, recording: Recording
+    ) -> tuple[Remembering[State], Array]:
+        """Take in the rows, and keep the smoothed estimate for each."""
+        times = rows[:, Column.END]
+        if self.lag is not None or self.point is not None:
+            report = self._report_point if self.lag is None else self._report_lag
+            return record_posteriors(
+                self, state, rows, name_row, recording, lambda s: report(s, times)
+            )
+        present, figures, smoothed = self.whole_interval(
+            state.present, rows, name_row, recording.progress
+        )
+        for k, posterior in smoothed:
+            recording.keep(k, posterior)
+        self.review(figures, name_row)
+        return state._replace(present=present), figures
+
+    def _report_point(
+        self, states: Iterator[Remembering[State]], times: Array
+    ) -> Iterator[Posterior]:
+        for state, now in zip(states, times, strict=True):
+            yield (
+                self.posterior(state, now)
+                if state.window is None
+                else next(self._read(state, 0, 1))
+            )
+
+    def _report_lag(
+        self, states: Iterator[Remembering[State]], times: Array
+    ) -> Iterator[Posterior]:
+        # A row is due once the next measurement would come too late for it.
+        latest = times + (self.lag or 0.0)
+        last_used = np.searchsorted(times, latest + self._slack(latest), "right") - 1
+        n_due = np.searchsorted(last_used, np.arange(len(times)), "right").tolist()
+        done = 0
+        for k, state in enumerate(states):
+            first_row = k + 1 - len(state.times)  # the one whose node is the oldest
+            yield from self._read(state, done - first_row, n_due[k] - first_row)
+            done = n_due[k]
+
+    def _slack(self, time: Any) -> Any:
+        return 8 * np.spacing(np.abs(time) + (self.lag or 0.0))
+
+    def _read(self, state: Remembering[State], first: int, last: int) -> Iterator[Posterior]:
+        assert state.window is not None
+        for node, time in zip(state.window.read(first, last), state.times[first:last], strict=True):
+            yield self.as_posterior(node, state.present, float(time))
+
+    def _opened(self, state: Remembering[State], time: float) -> Remembering[State]:
+        window = self.window_type.of_present(state.present)
+        return state._replace(window=window, times=np.array([time]))
+
+    def _take_with_lag(
+        self, state: Remembering[State], row: Array, name_row: RowNamer
+    ) -> tuple[Remembering[State], Array]:
+        if state.window is None:
+            state = self._opened(state, row[0, Column.START])
+        assert state.window is not None
+        present, figures, link = self.step(state.present, row, name_row)
+        now = row[0, Column.END]
+        times, old_enough = np.append(state.times, now), now - (self.lag or 0.0)
+        # Keep the last node that is old enough, and any other of that very time.
+        slack = 2 * self._slack(now)
+        n_dropped = min(
+            max(times.searchsorted(old_enough + slack, "right") - 1, 0),
+            times.searchsorted(old_enough - slack),
+        )
+        window = state.window.moved(link, True, int(n_dropped))
+        return Remembering(present, window, times[n_dropped:], state.kind), figures
+
+    def _take_with_point(
+        self, state: Remembering[State], row: Array, name_row: RowNamer
+    ) -> tuple[Remembering[State], Array]:
+        assert self.point is not None
+        start, end, slack = row[0, Column.START], row[0, Column.END], self._slack(self.point)
+        if state.window is None and self.point < start - slack:
+            raise ValueError(
+                f"point={self.point:.12g} lies before the start of the data, t={start:.12g}. "
+                "Choose a later point, or give the model an earlier t0."
+            )
+        if state.window is None and self.point < end - slack:
+            if self.point <= start + slack:
+                state = self._opened(state, self.point)
+            elif not (self.bound.sensor.is_continuous and row[0, Column.MEASURED]):
+                before, row = _split(row, self.point)
+                present = self.inner.advance(state.present, before, name_row, False)[0]
+                state = self._opened(state._replace(present=present), self.point)
+            elif self.point - start < end - self.point:
+                state = self._opened(state, start)
+        if state.window is not None:
+            present, figures, link = self.step(state.present, row, name_row)
+            return state._replace(
+                present=present, window=state.window.moved(link, False, 0)
+            ), figures
+        present, figures = self.inner.advance(state.present, row, name_row, False)
+        state = state._replace(present=present)
+        if self.point <= end + slack:
+            state = self._opened(state, self.point if self.point >= end - slack else end)
+        return state, figures
+
+    def _kind(self) -> str:
+        if self.lag is not None:
+            return f"a lag, kept as {self.window_type.__name__}"
+        return "the whole interval" if self.point is None else f"point={float(self.point)!r}"
+
+    def _require_kind(self, state: Remembering[State]) -> None:
+        if state.kind != self._kind():
+            raise ValueError(
+                f"The smoother was fitted for {state.kind}, and is now set for {self._kind()}. "
+                "Call fit to start afresh."
+            )
+
+
+def _split(row: Array, time: float) -> tuple[Array, Array]:
+    """Return a row as two, the first of which ends at `time` with no measurement."""
+    before, after = row.copy(), row.copy()
+    before[0, Column.END], before[0, Column.MEASURED] = time, False
+    before[0, Column.LENGTH] = time - row[0, Column.START]
+    after[0, Column.START], after[0, Column.LENGTH] = time, row[0, Column.END] - time
+    return before, after
+
+
+class SmootherMixin:
+    """The fitted attribute that smoothers add."""
+
+    _fitted: Any
+    _solver: Any
+
+    @property
+    def smoothed_(self) -> Posterior:
+        """The state at `point`, or at the last measurement that is at least `lag` old.
+
+        Its ``time`` says which. With neither, it is the present state.
+        """
+        fit = self._fitted()
+        solver: SmoothingSolver[Any] = self._solver(fit)
+        return solver.smoothed(fit.state, fit.clock.time, fit.last_row)
