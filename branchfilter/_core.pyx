@@ -27,6 +27,7 @@ from branchfilter._engine.records import (
     EngineError, Ensemble, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
     TooManyStepsError, UnexplainedError,
 )
+from branchfilter._kernels.nets import hilbert_places, sobol_directions
 
 cdef extern from *:
     """
@@ -59,14 +60,16 @@ def openmp_threads():
 
 include "_engine/layout.pxi"
 include "_engine/storage.pxi"
-include "_engine/moments.pxi"
 include "_engine/bench.pxi"
+include "_engine/moments.pxi"
+include "_engine/noise.pxi"
 include "_engine/jumps.pxi"
 include "_engine/scan.pxi"
 include "_engine/pilot.pxi"
 include "_engine/motion.pxi"
 include "_engine/blocks.pxi"
 include "_engine/sweep.pxi"
+include "_engine/branching.pxi"
 include "_engine/weighted.pxi"
 include "_engine/population.pxi"
 include "_engine/grid.pxi"
@@ -78,7 +81,7 @@ cdef class Engine:
     """The programs and working memory for one plan and rule. It serves one caller at a time."""
 
     cdef readonly Py_ssize_t row  # the one under way, for error messages
-    cdef object plan
+    cdef object plan, options
     cdef WeightedRule rule
     cdef int n
 
@@ -87,7 +90,7 @@ cdef class Engine:
             "weighted": WeightedRule, "grid": GridRule, "thinning": ThinningRule,
             "simulation": SimulationRule,
         }
-        self.plan = plan
+        self.plan, self.options = plan, options
         self.n = plan.n_states
         self.rule = rules[options.name](plan, options, n_threads)
 
@@ -166,8 +169,8 @@ cdef class Engine:
             self.row = k
             equal_steps(&rows[k, 0], rule.max_step)  # to refuse an absurd gap before any work
             if rule.coasting is None and not rows[k, MEASURED] and rows[k, LENGTH]:
-                rule.coasting = Mover(self.plan.motion(False), self.n, rule.shop.stride,
-                                      rule.shop.n_threads)
+                rule.coasting = Mover(self.plan.motion(False), self.options, self.n,
+                                      rule.shop.stride, rule.shop.n_threads)
         (storage, cloud.size, _, cloud.peak, cloud.total, cloud.ess, cloud.has_dead,
          rule.step_hint, rule.shop.sweeps) = ensemble
         if storage.shape[0] != self.n + 1 or not 0 < cloud.size <= storage.shape[1]:

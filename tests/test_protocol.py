@@ -28,6 +28,8 @@ def make(model=None, **changes):
         (double_well(t0=0.0), {}),
         (double_well(t0=0.0), {"scheme": "euler", "max_step": 0.005}),
         (plane(), {}),
+        (plane(), {"sampling": "quasi", "max_step": 0.1}),
+        (plane(), {"sampling": "random"}),
         (double_well(t0=0.0), {"method": "grid"}),
         (plane(bf.ContinuousSensor, t0=0.0), {"method": "thinning"}),
         (double_well(t0=0.0, jumps=bf.Jumps(lambda x: 1 + x**2, stats.norm(0, 0.3))), {}),
@@ -127,12 +129,14 @@ def test_fitted_attributes_describe_the_weighted_ensemble():
 
 
 def test_offspring_numbers_have_least_variance():
-    online = make(relaxing(drift=0, diffusion=0), dt=1).fit([3.0])
+    online = make(relaxing(drift=0, diffusion=0), dt=1, sampling="random").fit([3.0])
     parents, wanted = online.ensemble_[:, 0], 1000 * online.weights_
     assert online.ess_ < 500
     children = online.partial_fit(np.nan).ensemble_[:, 0]
     assert np.all(np.abs((children == parents[:, None]).sum(axis=1) - wanted) < 1)
-    never = make(online.model, dt=1, method=bf.WeightedBranching(threshold=0)).fit([3.0, np.nan])
+    never = make(
+        online.model, dt=1, sampling="random", method=bf.WeightedBranching(threshold=0)
+    ).fit([3.0, np.nan])
     np.testing.assert_array_equal(never.ensemble_[:, 0], parents)
 
 

@@ -26,7 +26,7 @@ def problem(seed, n_rows, h, level=0.0, noise=0.5):
 
 def estimate(method, z, h, size, seed, model=None):
     settings = {"method": method, "dt": h, "n_trajectories": size, "random_state": seed}
-    return bf.BranchingFilter(model or watched(), **settings).estimate(z)
+    return bf.BranchingFilter(model or watched(), sampling="random", **settings).estimate(z)
 
 
 @pytest.mark.parametrize("level", [0, 1000])

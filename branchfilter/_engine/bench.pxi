@@ -7,6 +7,7 @@ cdef struct Bench:
     double* weights
     double* trail  # if set, receives the states after each step, in rows `trail_stride` apart
     Py_ssize_t trail_stride
+    Py_ssize_t first  # the block's place in the ensemble
     int thread
     int count
     bf_stream stream

@@ -68,10 +68,13 @@ cdef class Pass:
     cdef inline void seed(self, Bench* bench, Py_ssize_t first) noexcept nogil:
         seed_stream(&bench.stream, self.shop.key, self.shop.sweeps, first // self.stride)
 
-    cdef int run(self, Py_ssize_t size, int steps, bint calls_python,
+    cdef int run(self, Py_ssize_t work, Py_ssize_t size, bint calls_python,
                  bint must_succeed) except -1 nogil:
-        """Work on every block. After a failure, raise or return False, as `must_succeed` says."""
-        cdef Py_ssize_t block, n_blocks = self.shop.count_blocks(size), work = size * max(steps, 1)
+        """Work on every block, at a cost like that of `work` trajectory steps.
+
+        After a failure, raise or return False, as `must_succeed` says.
+        """
+        cdef Py_ssize_t block, n_blocks = self.shop.count_blocks(size)
         cdef int n_threads = <int>min(self.shop.n_threads, n_blocks, work // WORK_FOR_THREADS + 1)
         cdef double* went_well = <double*>self.shop.outcome_memory.words(n_blocks)
         self.size = size
@@ -97,8 +100,9 @@ cdef class Pass:
 
     cdef int _block(self, Py_ssize_t block, int thread, bint find_fault) except -1 nogil:
         cdef Bench* bench = self.shop.benches[thread]
-        bench.count = <int>min(self.stride, self.size - block * self.stride)
-        return self.work_on(bench, block * self.stride, find_fault)
+        bench.first = block * self.stride
+        bench.count = <int>min(self.stride, self.size - bench.first)
+        return self.work_on(bench, bench.first, find_fault)
 
     cdef int _block_on_thread(self, Py_ssize_t block, int thread) noexcept nogil:
         # Nothing can raise here: only calls into Python and the search for a fault do.

@@ -23,19 +23,35 @@ cdef bint summarise_weights(const bf_kernels* kernels, double* summary, double* 
 
 
 cdef void summarise_states(const bf_kernels* kernels, double* summary, const double* weights,
-                           const double* rows, Py_ssize_t stride, int n,
-                           int count) noexcept nogil:
+                           const Bench* bench, Py_ssize_t stride, int n) noexcept nogil:
     # About the block's own mean, so that a state far from zero loses no digits.
     cdef double* mean = summary + MEAN
     cdef double* comoments = mean + n
-    cdef int i, j
+    cdef const double* rows = bench.rows
+    cdef double* centred = bench.spare
+    cdef double[4] products
+    cdef bf_operation subtract
+    cdef int i, j, count = bench.count
     if summary[TOTAL] == 0:
         return
     for i in range(n):
         mean[i] = kernels.dot(count, weights, rows + i * stride) / summary[TOTAL]
-        for j in range(i + 1):
+    if n >= 4:
+        subtract = kernels.operation("subtract", 2)
+        for i in range(n):
+            subtract(count, centred + i * stride, rows + i * stride, mean + i, centred)
+    for i in range(n):
+        j = 0
+        while j <= i and n < 4:
             comoments[j] = kernels.comoment(count, weights, rows + i * stride, mean[i],
                                             rows + j * stride, mean[j])
+            j += 1
+        while j <= i:
+            j = min(j, n - 4)  # the last four may overlap those before
+            kernels.four_products(count, weights, centred + i * stride, centred + j * stride,
+                                  stride, products)
+            memcpy(comoments + j, products, min(4, i + 1 - j) * sizeof(double))
+            j += 4
         comoments += i + 1
 
 

@@ -11,6 +11,7 @@ cdef class Mover:
     """
 
     cdef Program step
+    cdef Noise noise
     cdef Jumper jumper
     cdef Pilot pilot
     cdef const bf_kernels* kernels
@@ -19,8 +20,9 @@ cdef class Mover:
     cdef bint calls_python, own_times
     cdef double h
 
-    def __init__(self, motion, int n_states, Py_ssize_t stride, int n_threads):
+    def __init__(self, motion, options, int n_states, Py_ssize_t stride, int n_threads):
         self.step = Program(motion.step, stride, n_threads, BATCH)
+        self.noise = Noise(self.step, motion.n_driving, options, n_threads)
         self.calls_python = self.step.calls_python
         if motion.jumps is not None:
             self.jumper = Jumper(motion.jumps, stride, n_threads, BATCH + 1)
@@ -61,7 +63,8 @@ cdef class Mover:
             ):
                 return False
             if k < steps:
-                self.step.run(bench.thread, k, bench.rows, bench.spare, bench.count, &bench.stream)
+                self.noise.draw(bench, k, steps)
+                self.step.run(bench.thread, k, bench.rows, bench.spare, bench.count, NULL)
                 if find_fault:
                     require_finite(self.step, k, bench, self.n_checks)
                 bench.rows, bench.spare = bench.spare, bench.rows

@@ -106,12 +106,18 @@ class Motion(NamedTuple):
     own_times: bool
     n_checks: int
 
+    @property
+    def n_driving(self) -> int:
+        """How many of the step's draws, the last ones, are its own normals."""
+        return sum(draw.detail[0] == "step" for draw in self.step.draws)
+
 
 @dataclass(frozen=True)
 class RuleOptions:
     """A branching rule's checked options. Each rule reads those that it has."""
 
     name: str = "weighted"
+    sampling: str = "random"
     threshold: float = 0.0
     center: bool = True
     population: tuple[float, float] = (0.0, math.inf)

@@ -47,6 +47,8 @@ cdef class Sweeper(Pass):
         cdef double h = row[LENGTH] / steps if steps else 0
         self._begin(target, source, ancestors, mover.n_rows, moments)
         self.mover = <void*>mover
+        if steps > batch:
+            self.integrals = <double*>self.integral_memory.words((self.n_rows - self.n) * target.size)
         cdef Py_ssize_t n_checks = self.shop.count_blocks(target.size) * mover.n_checks
         self.checks = <double*>self.check_memory.words(n_checks)
         memset(self.checks, 0, n_checks * sizeof(double))
@@ -61,7 +63,11 @@ cdef class Sweeper(Pass):
             self.starts_row = done == 0
             self.ends_row = done + self.steps == steps
             mover.prepare(row[START] + done * h, h, self.steps, row + SHARED)
-            if not self.run(target.size, self.steps, calls_python, must_succeed):
+            mover.noise.uses_net = mover.noise.sampling == QUASI and self.starts_row and steps > 0
+            if mover.noise.uses_net:
+                mover.noise.scramble(&self.shop.lone_bench().stream, self.steps, target.size)
+            if not self.run(target.size * max(self.steps, 1), target.size, calls_python,
+                            must_succeed):
                 return False
             done += self.steps
             if self.keeps_trail:
@@ -76,7 +82,7 @@ cdef class Sweeper(Pass):
         self.steps = 0
         self.weighs = False
         self.starts_row = self.ends_row = True
-        self.run(target.size, 0, False, True)
+        self.run(target.size // 2, target.size, False, True)
         self._end(moments)
         return 0
 
@@ -94,7 +100,6 @@ cdef class Sweeper(Pass):
         self.summaries = <double*>self.summary_memory.words(
             self.shop.count_blocks(target.size) * summary_size(self.n)
         )
-        self.integrals = <double*>self.integral_memory.words((n_rows - self.n) * target.size)
         return 0
 
     cdef void _end(self, double* moments) noexcept nogil:
@@ -122,8 +127,8 @@ cdef class Sweeper(Pass):
             if not self._weigh(bench, first, &weights, find_fault):
                 return False
             if self.sums_moments:
-                summarise_states(self.kernels, self.summary_at(first), weights, bench.rows,
-                                 self.stride, self.n, bench.count)
+                summarise_states(self.kernels, self.summary_at(first), weights, bench,
+                                 self.stride, self.n)
         self._store(bench, first)
         return True
 

@@ -242,7 +242,7 @@ cdef class ThinningRule(PopulationRule):
                     raise TooManyCandidatesError(self.round.bound, MAX_ROUNDS)
             self.round.listed = <Py_ssize_t*>self.listed_memory.data
             self.round.fates = <int*>self.fate_memory.words(n_listed // 2 + 1)
-            self.round.run(n_listed, 1, calls_python, True)
+            self.round.run(n_listed, n_listed, calls_python, True)
             n_listed = self._settle(n_listed, &n_records, n_arrived)
             self.require_room(n_listed + n_arrived[0])
             events += 1

@@ -5,6 +5,8 @@ cdef class WeightedRule:
 
     cdef Workshop shop
     cdef Sweeper sweeper
+    cdef Comb comb
+    cdef Strata strata  # None unless the sampling is quasi
     cdef Storage storage
     cdef Scratch ancestor_memory
     cdef Mover sensing, coasting
@@ -21,10 +23,13 @@ cdef class WeightedRule:
         self.max_step = plan.max_step
         self.storage = Storage(self.n)
         self.ancestor_memory = Scratch()
-        self.sensing = Mover(plan.motion(True), self.n, plan.block, n_threads)
+        self.sensing = Mover(plan.motion(True), options, self.n, plan.block, n_threads)
         if not plan.integrals:
             self.coasting = self.sensing
         self.shop = Workshop(self.n, self.sensing.n_rows + self.n, plan.block, n_threads)
+        self.comb = Comb(self.shop)
+        if options.sampling == "quasi":
+            self.strata = Strata(self.shop, self.comb)
         score = None
         if options.name != "simulation":
             score = Program(plan.log_likelihood(), plan.block, n_threads)
@@ -50,10 +55,14 @@ cdef class WeightedRule:
         # Branching waits until now, because the weighted ensemble is the better estimate.
         # The dead must go in any case: they may be where the model is undefined.
         self.parents = NULL
-        if self.cloud.ess < threshold * self.cloud.size or self.cloud.has_dead:
-            self.parents = self.branch()
+        cdef bint sorts = self.strata is not None and row[LENGTH] > 0
+        if sorts or self.cloud.ess < threshold * self.cloud.size or self.cloud.has_dead:
+            self.parents = self.branch(sorts)
             total_before = self.cloud.size
-        self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
+        if self.parents == NULL and mover.pilot is None and self.cloud.buffer != CALLERS_BUFFER:
+            moved = self.cloud  # in place, which halves the traffic to memory
+        else:
+            self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
         self._cross(&moved, mover, row, moments)
         if moved.total == 0:
             with gil:
@@ -73,32 +82,12 @@ cdef class WeightedRule:
         self.cloud = gathered
         return 0
 
-    cdef const Py_ssize_t* branch(self) except NULL nogil:
-        """Give a trajectory of weight w either floor(M w) or ceil(M w) offspring, M in all.
-
-        This is systematic resampling. Each parent marks the place of its first child and a
-        running maximum fills in the rest, so no branch of the code is mispredicted.
-        """
-        cdef Py_ssize_t size = self.cloud.size, first = 0, born = 0, childless = 0, now_born
-        cdef Py_ssize_t* ancestors = <Py_ssize_t*>self.ancestor_memory.words(size + 1)
-        cdef double position = self.shop.draw_uniform(), scale = size / self.cloud.total
-        cdef double* weights = self.shop.benches[0].weights
-        cdef int lane, count
-        memset(ancestors, 0, (size + 1) * sizeof(Py_ssize_t))
-        while first < size:
-            count = <int>min(self.shop.stride, size - first)
-            self.shop.kernels.weights(count, weights, row_of(&self.cloud, self.n) + first,
-                                      self.cloud.peak)
-            for lane in range(count):
-                position += weights[lane] * scale
-                now_born = min(<Py_ssize_t>position, size)
-                # The childless write to the spare place at the end.
-                ancestors[born if now_born > born else size] = first + lane
-                childless += now_born == born
-                born = now_born
-            first += count
-        fill_between_marks(ancestors, size)
-        self.figures[BIRTHS] = self.figures[DEATHS] = childless
+    cdef const Py_ssize_t* branch(self, bint sorts) except NULL nogil:
+        cdef Py_ssize_t* ancestors = <Py_ssize_t*>self.ancestor_memory.words(self.cloud.size + 1)
+        self.figures[BIRTHS] = self.figures[DEATHS] = (
+            self.strata.pick(ancestors, &self.cloud) if sorts
+            else self.comb.pick(ancestors, &self.cloud)
+        )
         return ancestors
 
     cdef int _cross(self, Cloud* moved, Mover mover, const double* row,
@@ -138,13 +127,6 @@ cdef class SimulationRule(WeightedRule):
     cdef int measure(self, const double* row, double* moments) except -1 nogil:
         return self.advance(self.sensing, row, 2, moments)
 
-    cdef const Py_ssize_t* branch(self) except NULL nogil:
+    cdef const Py_ssize_t* branch(self, bint sorts) except NULL nogil:
         return <Py_ssize_t*>memset(self.ancestor_memory.words(self.cloud.size), 0,
                                    self.cloud.size * sizeof(Py_ssize_t))
-
-
-cdef void fill_between_marks(Py_ssize_t* ancestors, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t place, parent = 0
-    for place in range(size):
-        parent = max(parent, ancestors[place])
-        ancestors[place] = parent

@@ -29,7 +29,11 @@ typedef struct {
     /* Bit k of `shared` says that operand k is one number for all lanes. NULL if unknown. */
     bf_operation (*operation)(const char *name, int shared);
     void (*bits)(bf_stream *stream, int count, uint64_t *out);
-    bf_sampler uniform, normal, exponential;
+    bf_sampler uniform, normal, paired_normal, exponential;
+    void (*net_normal)(const uint32_t *net, ptrdiff_t first, int count, double *out);
+    /* Appends to each cell's number the `bits` of floor((x - low) * scale), held in range. */
+    void (*append_cells)(ptrdiff_t count, int *cells, const double *x, double low, double scale,
+                         int bits);
     int (*all_finite)(int count, const double *x);
     /* before - peak_before + change, and its extremes, which mean nothing if there is a NaN.
      * `out` may be `before`. */
@@ -37,12 +41,16 @@ typedef struct {
                     const double *change, double *least, double *greatest);
     /* exp(log_weight - peak) to 11 digits, for log-weights no greater than the peak. */
     void (*weights)(int count, double *out, const double *log_weight, double peak);
+    double (*least)(int count, const double *x);
     double (*greatest)(int count, const double *x);
     double (*sum)(int count, const double *x);
     double (*dot)(int count, const double *x, const double *y);
     /* The sum of weight * (x - x_mean) * (y - y_mean). */
     double (*comoment)(int count, const double *weight, const double *x, double x_mean,
                        const double *y, double y_mean);
+    /* The sums of weight * x * y for four rows y that lie `stride` apart. */
+    void (*four_products)(int count, const double *weight, const double *x, const double *y,
+                          ptrdiff_t stride, double *out);
 } bf_kernels;
 
 /* The tables this CPU can run, from the portable one upwards; NULL past the last. */

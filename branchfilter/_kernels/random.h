@@ -59,14 +59,19 @@ INLINE float bits_float(uint32_t bits) {
     return x;
 }
 
-/* -ln u for the uniform u that has 31 bits of `coarse` and then 7 of `fine`; see quick_log. */
-INLINE float exponential(uint32_t coarse, uint32_t fine) {
-    float scaled = (float)(int32_t)(coarse >> 1) + (float)(int32_t)((fine & 0xfe) | 1) * 0x1p-8f;
+/* -ln(scaled / 2^31); see quick_log. */
+INLINE float negative_log(float scaled) {
     uint32_t exponent = (float_bits(scaled) + (0x3f800000u - 0x3f3504f3u)) >> 23;
     float m = bits_float(float_bits(scaled) - (exponent << 23) + 0x3f800000u);
     float s = (1.0f - m) / (1.0f + m), square = s * s;
     return (float)(127 + 31 - (int32_t)exponent) * 0.69314718f +
            s * ((2.0f + square * (2.0f / 3)) + square * square * (2.0f / 5 + square * (2.0f / 7)));
+}
+
+/* -ln u for the uniform u that has 31 bits of `coarse` and then 7 of `fine`. */
+INLINE float exponential(uint32_t coarse, uint32_t fine) {
+    float below = (float)(int32_t)((fine & 0xfe) | 1) * 0x1p-8f;
+    return negative_log((float)(int32_t)(coarse >> 1) + below);
 }
 
 static void draw_exponential(bf_stream *stream, int count, double *restrict out) {
@@ -100,6 +105,52 @@ static void draw_normal(bf_stream *stream, int count, double *restrict out) {
             float chord = (radius + radius) * sine;
             out[i] = chord * cosine;
             partner[i] = radius - chord * sine;
+        }
+    }
+}
+
+/* Neighbours get opposite draws: after a branching they are often siblings. */
+static void draw_paired_normal(bf_stream *stream, int count, double *restrict out) {
+    double half[2 * CHUNK];
+    for (; count > 0; count -= 4 * CHUNK, out += 4 * CHUNK) {
+        int pairs = count < 4 * CHUNK ? (count + 1) / 2 : 2 * CHUNK;
+        draw_normal(stream, pairs, half);
+        for (int i = 0; i < pairs; i++) out[2 * i] = half[i], out[2 * i + 1] = -half[i];
+    }
+}
+
+/* With y = 2 u - 1 and w = -ln(1 - y^2), the normal quantile of u over y, as a polynomial in
+ * (sqrt(w + 2) - 3.11542570) / 1.70121213: a least-squares fit at Chebyshev points, good to 1e-6. */
+static const float QUANTILE[] = {
+    3.68985763e+00f, 2.68925454e+00f, -1.04056686e-01f, -2.71795012e-02f, 1.45031217e-01f,
+    -2.14879978e-01f, 1.78451507e-01f, 1.01400841e-02f, -2.15775975e-01f, 1.43861272e-01f,
+    9.66159489e-02f, -1.08155681e-01f, -1.67203385e-02f, 2.70489071e-02f};
+
+/* The normal quantiles of the points `first` to `first + count - 1` of a digital net, out to
+ * 6.2 sd. `net` has 32 direction numbers and then a shift. `first` is a multiple of CHUNK. */
+static void net_normal(const uint32_t *net, ptrdiff_t first, int count, double *restrict out) {
+    const float *c = QUANTILE;
+    uint32_t within[CHUNK] = {0};
+    float centred[CHUNK], scaled[CHUNK];
+    for (int bit = 0; 1 << bit < CHUNK; bit++)
+        for (int i = 0; i < 1 << bit; i++) within[(1 << bit) + i] = within[i] ^ net[bit];
+    for (; count > 0; count -= CHUNK, out += CHUNK, first += CHUNK) {
+        int size = count < CHUNK ? count : CHUNK;
+        uint32_t start = net[32];
+        for (int bit = 0; first >> bit; bit++) start ^= first >> bit & 1 ? net[bit] : 0;
+        for (int i = 0; i < size; i++) {
+            int32_t point = (int32_t)((start ^ within[i]) | 1);
+            /* The distance to the nearer end is exact, which 1 - y^2 would not be. */
+            float tail = (float)(INT32_MAX - (point < 0 ? -point : point) + 1);
+            centred[i] = (float)point * 0x1p-31f;
+            scaled[i] = negative_log(tail * (2.0f - tail * 0x1p-31f));
+        }
+        for (int i = 0; i < size; i++) {
+            float v = (sqrtf(scaled[i] + 2.0f) - 3.11542570f) * (1 / 1.70121213f), v2 = v * v, v4 = v2 * v2;
+            float low = (c[0] + v * c[1]) + v2 * (c[2] + v * c[3]);
+            float middle = (c[4] + v * c[5]) + v2 * (c[6] + v * c[7]);
+            float high = (c[8] + v * c[9]) + v2 * (c[10] + v * c[11]) + v4 * (c[12] + v * c[13]);
+            out[i] = centred[i] * (low + v4 * (middle + v4 * high));
         }
     }
 }

@@ -5,11 +5,11 @@
 
 #define PARTS (2 * BF_LANES)
 
-/* Runs the statement for each i below count, with `part` naming one of PARTS accumulators. */
-#define IN_PARTS(statement)                                           \
+/* Runs the statement for each i below count, with `part` naming one of `size` accumulators. */
+#define IN_GROUPS(size, statement)                                    \
     int first = 0;                                                    \
-    for (; first + PARTS <= count; first += PARTS) {                  \
-        _Pragma("omp simd") for (int part = 0; part < PARTS; part++) { \
+    for (; first + size <= count; first += size) {                    \
+        _Pragma("omp simd") for (int part = 0; part < size; part++) { \
             ptrdiff_t i = (ptrdiff_t)first + part;                    \
             statement;                                                \
         }                                                             \
@@ -17,6 +17,7 @@
     for (int part = 0, i = first; i < count; part++, i++) {           \
         statement;                                                    \
     }
+#define IN_PARTS(statement) IN_GROUPS(PARTS, statement)
 
 INLINE double fold(double *total) {
     for (int part = 0; part < 8; part++) total[part] += total[part + 8];
@@ -45,16 +46,41 @@ static int all_finite(int count, const double *x) {
     return seen == 0;
 }
 
-static double greatest(int count, const double *x) {
-    double high[PARTS];
-    for (int part = 0; part < PARTS; part++) high[part] = -INFINITY;
-    IN_PARTS(high[part] = high[part] > x[i] ? high[part] : x[i])
-    for (int part = 1; part < PARTS; part++) high[0] = high[0] > high[part] ? high[0] : high[part];
-    return high[0];
+#define RETURN_EXTREME(start, beats)                                                      \
+    double best[PARTS];                                                                   \
+    for (int part = 0; part < PARTS; part++) best[part] = start;                          \
+    IN_PARTS(best[part] = best[part] beats x[i] ? best[part] : x[i])                      \
+    for (int part = 1; part < PARTS; part++)                                              \
+        best[0] = best[0] beats best[part] ? best[0] : best[part];                        \
+    return best[0]
+
+static double least(int count, const double *x) { RETURN_EXTREME(INFINITY, <); }
+
+static double greatest(int count, const double *x) { RETURN_EXTREME(-INFINITY, >); }
+
+static void four_products(int count, const double *weight, const double *x, const double *y,
+                          ptrdiff_t stride, double *out) {
+    double a[BF_LANES] = {0}, b[BF_LANES] = {0}, c[BF_LANES] = {0}, d[BF_LANES] = {0};
+    const double *y1 = y + stride, *y2 = y1 + stride, *y3 = y2 + stride;
+    IN_GROUPS(BF_LANES, double w = weight[i] * x[i]; a[part] += w * y[i]; b[part] += w * y1[i];
+              c[part] += w * y2[i]; d[part] += w * y3[i])
+    out[0] = out[1] = out[2] = out[3] = 0;
+    for (int part = 0; part < BF_LANES; part++)
+        out[0] += a[part], out[1] += b[part], out[2] += c[part], out[3] += d[part];
+}
+
+static void append_cells(ptrdiff_t count, int *restrict cells, const double *restrict x, double low,
+                         double scale, int bits) {
+    double last = (1 << bits) - 1;
+    for (ptrdiff_t i = 0; i < count; i++) {
+        double place = (x[i] - low) * scale;
+        place = place > 0 ? place : 0;
+        cells[i] = cells[i] << bits | (int)(place < last ? place : last);
+    }
 }
 
 static void reweigh(int count, double *out, const double *before, double peak_before,
-                    const double *change, double *least, double *most) {
+                    const double *change, double *lowest, double *highest) {
     double low[PARTS], high[PARTS];
     for (int part = 0; part < PARTS; part++) low[part] = INFINITY, high[part] = -INFINITY;
     IN_PARTS(double value = (before[i] - peak_before) + change[i]; out[i] = value;
@@ -64,8 +90,8 @@ static void reweigh(int count, double *out, const double *before, double peak_be
         low[0] = low[0] < low[part] ? low[0] : low[part];
         high[0] = high[0] > high[part] ? high[0] : high[part];
     }
-    *least = low[0];
-    *most = high[0];
+    *lowest = low[0];
+    *highest = high[0];
 }
 
 /* (2^r - 1) / r, interpolated at the Chebyshev points of [-1/2, 1/2]: 2^r to 2e-12. */

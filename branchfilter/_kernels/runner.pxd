@@ -16,7 +16,13 @@ cdef extern from "kernels.h" nogil:
         void (*bits)(bf_stream*, int, uint64_t*) noexcept nogil
         bf_sampler uniform
         bf_sampler normal
+        bf_sampler paired_normal
         bf_sampler exponential
+        void (*net_normal)(const unsigned int*, Py_ssize_t, int, double*) noexcept nogil
+        void (*append_cells)(Py_ssize_t, int*, const double*, double, double, int) noexcept nogil
+        void (*four_products)(int, const double*, const double*, const double*, Py_ssize_t,
+                              double*) noexcept nogil
+        double (*least)(int, const double*) noexcept nogil
         int (*all_finite)(int, const double*) noexcept nogil
         void (*reweigh)(int, double*, const double*, double, const double*, double*,
                         double*) noexcept nogil
@@ -73,6 +79,7 @@ cdef class Program:
     cdef int share(self, int table, double t, double h, const double* known) except -1 nogil
     cdef int run(self, int thread, int table, const double* rows, double* outputs, int count,
                  bf_stream* stream) except -1 nogil
+    cdef double* draws(self, int thread) noexcept nogil
     cdef int _execute(self, Instruction* first, int size, double** banks,
                       int count) except -1 nogil
     cdef int _call_remembering(self, Instruction* call, double** banks) except -1 nogil

@@ -148,19 +148,23 @@ cdef class Program:
 
     cdef int run(self, int thread, int table, const double* rows, double* outputs, int count,
                  bf_stream* stream) except -1 nogil:
-        """Draw what the listing asks for, and compute its outputs on `count` lanes."""
+        """Compute the outputs on `count` lanes. With no stream, the caller has filled `draws`."""
         cdef double* banks[5]
         cdef int k
         banks[SHARED] = self.tables + table * self.n_slots
         banks[ROWS] = <double*>rows
-        banks[DRAWS] = self.workspace + thread * self.thread_size
+        banks[DRAWS] = self.draws(thread)
         banks[OUTPUTS] = outputs
         banks[SCRATCH] = banks[DRAWS] + self.n_draws * self.stride
-        for k in range(self.n_normals):
-            self.kernels.normal(stream, count, banks[DRAWS] + k * self.stride)
-        for k in range(self.n_normals, self.n_draws):
-            self.kernels.uniform(stream, count, banks[DRAWS] + k * self.stride)
+        for k in range(0 if stream == NULL else self.n_draws):
+            if k < self.n_normals:
+                self.kernels.normal(stream, count, banks[DRAWS] + k * self.stride)
+            else:
+                self.kernels.uniform(stream, count, banks[DRAWS] + k * self.stride)
         return self._execute(self.instructions + self.n_prelude, self.n_body, banks, count)
+
+    cdef double* draws(self, int thread) noexcept nogil:
+        return self.workspace + thread * self.thread_size
 
     cdef int _execute(self, Instruction* first, int size, double** banks,
                       int count) except -1 nogil:
@@ -216,7 +220,7 @@ cdef class Program:
     cdef dict leaf_values(self, int thread, int table, const double* rows, int lane):
         """Return what one lane saw in the last run, to find out why it failed."""
         cdef const double* slots = self.tables + table * self.n_slots
-        cdef const double* draws = self.workspace + thread * self.thread_size
+        cdef const double* draws = self.draws(thread)
         cdef int k
         values = {}
         for k, leaf in enumerate(self.listing.shared):
@@ -291,3 +295,10 @@ def draw(kind, int count, key, uint64_t sweep=0, uint64_t block=0):
     else:
         active.normal(&stream, count, &out[0])
     return state, result[:count]
+
+
+def net_normals(const unsigned int[::1] net, Py_ssize_t first, int count):
+    """Return the normal quantiles of a digital net: 32 direction numbers and then a shift."""
+    cdef double[::1] out = np.empty(count)
+    active.net_normal(&net[0], first, count, &out[0])
+    return np.asarray(out)

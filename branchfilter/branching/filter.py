@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 from .._checks import Array, Seed, one_of, positive_integer
-from .._engine.records import Ensemble
+from .._engine.records import Ensemble, RuleOptions
 from ..base import StateEstimator
 from ..model.bound import BoundModel
 from ..model.model import Model
 from ..model.plan import Plan
 from ..solver import Solver
-from .rules import Rule, rule_options
+from .rules import Rule, WeightedBranching, rule_options
 from .solver import EnsembleSolver
 
 
@@ -20,7 +21,7 @@ class BranchingFilter(StateEstimator[Any]):
     """Estimate a model's present state from an ensemble of trajectories that die and branch.
 
     The estimate tends to the exact posterior of any model; its error falls as
-    1/√`n_trajectories`. One seed gives the same bits for any number of threads, however the
+    1/√`n_trajectories` or faster. One seed gives the same bits for any number of threads, however the
     rows are split into calls.
 
     Parameters
@@ -40,8 +41,10 @@ class BranchingFilter(StateEstimator[Any]):
     method : {"weighted", "grid", "thinning"} or a rule
         The branching rule. `WeightedBranching`, `GridBranching` and `ThinningBranching` carry
         each one's options.
-    sampling : {"auto", "random"}
-        How the noise is drawn: independently.
+    sampling : {"auto", "random", "antithetic", "quasi"}
+        How the noise is drawn: independently, in ± pairs, or by sequential quasi-Monte Carlo,
+        which sorts and branches at every row and needs the weighted rule. ``"auto"`` takes the
+        one that has given the least error for the time on models of this size.
     proposal : {"auto", "prior"}
         How trajectories move: by the state equation alone.
     time_column : str, optional
@@ -135,14 +138,30 @@ class BranchingFilter(StateEstimator[Any]):
         ensemble: Ensemble = self._fitted().state.ensemble
         return ensemble
 
+    def _sampling(self, bound: BoundModel, options: RuleOptions, sorts: bool = True) -> str:
+        """Return the checked sampling; ``"auto"`` follows the measurements in the docs."""
+        sampling = one_of(self.sampling, "sampling", ("auto", "random", "antithetic", "quasi"))
+        if sampling == "quasi" and (options.name != "weighted" or options.usual_size >= 2**31):
+            raise ValueError(
+                'sampling="quasi" is for the weighted rule, with under 2**31 trajectories. '
+                'Use sampling="auto".'
+            )
+        if sampling != "auto":
+            return sampling
+        # Quasi sampling branches at every row, so a threshold of the user's own rules it out.
+        sorts = sorts and options.threshold == WeightedBranching().threshold
+        if sorts and bound.n_states <= 3 and bound.jumps is None and options.usual_size < 2**31:
+            return "quasi"
+        return "random" if options.name == "thinning" else "antithetic"
+
     def _make_solver(self, bound: BoundModel) -> Solver[Any]:
         return self._filtering_solver(bound)
 
     def _filtering_solver(self, bound: BoundModel) -> EnsembleSolver:
-        one_of(self.sampling, "sampling", ("auto", "random"))
         one_of(self.proposal, "proposal", ("auto", "prior"))
         size = positive_integer(self.n_trajectories, "n_trajectories")
         options = rule_options(self.method, bound, size)
+        options = replace(options, sampling=self._sampling(bound, options))
         plan = Plan(bound, self.scheme, self.max_step, own_times=options.name == "thinning")
         bound.warn_if_slow(plan.own_times)
         return EnsembleSolver(plan, options, self.n_threads)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, Seed, require_memory
-from .._engine.records import Column, Ensemble, Figure
+from .._engine.records import Column, Ensemble, Figure, RuleOptions
 from ..exceptions import AncestryWarning, warn
 from ..model.bound import BoundModel
 from ..model.model import Model
@@ -100,6 +100,10 @@ n_threads, progress, random_state
         solver = EnsembleSmoothing(self._filtering_solver(bound), self.lag, self.point)
         solver.stepping = self.scheme, self.max_step
         return solver
+
+    def _sampling(self, bound: BoundModel, options: RuleOptions, sorts: bool = True) -> str:
+        # Branching at every row would thin out the ancestors.
+        return super()._sampling(bound, options, sorts=False)
 
     def _ensemble(self) -> Ensemble:
         ensemble: Ensemble = self._fitted().state.present.ensemble

@@ -59,8 +59,8 @@ class EnsembleSolver(Solver[EnsembleState]):
         self.options = options
         self.size = options.usual_size
         self.n_threads = thread_count(n_threads)
-        # Three copies of the states and weights, the ancestors, and the sensor's integrals.
-        per_trajectory = 3 * (plan.n_states + 1) + 1 + len(plan.integrals)
+        # Three copies of the states and weights, room to branch, and the sensor's integrals.
+        per_trajectory = 3 * (plan.n_states + 1) + 4 + len(plan.integrals)
         require_memory(
             self.size * per_trajectory, f"n_trajectories={self.size:,}", "Lower n_trajectories."
         )
@@ -74,8 +74,10 @@ class EnsembleSolver(Solver[EnsembleState]):
         return EnsembleSolver(plan, self.options, self.n_threads)
 
     def start(self, key: Key) -> EnsembleState:
-        """Return independent draws from the initial distribution."""
-        states = self.bound.initial.sample(self.size, np.random.default_rng(key))
+        """Return draws from the initial distribution."""
+        initial = self.bound.initial
+        draw = initial.sample if self.options.sampling == "random" else initial.spread_evenly
+        states = draw(self.size, np.random.default_rng(key))
         ensemble = self._engines.call(Engine.start, (states,), states, lambda _: "the start")
         return EnsembleState(ensemble, key)
 

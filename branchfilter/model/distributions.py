@@ -6,15 +6,30 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.linalg import block_diag
 
 from .._checks import Array
+from .._kernels.nets import shifted_net
 from .arguments import as_numbers
+
+_QUICK_QUANTILES = ("norm", "uniform", "lognorm", "expon", "laplace", "logistic", "truncnorm", "t")
 
 
 def is_distribution(value: Any) -> bool:
     """Return whether the value is a scipy.stats distribution, classic or new style."""
     return hasattr(value, "rvs") or (hasattr(value, "sample") and hasattr(value, "icdf"))
+
+
+def is_multivariate_normal(part: Any) -> bool:
+    """Return whether a part is a frozen ``multivariate_normal``."""
+    return type(part).__name__ == "multivariate_normal_frozen"
+
+
+def normal_factor(part: Any) -> Array:
+    """Return a factor of a multivariate normal's covariance, with its longest axis first."""
+    variances, axes = np.linalg.eigh(part.cov)
+    return np.asarray(axes * np.sqrt(variances.clip(0)))[:, ::-1]
 
 
 def _draw(part: Any, count: int, rng: np.random.Generator) -> Array:
@@ -80,6 +95,20 @@ class RandomVector:
         if not np.isfinite(draws).all():
             raise ValueError(f"{self.label} gives NaN or infinity. Check its values.")
         return draws
+
+    def spread_evenly(self, count: int, rng: np.random.Generator) -> Array:
+        """Do as `sample` does, but by a Sobol net for the parts that have quick quantiles."""
+        uniforms, columns = shifted_net(count, self.size, rng), []
+        for part in self.parts:
+            size = RandomVector(part, self.label).size if len(self.parts) > 1 else self.size
+            own, uniforms = uniforms[:, :size], uniforms[:, size:]
+            if getattr(getattr(part, "dist", None), "name", None) in _QUICK_QUANTILES:
+                columns.append(part.ppf(own))
+            elif is_multivariate_normal(part):
+                columns.append(part.mean + special.ndtri(own) @ normal_factor(part).T)
+            else:
+                columns.append(RandomVector(part, self.label).sample(count, rng))
+        return columns[0] if len(columns) == 1 else np.hstack(columns)
 
     def moments(self) -> tuple[Array, Array]:
         """Return the mean, (size,), and the covariance, (size, size)."""

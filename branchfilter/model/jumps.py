@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from .._checks import Array
 from ..tape.graph import Expression, Graph, LaneFunction, apply, dot
@@ -15,7 +14,7 @@ from ..tape.ufuncs import where
 from .arguments import UserFunction
 from .coefficient import Coefficient, Scope
 from .component import Component
-from .distributions import RandomVector, is_distribution
+from .distributions import RandomVector, is_distribution, is_multivariate_normal, normal_factor
 from .evaluator import Evaluator, Vector
 from .probes import N_PROBES
 
@@ -104,9 +103,8 @@ class BoundJumps:
         normals = graph.leaves(f"jump {index}", law.size, "normal")
         uniforms = graph.leaves(f"jump {index}", law.size, "uniform")
         family = getattr(getattr(part, "dist", None), "name", None)
-        if isinstance(part, type(stats.multivariate_normal(0))):
-            variances, axes = np.linalg.eigh(part.cov)
-            for mean, row in zip(part.mean, axes * np.sqrt(variances.clip(0)), strict=True):
+        if is_multivariate_normal(part):
+            for mean, row in zip(part.mean, normal_factor(part), strict=True):
                 yield dot([1.0, *normals], [mean, *row])
         elif family in ("norm", "uniform", "expon", "laplace"):
             means, stds = np.ravel(part.mean()), np.ravel(part.std())

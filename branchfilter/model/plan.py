@@ -76,7 +76,9 @@ class Plan(Tapes):
                 'Thinning gives each trajectory steps of its own, which scheme="exact" cannot '
                 'take. Use scheme="auto".'
             )
-        self.block = _BLOCK_WITH_CALLS if bound.takes_arrays(own_times) else _BLOCK
+        self.block = _BLOCK * (2 if bound.n_states == 1 else 1)
+        if bound.takes_arrays(own_times):
+            self.block = _BLOCK_WITH_CALLS
         n_integrals = len(bound.sensor.integrands(Evaluator(bound), bound.x, bound.t))
         self.integrals = bound.graph.leaves("integral", n_integrals)
         self._elapsed, self._length = bound.graph.leaves("own time", 2)
