@@ -15,6 +15,7 @@ CHECKED = os.environ.get("BRANCHFILTER_CHECKED") == "1"
 
 # The two -fno flags let loops with sqrt and comparisons vectorise, and change no result.
 GNU_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 OPENMP_PROGRAM = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
 
@@ -33,10 +34,11 @@ class BuildWithOptionalOpenMP(build_ext):
         ):
             print("branchfilter: building without OpenMP; it will run on one thread")
             openmp = ([], [])
+        checks = SANITIZERS if CHECKED else []
         for extension in self.extensions:
             threaded = extension.name == "branchfilter._core"
-            extension.extra_compile_args = compiling + (openmp[0] if threaded else [])
-            extension.extra_link_args = openmp[1] if threaded else []
+            extension.extra_compile_args = compiling + checks + (openmp[0] if threaded else [])
+            extension.extra_link_args = checks + (openmp[1] if threaded else [])
             extension.libraries = ["m"] if is_gnu else []
         super().build_extensions()
 

@@ -13,6 +13,7 @@ from .exceptions import (
     BranchFilterWarning,
     CollapseWarning,
     MemoryLimitError,
+    OutlierWarning,
     RateBoundWarning,
     SlowFunctionWarning,
 )
@@ -44,6 +45,7 @@ __all__ = [
     "LikelihoodSensor",
     "MemoryLimitError",
     "Model",
+    "OutlierWarning",
     "Posterior",
     "RateBoundWarning",
     "SampledSensor",

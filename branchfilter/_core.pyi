@@ -18,7 +18,12 @@ class Engine:
         path: NDArray[np.float64] | None = None,
     ) -> tuple[Ensemble, NDArray[np.float64]]: ...
     def run_with_lineage(
-        self, ensemble: Ensemble, key: tuple[int, int], rows: NDArray[np.float64], keeps_trail: bool
+        self,
+        ensemble: Ensemble,
+        key: tuple[int, int],
+        rows: NDArray[np.float64],
+        moments: bool,
+        keeps_trail: bool,
     ) -> tuple[
         Ensemble, NDArray[np.float64], NDArray[np.intp] | None, NDArray[np.float64] | None
     ]: ...

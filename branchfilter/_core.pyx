@@ -68,6 +68,7 @@ include "_engine/scan.pxi"
 include "_engine/pilot.pxi"
 include "_engine/motion.pxi"
 include "_engine/blocks.pxi"
+include "_engine/sample.pxi"
 include "_engine/sweep.pxi"
 include "_engine/branching.pxi"
 include "_engine/weighted.pxi"
@@ -83,7 +84,8 @@ cdef class Engine:
     cdef readonly Py_ssize_t row  # the one under way, for error messages
     cdef object plan, options
     cdef WeightedRule rule
-    cdef int n
+    cdef int n, m, n_columns
+    cdef bint has_pit
 
     def __init__(self, plan, options, int n_threads=1):
         rules = {
@@ -91,7 +93,9 @@ cdef class Engine:
             "simulation": SimulationRule,
         }
         self.plan, self.options = plan, options
-        self.n = plan.n_states
+        self.n, self.m = plan.n_states, plan.bound.sensor.size
+        self.n_columns = KNOWN + plan.n_known
+        self.has_pit = plan.has_pit
         self.rule = rules[options.name](plan, options, n_threads)
 
     def start(self, states):
@@ -101,7 +105,7 @@ cdef class Engine:
         storage[:self.n] = states.T
         # A row of no length and with no measurement only sums the moments.
         unsummed = Ensemble(storage, size, None, 0, size, size, False, INFINITY, 0)
-        return self.run(unsummed, (0, 0), np.zeros((1, KNOWN + self.plan.n_known)))[0]
+        return self.run(unsummed, (0, 0), np.zeros((1, self.n_columns)))[0]
 
     def run(self, ensemble, key, const double[:, ::1] rows, bint moments=False,
             double[:, ::1] path=None):
@@ -111,22 +115,27 @@ cdef class Engine:
         for an ensemble of one block.
         """
         cdef Py_ssize_t k, n_rows = rows.shape[0], n_moments = self.n + self.n * self.n
-        cdef Py_ssize_t width = MOMENTS + (n_moments if moments else 0)
+        cdef Py_ssize_t width = MOMENTS + (n_moments + self.m if moments else 0)
         cdef WeightedRule rule = self.rule
         cdef Cloud* cloud = &rule.cloud
         cdef int j
-        if n_rows == 0 or rows.shape[1] != KNOWN + self.plan.n_known:
+        if n_rows == 0 or rows.shape[1] != self.n_columns:
             raise ValueError("The table of rows does not fit the plan.")
         table = np.zeros((n_rows, width))
         last_moments = np.empty(n_moments)
         cdef double* last = address_of(last_moments)
         rule.figures = address_of(table)
-        self._prepare(ensemble, key, rows)
+        self._prepare(ensemble, key, rows, moments and self.has_pit)
         try:
             with nogil:
                 for k in range(n_rows):
                     self.row = k
                     rule.figures[WEIGHED_ESS] = INFINITY
+                    rule.sweeper.pit = NULL
+                    for j in range(self.m if moments else 0):
+                        rule.figures[MOMENTS + n_moments + j] = NAN
+                    if moments and self.has_pit:
+                        rule.sweeper.pit = rule.figures + MOMENTS + n_moments
                     rule.take_row(&rows[k, 0], last if moments or k == n_rows - 1 else NULL)
                     rule.figures[ESS] = cloud.ess
                     rule.figures[N_ALIVE] = cloud.size
@@ -142,7 +151,7 @@ cdef class Engine:
         finally:
             rule.storage.release()
 
-    def run_with_lineage(self, ensemble, key, rows, bint keeps_trail):
+    def run_with_lineage(self, ensemble, key, rows, bint moments, bint keeps_trail):
         """Do as `run` does for one row, and add each trajectory's parent and the trail.
 
         The parents, (M,), are places in the old ensemble, or None if nothing branched. The trail
@@ -151,7 +160,7 @@ cdef class Engine:
         cdef Sweeper sweeper = self.rule.sweeper
         sweeper.keeps_trail, sweeper.trail = keeps_trail, None
         try:
-            moved, table = self.run(ensemble, key, rows)
+            moved, table = self.run(ensemble, key, rows, moments)
             trail, parents = sweeper.trail, None
         finally:
             sweeper.keeps_trail, sweeper.trail = False, None
@@ -161,13 +170,15 @@ cdef class Engine:
                 trail = trail[..., parents]  # these rules branch after the move
         return moved, table, parents, trail
 
-    cdef _prepare(self, ensemble, key, const double[:, ::1] rows):
+    cdef _prepare(self, ensemble, key, const double[:, ::1] rows, bint wants_pit):
         cdef WeightedRule rule = self.rule
         cdef Cloud* cloud = &rule.cloud
         cdef Py_ssize_t k
         for k in range(rows.shape[0]):
             self.row = k
             equal_steps(&rows[k, 0], rule.max_step)  # to refuse an absurd gap before any work
+            if wants_pit and rows[k, MEASURED] and rule.sweeper.sample is None:
+                rule.sweeper.sample = Sample(self.plan.probability_below())
             if rule.coasting is None and not rows[k, MEASURED] and rows[k, LENGTH]:
                 rule.coasting = Mover(self.plan.motion(False), self.options, self.n,
                                       rule.shop.stride, rule.shop.n_threads)

@@ -3,63 +3,34 @@
 from __future__ import annotations
 
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Generic, Self
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin, clone
-from sklearn.exceptions import NotFittedError
 
-from ._checks import Array, Key, Seed, draw_key, one_of, positive_number
-from ._engine.records import Figure
+from . import state_file
+from ._checks import Array
+from ._engine.records import Column
+from .fit import Fit, Origin
+from .fitting import Fitting
 from .forecasting import forecast, forecast_rows
-from .measurements import Table, engine_rows, read_table
-from .model.bound import BoundModel
 from .model.model import Model
-from .model.timeline import Clock, name_row
-from .recording import Recording, split_moments
+from .recording import split_moments
+from .results import plots
 from .results.estimates import Estimates
 from .results.posterior import Posterior, quantile_levels
-from .solver import RowNamer, Solver, State
+from .solver import State, shifted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-@dataclass(slots=True)
-class Fit(Generic[State]):
-    """All that an estimator has learnt. A call builds a new one, and swaps it in at its end."""
-
-    model: Model
-    is_constructors_model: bool
-    seed: Seed
-    key: Key
-    state: State
-    clock: Clock
-    log_likelihood: float
-    n_states: int
-    last_row: Array | None
-    #: Compiled, so not pickled. It is made again when needed.
-    solver: Solver[State] | None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (*(getattr(self, name) for name in self.__slots__[:-1]), None)
-
-
-class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
+class StateEstimator(TransformerMixin, BaseEstimator, Fitting[State]):
     """Takes in measurements and estimates a model's hidden state."""
-
-    model: Model | None
-    dt: float | None
-    time_column: Hashable | None
-    start: str
-    progress: bool
-    _fit: Fit[State]
-
-    @abstractmethod
-    def _make_solver(self, bound: BoundModel) -> Solver[State]:
-        """Check the method's own settings, and bind it to a model."""
 
     def fit(
         self, X: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
@@ -110,7 +81,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(z, t=t, inputs=inputs)
-        self._fit = self._take_in(self._fit, self._read(self._fit, z, "z", t, inputs))
+        self._fit = self._take_in_next(self._fit, z, t, inputs)
         return self
 
     def predict(
@@ -125,7 +96,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
 
         Parameters
         ----------
-        horizon : float or array of shape (H,)
+        horizon : float, Timedelta or array of shape (H,)
             How far ahead, in any order. A 2-D argument is a table of measurements, as a
             Pipeline passes, and gives the rows of `transform`.
         return_std, return_cov : bool
@@ -142,7 +113,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         """
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both.")
-        if np.ndim(horizon) == 2:
+        if np.asarray(horizon).ndim == 2 or sparse.issparse(horizon):
             estimates = self.estimate(horizon, inputs=inputs)
             mean, covariance = estimates.mean, estimates.covariance
         else:
@@ -150,17 +121,17 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             solver = self._solver(fit)
             rows, order, namer = forecast_rows(solver.bound, fit.clock.time, horizon, inputs)
             figures = solver.coast(fit.state, rows, namer)[1][order]
-            mean, covariance = split_moments(figures, fit.n_states)
+            mean, covariance = split_moments(figures, solver.bound.n_states)
         if return_std:
             return mean, np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
         return (mean, covariance) if return_cov else mean
 
-    def forecast(self, horizon: float, *, inputs: Any = None) -> Posterior:
+    def forecast(self, horizon: Any, *, inputs: Any = None) -> Posterior:
         """Return the whole distribution of the state at ``time_ + horizon``.
 
         Parameters
         ----------
-        horizon : float
+        horizon : float or Timedelta
         inputs : dict or array of shape (p,), optional
             The inputs that move the state, held until then.
 
@@ -171,7 +142,38 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         if np.ndim(horizon):
             raise ValueError("forecast takes one horizon. Call it for each, or use predict.")
         fit = self._fitted()
-        return forecast(self._solver(fit), fit.state, fit.clock.time, horizon, inputs)
+        posterior = forecast(self._solver(fit), fit.state, fit.clock.time, horizon, inputs)
+        posterior.time = fit.clock.stamp(posterior.time)
+        return posterior
+
+    def plot_forecast(
+        self, horizon: Any, component: int | str = 0, *, inputs: Any = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot one component's forecast as a fan, from `time_` up to the horizon.
+
+        Parameters
+        ----------
+        horizon : float or Timedelta
+        component : int or str
+            A position, or one of the model's `state_names`.
+        inputs
+            As for `forecast`.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        fit = self._fitted()
+        solver = self._solver(fit)
+        horizons = solver.bound.length(horizon) * np.linspace(0, 1, 61)
+        rows, _, namer = forecast_rows(solver.bound, fit.clock.time, horizons, inputs)
+        state, posteriors = fit.state, []
+        for k, time in enumerate(fit.clock.stamp(rows[:, Column.END])):
+            state = solver.coast(state, rows[k : k + 1], shifted(namer, k))[0]
+            posteriors.append(solver.posterior(state, time))
+        return plots.fan(posteriors, component, ax)
 
     def estimate(
         self,
@@ -219,7 +221,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     ) -> float:
         """Return the log-likelihood of ``estimate(X)``, constants included."""
         fit, table = self._starting_point(X, t, inputs)
-        return self._take_in(replace(fit, log_likelihood=0.0), table).log_likelihood
+        return self._take_in(Fit(fit.origin, fit.state, fit.clock), table).log_likelihood
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, and return the estimator.
@@ -236,12 +238,52 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         BaseEstimator.set_params(clone(self), **params)  # one bad name must change nothing
         super().set_params(**params)
         if params and self.__sklearn_is_fitted__():
-            self._fit = replace(self._fit, solver=None)
+            origin = replace(self._fit.origin, solver=None)
             if isinstance(self.model, Model) and any(
                 k.partition("__")[0] == "model" for k in params
             ):
-                self._fit.model, self._fit.is_constructors_model = copy.copy(self.model), True
+                origin.model, origin.is_constructors_model = copy.copy(self.model), True
+            self._fit = replace(self._fit, origin=origin)
         return self
+
+    def save_state(self, path: str | os.PathLike[str]) -> None:
+        """Save all that is needed to go on, bit for bit, given the same model and settings.
+
+        The file is a versioned ``.npz`` with no pickle in it, which later releases will read. It
+        is written atomically: a crash leaves the previous file whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            Used as it is; no ending is added.
+        """
+        fit = self._fitted()
+        state_file.write(path, self._public_name(), fit, self._solver(fit))
+
+    def load_state(self, path: str | os.PathLike[str]) -> Self:
+        """Go on from a state that `save_state` wrote. If that fails, nothing has changed.
+
+        The estimator needs the model and the settings that saved it. The model comes from the
+        constructor, or from an earlier ``fit(model)``.
+
+        Parameters
+        ----------
+        path : str or Path
+
+        Returns
+        -------
+        self
+        """
+        origin: Origin[State] = self._origin_for_a_rerun()
+        assert origin.solver is not None
+        self._fit = state_file.read(path, self._public_name(), origin, origin.solver)
+        return self
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Return the names of `transform`'s columns, of shape (n,): the model's `state_names`."""
+        needs_fit = self.__sklearn_is_fitted__() or self.model is None
+        solver = self._solver(self._fitted()) if needs_fit else self._bind(self.model)
+        return np.array([str(name) for name in solver.bound.state_names], dtype=object)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit" in self.__dict__
@@ -249,28 +291,31 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
+        tags.requires_fit = self.model is None
         return tags
 
     @property
     def model_(self) -> Model:
         """A copy of the model as it was bound."""
-        return copy.copy(self._fitted().model)
+        return copy.copy(self._fitted().origin.model)
 
     @property
-    def time_(self) -> float:
-        """The time of the last measurement."""
-        return self._fitted().clock.time
+    def time_(self) -> Any:
+        """The time of the last measurement: a float, or a date if the times were dates."""
+        clock = self._fitted().clock
+        return clock.stamp(clock.time)
 
     @property
     def posterior_(self) -> Posterior:
         """The distribution of the state at `time_`, given all measurements so far."""
         fit = self._fitted()
-        return self._solver(fit).posterior(fit.state, fit.clock.time)
+        return self._solver(fit).posterior(fit.state, self.time_)
 
     @property
     def mean_(self) -> Array:
         """The mean of `posterior_`, of shape (n,)."""
-        return self.posterior_.mean
+        fit = self._fitted()
+        return self._solver(fit).mean(fit.state)
 
     @property
     def covariance_(self) -> Array:
@@ -282,121 +327,14 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         """The log-likelihood of all measurements so far, constants included."""
         return self._fitted().log_likelihood
 
-    def _fitted(self) -> Fit[State]:
-        if "_fit" not in self.__dict__:
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted. Call fit(model) first."
-            )
-        return self._fit
+    @property
+    def n_features_in_(self) -> int:
+        """The number of components of a measurement, m."""
+        return self._solver(self._fitted()).bound.sensor.size
 
-    def _bind(self, model: Any) -> Solver[State]:
-        if not isinstance(model, Model):
-            raise ValueError(
-                f"{type(self).__name__} needs a Model, and has {model!r:.60}. Give it one in the "
-                "constructor, or call fit(model) first."
-            )
-        if self.dt is not None:
-            positive_number(self.dt, "dt")
-        one_of(self.start, "start", ("auto", "initial", "fitted"))
-        return self._make_solver(BoundModel(model))
-
-    def _solver(self, fit: Fit[State]) -> Solver[State]:
-        if fit.solver is None:
-            solver = self._bind(fit.model)
-            if solver.bound.n_states != fit.n_states:
-                raise ValueError(
-                    f"The new model has {solver.bound.n_states} state components, and the "
-                    f"estimate has {fit.n_states}. Call fit to start afresh."
-                )
-            fit.solver = solver
-        return fit.solver
-
-    def _fresh(self, model: Model | None = None) -> Fit[State]:
-        """Return a new start, with the given model, else the constructor's, else the last."""
-        is_constructors = model is None and self.model is not None
-        if model is None:
-            model = self.model if is_constructors else getattr(self, "model_", None)
-        key = draw_key(self._seed(), advance=False)
-        return self._started(self._bind(model), is_constructors, key)
-
-    def _started(self, solver: Solver[State], is_constructors: bool, key: Key) -> Fit[State]:
-        bound = solver.bound
-        state, clock = solver.start(key), Clock.at_start(bound)
-        return Fit(
-            bound.model,
-            is_constructors,
-            self._seed(),
-            key,
-            state,
-            clock,
-            0.0,
-            bound.n_states,
-            None,
-            solver,
-        )
-
-    def _seed(self) -> Seed:
-        return getattr(self, "random_state", 0)
-
-    def _restart(self, fit: Fit[State]) -> None:
-        draw_key(self._seed())  # only a fit that succeeded uses up a generator's numbers
-        self._fit = fit
-
-    def _starting_point(self, X: Any, t: Any, inputs: Any) -> tuple[Fit[State], Table]:
-        """Return where `estimate` begins, as `start` says, and the table it was given."""
-        last = self._fitted() if self.start == "fitted" else self.__dict__.get("_fit")
-        if last is not None and self.start == "fitted":
-            return last, self._read(last, X, "X", t, inputs)
-        is_constructors = last is None or last.is_constructors_model
-        solver = self._bind(self.model if is_constructors else self.model_)
-        table = read_table(X, "X", solver.bound, self.time_column, t, inputs)
-        if last is None:
-            return self._started(solver, True, draw_key(self._seed(), advance=False)), table
-        is_later = table.stamps is not None and table.stamps[0] > last.clock.time
-        if self.start == "auto" and last.clock.n_rows and is_later:
-            return last, table
-        # The fit's own key, so that a fitted estimator repeats itself even with no seed.
-        key = last.key if last.seed is self._seed() else draw_key(self._seed(), advance=False)
-        return self._started(solver, is_constructors, key), table
-
-    def _read(self, fit: Fit[State], data: Any, name: str, t: Any, inputs: Any) -> Table:
-        return read_table(data, name, self._solver(fit).bound, self.time_column, t, inputs)
-
-    def _rows(self, fit: Fit[State], table: Table) -> tuple[Array, Clock, RowNamer]:
-        rows, clock = engine_rows(table, self._solver(fit).bound, fit.clock, self.dt)
-        return rows, clock, partial(name_row, rows, n_before=fit.clock.n_rows)
-
-    def _take_in(self, fit: Fit[State], table: Table) -> Fit[State]:
-        rows, clock, namer = self._rows(fit, table)
-        state, figures = self._solver(fit).through(fit.state, rows, namer, False, self.progress)
-        return _after(fit, state, clock, rows, figures)
-
-    def _record(
-        self, fit: Fit[State], table: Table, levels: Array | None
-    ) -> tuple[Fit[State], Estimates]:
-        """Do as `_take_in` does, and keep the estimate at each row."""
-        solver = self._solver(fit)
-        recording = Recording(solver.bound, len(table.z), levels, self.progress)
-        rows, clock, namer = self._rows(fit, table)
-        state, figures = self._fill(solver, fit.state, rows, namer, recording)
-        return _after(fit, state, clock, rows, figures), recording.estimates(rows, figures)
-
-    def _fill(
-        self,
-        solver: Solver[State],
-        state: State,
-        rows: Array,
-        namer: RowNamer,
-        recording: Recording,
-    ) -> tuple[State, Array]:
-        """Take in the rows and fill in the recording; a predictor has other rows to keep."""
-        return solver.record(state, rows, namer, recording)
-
-
-def _after(fit: Fit[State], state: State, clock: Clock, rows: Array, figures: Array) -> Fit[State]:
-    log_likelihood = fit.log_likelihood
-    for term in figures[:, Figure.LOG_LIKELIHOOD].tolist():  # in order, however rows are split
-        log_likelihood += term
-    return replace(
-        fit, state=state, clock=clock, log_likelihood=log_likelihood, last_row=rows[-1].copy()
-    )
+    @property
+    def feature_names_in_(self) -> NDArray[np.object_]:
+        """The columns that measurements are read from, of shape (m,), once a table has had any."""
+        if (columns := self._fitted().columns) is None:
+            raise AttributeError("No table with named columns has been taken in.")
+        return np.array(columns, dtype=object)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from typing import TypeAlias
 
 import sklearn
 
@@ -15,6 +16,10 @@ class BranchFilterWarning(UserWarning):
 
 class CollapseWarning(BranchFilterWarning):
     """A measurement left nearly all the weight on a few trajectories."""
+
+
+class OutlierWarning(BranchFilterWarning):
+    """A measurement is all but impossible under the model, as a code such as -9999 would be."""
 
 
 class AncestryWarning(BranchFilterWarning):
@@ -31,6 +36,10 @@ class SlowFunctionWarning(BranchFilterWarning):
 
 class MemoryLimitError(MemoryError, ValueError):
     """A request needs more memory than the machine has."""
+
+
+#: A warning that has yet to be given.
+Notice: TypeAlias = tuple[type[BranchFilterWarning], str]
 
 
 def warn(message: str, category: type[Warning]) -> None:

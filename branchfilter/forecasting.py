@@ -26,17 +26,17 @@ def forecast_rows(
     bound: BoundModel, now: float, horizon: Any, inputs: Any
 ) -> tuple[Array, Any, RowNamer]:
     """Return rows that reach the horizons in turn, each horizon's row, and names for the rows."""
-    given = np.asarray(horizon)
+    given = np.asarray(bound.length(horizon))
     if given.dtype.kind not in "fiu" or given.ndim > 1 or given.size == 0:
         raise ValueError(
-            f"horizon must be a number or a 1-D array of numbers; got {horizon!r:.80}."
+            f"horizon must be a number or a duration, or a 1-D array of them; got {horizon!r:.80}."
         )
     horizons = given.astype(float).reshape(-1)
     is_valid = (horizons >= 0) & (horizons < np.inf)
     if not is_valid.all():
         raise ValueError(
             f"horizon must be finite and not negative; got {horizons[is_valid.argmin()]}. It "
-            f"counts forward from time_, which is {now:.12g}."
+            "counts forward from time_."
         )
     require_memory(
         3 * len(horizons) * bound.n_states**2, f"{len(horizons):,} horizons", "Ask for fewer."

@@ -5,17 +5,21 @@ A node is the state at the start, or after a row.
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ._checks import Array, Key, is_number
-from ._engine.records import Column, Figure
+from ._engine.records import Column
+from .exceptions import Notice
 from .forecasting import forecast, held_inputs
-from .recording import Recording, record_posteriors
+from .model.calendar import Calendar
+from .model.timeline import as_moment, require_moment
+from .recording import Recording, blank_figures, record_posteriors
 from .results.posterior import Posterior
 from .solver import RowNamer, Solver, State, shifted
 
@@ -32,6 +36,13 @@ class Window(Protocol):
 
     def read(self, first: int, last: int) -> Iterator[Any]:
         """Yield what is now known of the nodes from `first` up to `last`."""
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the window as named arrays. Their names and meanings are a saved format."""
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        """Return the window that gave the arrays."""
 
 
 class Remembering(NamedTuple, Generic[State]):
@@ -51,16 +62,27 @@ class SmoothingSolver(Solver[Remembering[State]]):
     def __init__(self, inner: Solver[State], lag: Any, point: Any) -> None:
         if lag is not None and point is not None:
             raise ValueError("Give a smoother a lag or a point, not both.")
+        lag = inner.bound.length(lag)
         if lag is not None and not (is_number(lag) and 0 <= lag < math.inf):
             raise ValueError(f"lag must be a finite number that is not negative; got {lag!r}.")
-        if point is not None and not (is_number(point) and math.isfinite(point)):
-            raise ValueError(f"point must be a finite number; got {point!r}.")
+        if point is not None:
+            require_moment(point, "point")
         self.inner, self.bound = inner, inner.bound
         self.lag: float | None = lag
-        self.point: float | None = point
+        self.point = self._given_point = point
+
+    def dated(self, calendar: Calendar | None) -> Self:
+        """Return the solver whose point is a time in this calendar."""
+        if self._given_point is None:
+            return self
+        solver = copy.copy(self)
+        solver.point = as_moment(self._given_point, calendar, "point")
+        return solver
 
     @abstractmethod
-    def step(self, state: State, row: Array, name_row: RowNamer) -> tuple[State, Array, Any]:
+    def step(
+        self, state: State, row: Array, name_row: RowNamer, moments: bool
+    ) -> tuple[State, Array, Any]:
         """Take in a table of one row, and add the link from the new node to the old."""
 
     @abstractmethod
@@ -80,15 +102,15 @@ class SmoothingSolver(Solver[Remembering[State]]):
     def advance(
         self, state: Remembering[State], rows: Array, name_row: RowNamer, moments: bool
     ) -> tuple[Remembering[State], Array]:
-        """Return the state after the rows, and their figures, which hold no moments."""
+        """Return the state after the rows, and their figures, whose moments are the filter's."""
         self._require_kind(state)
         if self.lag is None and self.point is None:
-            present, figures = self.inner.advance(state.present, rows, name_row, False)
+            present, figures = self.inner.advance(state.present, rows, name_row, moments)
             return state._replace(present=present), figures
-        figures = np.empty((len(rows), Figure.MOMENTS))
+        figures = blank_figures(self.bound, len(rows), moments)
         take = self._take_with_point if self.lag is None else self._take_with_lag
         for k in range(len(rows)):
-            state, figures[k] = take(state, rows[k : k + 1], shifted(name_row, k))
+            state, figures[k] = take(state, rows[k : k + 1], shifted(name_row, k), moments)
         return state, figures
 
     def coast(
@@ -102,9 +124,28 @@ class SmoothingSolver(Solver[Remembering[State]]):
         """Return the distribution of the present state."""
         return self.inner.posterior(state.present, time)
 
-    def review(self, figures: Array, name_row: RowNamer) -> None:
-        """Give the filter's warnings."""
-        self.inner.review(figures, name_row)
+    def review(
+        self, state: Remembering[State], rows: Array, figures: Array, name_row: RowNamer
+    ) -> list[Notice]:
+        """Return the filter's warnings."""
+        return self.inner.review(state.present, rows, figures, name_row)
+
+    def shape(self) -> dict[str, Any]:
+        """Return what must be the same for a saved state to suit this solver."""
+        return self.inner.shape() | {"kind of smoothing": self._kind()}
+
+    def to_arrays(self, state: Remembering[State]) -> dict[str, Any]:
+        """Return the filter's arrays, and the window's under the prefix ``window_``."""
+        self._require_kind(state)
+        window = {} if state.window is None else state.window.to_arrays() | {"times": state.times}
+        return self.inner.to_arrays(state.present) | {f"window_{k}": v for k, v in window.items()}
+
+    def from_arrays(self, arrays: Mapping[str, Any], key: Key) -> Remembering[State]:
+        """Return the state that `to_arrays` was given."""
+        own = {k.removeprefix("window_"): v for k, v in arrays.items() if k.startswith("window_")}
+        window = self.window_type.from_arrays(own) if own else None
+        present = self.inner.from_arrays(arrays, key)
+        return Remembering(present, window, own.get("times", np.empty(0)), self._kind())
 
     def smoothed(self, state: Remembering[State], now: float, last_row: Array | None) -> Posterior:
         """Return the distribution at the oldest node; before the point, a forecast of it."""
@@ -130,7 +171,6 @@ class SmoothingSolver(Solver[Remembering[State]]):
         )
         for k, posterior in smoothed:
             recording.keep(k, posterior)
-        self.review(figures, name_row)
         return state._replace(present=present), figures
 
     def _report_point(
@@ -169,12 +209,12 @@ class SmoothingSolver(Solver[Remembering[State]]):
         return state._replace(window=window, times=np.array([time]))
 
     def _take_with_lag(
-        self, state: Remembering[State], row: Array, name_row: RowNamer
+        self, state: Remembering[State], row: Array, name_row: RowNamer, moments: bool
     ) -> tuple[Remembering[State], Array]:
         if state.window is None:
             state = self._opened(state, row[0, Column.START])
         assert state.window is not None
-        present, figures, link = self.step(state.present, row, name_row)
+        present, figures, link = self.step(state.present, row, name_row, moments)
         now = row[0, Column.END]
         times, old_enough = np.append(state.times, now), now - (self.lag or 0.0)
         # Keep the last node that is old enough, and any other of that very time.
@@ -187,7 +227,7 @@ class SmoothingSolver(Solver[Remembering[State]]):
         return Remembering(present, window, times[n_dropped:], state.kind), figures
 
     def _take_with_point(
-        self, state: Remembering[State], row: Array, name_row: RowNamer
+        self, state: Remembering[State], row: Array, name_row: RowNamer, moments: bool
     ) -> tuple[Remembering[State], Array]:
         assert self.point is not None
         start, end, slack = row[0, Column.START], row[0, Column.END], self._slack(self.point)
@@ -206,11 +246,11 @@ class SmoothingSolver(Solver[Remembering[State]]):
             elif self.point - start < end - self.point:
                 state = self._opened(state, start)
         if state.window is not None:
-            present, figures, link = self.step(state.present, row, name_row)
+            present, figures, link = self.step(state.present, row, name_row, moments)
             return state._replace(
                 present=present, window=state.window.moved(link, False, 0)
             ), figures
-        present, figures = self.inner.advance(state.present, row, name_row, False)
+        present, figures = self.inner.advance(state.present, row, name_row, moments)
         state = state._replace(present=present)
         if self.point <= end + slack:
             state = self._opened(state, self.point if self.point >= end - slack else end)
@@ -218,8 +258,13 @@ class SmoothingSolver(Solver[Remembering[State]]):
 
     def _kind(self) -> str:
         if self.lag is not None:
-            return f"a lag, kept as {self.window_type.__name__}"
-        return "the whole interval" if self.point is None else f"point={float(self.point)!r}"
+            return f"a lag ({self.window_type.__name__.lower()})"
+        point = self._given_point
+        return (
+            "the whole interval"
+            if point is None
+            else f"point={float(point) if is_number(point) else point}"
+        )
 
     def _require_kind(self, state: Remembering[State]) -> None:
         if state.kind != self._kind():
@@ -252,4 +297,8 @@ class SmootherMixin:
         """
         fit = self._fitted()
         solver: SmoothingSolver[Any] = self._solver(fit)
-        return solver.smoothed(fit.state, fit.clock.time, fit.last_row)
+        smoothed = solver.dated(fit.clock.calendar).smoothed(
+            fit.state, fit.clock.time, fit.last_row
+        )
+        smoothed.time = fit.clock.stamp(smoothed.time)
+        return smoothed

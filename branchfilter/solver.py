@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, Generic, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from ._checks import Array, Key, optional_module
-from ._engine.records import Column, EngineError
+from ._engine.records import Column, EngineError, Figure
+from .exceptions import Notice, OutlierWarning
 from .model.bound import BoundModel
+from .model.calendar import Calendar
 from .recording import Recording, record_posteriors
 from .results.posterior import Posterior
 
@@ -24,6 +26,11 @@ Engine = TypeVar("Engine", bound=_Engine)
 Result = TypeVar("Result")
 #: Words row k of a call for a message.
 RowNamer: TypeAlias = Callable[[int], str]
+
+#: A log-likelihood below the first is suspect for a value that often stands for "missing", and
+#: below the second, for each component, for any value: that is some twenty standard deviations.
+_UNLIKELY, _IMPOSSIBLE = -10.0, -100.0
+_MISSING_VALUE_CODES = (-99.99, -999, -999.9, -999.99, 9999, -9999, 99999, -99999, -32768)
 
 
 class Solver(ABC, Generic[State]):
@@ -50,8 +57,47 @@ class Solver(ABC, Generic[State]):
         """Return the distribution that a state stands for."""
 
     @abstractmethod
-    def review(self, figures: Array, name_row: RowNamer) -> None:
-        """Warn of anything suspect in a call's figures, once."""
+    def to_arrays(self, state: State) -> dict[str, Any]:
+        """Return a state as named arrays. Their names and meanings are a saved format."""
+
+    @abstractmethod
+    def from_arrays(self, arrays: Mapping[str, Any], key: Key) -> State:
+        """Return the state that `to_arrays` was given."""
+
+    def mean(self, state: State) -> Array:
+        """Return the mean alone, which a solver may have a quicker way to."""
+        return self.posterior(state, None).mean
+
+    def shape(self) -> dict[str, Any]:
+        """Return what must be the same for a saved state to suit this solver."""
+        bound = self.bound
+        sizes = {"state size": bound.n_states, "measurement size": bound.sensor.size}
+        return sizes | {"number of inputs": len(bound.inputs)}
+
+    def dated(self, calendar: Calendar | None) -> Self:
+        """Return the solver with any date among its settings turned into a time."""
+        return self
+
+    def review(self, state: State, rows: Array, figures: Array, name_row: RowNamer) -> list[Notice]:
+        """Return a warning for each kind of trouble in a call that ended in `state`."""
+        terms, size = figures[:, Figure.LOG_LIKELIHOOD], self.bound.sensor.size
+        if (terms[0] if len(terms) == 1 else terms.min()) > _UNLIKELY:
+            return []
+        z = rows[:, -size:]
+        is_code = np.isin(z, _MISSING_VALUE_CODES).any(axis=1) & (terms <= _UNLIKELY)
+        suspects = np.flatnonzero(is_code | (terms < _IMPOSSIBLE * (size + 1)))
+        if len(suspects) == 0:
+            return []
+        message = (
+            f"The measurement {z[suspects[0]].tolist()} at {name_rows(suspects, name_row)} is all "
+            "but impossible under the model. If it is a fault or a code for a missing value, "
+            "replace it by NaN; otherwise check the model's noise."
+        )
+        return [(OutlierWarning, message)]
+
+    def review_ancestors(self, count: float, time: float) -> list[Notice]:
+        """Return a warning if a smoothed estimate rests on too few trajectories."""
+        return []
 
     def in_parts(
         self, state: State, rows: Array, name_row: RowNamer, moments: bool, size: int, bar: bool
@@ -65,16 +111,13 @@ class Solver(ABC, Generic[State]):
     def through(
         self, state: State, rows: Array, name_row: RowNamer, moments: bool, progress: bool
     ) -> tuple[State, Array]:
-        """Advance through all the rows, and review the result."""
-        if progress and len(rows) > 1:
-            parts = []
-            for step in self.in_parts(state, rows, name_row, moments, len(rows) // 200 + 1, True):
-                parts.append(step[1])
-            state, figures = step[0], np.concatenate(parts)
-        else:
-            state, figures = self.advance(state, rows, name_row, moments)
-        self.review(figures, name_row)
-        return state, figures
+        """Advance through all the rows, under a progress bar if that is wanted."""
+        if not progress or len(rows) == 1:
+            return self.advance(state, rows, name_row, moments)
+        parts = []
+        for step in self.in_parts(state, rows, name_row, moments, len(rows) // 200 + 1, True):
+            parts.append(step[1])
+        return step[0], np.concatenate(parts)
 
     def record(
         self, state: State, rows: Array, name_row: RowNamer, recording: Recording
@@ -118,6 +161,14 @@ class EnginePool(Generic[Engine]):
             raise
         finally:
             self._idle.append(engine)
+
+
+def name_rows(found: Any, name_row: RowNamer) -> str:
+    """Return the words for the first of some rows, and for how many more there are."""
+    others = len(found) - 1
+    return name_row(int(found[0])) + (
+        f" and {others} later row{'s' * (others > 1)}" if others else ""
+    )
 
 
 def shifted(name_row: RowNamer, first: int) -> RowNamer:

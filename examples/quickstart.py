@@ -1,7 +1,6 @@
 """Filter and forecast the annual flow of the Nile at Aswan (Cobb, 1978; shipped by statsmodels)."""
 
 import matplotlib.pyplot as plt
-import numpy as np
 from scipy import stats
 from statsmodels.datasets import nile
 
@@ -25,18 +24,14 @@ for year, volume in flow["volume"].items():
 print(f"Level in {online.time_:.0f}: {online.mean_[0]:.0f} ± {online.posterior_.std[0]:.0f}")
 print(f"Log-likelihood: {online.log_likelihood_:.1f}")
 
-horizons = np.arange(21)
-mean, std = online.predict(horizons, return_std=True)
+mean, std = online.predict(20, return_std=True)
 chance = online.forecast(20).probability(lambda x: x[0] > 1000)
-print(f"Forecast for {online.time_ + 20:.0f}: {mean[-1, 0]:.0f} ± {std[-1, 0]:.0f}")
+print(f"Forecast for {online.time_ + 20:.0f}: {mean[0]:.0f} ± {std[0]:.0f}")
 print(f"Chance that the level is then above 1000: {chance:.0%}")
 
 # In one call: the estimate at every measurement.
 ax = online.estimate(flow, quantiles=[0.025, 0.975]).plot()
-years, reach = online.time_ + horizons, 1.96 * std[:, 0]
-ax.plot(years, mean, color="C1", label="forecast")
-ax.fill_between(years, mean[:, 0] - reach, mean[:, 0] + reach, color="C1", alpha=0.25, lw=0)
+online.plot_forecast(20, ax=ax)
 ax.set(title="The Nile at Aswan", xlabel="year", ylabel="annual flow ($10^8$ m³)")
-ax.legend()
 plt.savefig("quickstart.png", dpi=120)
 print("Saved quickstart.png")

@@ -82,8 +82,21 @@ def ragged_data(model, n_rows, seed, repeats=True):
     return times, z
 
 
+def all_five(model, **settings):
+    ensemble = {"n_trajectories": 3000, "random_state": 0, **settings}
+    return [
+        bf.BranchingFilter(model, **ensemble),
+        bf.BranchingPredictor(model, horizon=0.5, **ensemble),
+        bf.BranchingSmoother(model, lag=0.5, **ensemble),
+        bf.KalmanFilter(model, **settings),
+        bf.KalmanSmoother(model, lag=0.5, **settings),
+    ]
+
+
 def snapshot(estimator):
-    """All that an ensemble estimator knows, and what it would do next, for exact comparison."""
-    parts = [estimator.time_, estimator.log_likelihood_, estimator.mean_, estimator.covariance_]
-    parts += [estimator.ensemble_, estimator.weights_]
-    return np.concatenate([np.ravel(part) for part in parts]).tobytes()
+    """All that an estimator shows of its state, for exact comparison."""
+    parts = [estimator.log_likelihood_, estimator.mean_, estimator.covariance_]
+    parts += [getattr(estimator, name, 0) for name in ("ensemble_", "weights_")]
+    if hasattr(estimator, "smoothed_"):
+        parts += [estimator.smoothed_.mean, estimator.smoothed_.covariance]
+    return estimator.time_, np.concatenate([np.ravel(part) for part in parts]).tobytes()

@@ -51,10 +51,11 @@ PROBLEMS = {
 def test_default_filter_matches_the_exact_posterior_at_the_monte_carlo_rate(problem, seed):
     model, times, z, exact = PROBLEMS[problem](seed)
 
-    def run(size, replicate):
-        online = bf.BranchingFilter(model, n_trajectories=size, random_state=100 * seed + replicate)
-        return online.estimate(z, t=times)
+    def run(size, replicate, sampling="random"):
+        settings = {"sampling": sampling, "random_state": 100 * seed + replicate}
+        return bf.BranchingFilter(model, n_trajectories=size, **settings).estimate(z, t=times)
 
+    assert_close(run(10_000, 0, "auto"), exact)
     assert_close(run(10_000, 0), exact)
     small, large = (
         np.sqrt(np.mean([error_in_sd(run(size, k).mean, exact) ** 2 for k in range(12)]))

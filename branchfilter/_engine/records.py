@@ -38,7 +38,7 @@ class Figure(IntEnum):
     BIRTHS = 5
     DEATHS = 6
     EXCEEDED = 7  # how often |λ| was above what the rule can handle
-    MOMENTS = 8  # the mean, then the covariance, if they were asked for
+    MOMENTS = 8  # the mean, the covariance and the measurement's `pit`, if they were asked for
 
 
 class Ensemble(NamedTuple):
@@ -57,7 +57,7 @@ class Ensemble(NamedTuple):
     @classmethod
     def of(cls, states: NDArray[np.float64], weights: NDArray[np.float64]) -> Ensemble:
         """Return the ensemble of states, (n, M), with weights that add up to one."""
-        states, weights = states[:, weights > 0], weights[weights > 0]
+        states, weights = np.ascontiguousarray(states[:, weights > 0]), weights[weights > 0]
         mean = states @ weights
         spread = (states - mean[:, None]) * np.sqrt(weights)
         moments, ess = np.append(mean, spread @ spread.T), 1 / float(weights @ weights)
@@ -136,12 +136,16 @@ class Plan(Protocol):
     block: int
     max_step: float
     integrals: list[Node]
+    has_pit: bool
 
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
 
     def log_likelihood(self) -> Listing:
         """Return the tape that scores a measurement from the state and the integrals."""
+
+    def probability_below(self) -> Listing:
+        """Return the tape that gives each component's chance of being below the measurement."""
 
     def reference(self) -> Listing:
         """Return the tape that scores a measurement against a signal of zero."""

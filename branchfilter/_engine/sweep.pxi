@@ -8,6 +8,8 @@ cdef class Sweeper(Pass):
     cdef double* ones
     cdef Scratch summary_memory, integral_memory, check_memory
     cdef double* kept_weights  # if set, receives the weights, each relative to its block's peak
+    cdef Sample sample  # made when it is first wanted
+    cdef double* pit  # if set, receives the transform of the measurement
     cdef bint keeps_trail
     cdef object trail  # the states after each step of the last row, (steps, n, size)
 
@@ -56,6 +58,8 @@ cdef class Sweeper(Pass):
         cdef bint calls_python = mover.calls_python or (self.weighs and self.score.calls_python)
         if self.weighs:
             self.score.share(0, row[END], row[LENGTH], row + SHARED)
+            if self.pit != NULL:
+                self.sample.begin(target.size)
         self.ends_row = False
         self.batch_trail = self._new_trail(steps) if self.keeps_trail else NULL
         while not self.ends_row:
@@ -72,6 +76,8 @@ cdef class Sweeper(Pass):
             done += self.steps
             if self.keeps_trail:
                 self.batch_trail += self.steps * self.n * target.size
+        if self.weighs and self.pit != NULL:
+            self.sample.finish(row[END], row, self.pit)
         self._end(moments)
         return True
 
@@ -151,10 +157,13 @@ cdef class Sweeper(Pass):
             for lane in range(bench.count if find_fault else 0):
                 if not bench.spare[lane] < INFINITY:
                     report_lane(self.score, 0, bench, lane)
+        cdef const double* before = self.zeros
+        if not were_equal:
+            before = row_of(self.source, self.n) + first
+        if self.weighs and self.pit != NULL:
+            self.sample.take(bench, first, self.stride, before)
         self.kernels.reweigh(
-            bench.count, log_weights,
-            self.zeros if were_equal else row_of(self.source, self.n) + first,
-            0 if were_equal else self.source.peak,
+            bench.count, log_weights, before, 0 if were_equal else self.source.peak,
             <const double*>bench.spare if self.weighs else self.zeros, &least, &summary[PEAK],
         )
         if self.kept_weights != NULL:

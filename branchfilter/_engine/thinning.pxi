@@ -138,7 +138,12 @@ cdef class ThinningRule(PopulationRule):
         cdef Spread rates
         cdef Py_ssize_t size
         self.round.rate.share(0, start, row[LENGTH], row + SHARED)
+        if self.sweeper.pit != NULL:
+            self.sweeper.sample.begin(self.cloud.size)
         self._open_records(&rates)
+        if self.sweeper.pit != NULL:  # from the signal at the first node alone
+            self.sweeper.sample.finish(start, row, self.sweeper.pit)
+            self.sweeper.pit = NULL
         # A telling measurement would multiply the population many times before it is centred
         # and thinned again.
         if self.may_add_nodes and (rates.greatest - rates.mean) * h > 2:
@@ -186,6 +191,8 @@ cdef class ThinningRule(PopulationRule):
                 )
             if not self.round.rates(bench, False):
                 self.round.rates(bench, True)
+            if self.sweeper.pit != NULL:
+                self.sweeper.sample.take(bench, first, self.shop.stride, self.sweeper.zeros)
             origin = origin if first else bench.spare[0]
             self.shop.kernels.reweigh(count, bench.weights, bench.spare, origin, self.sweeper.zeros,
                                       &low, &high)

@@ -69,9 +69,9 @@ cdef class Arena:
 
     cdef void* take(self, Py_ssize_t n_bytes) except NULL:
         # A spare line at each end keeps threads off each other's lines.
-        cdef unsigned char[::1] raw = np.zeros(n_bytes + 2 * CACHE_LINE, np.uint8)
+        raw = bytearray(n_bytes + 2 * CACHE_LINE)
         self.arrays.append(raw)
-        return <void*>((<uintptr_t>&raw[0] // CACHE_LINE + 1) * CACHE_LINE)
+        return <void*>((<uintptr_t><char*>raw // CACHE_LINE + 1) * CACHE_LINE)
 
     cdef double* doubles(self, Py_ssize_t count) except NULL:
         return <double*>self.take(count * sizeof(double))

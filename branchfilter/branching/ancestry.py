@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,6 +65,26 @@ class Ancestry(NamedTuple):
         window = self._resettled() if last > len(self.settled) else self
         for states, places in window.settled[first:last]:
             yield Generation(states, _followed(window.to_pivot, places))
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the window as named arrays. Places that are None are left out."""
+        arrays = {
+            "counts": np.array([len(self.settled), len(self.recent)]),
+            "to_pivot": self.to_pivot,
+        }
+        for k, (states, places) in enumerate([*self.settled, *self.recent]):
+            arrays |= {f"states_{k}": states, f"places_{k}": places}
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Ancestry:
+        """Return the window that gave the arrays."""
+        n_settled, n_recent = arrays["counts"]
+        nodes = tuple(
+            Generation(arrays[f"states_{k}"], arrays.get(f"places_{k}"))
+            for k in range(n_settled + n_recent)
+        )
+        return cls(nodes[:n_settled], nodes[n_settled:], arrays.get("to_pivot"))
 
     def _resettled(self) -> Ancestry:
         """Return the same window with its pivot at the present."""

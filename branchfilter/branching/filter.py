@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from .._checks import Array, Seed, one_of, positive_integer
+from .._checks import Array, Length, Seed, one_of, positive_integer
 from .._engine.records import Ensemble, RuleOptions
 from ..base import StateEstimator
 from ..model.bound import BoundModel
@@ -21,8 +21,8 @@ class BranchingFilter(StateEstimator[Any]):
     """Estimate a model's present state from an ensemble of trajectories that die and branch.
 
     The estimate tends to the exact posterior of any model; its error falls as
-    1/√`n_trajectories` or faster. One seed gives the same bits for any number of threads, however the
-    rows are split into calls.
+    1/√`n_trajectories` or faster. One seed gives the same bits for any number of threads, however
+    the rows are split into calls.
 
     Parameters
     ----------
@@ -30,9 +30,9 @@ class BranchingFilter(StateEstimator[Any]):
         Or pass it to `fit`.
     n_trajectories : int
         The size of the ensemble, M.
-    dt : float, optional
+    dt : float or Timedelta, optional
         The time between measurements that come without times.
-    max_step : float or "auto"
+    max_step : float, Timedelta or "auto"
         Each interval is cut into equal steps no longer than this. ``"auto"`` chooses them for
         each interval, from how fast the model changes where the ensemble is.
     scheme : {"auto", "euler", "weak2", "exact"}
@@ -61,7 +61,7 @@ class BranchingFilter(StateEstimator[Any]):
     Attributes
     ----------
     model_ : Model
-    time_ : float
+    time_ : float or date
     mean_ : ndarray of shape (n,)
     covariance_ : ndarray of shape (n, n)
     log_likelihood_ : float
@@ -88,8 +88,8 @@ class BranchingFilter(StateEstimator[Any]):
         model: Model | None = None,
         *,
         n_trajectories: int = 10_000,
-        dt: float | None = None,
-        max_step: float | str = "auto",
+        dt: Length | None = None,
+        max_step: Length | str = "auto",
         scheme: str = "auto",
         method: str | Rule = "weighted",
         sampling: str = "auto",

@@ -6,14 +6,16 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from .._checks import Array, Seed, is_number
+from .._checks import Array, Length, Seed, is_number
 from .._engine.records import Column
 from ..forecasting import forecast, held_inputs
 from ..model.bound import BoundModel
+from ..model.calendar import Calendar
 from ..model.model import Model
+from ..model.timeline import RowNames, as_moment, require_moment
 from ..recording import Recording, record_posteriors
 from ..results.posterior import Posterior
-from ..solver import RowNamer, Solver
+from ..solver import Solver
 from .filter import BranchingFilter
 from .rules import Rule
 from .solver import EnsembleState
@@ -29,9 +31,9 @@ class BranchingPredictor(BranchingFilter):
     Parameters
     ----------
     model : Model, optional
-    horizon : float or callable
+    horizon : float, Timedelta or callable
         The lead Δ, or a function that gives it from the present time t.
-    target_time : float
+    target_time : float or date
         In place of `horizon`, the one moment that every forecast is about. Once it has passed,
         filtering goes on, and asking for the forecast is an error.
     n_trajectories, dt, max_step, scheme, method, sampling, proposal, time_column, start, \
@@ -55,11 +57,11 @@ n_threads, progress, random_state
         self,
         model: Model | None = None,
         *,
-        horizon: float | Callable[[float], float] | None = None,
-        target_time: float | None = None,
+        horizon: Length | Callable[[float], Length] | None = None,
+        target_time: Any = None,
         n_trajectories: int = 10_000,
-        dt: float | None = None,
-        max_step: float | str = "auto",
+        dt: Length | None = None,
+        max_step: Length | str = "auto",
         scheme: str = "auto",
         method: str | Rule = "weighted",
         sampling: str = "auto",
@@ -92,8 +94,11 @@ n_threads, progress, random_state
     def prediction_(self) -> Posterior:
         """The forecast for the horizon or the target time, worked out when it is read."""
         fit = self._fitted()
-        now = fit.clock.time
-        return self._forecast(self._solver(fit), fit.state, now, self._lead(now), fit.last_row)
+        now, solver = fit.clock.time, self._solver(fit)
+        lead = self._lead(solver.bound, now, fit.clock.calendar)
+        posterior = self._forecast(solver, fit.state, now, lead, fit.last_row, fit.clock.calendar)
+        posterior.time = fit.clock.stamp(posterior.time)
+        return posterior
 
     def predict(
         self,
@@ -106,7 +111,7 @@ n_threads, progress, random_state
         """Do as `BranchingFilter.predict` does. With no `horizon`, predict `prediction_`."""
         if horizon is None:
             fit = self._fitted()
-            horizon = self._lead(fit.clock.time)
+            horizon = self._lead(self._solver(fit).bound, fit.clock.time, fit.clock.calendar)
             inputs = (
                 held_inputs(self._solver(fit).bound, fit.last_row) if inputs is None else inputs
             )
@@ -115,26 +120,27 @@ n_threads, progress, random_state
     def _make_solver(self, bound: BoundModel) -> Solver[Any]:
         if (self.horizon is None) == (self.target_time is None):
             raise ValueError("Give a BranchingPredictor either a horizon or a target_time.")
-        if self.horizon is None and not (
-            is_number(self.target_time) and math.isfinite(self.target_time or 0)
-        ):
-            raise ValueError(f"target_time must be a finite number; got {self.target_time!r}.")
-        if self.horizon is not None and not callable(self.horizon):
-            self._lead(0.0)
+        if self.target_time is not None:
+            require_moment(self.target_time, "target_time")
+        elif not callable(self.horizon):
+            self._lead(bound, 0.0, None)
         return super()._make_solver(bound)
 
-    def _lead(self, now: float, place: str = "") -> float:
-        place = place or f"t={now:.12g}"
+    def _lead(
+        self, bound: BoundModel, now: float, calendar: Calendar | None, place: str = ""
+    ) -> float:
+        place = place or (f"t={now:.12g}" if calendar is None else str(calendar.to_stamps(now)))
         # A time that is a sum of steps may pass the target by a rounding error.
         rounding = 4 * math.ulp(now)
         if self.target_time is not None:
-            if now - self.target_time > rounding:
+            left = as_moment(self.target_time, calendar, "target_time") - now
+            if left < -rounding:
                 raise ValueError(
-                    f"The target time {self.target_time:.12g} has passed at {place}, so there is "
+                    f"The target time {self.target_time} has passed at {place}, so there is "
                     "nothing to forecast. Set a later target_time, or use a smoother with point=."
                 )
-            return max(self.target_time - now, 0.0)
-        lead: Any = self.horizon(now) if callable(self.horizon) else self.horizon
+            return max(left, 0.0)
+        lead = bound.length(self.horizon(now) if callable(self.horizon) else self.horizon)
         if not (is_number(lead) and -rounding <= lead < math.inf):
             raise ValueError(
                 f"horizon must be a finite number that is not negative; it is {lead!r}"
@@ -149,10 +155,11 @@ n_threads, progress, random_state
         now: float,
         lead: float,
         row: Array | None,
+        calendar: Calendar | None,
     ) -> Posterior:
         posterior = forecast(solver, state, now, lead, held_inputs(solver.bound, row))
         if self.target_time is not None:
-            posterior.time = float(self.target_time)
+            posterior.time = as_moment(self.target_time, calendar, "target_time")
         return posterior
 
     def _fill(
@@ -160,14 +167,16 @@ n_threads, progress, random_state
         solver: Solver[EnsembleState],
         state: EnsembleState,
         rows: Array,
-        namer: RowNamer,
+        namer: RowNames,
         recording: Recording,
     ) -> tuple[EnsembleState, Array]:
         times = rows[:, Column.END].tolist()
-        leads = [self._lead(now, namer(k)) for k, now in enumerate(times)]
+        leads = [
+            self._lead(solver.bound, now, namer.calendar, f"row {k}") for k, now in enumerate(times)
+        ]
 
         def report(states: Iterator[EnsembleState]) -> Iterator[Posterior]:
             for k, state in enumerate(states):
-                yield self._forecast(solver, state, times[k], leads[k], rows[k])
+                yield self._forecast(solver, state, times[k], leads[k], rows[k], namer.calendar)
 
         return record_posteriors(solver, state, rows, namer, recording, report)

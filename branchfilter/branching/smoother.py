@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, Seed, require_memory
-from .._engine.records import Column, Ensemble, Figure, RuleOptions
-from ..exceptions import AncestryWarning, warn
+from .._checks import Array, Length, Seed, require_memory
+from .._engine.records import Column, Ensemble, RuleOptions
+from ..exceptions import AncestryWarning, Notice
 from ..model.bound import BoundModel
 from ..model.model import Model
-from ..recording import Recording
+from ..recording import blank_figures
 from ..results.ensemble import EnsemblePosterior
 from ..results.posterior import Posterior
 from ..smoothing import Remembering, SmootherMixin, SmoothingSolver
@@ -36,9 +36,9 @@ class BranchingSmoother(SmootherMixin, BranchingFilter):
     Parameters
     ----------
     model : Model, optional
-    lag : float, optional
+    lag : float or Timedelta, optional
         In units of time.
-    point : float, optional
+    point : float or date, optional
         With a continuous sensor, the nearest end of an interval stands for it.
     n_trajectories, dt, max_step, scheme, method, sampling, proposal, time_column, start, \
 n_threads, progress, random_state
@@ -63,11 +63,11 @@ n_threads, progress, random_state
         self,
         model: Model | None = None,
         *,
-        lag: float | None = None,
-        point: float | None = None,
+        lag: Length | None = None,
+        point: Any = None,
         n_trajectories: int = 10_000,
-        dt: float | None = None,
-        max_step: float | str = "auto",
+        dt: Length | None = None,
+        max_step: Length | str = "auto",
         scheme: str = "auto",
         method: str | Rule = "weighted",
         sampling: str = "auto",
@@ -119,8 +119,7 @@ class AncestralPosterior(EnsemblePosterior):
             weights = np.bincount(places, weights, states.shape[1]).astype(float, copy=False)
         super().__init__(time, Ensemble.of(states, weights), names)
         is_known = not np.ptp(states, axis=1).any()
-        #: The effective number of distinct ancestors.
-        self.n_ancestors = np.inf if is_known else self._ensemble.ess
+        self._n_ancestors = np.inf if is_known else self._ensemble.ess
 
 
 class EnsembleSmoothing(SmoothingSolver[EnsembleState]):
@@ -131,47 +130,36 @@ class EnsembleSmoothing(SmoothingSolver[EnsembleState]):
     window_type = Ancestry
 
     def step(
-        self, state: EnsembleState, row: Array, name_row: RowNamer
+        self, state: EnsembleState, row: Array, name_row: RowNamer, moments: bool
     ) -> tuple[EnsembleState, Array, Link]:
         """Take in one row, and add its link."""
-        figures, link = self.inner.advance_linked(state, row, name_row, False)
+        figures, link = self.inner.advance_linked(state, row, name_row, moments, False)
         return link.after, figures, link
 
     def as_posterior(self, node: Generation, state: EnsembleState, time: Any) -> AncestralPosterior:
         """Return the distribution of the present trajectories' ancestors at a node."""
         return AncestralPosterior(time, node, state.ensemble.weights, self.bound.state_names)
 
-    def through(
-        self,
-        state: Remembering[EnsembleState],
-        rows: Array,
-        name_row: RowNamer,
-        moments: bool,
-        progress: bool,
-    ) -> tuple[Remembering[EnsembleState], Array]:
-        """Advance through the rows, and warn if `smoothed_` now rests on few ancestors."""
-        state, figures = super().through(state, rows, name_row, moments, progress)
+    def review(
+        self, state: Remembering[EnsembleState], rows: Array, figures: Array, name_row: RowNamer
+    ) -> list[Notice]:
+        """Return the filter's warnings, and one if `smoothed_` now rests on few ancestors."""
+        notices = super().review(state, rows, figures, name_row)
         if state.window is not None:
-            self._review_ancestors([self.smoothed(state, 0.0, None)])
-        return state, figures
+            oldest = self.smoothed(state, 0.0, None)
+            notices += self.review_ancestors(oldest._n_ancestors, oldest.time)
+        return notices
 
-    def record(
-        self,
-        state: Remembering[EnsembleState],
-        rows: Array,
-        name_row: RowNamer,
-        recording: Recording,
-    ) -> tuple[Remembering[EnsembleState], Array]:
-        """Keep each row's estimate, and warn if any rests on few ancestors."""
-        thinnest: list[Posterior] = []
-
-        def watch(posterior: Posterior) -> None:
-            thinnest[:] = [min([*thinnest, posterior], key=_n_ancestors)]
-
-        recording.watchers.append(watch)
-        state, figures = super().record(state, rows, name_row, recording)
-        self._review_ancestors(thinnest)
-        return state, figures
+    def review_ancestors(self, count: float, time: float) -> list[Notice]:
+        """Return a warning if an estimate rests on so few effective ancestors."""
+        if count >= min(50, self.inner.size / 20):
+            return []
+        message = (
+            f"The smoothed estimate at t={time:.12g} rests on an effective {count:.3g} distinct "
+            f"ancestors of {self.inner.size:,} trajectories, so it is noisy and too narrow. Use a "
+            "shorter lag, or raise n_trajectories."
+        )
+        return [(AncestryWarning, message)]
 
     def whole_interval(
         self, state: EnsembleState, rows: Array, name_row: RowNamer, progress: bool
@@ -181,10 +169,10 @@ class EnsembleSmoothing(SmoothingSolver[EnsembleState]):
             raise no_density("thinning takes no common steps")
         plan = DensityPlan(self.bound, *self.stepping)
         forward, sampler = self.inner.with_plan(plan), BackwardSampler(plan)
-        first, links, figures, n_kept = state, [], np.empty((len(rows), Figure.MOMENTS)), 0
+        first, links, figures, n_kept = state, [], blank_figures(self.bound, len(rows)), 0
         for k in counted(range(len(rows)), len(rows), progress):
             figures[k], link = forward.advance_linked(
-                state, rows[k : k + 1], shifted(name_row, k), True
+                state, rows[k : k + 1], shifted(name_row, k), True, True
             )
             sampler.require_density(state.ensemble, link, rows[k])
             n_kept += 2 * link.after.ensemble.storage.size + (
@@ -216,17 +204,3 @@ class EnsembleSmoothing(SmoothingSolver[EnsembleState]):
                 places = sampler.parents(places, before.ensemble, link, rows[k], rng)
 
         return state, figures, backwards()
-
-    def _review_ancestors(self, posteriors: list[Posterior]) -> None:
-        for posterior in posteriors:
-            if (count := _n_ancestors(posterior)) < min(50, self.inner.size / 20):
-                warn(
-                    f"The smoothed estimate at t={posterior.time:.12g} rests on an effective "
-                    f"{count:.3g} distinct ancestors of {self.inner.size:,} trajectories, so it is "
-                    "noisy and too narrow. Use a shorter lag, or raise n_trajectories.",
-                    AncestryWarning,
-                )
-
-
-def _n_ancestors(posterior: Posterior) -> float:
-    return posterior.n_ancestors if isinstance(posterior, AncestralPosterior) else np.inf

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -12,14 +13,15 @@ from numpy.typing import NDArray
 from .._checks import Array, Key, positive_integer, require_memory
 from .._core import Engine, openmp_threads
 from .._engine.records import Ensemble, Figure, RuleOptions
-from ..exceptions import CollapseWarning, RateBoundWarning, warn
+from ..exceptions import CollapseWarning, Notice, RateBoundWarning
 from ..model.diagnosis import explained
 from ..model.plan import Plan
 from ..results.ensemble import EnsemblePosterior
-from ..solver import EnginePool, RowNamer, Solver
+from ..solver import EnginePool, RowNamer, Solver, name_rows
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
+_SAVED_SUMS = ("moments", "peak", "total", "ess", "has_dead", "step_hint", "sweeps")
 
 
 class EnsembleState(NamedTuple):
@@ -89,13 +91,13 @@ class EnsembleSolver(Solver[EnsembleState]):
         return EnsembleState(ensemble, state.key), figures
 
     def advance_linked(
-        self, state: EnsembleState, row: Array, name_row: RowNamer, keeps_trail: bool
+        self, state: EnsembleState, row: Array, name_row: RowNamer, moments: bool, keeps_trail: bool
     ) -> tuple[Array, Link]:
         """Take in a table of one row, and return its figures and its link."""
         if self.options.name != "weighted" and state.ensemble.total != state.ensemble.size:
             raise ValueError("A smoother cannot change its rule midway. Call fit to start afresh.")
         ensemble, figures, parents, trail = self._engines.call(
-            Engine.run_with_lineage, (*state, row, keeps_trail), row, name_row
+            Engine.run_with_lineage, (*state, row, moments, keeps_trail), row, name_row
         )
         return figures, Link(EnsembleState(ensemble, state.key), parents, trail)
 
@@ -110,31 +112,62 @@ class EnsembleSolver(Solver[EnsembleState]):
         """Return the weighted ensemble as a distribution."""
         return EnsemblePosterior(time, state.ensemble, self.bound.state_names)
 
-    def review(self, figures: Array, name_row: RowNamer) -> None:
-        """Warn if the ensemble collapsed, or the rule could not follow the event rate."""
-        exceeded = figures[:, Figure.EXCEEDED]
-        if exceeded.any():
+    def mean(self, state: EnsembleState) -> Array:
+        """Return the mean alone."""
+        return state.ensemble.moments[: self.bound.n_states].copy()
+
+    def shape(self) -> dict[str, Any]:
+        """Return what must be the same for a saved state to suit this solver."""
+        return super().shape() | {"n_trajectories": self.size}
+
+    def to_arrays(self, state: EnsembleState) -> dict[str, Any]:
+        """Return the ensemble as named arrays."""
+        ensemble = state.ensemble
+        return {
+            "states": ensemble.states.T,
+            "log_weights": ensemble.storage[-1, : ensemble.size],
+            **{name: np.asarray(getattr(ensemble, name)) for name in _SAVED_SUMS},
+        }
+
+    def from_arrays(self, arrays: Mapping[str, Any], key: Key) -> EnsembleState:
+        """Return the state that `to_arrays` was given."""
+        storage = np.ascontiguousarray(np.vstack([arrays["states"], arrays["log_weights"]]), float)
+        sums = {name: arrays[name].item() for name in _SAVED_SUMS if name != "moments"}
+        return EnsembleState(Ensemble(storage, storage.shape[1], arrays["moments"], **sums), key)
+
+    def review(
+        self, state: EnsembleState, rows: Array, figures: Array, name_row: RowNamer
+    ) -> list[Notice]:
+        """Return warnings if the ensemble collapsed, or the rule could not follow its events."""
+        fewest = min(10.0, 1 + 0.02 * (self.size - 1))
+        notices = super().review(state, rows, figures, name_row)
+        if len(figures) == 1:  # an online call, where whole-array operations would take longest
+            only = figures[0].tolist()
+            if not (notices or only[Figure.EXCEEDED] or only[Figure.WEIGHED_ESS] < fewest):
+                return []
+        ess = np.where(
+            figures[:, Figure.LOG_LIKELIHOOD] < _BEYOND_PRECISION,
+            1.0,
+            figures[:, Figure.WEIGHED_ESS],
+        )
+        if len(collapsed := np.flatnonzero(ess < fewest)):
+            message = (
+                f"The ensemble collapsed at {name_rows(collapsed, name_row)}: the measurement "
+                f"{rows[collapsed[0], -self.bound.sensor.size :].tolist()} left an effective "
+                f"{ess[collapsed[0]]:.3g} of {self.size:,} trajectories, so estimates from there "
+                "on are unreliable. If it is an outlier, replace it by NaN or give a "
+                "SampledSensor a df. Otherwise raise n_trajectories, or check noise."
+            )
+            notices = [(CollapseWarning, message)]
+        if (exceeded := figures[:, Figure.EXCEEDED]).any():
             what, cure = "the bound", 'Use bound="auto", or a higher number.'
             if self.options.is_linear:
                 what, cure = "1 / h", 'Use rule="exact".'
             elif not self.options.bound:
                 cure = 'A few times do little harm; else give a number, or use method="weighted".'
-            warn(
+            message = (
                 f"The event rate |λ| exceeded {what} {exceeded.sum():,.0f} times, first at "
-                f"{name_row(int((exceeded > 0).argmax()))}, so the data were under-used. {cure}",
-                RateBoundWarning,
+                f"{name_row(int((exceeded > 0).argmax()))}, so the data were under-used. {cure}"
             )
-        fewest = min(10.0, 1 + 0.02 * (self.size - 1))
-        terms = figures[:, Figure.LOG_LIKELIHOOD]
-        collapsed = (figures[:, Figure.WEIGHED_ESS] < fewest) | (terms < _BEYOND_PRECISION)
-        if collapsed.any():
-            first, others = int(collapsed.argmax()), int(collapsed.sum()) - 1
-            ess = 1.0 if terms[first] < _BEYOND_PRECISION else figures[first, Figure.WEIGHED_ESS]
-            warn(
-                f"The ensemble collapsed at {name_row(first)}"
-                + (f" and at {others} later row{'s' * (others > 1)}" if others else "")
-                + f": the measurement left an effective {ess:.3g} of {self.size:,} trajectories, "
-                "so estimates from there on are unreliable. If it is an outlier, replace it by NaN "
-                "or give a SampledSensor a df. Otherwise raise n_trajectories, or check noise.",
-                CollapseWarning,
-            )
+            notices.append((RateBoundWarning, message))
+        return notices

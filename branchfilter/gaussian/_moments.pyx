@@ -10,7 +10,7 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, M_PI, NAN, ceil, fabs, hypot, log, pow, rint, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, ceil, erfc, fabs, hypot, log, pow, rint, sqrt
 from libc.string cimport memcpy, memset
 
 from branchfilter._kernels.runner cimport Arena, Program
@@ -44,6 +44,7 @@ cdef class MomentEngine:
     cdef double* joint
     cdef double* innovation
     cdef double* known
+    cdef double* scores  # each component's innovation in its own standard deviations
     cdef double* square  # three matrices of scratch
 
     def __init__(self, plan):
@@ -64,6 +65,7 @@ cdef class MomentEngine:
         self.joint = self.arena.doubles((m + 2 * n) * self.width)
         self.known = self.arena.doubles(1 + plan.n_known)
         self.innovation = self.known + 1 + self.n_inputs
+        self.scores = self.arena.doubles(m)
         self.square = self.arena.doubles(3 * max(n, m) ** 2)
 
     def run(self, belief, double step_hint, const double[:, ::1] rows, bint moments, bint links):
@@ -73,8 +75,9 @@ cdef class MomentEngine:
         it and then, for the standardised states, u_before = a + B u_after + noise: a, B, the
         noise's covariance, and a factor by which all older conditional covariances shrink.
         """
-        cdef Py_ssize_t k, n = self.n, n_rows = rows.shape[0], size = n + n * n
-        cdef Py_ssize_t width = MOMENTS + (size if moments else 0), link_size = 2 * size + n * n + 1
+        cdef Py_ssize_t j, k, n = self.n, n_rows = rows.shape[0], size = n + n * n
+        cdef Py_ssize_t width = MOMENTS + (size + self.m if moments else 0)
+        cdef Py_ssize_t link_size = 2 * size + n * n + 1
         if len(belief) != size or rows.shape[1] != KNOWN + self.plan.n_known:
             raise ValueError("The belief or the table of rows does not fit the plan.")
         for k in range(n_rows):
@@ -98,6 +101,10 @@ cdef class MomentEngine:
                 if moments:
                     memcpy(figures + MOMENTS, self.mean, n * sizeof(double))
                     gram(figures + MOMENTS + n, self.factor, n, n, n)
+                    for j in range(self.m):
+                        figures[MOMENTS + size + j] = (
+                            erfc(-sqrt(0.5) * self.scores[j]) / 2 if rows[k, MEASURED] else NAN
+                        )
                 figures += width
                 link = link + link_size if links else NULL
                 if k % 256 == 255:
@@ -206,10 +213,13 @@ cdef class MomentEngine:
         cdef double z, distance = 0
         cdef int i, m = self.m
         for i in range(m):
+            z = row[KNOWN + self.n_inputs + i]
+            self.scores[i] = NAN if z != z else self.innovation[i] / sqrt(
+                inner_product(self._at(i, 0), self._at(i, 0), i + 1)
+            )
             self.innovation[i] -= inner_product(self._at(i, 0), self.innovation, i)
             self.innovation[i] /= self._at(i, i)[0]
             distance += self.innovation[i] * self.innovation[i]
-            z = row[KNOWN + self.n_inputs + i]
             if z == z:
                 figures[LOG_LIKELIHOOD] -= log(self._at(i, i)[0] * sqrt(2 * M_PI))
         figures[LOG_LIKELIHOOD] -= 0.5 * min(distance, 1e200)

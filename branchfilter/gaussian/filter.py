@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
+from .._checks import Length
 from ..base import StateEstimator
 from ..model.bound import BoundModel
 from ..model.model import Model
@@ -30,7 +31,7 @@ class KalmanFilter(StateEstimator[Any]):
         ``"cubature"`` averages over 2n points, and needs no derivatives.
     dt, time_column, start, progress
         As for `BranchingFilter`.
-    max_step : float or "auto"
+    max_step : float, Timedelta or "auto"
         The longest step of the moment equations. ``"auto"`` holds each step's error to a
         millionth of a standard deviation.
     scheme : {"auto", "euler", "weak2", "exact"}
@@ -40,7 +41,7 @@ class KalmanFilter(StateEstimator[Any]):
     Attributes
     ----------
     model_ : Model
-    time_ : float
+    time_ : float or date
     mean_ : ndarray of shape (n,)
     covariance_ : ndarray of shape (n, n)
     log_likelihood_ : float
@@ -60,8 +61,8 @@ class KalmanFilter(StateEstimator[Any]):
         model: Model | None = None,
         *,
         approximation: str = "extended",
-        dt: float | None = None,
-        max_step: float | str = "auto",
+        dt: Length | None = None,
+        max_step: Length | str = "auto",
         scheme: str = "auto",
         time_column: Hashable | None = None,
         start: str = "auto",

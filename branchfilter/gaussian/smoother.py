@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-from .._checks import Array, one_of, require_memory
+from .._checks import Array, Length, one_of, require_memory
 from .._engine.records import Column
 from ..model.bound import BoundModel
 from ..model.model import Model
@@ -29,9 +29,9 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
     Parameters
     ----------
     model : Model, optional
-    lag : float, optional
+    lag : float or Timedelta, optional
         In units of time.
-    point : float, optional
+    point : float or date, optional
         With a continuous sensor, the nearest end of an interval stands for it.
     form : {"bank", "differential"}
         How a lag is kept. ``"bank"`` runs one fixed-point smoother for each node in the window.
@@ -58,12 +58,12 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
         self,
         model: Model | None = None,
         *,
-        lag: float | None = None,
-        point: float | None = None,
+        lag: Length | None = None,
+        point: Any = None,
         form: str = "bank",
         approximation: str = "extended",
-        dt: float | None = None,
-        max_step: float | str = "auto",
+        dt: Length | None = None,
+        max_step: Length | str = "auto",
         scheme: str = "auto",
         time_column: Hashable | None = None,
         start: str = "auto",
@@ -95,9 +95,11 @@ class GaussianSmoothing(SmoothingSolver[Belief]):
 
     inner: GaussianSolver
 
-    def step(self, state: Belief, row: Array, name_row: RowNamer) -> tuple[Belief, Array, Link]:
+    def step(
+        self, state: Belief, row: Array, name_row: RowNamer, moments: bool
+    ) -> tuple[Belief, Array, Link]:
         """Take in one row, and add its link."""
-        state, figures, (link,) = self.inner.advance_linked(state, row, name_row)
+        state, figures, (link,) = self.inner.advance_linked(state, row, name_row, moments)
         return state, figures, link
 
     def as_posterior(self, node: tuple[Array, Array], state: Belief, time: Any) -> Posterior:
@@ -110,6 +112,6 @@ class GaussianSmoothing(SmoothingSolver[Belief]):
         """Filter forwards, then smooth backwards."""
         size = 160 + 6 * self.bound.n_states**2
         require_memory(len(rows) * size, f"Smoothing {len(rows):,} rows", "Give a lag.")
-        end, figures, links = self.inner.advance_linked(state, rows, name_row)
+        end, figures, links = self.inner.advance_linked(state, rows, name_row, True)
         nodes = zip(smooth_backwards(state, links)[1:], rows[:, Column.END], strict=True)
         return end, figures, enumerate(self.as_posterior(node, end, time) for node, time in nodes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,17 @@ class Link(NamedTuple):
     covariance: Array
     shrink: float
 
+    @classmethod
+    def unpacked(cls, row: Array, n: int) -> Link:
+        """Return the link whose parts lie end to end in `row`."""
+        size = n + n * n
+        slopes, covariance = row[size + n : -1].reshape(2, n, n)
+        return cls(Belief(row[:size], math.inf), row[size : size + n], slopes, covariance, row[-1])
+
+    def packed(self) -> Array:
+        """Return the parts end to end."""
+        return np.concatenate([self.after.packed, *(np.ravel(part) for part in self[1:])])
+
 
 class GaussianSolver(Solver[Belief]):
     """A Gaussian approximation, bound to a model."""
@@ -72,20 +84,17 @@ class GaussianSolver(Solver[Belief]):
         return Belief(packed, hint), figures
 
     def advance_linked(
-        self, state: Belief, rows: Array, name_row: RowNamer
+        self, state: Belief, rows: Array, name_row: RowNamer, moments: bool
     ) -> tuple[Belief, Array, list[Link]]:
         """Do as `advance` does, and add each row's link."""
         packed, hint, figures, table = self._engines.call(
-            MomentEngine.run, (*state, rows, False, True), rows, name_row
+            MomentEngine.run, (*state, rows, moments, True), rows, name_row
         )
-        n = self.bound.n_states
-        size = n + n * n
-        matrices = table[:, size + n : -1].reshape(-1, 2, n, n)
-        links = [
-            Link(Belief(row[:size], hint), row[size : size + n], pair[0], pair[1], row[-1])
-            for row, pair in zip(table, matrices, strict=True)
-        ]
-        return Belief(packed, hint), figures, links
+        return (
+            Belief(packed, hint),
+            figures,
+            [Link.unpacked(row, self.bound.n_states) for row in table],
+        )
 
     def coast(self, state: Belief, rows: Array, name_row: RowNamer) -> tuple[Belief, Array]:
         """Follow the moment equations."""
@@ -97,8 +106,21 @@ class GaussianSolver(Solver[Belief]):
         covariance = sum(np.outer(column, column) for column in state.factor.T)
         return GaussianPosterior(time, state.mean, np.asarray(covariance), self.bound.state_names)
 
-    def review(self, figures: Array, name_row: RowNamer) -> None:
-        """Do nothing: a Gaussian approximation has no sign of its own health."""
+    def mean(self, state: Belief) -> Array:
+        """Return the mean alone."""
+        return state.mean.copy()
+
+    def to_arrays(self, state: Belief) -> dict[str, Any]:
+        """Return the belief as named arrays."""
+        return {
+            "mean": state.mean,
+            "factor": state.factor,
+            "step_hint": np.asarray(state.step_hint),
+        }
+
+    def from_arrays(self, arrays: Mapping[str, Any], key: Key) -> Belief:
+        """Return the belief that `to_arrays` was given."""
+        return Belief(np.append(arrays["mean"], arrays["factor"]), arrays["step_hint"].item())
 
     def _explained(self, error: EngineError, row: Array, place: str) -> ValueError:
         cure = 'Try approximation="cubature", a lower max_step, or BranchingFilter.'

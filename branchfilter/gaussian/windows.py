@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,6 +62,15 @@ class Bank(NamedTuple):
         for index in range(first, last):
             yield Relation(*(part[index] for part in self.nodes)).moments()
 
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the window as named arrays."""
+        return self.nodes._asdict()
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Bank:
+        """Return the window that gave the arrays."""
+        return cls(Relation(*(arrays[name] for name in Relation._fields)))
+
 
 class Differential(NamedTuple):
     """Demin's fixed-lag equations: only the oldest node is smoothed, and it moves with time.
@@ -105,6 +114,19 @@ class Differential(NamedTuple):
             yield _unstandardised(self.oldest, *self.standardised.moments())
         elif first < last:
             yield from smooth_backwards(self.oldest, self.links)[first:last]
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the window as named arrays."""
+        links = np.array([link.packed() for link in self.links])
+        own = {"oldest": self.oldest.packed, "links": links, "growth": np.asarray(self.growth)}
+        return self.standardised._asdict() | own
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Differential:
+        """Return the window that gave the arrays."""
+        relation = Relation(*(arrays[name] for name in Relation._fields))
+        links = tuple(Link.unpacked(row, len(relation.mean)) for row in arrays["links"])
+        return cls(Belief(arrays["oldest"], np.inf), links, relation, arrays["growth"].item())
 
 
 def smooth_backwards(start: Belief, links: Sequence[Link]) -> list[tuple[Array, Array]]:

@@ -12,6 +12,7 @@ from .._checks import is_number, list_of_names
 from ..exceptions import SlowFunctionWarning, warn
 from ..tape.graph import Expression, Node, reachable
 from .arguments import UserFunction
+from .calendar import as_length, is_date
 from .coefficient import Coefficient, Path, Scope
 from .distributions import RandomVector, is_distribution
 from .jumps import BoundJumps
@@ -31,8 +32,12 @@ class BoundModel:
     def __init__(self, model: Model) -> None:
         self.model = model = model.__sklearn_clone__()
         self.input_names = model._checked_inputs()
-        if model.t0 is not None and not (is_number(model.t0) and math.isfinite(model.t0)):
-            raise ValueError(f"t0 must be a finite number or None; got {model.t0!r}.")
+        is_dated = is_date(model.t0)
+        start = 0.0 if model.t0 is None or is_dated else self.length(model.t0)
+        if not (is_number(start) and math.isfinite(start)):
+            raise ValueError(f"t0 must be a finite number, a date or None; got {model.t0!r}.")
+        #: The time at which `initial` holds, unless the data say otherwise.
+        self.start = float(start)
         initial = model.initial
         if callable(initial) and not is_distribution(initial):
             initial = UserFunction(initial, "initial", (), model.params).call({})
@@ -45,7 +50,7 @@ class BoundModel:
         self.t, self.h, self.end = self.graph.leaves("time", 3)
         self.x = self.graph.leaves("x", n)
         self.inputs = self.graph.leaves("input", len(self.input_names))
-        scope = scope.offering("t", self.t, probe_times(model.t0 or 0.0))
+        scope = scope.offering("t", self.t, probe_times(self.start))
         scope = scope.offering("x", self.x, probe_states(self.initial))
         input_probes = probe_values(len(self.inputs)).T
         for name, node, probes in zip(self.input_names, self.inputs, input_probes, strict=True):
@@ -73,6 +78,10 @@ class BoundModel:
             [self._inputs_used([e]) for e in self.sensor.by_component()]
         )
         self.typical_inputs = [self.sensor.typical_value(name) for name in self.input_names]
+
+    def length(self, value: Any) -> Any:
+        """Return durations as numbers of the model's time units, and anything else as it is."""
+        return as_length(value, self.model.time_unit)
 
     def _state_names(self) -> list[Any]:
         if self.model.state_names is None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._checks import Seed, list_of_names
+from .._checks import Seed, Text, list_of_names
 from .arguments import UserFunction
 from .bound import BoundModel
 from .component import Component
@@ -17,13 +17,6 @@ from .sensors import Sensor
 from .simulation import Simulation, simulate
 
 _RESERVED = ("t", "x", "z")
-
-
-class _Text(str):
-    """A string that a console or notebook shows as it would print."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 class Model(Component):
@@ -49,10 +42,11 @@ class Model(Component):
     inputs : sequence of str
         Names of known numbers that come with each measurement, such as controls. A row's values
         hold over the interval that ends at that row.
-    t0 : float, optional
+    t0 : float or date, optional
         When `initial` holds. By default the start of the data, or 0 if that has no time stamps.
-    time_unit : str, optional
-        What one unit of time is, such as ``"h"``.
+    time_unit : str or Timedelta, optional
+        What one unit of time is, such as ``"h"``, ``"day"`` or ``"year"`` (365.25 days). Dates
+        and durations need it. With dates, a function's ``t`` counts from `t0` or the first date.
     state_names : sequence of length n, optional
         For tables and plots. By default x0, x1, ...
 
@@ -81,8 +75,8 @@ class Model(Component):
         jumps: Jumps | None = None,
         params: Mapping[str, Any] | None = None,
         inputs: Sequence[str] = (),
-        t0: float | None = None,
-        time_unit: str | None = None,
+        t0: Any = None,
+        time_unit: Any = None,
         state_names: Sequence[str] | None = None,
     ) -> None:
         self.drift = drift
@@ -121,11 +115,11 @@ class Model(Component):
     def simulate(
         self,
         n_steps: int | None = None,
-        dt: float | None = None,
+        dt: Any = None,
         *,
         t: ArrayLike | None = None,
         inputs: Any = None,
-        max_step: float | str = "auto",
+        max_step: Any = "auto",
         scheme: str = "auto",
         random_state: Seed = None,
     ) -> Simulation:
@@ -160,7 +154,7 @@ class Model(Component):
         str
             One line per coefficient.
         """
-        return _Text(BoundModel(self).explain())
+        return Text(BoundModel(self).explain())
 
     def _checked_inputs(self) -> list[str]:
         """Check what can be checked without calling anything, and return the input names."""

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._checks import Array, list_of_names, positive_integer, positive_number
-from ..tape.graph import Expression, Node, apply, depends_on, dot, total
-from ..tape.ufuncs import is_nan, where
+from ..tape.graph import Expression, LaneFunction, Node, apply, depends_on, dot, total
+from ..tape.ufuncs import NUMERIC, is_nan, where
 from .arguments import UserFunction, as_numbers
 from .coefficient import Coefficient, Scope
 from .distributions import RandomVector, is_distribution
@@ -167,6 +169,17 @@ class NoisySignal(BoundSensor):
         """Return the log-density of the components of z that were measured."""
         return self.log_density(*self.moments(at, x, integrals, t, length))
 
+    def probability_below(self, mean: Vector, covariance: Matrix) -> list[Expression]:
+        """Return the marginal distribution function of each component, at z."""
+        residuals = [z - centre for z, centre in zip(self.z, mean, strict=True)]
+        scores = [
+            (wrapped(residual) if i in self.angles else residual) * (1.0 / apply("sqrt", row[-1]))
+            for i, (residual, row) in enumerate(zip(residuals, covariance, strict=True))
+        ]
+        if self.df is None:
+            return [NUMERIC["ndtr"](score) for score in scores]
+        return [*self.scope.graph.call(_StudentDistribution(self.df, self.size), scores)]
+
     def log_density(self, mean: Vector, covariance: Matrix) -> Expression:
         """Return the log-density of z about a mean."""
         # A hole becomes an independent unit normal that sits at its mean, and is not counted.
@@ -219,6 +232,14 @@ class NoisySignal(BoundSensor):
         z = z + noise
         z[:, self.angles] = (z[:, self.angles] + np.pi) % (2 * np.pi) - np.pi
         return z
+
+
+class _StudentDistribution(NamedTuple):
+    df: float
+    n_results: int
+
+    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
+        return partial(special.stdtr, self.df)
 
 
 class GivenDensity(BoundSensor):

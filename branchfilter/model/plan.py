@@ -14,6 +14,7 @@ from .accuracy import scan_tape, trial_tape
 from .bound import BoundModel
 from .evaluator import Evaluator, Vector
 from .linear import exact_transition, has_exact_step, linear_parts, noise_covariance
+from .observation import NoisySignal
 from .schemes import SCHEMES, Integrands, Step, drift_change, integrate
 
 #: Trajectories in a block: few enough for the L1 cache, or enough to pay for a Python call.
@@ -37,6 +38,7 @@ class Tapes:
             )
         if scheme == "auto":
             self.scheme = "exact" if is_linear else "weak2"
+        max_step = bound.length(max_step)
         self.is_step_automatic = isinstance(max_step, str) and max_step == "auto"
         self.max_step = math.inf
         if not self.is_step_automatic and max_step != math.inf:
@@ -82,6 +84,7 @@ class Plan(Tapes):
         n_integrals = len(bound.sensor.integrands(Evaluator(bound), bound.x, bound.t))
         self.integrals = bound.graph.leaves("integral", n_integrals)
         self._elapsed, self._length = bound.graph.leaves("own time", 2)
+        self.has_pit = isinstance(bound.sensor, NoisySignal)
         self._motions: dict[bool, Motion] = {}
         self._log_likelihood: Listing | None = None
 
@@ -104,15 +107,28 @@ class Plan(Tapes):
         """
         if self._log_likelihood is None:
             bound, at = self.bound, Evaluator(self.bound)
-            if self.own_times:
-                now, rows = bound.t + self._elapsed, [self._elapsed]
-                held = [value * bound.h for value in bound.sensor.integrands(at, bound.x, now)]
-                score = bound.sensor.log_likelihood(at, bound.x, held, now, bound.h) * (1 / bound.h)
-            else:
-                rows = self.integrals
-                score = bound.sensor.log_likelihood(at, bound.x, rows, bound.t, bound.h)
-            self._log_likelihood = self.listing(at, [score], [*bound.x, *rows])
+            rows, integrals, now = self._at_measurement(at)
+            score = bound.sensor.log_likelihood(at, bound.x, integrals, now, bound.h)
+            score = score * (1 / bound.h) if self.own_times else score
+            self._log_likelihood = self.listing(at, [score], rows)
         return self._log_likelihood
+
+    def probability_below(self) -> Listing:
+        """Return the tape that gives each component's chance of being below the measurement."""
+        bound, at = self.bound, Evaluator(self.bound)
+        assert isinstance(bound.sensor, NoisySignal)
+        rows, integrals, now = self._at_measurement(at)
+        moments = bound.sensor.moments(at, bound.x, integrals, now, bound.h)
+        return self.listing(at, bound.sensor.probability_below(*moments), rows)
+
+    def _at_measurement(self, at: Evaluator) -> tuple[list[Node], Vector, Expression]:
+        """Return a sensor's rows, its integrals and its time."""
+        bound = self.bound
+        if not self.own_times:
+            return [*bound.x, *self.integrals], self.integrals, bound.t
+        now = bound.t + self._elapsed
+        held = [value * bound.h for value in bound.sensor.integrands(at, bound.x, now)]
+        return [*bound.x, self._elapsed], held, now
 
     def reference(self) -> Listing:
         """Return the tape that scores a continuous measurement against a signal of zero."""

@@ -12,10 +12,11 @@ from .._core import Engine
 from .._engine.records import Column, EngineError, RuleOptions
 from .._kernels.runner import evaluate
 from .bound import BoundModel
+from .calendar import as_stamps
 from .diagnosis import explained
 from .evaluator import Evaluator, Vector
 from .plan import Plan
-from .timeline import Clock, fill_inputs, name_row, require_intervals, schedule
+from .timeline import Clock, RowNames, fill_inputs, require_intervals, schedule
 
 #: Trajectories that cross each interval together, so that the automatic step can be checked.
 _COMPANIONS = 128
@@ -27,14 +28,14 @@ class Simulation:
 
     Attributes
     ----------
-    time : ndarray of shape (K,)
+    time : ndarray or pandas index of shape (K,)
         The time of each measurement; for a continuous sensor, the end of its interval.
     states : ndarray of shape (K, n)
         The true state at those times, in line with an estimator's rows.
     measurements : ndarray of shape (K, m)
     """
 
-    time: Array
+    time: Any
     states: Array
     measurements: Array
 
@@ -42,7 +43,8 @@ class Simulation:
 def simulate(plan: Plan, n_steps: Any, dt: Any, t: Any, inputs: Any, seed: Seed) -> Simulation:
     """Do the work of `Model.simulate`."""
     bound, n = plan.bound, plan.n_states
-    rows = _rows(bound, n_steps, dt, t)
+    rows, clock = _rows(bound, n_steps, dt, t)
+    name_row = RowNames(rows, 0, clock.calendar)
     rows[:, Column.MEASURED] = True
     require_intervals(bound, rows)
     fill_inputs(bound, rows, inputs)
@@ -57,7 +59,7 @@ def simulate(plan: Plan, n_steps: Any, dt: Any, t: Any, inputs: Any, seed: Seed)
     try:
         engine.run(start, draw_key(rng), rows, False, path)
     except EngineError as error:
-        raise explained(error, plan, rows[engine.row], name_row(rows, engine.row, 0)) from None
+        raise explained(error, plan, rows[engine.row], name_row(engine.row)) from None
     states = path[:, :n].copy()
 
     leaves = [*bound.shared, *bound.x, *plan.integrals]
@@ -72,18 +74,18 @@ def simulate(plan: Plan, n_steps: Any, dt: Any, t: Any, inputs: Any, seed: Seed)
     if not is_finite.all():
         k = int(is_finite.argmin())
         raise ValueError(
-            f"The sensor gave {measurements[k].tolist()} at {name_row(rows, k, 0)}, for "
+            f"The sensor gave {measurements[k].tolist()} at {name_row(k)}, for "
             f"x={states[k].tolist()}. Check its signal and noise, or its sample, at that state."
         )
-    return Simulation(rows[:, Column.END].copy(), states, measurements)
+    return Simulation(clock.stamp(rows[:, Column.END].copy()), states, measurements)
 
 
-def _rows(bound: BoundModel, n_steps: Any, dt: Any, t: Any) -> Array:
-    stamps = None if t is None else np.asarray(t, dtype=float).reshape(-1)
+def _rows(bound: BoundModel, n_steps: Any, dt: Any, t: Any) -> tuple[Array, Clock]:
+    stamps = None if t is None else as_stamps(t, "t")
     if stamps is not None and n_steps not in (None, len(stamps)):
         raise ValueError(f"n_steps is {n_steps}, and t has {len(stamps)} times. Give one of them.")
     n_rows = positive_integer(n_steps if stamps is None else len(stamps), "n_steps")
     width = 16 + 3 * len(bound.shared) + 2 * (bound.n_states + bound.sensor.size) ** 2
     require_memory(n_rows * width, f"n_steps={n_rows:,}", "Simulate fewer rows.")
-    spacing = None if dt is None else positive_number(dt, "dt")
-    return schedule(bound, Clock.at_start(bound), n_rows, stamps, spacing)[0]
+    spacing = None if dt is None else positive_number(bound.length(dt), "dt")
+    return schedule(bound, Clock.at_start(bound), n_rows, stamps, spacing)

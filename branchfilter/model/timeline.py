@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, as_floats, is_number
 from .._engine.records import Column
 from .bound import BoundModel
+from .calendar import Calendar, as_stamps, is_date, is_duration, missing_time, mixed_kinds
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -26,12 +28,54 @@ class Clock(NamedTuple):
     anchor: float
     dt: float | None
     ticks: int
+    calendar: Calendar | None  # None where times are plain numbers
 
     @classmethod
     def at_start(cls, bound: BoundModel) -> Clock:
         """Return the clock before any data."""
-        time = float(bound.model.t0 or 0.0)
-        return cls(time, bound.model.t0 is not None, 0, time, None, 0)
+        t0, calendar = bound.model.t0, None
+        if t0 is not None and not is_number(t0):
+            calendar = Calendar.starting(None, t0, bound.model.time_unit)
+        return cls(bound.start, t0 is not None, 0, bound.start, None, 0, calendar)
+
+    def reading(self, bound: BoundModel, stamps: Any) -> tuple[Array, Calendar | None]:
+        """Return the times of stamps from `as_stamps`, and the calendar that they are in."""
+        calendar = self.calendar
+        if self.n_rows == 0:
+            calendar = Calendar.starting(stamps, bound.model.t0, bound.model.time_unit)
+        return as_times(stamps, calendar, "t"), calendar
+
+    def is_before(self, stamps: Any) -> bool:
+        """Return whether rows have been taken in, and these stamps start later than they end."""
+        if stamps is None or self.n_rows == 0:
+            return False
+        return bool(as_times(stamps[:1], self.calendar, "t")[0] > self.time)
+
+    def stamp(self, time: Any) -> Any:
+        """Return a time, or an array of them, in the form that the data's times had."""
+        return time if self.calendar is None else self.calendar.to_stamps(time)
+
+
+def as_times(stamps: Any, calendar: Calendar | None, name: str) -> Array:
+    """Return stamps from `as_stamps` as numbers in the model's time."""
+    if calendar is not None:
+        return calendar.to_numbers(stamps, name)
+    if not isinstance(stamps, np.ndarray):
+        raise mixed_kinds(name, "plain numbers")
+    return stamps.astype(float, copy=False)
+
+
+def as_moment(value: Any, calendar: Calendar | None, name: str) -> float:
+    """Return a setting that is one moment as a number. A number counts from time zero."""
+    if is_number(value) and not (calendar and calendar.kind == "integers"):
+        return float(value)
+    return float(as_times(as_stamps([value], name), calendar, name)[0])
+
+
+def require_moment(value: Any, name: str) -> None:
+    """Refuse a setting that is neither a finite number nor a date."""
+    if not (is_date(value) or is_duration(value) or (is_number(value) and np.isfinite(value))):
+        raise ValueError(f"{name} must be a finite number or a date; got {value!r}.")
 
 
 def blank_rows(bound: BoundModel, n_rows: int) -> Array:
@@ -40,14 +84,15 @@ def blank_rows(bound: BoundModel, n_rows: int) -> Array:
 
 
 def schedule(
-    bound: BoundModel, clock: Clock, n_rows: int, stamps: Array | None, dt: float | None
+    bound: BoundModel, clock: Clock, n_rows: int, stamps: Any, dt: float | None
 ) -> tuple[Array, Clock]:
     """Return a table of rows with their times filled in, and the clock after them."""
     rows = blank_rows(bound, n_rows)
     if stamps is not None:
-        _fill_stamped(rows, bound, clock, stamps, dt)
-        end = float(stamps[-1])
-        return rows, Clock(end, True, clock.n_rows + n_rows, end, dt, 0)
+        times, calendar = clock.reading(bound, stamps)
+        _fill_stamped(rows, bound, clock._replace(calendar=calendar), times, dt)
+        end = float(times[-1])
+        return rows, Clock(end, True, clock.n_rows + n_rows, end, dt, 0, calendar)
     if dt is None:
         raise ValueError(
             "No time step was given. Set dt, the time between measurements, or give their "
@@ -60,7 +105,9 @@ def schedule(
     rows[:, Column.START], rows[:, Column.END], rows[:, Column.LENGTH] = times[:-1], times[1:], dt
     if starts_with_reading:
         rows[0, Column.START], rows[0, Column.LENGTH] = anchor, 0.0
-    return rows, Clock(float(times[-1]), True, clock.n_rows + n_rows, anchor, dt, ticks + n_rows)
+    return rows, Clock(
+        float(times[-1]), True, clock.n_rows + n_rows, anchor, dt, ticks + n_rows, clock.calendar
+    )
 
 
 def _fill_stamped(
@@ -68,7 +115,7 @@ def _fill_stamped(
 ) -> None:
     if not np.isfinite(stamps).all():
         k = int(np.isfinite(stamps).argmin())
-        raise ValueError(f"t is {stamps[k]} in row {k}. Give the row its time, or drop it.")
+        raise missing_time("t", k, stamps[k])
     start = clock.time if clock.is_set else _start_of_data(bound, stamps, dt)
     starts = np.concatenate([[start], stamps[:-1]])
     lengths = stamps - starts
@@ -79,14 +126,17 @@ def _fill_stamped(
     lengths[(lengths < 0) & (lengths >= -rounding)] = 0.0
     if (lengths < 0).any():
         k = int((lengths < 0).argmax())
-        before, cure = "the row before", "Sort the rows by time, oldest first."
+        before, cure = (
+            "the row before",
+            "Sort the rows by time, oldest first, as sort_index() does.",
+        )
         if k == 0 and clock.n_rows:
             before, cure = "the last measurement", "Drop the late row, or start afresh with fit."
         elif k == 0:
             before, cure = "the model's t0", "Set t0 no later than the first measurement."
         raise ValueError(
-            f"Time runs backwards in row {k}: t={float(stamps[k])!r} is earlier than "
-            f"{before}, at t={float(starts[k])!r}. {cure}"
+            f"Time runs backwards in row {k}: t={clock.stamp(float(stamps[k]))} is earlier than "
+            f"{before}, at t={clock.stamp(float(starts[k]))}. {cure}"
         )
     rows[:, Column.START], rows[:, Column.END], rows[:, Column.LENGTH] = starts, stamps, lengths
 
@@ -126,13 +176,13 @@ def fill_inputs(bound: BoundModel, rows: Array, inputs: Any) -> None:
     given = _inputs_by_name(inputs, names, len(rows))
     for j, name in enumerate(names):
         column = rows[:, Column.KNOWN + j]
-        try:
-            column[:] = np.reshape(np.asarray(given.get(name, np.nan), dtype=float), -1)
-        except (TypeError, ValueError):
+        values = as_floats(given.get(name, np.nan), f"The input {name!r}").reshape(-1)
+        if len(values) not in (1, len(rows)):
             raise ValueError(
                 f"inputs[{name!r}] must be one number, or one for each of the {len(rows)} rows; "
-                f"got {given[name]!r:.80}."
-            ) from None
+                f"it has {len(values)}."
+            )
+        column[:] = values
         is_seen = ~np.isnan(rows[:, -bound.sensor.size :]) & bound.shapes_measurement[j]
         is_needed = is_seen.any(axis=1) * rows[:, Column.MEASURED] > 0
         if bound.moves_state[j]:
@@ -175,7 +225,17 @@ def _inputs_by_name(inputs: Any, names: list[str], n_rows: int) -> Mapping[str, 
     return dict(zip(names, array.T, strict=True))
 
 
-def name_row(rows: Array, k: int, n_before: int) -> str:
-    """Return how messages refer to row k of a call that follows `n_before` earlier rows."""
-    in_all = f"row {n_before + k} since the start, " if n_before else ""
-    return f"row {k} ({in_all}t={rows[k, Column.END]:.12g})"
+@dataclass(slots=True)
+class RowNames:
+    """Says how messages refer to row k of a call that follows `n_before` earlier rows."""
+
+    rows: Array
+    n_before: int
+    calendar: Calendar | None
+
+    def __call__(self, k: int) -> str:
+        """Return the words for row k."""
+        in_all = f"row {self.n_before + k} since the start, " if self.n_before else ""
+        time = self.rows[k, Column.END]
+        when = f"t={time:.12g}" if self.calendar is None else self.calendar.to_stamps(time)
+        return f"row {k} ({in_all}{when})"

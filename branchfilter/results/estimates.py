@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Array, optional_module
+from .._checks import Array, Text, optional_module
 from . import plots
+from .summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +25,7 @@ class Estimates:
     Attributes
     ----------
     time : ndarray of shape (K,)
-        The moment that each row is about.
+        The moment that each row is about; a pandas index if the times were dates or durations.
     mean : ndarray of shape (K, n)
     covariance : ndarray of shape (K, n, n)
     quantiles : ndarray of shape (K, Q, n), or None
@@ -34,6 +36,10 @@ class Estimates:
     measurements : ndarray of shape (K, m)
     log_likelihood_terms : ndarray of shape (K,)
         The log-density of each measurement given the earlier ones; 0 where none was made.
+    pit : ndarray of shape (K, m)
+        The predictive probability transform: the chance, given the earlier rows, of a lower
+        measurement. It is uniform and independent over rows if the model is right. NaN where
+        nothing was measured, and for a `LikelihoodSensor`.
     ess : ndarray of shape (K,)
         The effective sample size after each measurement. This and the next four are None for
         the Kalman estimators.
@@ -49,18 +55,21 @@ class Estimates:
     state_names : list of length n
     """
 
-    time: NDArray[Any]
+    time: Any
     mean: Array
     covariance: Array
     quantiles: Array | None = None
     quantile_levels: Array | None = None
-    measurement_time: NDArray[Any]
+    measurement_time: Any
     measurements: Array
     log_likelihood_terms: Array
+    pit: Array
     step: Array
     state_names: list[Any]
     #: For each component of the measurement that simply samples one of the state, which one.
     _sampled_states: dict[int, int]
+    _fewest_ancestors: float
+    _weighed_ess: Array
     ess: Array | None = None
     n_alive: NDArray[np.int64] | None = None
     births: NDArray[np.int64] | None = None
@@ -111,13 +120,24 @@ class Estimates:
             columns[name] = getattr(self, name)
         return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
 
+    def summary(self) -> str:
+        """Say in plain words whether the ensemble was large enough, and whether the model fits.
+
+        Returns
+        -------
+        str
+        """
+        return Text(summarise(self))
+
     def _truth_at_rows(self, states: Array) -> Array:
         """Return true states, given at the measurements as (K, n), at each row's `time`.
 
         A row about a moment without a measurement gets NaN.
         """
-        known = (self.measurement_time - self.measurement_time[0]).astype(float)
-        wanted = (self.time - self.measurement_time[0]).astype(float)
+        first = self.measurement_time[0]
+        span = self.measurement_time[-1] - first
+        span = span if span > span * 0 else np.timedelta64(1, "s") if hasattr(span, "days") else 1
+        known, wanted = (np.asarray((t - first) / span) for t in (self.measurement_time, self.time))
         slack = 1e-9 * known[-1] / len(known) + 1e-12 * np.abs(wanted)
         nearest = np.searchsorted(known, wanted - slack).clip(max=len(known) - 1)
         return np.where(
@@ -155,3 +175,33 @@ class Estimates:
         matplotlib Axes
         """
         return plots.estimate(self, component, truth, measurements, label, ax)
+
+    def plot_density(self, component: int | str = 0, *, ax: Axes | None = None) -> Axes:
+        """Plot one component's posterior density over time, as shades.
+
+        An ensemble's density is drawn from its quantiles, so ask `estimate` for at least 19,
+        such as ``np.linspace(0.01, 0.99, 50)``.
+
+        Parameters
+        ----------
+        component : int or str
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return plots.density(self, component, ax)
+
+    def plot_health(self, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+        """Plot the effective sample size and the population, `pit` over time, and its histogram.
+
+        Parameters
+        ----------
+        axes : sequence of three matplotlib Axes, optional
+
+        Returns
+        -------
+        sequence of three matplotlib Axes
+        """
+        return plots.health(self, axes)

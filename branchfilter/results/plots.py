@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
 from .._checks import optional_module
-from .posterior import component_position
+from .posterior import Posterior, component_position
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,12 +35,7 @@ def estimate(
     """Do the work of `Estimates.plot`."""
     i = component_position(component, estimates.state_names)
     ax, levels = axes_or_new(ax), estimates.quantile_levels
-    # Rows that are all about one moment are laid out by when they were made.
-    is_one_moment = (
-        len(estimates) > 1
-        and estimates.time[-1] == estimates.time[-2] != estimates.measurement_time[-2]
-    )
-    time = estimates.measurement_time if is_one_moment else estimates.time
+    time = _along(estimates)
     low, high = estimates.mean[:, i] + np.outer([-1.96, 1.96], estimates.std[:, i])
     band = "±1.96 sd"
     if estimates.quantiles is not None and levels is not None and len(levels) > 1:
@@ -52,7 +49,7 @@ def estimate(
     shown = [] if measurements is False else sampled
     for j in shown or (range(estimates.measurements.shape[1]) if measurements else ()):
         ax.plot(
-            estimates.measurement_time,
+            _drawable(estimates.measurement_time),
             estimates.measurements[:, j],
             ".",
             c="0.35",
@@ -62,7 +59,92 @@ def estimate(
         )
     if truth is not None:
         states = np.reshape(truth, estimates.mean.shape)
-        ax.plot(estimates.measurement_time, states[:, i], "k", lw=0.8, label="truth")
+        ax.plot(_drawable(estimates.measurement_time), states[:, i], "k", lw=0.8, label="truth")
     ax.set(xlabel="time", ylabel=str(estimates.state_names[i]))
+    ax.legend()
+    return ax
+
+
+def _drawable(time: Any) -> Any:
+    """Return times that matplotlib has an axis for: it has none for durations."""
+    return time.total_seconds() if hasattr(time, "total_seconds") else time
+
+
+def _along(estimates: Estimates) -> Any:
+    """Return each row's place on the time axis: when it was made, if all are about one moment."""
+    time, made = estimates.time, estimates.measurement_time
+    return _drawable(made if len(time) > 1 and time[-1] == time[-2] != made[-2] else time)
+
+
+def density(estimates: Estimates, component: int | str, ax: Axes | None) -> Axes:
+    """Do the work of `Estimates.plot_density`."""
+    i, levels = component_position(component, estimates.state_names), estimates.quantile_levels
+    if estimates.ess is None:
+        levels = special.ndtr(np.linspace(-3, 3, 121))
+        values = estimates.mean[:, [i]] + estimates.std[:, [i]] * special.ndtri(levels)
+    elif levels is not None and estimates.quantiles is not None and len(levels) >= 19:
+        values, levels = np.sort(estimates.quantiles[:, :, i]), np.sort(levels)
+    else:
+        raise ValueError(
+            "plot_density needs quantiles: estimate(X, quantiles=np.linspace(0.01, 0.99, 50))."
+        )
+    low, high = np.percentile(values[:, [0, -1]], [1, 99])
+    middle = estimates.mean[:, i]  # a wide prior may be cut off, but no part of the path
+    edges = np.linspace(min(low, middle.min()), max(high, middle.max()), 161)
+    heights = np.diff([np.interp(edges, row, levels) for row in values]) / np.diff(edges)
+    ax = axes_or_new(ax)
+    shades = ax.pcolormesh(
+        _along(estimates),
+        (edges[1:] + edges[:-1]) / 2,
+        heights.T,
+        cmap="Blues",
+        vmin=0,
+        vmax=np.percentile(heights.max(axis=1), 90),
+        shading="nearest",
+    )
+    ax.figure.colorbar(shades, ax=ax, label="density")
+    ax.set(xlabel="time", ylabel=str(estimates.state_names[i]))
+    return ax
+
+
+def health(estimates: Estimates, axes: Sequence[Axes] | None) -> Sequence[Axes]:
+    """Do the work of `Estimates.plot_health`."""
+    if axes is None:
+        pyplot = optional_module("matplotlib.pyplot", "Plotting")
+        axes = list(pyplot.subplots(3, figsize=(7, 7), layout="constrained")[1])
+    sizes, transform, histogram = axes
+    time = _drawable(estimates.measurement_time)
+    if estimates.ess is None or estimates.n_alive is None:
+        sizes.text(0.5, 0.5, "no ensemble", ha="center", transform=sizes.transAxes)
+        sizes.set_axis_off()
+    else:
+        sizes.semilogy(time, estimates.ess, label="effective size")
+        sizes.semilogy(time, estimates.n_alive, "--", label="population")
+        sizes.set(xlabel="time", ylabel="trajectories", ylim=(1, 2 * estimates.n_alive.max()))
+        sizes.legend()
+    transform.plot(time, estimates.pit, ".", ms=3)
+    transform.set(xlabel="time", ylabel="pit", ylim=(0, 1))
+    for column in estimates.pit.T:
+        if len(known := column[~np.isnan(column)]):
+            histogram.hist(known, bins=10, range=(0, 1), density=True, histtype="step", lw=2)
+    histogram.axhline(1, color="k", ls=":", label="if the model is right")
+    histogram.set(xlabel="pit", ylabel="density", xlim=(0, 1))
+    histogram.legend(loc="lower center")
+    return axes
+
+
+def fan(posteriors: Sequence[Posterior], component: int | str, ax: Axes | None) -> Axes:
+    """Do the work of an estimator's `plot_forecast`."""
+    names = posteriors[0].state_names
+    i, ax = component_position(component, names), axes_or_new(ax)
+    levels = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
+    values = np.array([posterior.quantile(levels)[:, i] for posterior in posteriors])
+    time: Any = [_drawable(posterior.time) for posterior in posteriors]
+    (line,) = ax.plot(time, values[:, 3], label="forecast: median, 50, 80 and 95%")
+    for k in range(3):
+        ax.fill_between(
+            time, values[:, k], values[:, -1 - k], color=line.get_color(), alpha=0.18, lw=0
+        )
+    ax.set(xlabel="time", ylabel=str(names[i]))
     ax.legend()
     return ax

@@ -43,11 +43,14 @@ class Posterior(ABC):
 
     Attributes
     ----------
-    time : float
+    time : float or date
     mean : ndarray of shape (n,)
     covariance : ndarray of shape (n, n)
     state_names : list of length n
     """
+
+    #: For a smoothed ensemble, the effective number of distinct trajectories behind it.
+    _n_ancestors = np.inf
 
     def __init__(self, time: Any, mean: Array, covariance: Array, names: Sequence[Any]) -> None:
         self.time = time

@@ -19,7 +19,9 @@ LEAVES = ("variable", "normal", "uniform")
 class Callback(Protocol):
     """Python code that a tape calls, for what has no operation of its own."""
 
-    n_results: int
+    @property
+    def n_results(self) -> int:
+        """How many values it gives."""
 
     def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
         """Return a map from (operands, lanes) to (results, lanes).

@@ -1,0 +1,56 @@
+# The predictive probability transform: where each measurement falls in the distribution that the
+# ensemble foresaw for it. A small sample of the trajectories is enough.
+
+cdef enum:
+    SAMPLE_SIZE = 256
+
+
+@cython.final
+cdef class Sample:
+    cdef Program program  # gives the probability of a lower measurement, for each component
+    cdef double* rows
+    cdef double* outputs
+    cdef double* log_weights
+    cdef double* weights
+    cdef Py_ssize_t spacing
+    cdef int count, n_rows
+
+    def __init__(self, listing):
+        self.program = Program(listing, SAMPLE_SIZE)
+        self.n_rows = len(listing.rows)
+        self.rows = self.program.arena.doubles(self.n_rows * SAMPLE_SIZE)
+        self.outputs = self.program.arena.doubles(self.program.n_outputs * SAMPLE_SIZE)
+        self.log_weights = self.program.arena.doubles(SAMPLE_SIZE)
+        self.weights = self.program.arena.doubles(SAMPLE_SIZE)
+
+    cdef void begin(self, Py_ssize_t size) noexcept nogil:
+        self.count = <int>min(size, min(max(size // 16, 64), SAMPLE_SIZE))
+        self.spacing = size // self.count
+
+    cdef void take(self, const Bench* bench, Py_ssize_t first, Py_ssize_t stride,
+                   const double* log_weights) noexcept nogil:
+        """Copy those of a block's lanes that belong to the sample, before they are weighed."""
+        cdef Py_ssize_t k, lane
+        cdef int i
+        for k in range(first // self.spacing,
+                       min((first + bench.count - 1) // self.spacing + 1, self.count)):
+            # Not evenly spaced: that would pick the same corner of a quasi-random net each time.
+            lane = k * self.spacing - first + (
+                (<unsigned int>k * 2654435761u) * <uint64_t>self.spacing >> 32
+            )
+            if 0 <= lane < bench.count:
+                self.log_weights[k] = log_weights[lane]
+                for i in range(self.n_rows):
+                    self.rows[i * SAMPLE_SIZE + k] = bench.rows[i * stride + lane]
+
+    cdef int finish(self, double t, const double* row, double* pit) except -1 nogil:
+        cdef const bf_kernels* kernels = self.program.kernels
+        cdef int j
+        self.program.share(0, t, row[LENGTH], row + SHARED)
+        self.program.run(0, 0, self.rows, self.outputs, self.count, NULL)
+        kernels.weights(self.count, self.weights, self.log_weights,
+                        kernels.greatest(self.count, self.log_weights))
+        for j in range(self.program.n_outputs):
+            pit[j] = kernels.dot(self.count, self.weights, self.outputs + j * SAMPLE_SIZE)
+            pit[j] /= kernels.sum(self.count, self.weights)
+        return 0

@@ -1,0 +1,233 @@
+"""Dates and durations, to and from the plain numbers that a model counts time in."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array, as_floats, optional_module
+
+_DAY = 86_400 * 10**9
+#: Units that are no fixed duration, in months. A year counts as 365.25 days.
+_MONTHS = {"year": 12, "y": 12, "yr": 12, "quarter": 3, "q": 3, "month": 1}
+_NANOSECONDS = {
+    **dict.fromkeys(("week", "w"), 7 * _DAY),
+    **dict.fromkeys(("day", "d"), _DAY),
+    **dict.fromkeys(("hour", "h", "hr"), 3600 * 10**9),
+    **dict.fromkeys(("minute", "min"), 60 * 10**9),
+    **dict.fromkeys(("second", "s", "sec"), 10**9),
+    **dict.fromkeys(("millisecond", "ms"), 10**6),
+    **dict.fromkeys(("microsecond", "us"), 10**3),
+    **dict.fromkeys(("nanosecond", "ns"), 1),
+    **{name: months * _DAY * 1461 // 48 for name, months in _MONTHS.items()},
+}
+_NUMPY_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+
+def is_duration(value: Any) -> bool:
+    """Return whether the value is one duration of Python's, NumPy's or pandas'."""
+    return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
+def is_date(value: Any) -> bool:
+    """Return whether the value is one date, time stamp or period."""
+    return isinstance(value, datetime.date | np.datetime64) or type(value).__name__ == "Period"
+
+
+def _unit_name(time_unit: Any) -> str:
+    name = str(time_unit).lower()
+    return name if name in _NANOSECONDS or len(name) < 3 else name.removesuffix("s")
+
+
+def unit_length(time_unit: Any) -> int:
+    """Return the nanoseconds in a model's unit of time."""
+    if is_duration(time_unit) and time_unit > time_unit * 0:
+        return int(np.timedelta64(time_unit) / np.timedelta64(1, "ns"))
+    if time_unit == "M":  # a month, as in NumPy and pandas; "m" could be either
+        time_unit = "month"
+    if _unit_name(time_unit) not in _NANOSECONDS:
+        raise ValueError(
+            "Dates and durations need the model's time_unit, the time that its rates are per: a "
+            'Timedelta, or "ms", "s", "min", "h", "day", "week", "month" or "year". '
+            f"It is {time_unit!r}."
+        )
+    return _NANOSECONDS[_unit_name(time_unit)]
+
+
+def as_length(value: Any, time_unit: Any) -> Any:
+    """Return durations as numbers of the model's units, and anything else as it is."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if not (is_duration(first) or getattr(getattr(value, "dtype", None), "kind", "") == "m"):
+        return value
+    durations = optional_module("pandas", "A duration").TimedeltaIndex(np.ravel(value))
+    lengths = _in_units(durations, unit_length(time_unit))
+    return lengths.reshape(np.shape(value)) if np.ndim(value) else float(lengths[0])
+
+
+def _in_units(durations: Any, unit: int) -> Array:
+    # Whole units apart from the rest, so that the result is as exact as a float allows.
+    tick = _NUMPY_UNITS[durations.unit]
+    common = np.gcd(tick, unit)
+    whole, rest = np.divmod(durations.asi8, unit // common)
+    return np.where(durations.isna(), np.nan, (whole + rest / (unit // common)) * (tick // common))
+
+
+class Calendar(NamedTuple):
+    """How a stream's time stamps become numbers: time zero is `origin`.
+
+    `kind` is "dates", "durations", "months" (periods of whole months, under such a unit), or
+    "integers" (too large for a float). `origin` is text, so that it can be saved.
+    """
+
+    kind: str
+    origin: str
+    zone: str | None
+    unit: int  # in nanoseconds, or in months
+
+    @classmethod
+    def starting(cls, stamps: Any, t0: Any, time_unit: Any) -> Calendar | None:
+        """Return the calendar for stamps from `as_stamps`; None for plain numbers."""
+        if is_date(t0) or is_duration(t0):
+            same_kind = (
+                hasattr(stamps, "freqstr")
+                and hasattr(stamps, "to_timestamp")
+                and not hasattr(t0, "freq")
+            )
+            first = as_stamps([t0], "t0")
+            stamps = first.tz_localize(None).to_period(stamps.freq) if same_kind else first
+        if isinstance(stamps, np.ndarray):
+            is_huge = stamps.dtype.kind in "iu" and t0 is None and abs(int(stamps[0])) > 2**52
+            return cls("integers", str(stamps[0]), None, 1) if is_huge else None
+        if stamps.dtype.kind == "m":
+            return cls("durations", "0", None, unit_length(time_unit))
+        if t0 is not None and not is_date(t0):
+            raise ValueError(
+                f"The times are dates, so the model's t0 must be a date or None; it is {t0!r}."
+            )
+        unit = unit_length(time_unit)
+        if hasattr(stamps, "to_timestamp"):
+            months = _MONTHS.get(_unit_name("month" if time_unit == "M" else time_unit))
+            if months and stamps.freqstr.lstrip("0123456789")[0] in "MQYA":
+                return cls("months", stamps.to_timestamp()[0].isoformat(), None, months)
+            stamps = stamps.to_timestamp()
+        zone = None if stamps.tz is None else str(stamps.tz)
+        return cls("dates", stamps[0].isoformat(), zone, unit)
+
+    def to_numbers(self, stamps: Any, name: str) -> Array:
+        """Return the times of stamps from `as_stamps`."""
+        is_numbers = isinstance(stamps, np.ndarray)
+        if self.kind == "integers" and is_numbers:
+            is_whole = stamps.dtype.kind in "iu"
+            return np.asarray(stamps - (int if is_whole else float)(self.origin), dtype=float)
+        if (
+            self.kind == "integers"
+            or is_numbers
+            or (self.kind == "durations") != (stamps.dtype.kind == "m")
+        ):
+            raise mixed_kinds(name, "dates" if self.kind == "months" else self.kind)
+        if self.kind == "durations":
+            return _in_units(stamps, self.unit)
+        stamps = stamps.to_timestamp() if hasattr(stamps, "to_timestamp") else stamps
+        if (stamps.tz is None) != (self.zone is None):
+            raise ValueError(
+                f"{name} has {'no' if stamps.tz is None else 'a'} time zone, unlike the first "
+                "times or t0. Give all of them one, with tz_localize, or none."
+            )
+        origin = optional_module("pandas", "A date").Timestamp(self.origin)
+        if self.kind == "dates":
+            return _in_units(stamps - origin, self.unit)
+        into_month = (
+            _in_units(stamps - stamps.to_period("M").to_timestamp(), _DAY) / stamps.days_in_month
+        )
+        months = 12 * (stamps.year - origin.year) + (stamps.month - origin.month) + into_month
+        return np.asarray(months, dtype=float) / self.unit
+
+    def to_stamps(self, times: Any) -> Any:
+        """Return a time, or an array of them, in the form that the stamps had."""
+        if np.ndim(times) == 0:
+            return self.to_stamps(np.array([times]))[0]
+        if self.kind == "integers":
+            return int(self.origin) + np.rint(times).astype(np.int64)
+        pandas = optional_module("pandas", "A date")
+        if self.kind == "months":
+            months = np.round(times * self.unit, 9)
+            starts = np.datetime64(self.origin[:7]) + np.floor(months).astype(int)
+            first, last = (np.asarray(starts + k, "datetime64[s]") for k in (0, 1))
+            return pandas.DatetimeIndex(first + (last - first) * (months % 1))
+        # No finer than the floats can tell, so that a stamp comes back as it was given.
+        blur = 8 * np.spacing(np.abs(times).max()) * self.unit
+        name, tick = next(
+            (pair for pair in reversed(_NUMPY_UNITS.items()) if pair[1] > blur), ("s", 10**9)
+        )
+        ticks = np.rint(times * (self.unit / tick)).astype(np.int64)
+        if name == "ns" and not (ticks % 1000).any():
+            name, ticks = "us", ticks // 1000
+        durations = pandas.TimedeltaIndex(ticks.astype(f"timedelta64[{name}]"))
+        if self.kind == "durations":
+            return durations
+        stamps = pandas.Timestamp(self.origin) + durations
+        return stamps if self.zone is None else stamps.tz_convert(self.zone)
+
+
+def mixed_kinds(name: str, earlier: str) -> ValueError:
+    """Return the error for times of one kind in a stream of another."""
+    return ValueError(f"{name} must hold {earlier}, as the first times or the model's t0 did.")
+
+
+def as_stamps(t: Any, name: str) -> Any:
+    """Return times as a 1-D array of numbers, or as a pandas index of dates or durations."""
+    zone = getattr(getattr(t, "dtype", None), "time_zone", None)  # polars hands over UTC
+    is_pandas = hasattr(t, "array") and not hasattr(t.dtype, "numpy_dtype")
+    values: Any = t.array if is_pandas and not isinstance(t.dtype, np.dtype) else np.ma.asarray(t)
+    if isinstance(values, np.ndarray):
+        if values.ndim > 1 and values.shape[1:] != (1,):
+            raise ValueError(f"{name} has shape {values.shape}. Give one time for each row.")
+        values = values.reshape(-1)
+        is_masked = np.ma.is_masked(values)
+        values = as_floats(values, name) if is_masked else np.ma.getdata(values)
+        if values.dtype.kind in "iuf":
+            return values
+    if values.dtype.kind not in "mM":
+        known = next((value for value in values if is_date(value) or is_duration(value)), None)
+        if known is None:
+            return _numbers(values, name)
+    pandas = optional_module("pandas", "A date")
+    try:
+        stamps = pandas.Index(values).infer_objects()
+        if stamps.dtype == object:
+            is_aware = getattr(known, "tzinfo", None) is not None  # perhaps of several offsets
+            stamps = (
+                pandas.to_timedelta(stamps)
+                if is_duration(known)
+                else pandas.to_datetime(stamps, utc=is_aware)
+            )
+        elif not hasattr(stamps, "asi8"):  # backed by Arrow
+            stamps = pandas.Index(list(values))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} mixes kinds of time: {error}") from None
+    if stamps.hasnans:
+        raise missing_time(name, int(stamps.isna().argmax()), "NaT")
+    return stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
+
+
+def missing_time(name: str, row: int, value: Any) -> ValueError:
+    """Return the error for a row without a time."""
+    return ValueError(f"{name} is {value} in row {row}. Give the row its time, or drop it.")
+
+
+def _numbers(values: Any, name: str) -> Array:
+    numbers = np.empty(len(values))
+    for row, value in enumerate(values):
+        try:
+            numbers[row] = float(value)
+        except TypeError:
+            raise missing_time(name, row, value) from None
+        except ValueError:
+            raise ValueError(
+                f"{name} holds the text {str(value)!r} in row {row}. Turn it into dates with "
+                "pandas.to_datetime, or into numbers. If it is an index that is not time, drop it "
+                "with reset_index(drop=True)."
+            ) from None
+    return numbers
