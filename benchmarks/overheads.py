@@ -29,9 +29,8 @@ def quickest(*functions, turns=9):
 
 
 def report(what, theirs, ours, unit, scale):
-    print(
-        f"| {what} | {theirs * scale:.3g} {unit} | {ours * scale:.3g} {unit} | {theirs / ours:.1f} |"
-    )
+    times = " | ".join(f"{seconds * scale:.4g} {unit}" for seconds in (theirs, ours))
+    print(f"| {what} | {times} | {theirs / ours:.1f} |")
 
 
 def online_step():
@@ -152,9 +151,7 @@ def rules():
 
 def memory():
     size = 500_000
-    print(
-        "\n| Model | Sampling | Peak bytes a trajectory | 8 (3 n + 8) | Peak after 5 times the rows |"
-    )
+    print("\n| Model | Sampling | 8 (3 n + 8) | Peak bytes a trajectory | After 5 times the rows |")
     print("|---|---|---|---|---|")
     for name, sampling in [
         ("double well", "random"),
@@ -170,9 +167,8 @@ def memory():
                 online.partial_fit(row)
             peaks.append(tracemalloc.get_traced_memory()[1] / size)
         tracemalloc.stop()
-        print(
-            f"| {name} | {sampling} | {peaks[0]:.0f} | {8 * (3 * len(online.mean_) + 8)} | {peaks[-1]:.0f} |"
-        )
+        allowed = 8 * (3 * len(online.mean_) + 8)
+        print(f"| {name} | {sampling} | {allowed} | {peaks[0]:.0f} | {peaks[-1]:.0f} |")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from problems import PROBLEMS
 from workers import Worker
 
 PEERS = ("particles", "numpy", "jax", "numba")
-WORK, MOST_ROWS = 2e7, 5000  # trajectory steps in a run
+WORK, MOST_ROWS = 2e7, 2000  # trajectory steps in a run
 
 
 def require_agreement(answers, size, name):

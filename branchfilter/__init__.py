@@ -7,11 +7,11 @@ from .branching.filter import BranchingFilter
 from .branching.predictor import BranchingPredictor
 from .branching.rules import GridBranching, ThinningBranching, WeightedBranching
 from .branching.smoother import BranchingSmoother
-from .comparison import Comparison, compare
 from .exceptions import (
     AncestryWarning,
     BranchFilterWarning,
     CollapseWarning,
+    ConvergenceWarning,
     MemoryLimitError,
     OutlierWarning,
     RateBoundWarning,
@@ -25,6 +25,10 @@ from .model.sensors import ContinuousSensor, LikelihoodSensor, SampledSensor
 from .model.simulation import Simulation
 from .results.estimates import Estimates
 from .results.posterior import Posterior
+from .tools.comparison import Comparison, compare
+from .tools.likelihood import MaximumLikelihood
+from .tools.parallel import estimate_many
+from .tools.replicates import Replicates
 
 __version__ = _installed_version("branchfilter")
 
@@ -37,17 +41,20 @@ __all__ = [
     "CollapseWarning",
     "Comparison",
     "ContinuousSensor",
+    "ConvergenceWarning",
     "Estimates",
     "GridBranching",
     "Jumps",
     "KalmanFilter",
     "KalmanSmoother",
     "LikelihoodSensor",
+    "MaximumLikelihood",
     "MemoryLimitError",
     "Model",
     "OutlierWarning",
     "Posterior",
     "RateBoundWarning",
+    "Replicates",
     "SampledSensor",
     "Simulation",
     "SlowFunctionWarning",
@@ -55,5 +62,6 @@ __all__ = [
     "WeightedBranching",
     "catalog",
     "compare",
+    "estimate_many",
     "show_versions",
 ]

@@ -72,6 +72,7 @@ include "_engine/sample.pxi"
 include "_engine/sweep.pxi"
 include "_engine/branching.pxi"
 include "_engine/weighted.pxi"
+include "_engine/guide.pxi"
 include "_engine/population.pxi"
 include "_engine/grid.pxi"
 include "_engine/thinning.pxi"
@@ -96,7 +97,8 @@ cdef class Engine:
         self.n, self.m = plan.n_states, plan.bound.sensor.size
         self.n_columns = KNOWN + plan.n_known
         self.has_pit = plan.has_pit
-        self.rule = rules[options.name](plan, options, n_threads)
+        kind = rules[options.name] if options.proposal == "prior" else GuidedRule
+        self.rule = kind(plan, options, n_threads)
 
     def start(self, states):
         """Return the ensemble of the given states, (M, n), all of one weight."""
@@ -188,6 +190,7 @@ cdef class Engine:
             raise ValueError("The ensemble does not fit the plan.")
         cloud.data = address_of(storage)
         cloud.capacity = storage.shape[1]
+        cloud.log_weights = row_of(cloud, self.n)
         cloud.buffer = CALLERS_BUFFER
         cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
         rule.shop.key[0], rule.shop.key[1] = key

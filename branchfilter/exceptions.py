@@ -5,9 +5,13 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeAlias
 
 import sklearn
+from sklearn import exceptions
 
 
 class BranchFilterWarning(UserWarning):
@@ -26,6 +30,10 @@ class AncestryWarning(BranchFilterWarning):
     """A smoothed estimate rests on few distinct ancestors."""
 
 
+class ConvergenceWarning(BranchFilterWarning, exceptions.ConvergenceWarning):
+    """A search for parameters did not converge, or stopped on a bound."""
+
+
 class RateBoundWarning(BranchFilterWarning):
     """The event rate |λ| passed what a rule can follow, so the data were under-used."""
 
@@ -42,8 +50,25 @@ class MemoryLimitError(MemoryError, ValueError):
 Notice: TypeAlias = tuple[type[BranchFilterWarning], str]
 
 
-def warn(message: str, category: type[Warning]) -> None:
+_held: ContextVar[list[Notice] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Notice]]:
+    """Collect this package's warnings in a list. Unlike `catch_warnings`, it is thread-safe."""
+    notices: list[Notice] = []
+    token = _held.set(notices)
+    try:
+        yield notices
+    finally:
+        _held.reset(token)
+
+
+def warn(message: str, category: type[BranchFilterWarning]) -> None:
     """Warn at the user's own line, however deep the call that noticed."""
+    if (held := _held.get()) is not None:
+        held.append((category, message))
+        return
     inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, sklearn.__file__))
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(inside):

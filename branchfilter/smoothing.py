@@ -211,6 +211,9 @@ class SmoothingSolver(Solver[Remembering[State]]):
     def _take_with_lag(
         self, state: Remembering[State], row: Array, name_row: RowNamer, moments: bool
     ) -> tuple[Remembering[State], Array]:
+        if state.window is None and row[0, Column.LENGTH] == 0:  # the start is this row's node
+            present, figures = self.inner.advance(state.present, row, name_row, moments)
+            return self._opened(state._replace(present=present), row[0, Column.END]), figures
         if state.window is None:
             state = self._opened(state, row[0, Column.START])
         assert state.window is not None

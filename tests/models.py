@@ -66,7 +66,7 @@ def nile_problem():
     flow = nile.load_pandas().data.set_index("year")
     peer = UnobservedComponents(flow["volume"].to_numpy(), "llevel")
     peer.ssm.initialize_known([0.0], [[1e7]])
-    peer.ssm.tolerance = 0
+    peer.ssm.tolerance = peer.loglikelihood_burn = 0
     model = bf.catalog.local_level(sigma=1469.1**0.5, noise=15099**0.5, initial_std=1e7**0.5)
     return model, flow, peer.smooth([15099, 1469.1])
 

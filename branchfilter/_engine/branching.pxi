@@ -61,7 +61,7 @@ cdef class Comb(Pass):
         cdef Py_ssize_t block = first // self.stride
         cdef double* weights = self.weights + first
         if self.is_weighing:
-            self.kernels.weights(bench.count, weights, row_of(self.cloud, self.n) + first,
+            self.kernels.weights(bench.count, weights, self.cloud.log_weights + first,
                                  self.cloud.peak)
             self.positions[block + 1] = self.kernels.sum(bench.count, weights)
             return True

@@ -27,7 +27,7 @@ cdef class GridRule(PopulationRule):
 
     cdef double _centre(self, const double* row) except? -1 nogil:
         """Return the log-likelihood at which a trajectory expects one offspring."""
-        cdef const double* scores = row_of(&self.cloud, self.n)
+        cdef const double* scores = self.cloud.log_weights
         cdef double total = 0
         cdef Py_ssize_t k, count = 0
         if self.reference is not None:
@@ -42,7 +42,7 @@ cdef class GridRule(PopulationRule):
 
     cdef double _expect(self, double* expected, double centre) except -1 nogil:
         """Turn the weights into expected numbers of offspring, and return their sum."""
-        cdef const double* scores = row_of(&self.cloud, self.n)
+        cdef const double* scores = self.cloud.log_weights
         cdef double growth = exp(self.cloud.peak - centre), scale
         cdef Py_ssize_t k, first = 0
         if not self.is_linear:

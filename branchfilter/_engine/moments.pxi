@@ -5,20 +5,26 @@ cdef enum:  # the layout of one block's summary
     TOTAL = 1
     SQUARES = 2
     HAS_DEAD = 3
-    MEAN = 4  # n values, then the lower triangle of the co-moments
+    FIRST_COMOMENT = 4  # NaN if it has yet to be found
+    MEAN = 5  # n values, then the lower triangle of the co-moments
 
 
 cdef inline Py_ssize_t summary_size(int n) noexcept nogil:
     return MEAN + n + <Py_ssize_t>n * (n + 1) // 2
 
 
-cdef bint summarise_weights(const bf_kernels* kernels, double* summary, double* weights,
-                            const double* log_weights, double least, int count) noexcept nogil:
-    """Fill in `weights`, relative to the block's peak. False if one is NaN or infinite."""
-    summary[HAS_DEAD] = least == -INFINITY
-    kernels.weights(count, weights, log_weights, summary[PEAK] if summary[PEAK] > -INFINITY else 0)
-    summary[TOTAL] = kernels.sum(count, weights)
-    summary[SQUARES] = kernels.dot(count, weights, weights)
+cdef bint summarise_weights(const bf_kernels* kernels, double* summary, const double* weights,
+                            const Bench* bench) noexcept nogil:
+    """Sum the weights and, in the same pass, the first component. False if they are not finite."""
+    cdef double[4] sums
+    cdef double origin = bench.rows[0]
+    kernels.four_sums(bench.count, weights, bench.rows, origin, sums)
+    summary[TOTAL], summary[SQUARES] = sums[0], sums[1]
+    summary[MEAN] = origin + sums[2] / sums[0]
+    # Taking the mean out afterwards is safe unless that cancels most of the digits.
+    summary[FIRST_COMOMENT] = sums[3] - sums[2] * sums[2] / sums[0]
+    if not summary[FIRST_COMOMENT] >= 1e-3 * sums[3]:
+        summary[FIRST_COMOMENT] = NAN
     return isfinite(summary[TOTAL])
 
 
@@ -34,7 +40,10 @@ cdef void summarise_states(const bf_kernels* kernels, double* summary, const dou
     cdef int i, j, count = bench.count
     if summary[TOTAL] == 0:
         return
-    for i in range(n):
+    if n == 1 and summary[FIRST_COMOMENT] >= 0:
+        comoments[0] = summary[FIRST_COMOMENT]
+        return
+    for i in range(1 if summary[FIRST_COMOMENT] >= 0 else 0, n):
         mean[i] = kernels.dot(count, weights, rows + i * stride) / summary[TOTAL]
     if n >= 4:
         subtract = kernels.operation("subtract", 2)

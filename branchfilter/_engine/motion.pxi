@@ -19,6 +19,10 @@ cdef class Mover:
     cdef Py_ssize_t stride
     cdef bint calls_python, own_times
     cdef double h
+    # Only a guided mover has these: its own score, and its shared variables by the steps to come.
+    cdef Program score
+    cdef const double* tables
+    cdef int table_width, last_table, last_step
 
     def __init__(self, motion, options, int n_states, Py_ssize_t stride, int n_threads):
         self.step = Program(motion.step, stride, n_threads, BATCH)
@@ -35,12 +39,18 @@ cdef class Mover:
         self.own_times = motion.own_times
         self.stride = stride
 
-    cdef int prepare(self, double start, double h, int steps, const double* known) except -1 nogil:
-        """Compute what all trajectories share in a batch of steps."""
+    cdef inline const double* shared_at(self, int step, const double* known) noexcept nogil:
+        if self.tables == NULL:
+            return known
+        return self.tables + min(self.last_step - step, self.last_table) * self.table_width
+
+    cdef int prepare(self, double start, double h, int first, int steps,
+                     const double* known) except -1 nogil:
+        """Compute what all trajectories share in a batch of steps, from step `first` on."""
         cdef int k
         self.h = h
         for k in range(steps):
-            self.step.share(k, start + k * h, h, known)
+            self.step.share(k, start + k * h, h, self.shared_at(first + k, known))
         for k in range(steps + 1 if steps and self.jumper is not None else 0):
             self.jumper.share(k, start + (0 if self.own_times else k * h), h, known)
         return 0

@@ -18,7 +18,7 @@ cdef class PopulationRule(WeightedRule):
     cdef int level_weights(self) except -1 nogil:
         """Branch an ensemble that another rule left weighted."""
         if not self.cloud.is_unweighted:
-            self.regather(self.branch(False), self.cloud.size, NULL)
+            self.regather(self.branch(&self.cloud, False), self.cloud.size, NULL)
         return 0
 
     cdef double reference_score(self, const double* row) except? -1 nogil:

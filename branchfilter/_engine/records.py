@@ -112,12 +112,25 @@ class Motion(NamedTuple):
         return sum(draw.detail[0] == "step" for draw in self.step.draws)
 
 
+class GuidedTapes(NamedTuple):
+    """The guided proposal; see `model/guidance.py`.
+
+    After the state, the motion carries the sum of log-ratios and a flag for moving unguided.
+    """
+
+    motion: Motion
+    score: Listing
+    foresight: Listing
+    matrices: Listing | None  # None if an interval is always one step
+
+
 @dataclass(frozen=True)
 class RuleOptions:
     """A branching rule's checked options. Each rule reads those that it has."""
 
     name: str = "weighted"
     sampling: str = "random"
+    proposal: str = "prior"
     threshold: float = 0.0
     center: bool = True
     population: tuple[float, float] = (0.0, math.inf)
@@ -146,6 +159,9 @@ class Plan(Protocol):
 
     def probability_below(self) -> Listing:
         """Return the tape that gives each component's chance of being below the measurement."""
+
+    def guided(self, opens: bool) -> GuidedTapes:
+        """Return the guided step or, if `opens`, the guided draw of the initial state."""
 
     def reference(self) -> Listing:
         """Return the tape that scores a measurement against a signal of zero."""

@@ -23,8 +23,8 @@ cdef class Sample:
         self.log_weights = self.program.arena.doubles(SAMPLE_SIZE)
         self.weights = self.program.arena.doubles(SAMPLE_SIZE)
 
-    cdef void begin(self, Py_ssize_t size) noexcept nogil:
-        self.count = <int>min(size, min(max(size // 16, 64), SAMPLE_SIZE))
+    cdef void begin(self, Py_ssize_t size, bint takes_all=False) noexcept nogil:
+        self.count = <int>min(size, size if takes_all else max(size // 16, 64), SAMPLE_SIZE)
         self.spacing = size // self.count
 
     cdef void take(self, const Bench* bench, Py_ssize_t first, Py_ssize_t stride,

@@ -1,8 +1,8 @@
 # Where ensembles live while the engine works on them.
 
 cdef struct Cloud:
-    # Component i starts at data + i * capacity, and the log-weights follow the last one.
-    double* data
+    double* data  # component i starts at data + i * capacity
+    double* log_weights
     Py_ssize_t capacity
     Py_ssize_t size
     int buffer
@@ -43,6 +43,7 @@ cdef class Storage:
             self._take(buffer, size)
         cloud.data = self.data[buffer]
         cloud.capacity = self.capacity[buffer]
+        cloud.log_weights = row_of(cloud, self.n_rows - 1)
         cloud.size = size
         cloud.buffer = buffer
         return 0

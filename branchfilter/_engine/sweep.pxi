@@ -1,6 +1,10 @@
 # Taking the ensemble through one row: each block is loaded, moved, weighed, summed and stored
 # while it is in the cache.
 
+cdef enum:
+    UNGUIDED_EVERY = 13  # as in model/guidance.py; odd, so as not to pick a corner of a Sobol net
+
+
 @cython.final
 cdef class Sweeper(Pass):
     cdef Program score
@@ -8,6 +12,8 @@ cdef class Sweeper(Pass):
     cdef double* ones
     cdef Scratch summary_memory, integral_memory, check_memory
     cdef double* kept_weights  # if set, receives the weights, each relative to its block's peak
+    cdef const double* foreseen  # if set, the scores that the ancestors were picked by
+    cdef int unguided_offset
     cdef Sample sample  # made when it is first wanted
     cdef double* pit  # if set, receives the transform of the measurement
     cdef bint keeps_trail
@@ -15,6 +21,7 @@ cdef class Sweeper(Pass):
 
     # The pass under way.
     cdef void* mover  # a Mover, or NULL to stand still; a plain pointer can be set without the GIL
+    cdef void* scorer  # a Program: the mover's own score, or else `score`
     cdef const Cloud* source
     cdef const Py_ssize_t* ancestors
     cdef Cloud* target
@@ -55,9 +62,10 @@ cdef class Sweeper(Pass):
         self.checks = <double*>self.check_memory.words(n_checks)
         memset(self.checks, 0, n_checks * sizeof(double))
         self.weighs = row[MEASURED] != 0 and self.score is not None
+        self.scorer = <void*>self.score if mover.score is None else <void*>mover.score
         cdef bint calls_python = mover.calls_python or (self.weighs and self.score.calls_python)
         if self.weighs:
-            self.score.share(0, row[END], row[LENGTH], row + SHARED)
+            (<Program>self.scorer).share(0, row[END], row[LENGTH], row + SHARED)
             if self.pit != NULL:
                 self.sample.begin(target.size)
         self.ends_row = False
@@ -66,7 +74,7 @@ cdef class Sweeper(Pass):
             self.steps = min(batch, steps - done)
             self.starts_row = done == 0
             self.ends_row = done + self.steps == steps
-            mover.prepare(row[START] + done * h, h, self.steps, row + SHARED)
+            mover.prepare(row[START] + done * h, h, done, self.steps, row + SHARED)
             mover.noise.uses_net = mover.noise.sampling == QUASI and self.starts_row and steps > 0
             if mover.noise.uses_net:
                 mover.noise.scramble(&self.shop.lone_bench().stream, self.steps, target.size)
@@ -119,6 +127,11 @@ cdef class Sweeper(Pass):
         cdef const double* weights
         cdef int i
         self._load(bench, first)
+        if self.steps and self.starts_row and (<Mover>self.mover).score is not None:
+            for i in range(bench.count):
+                bench.rows[(self.n + 1) * self.stride + i] = (
+                    (first + i + self.unguided_offset) % UNGUIDED_EVERY == 0
+                )
         if self.steps:
             self.seed(bench, first)
             bench.trail = self.batch_trail + first if self.keeps_trail else NULL
@@ -140,7 +153,7 @@ cdef class Sweeper(Pass):
 
     cdef int _weigh(self, Bench* bench, Py_ssize_t first, const double** weights,
                     bint find_fault) except -1 nogil:
-        cdef double* log_weights = row_of(self.target, self.n) + first
+        cdef double* log_weights = self.target.log_weights + first
         cdef double* summary = self.summary_at(first)
         cdef double* room = bench.weights
         cdef bint were_equal = self.ancestors != NULL or self.source.is_unweighted
@@ -149,17 +162,20 @@ cdef class Sweeper(Pass):
         if were_equal and not self.weighs:
             memset(log_weights, 0, bench.count * sizeof(double))
             summary[PEAK] = summary[HAS_DEAD] = 0
-            summary[TOTAL] = summary[SQUARES] = bench.count
             weights[0] = self.ones
-            return True
+            return summarise_weights(self.kernels, summary, self.ones, bench)
         if self.weighs:
-            self.score.run(bench.thread, 0, bench.rows, bench.spare, bench.count, NULL)
+            (<Program>self.scorer).run(bench.thread, 0, bench.rows, bench.spare, bench.count, NULL)
             for lane in range(bench.count if find_fault else 0):
                 if not bench.spare[lane] < INFINITY:
-                    report_lane(self.score, 0, bench, lane)
+                    report_lane(<Program>self.scorer, 0, bench, lane)
         cdef const double* before = self.zeros
         if not were_equal:
-            before = row_of(self.source, self.n) + first
+            before = self.source.log_weights + first
+        elif self.foreseen != NULL:
+            before = bench.weights
+            for lane in range(bench.count):
+                bench.weights[lane] = -self.foreseen[self.ancestors[first + lane]]
         if self.weighs and self.pit != NULL:
             self.sample.take(bench, first, self.stride, before)
         self.kernels.reweigh(
@@ -169,7 +185,10 @@ cdef class Sweeper(Pass):
         if self.kept_weights != NULL:
             room = self.kept_weights + first
         weights[0] = room
-        return summarise_weights(self.kernels, summary, room, log_weights, least, bench.count)
+        summary[HAS_DEAD] = least == -INFINITY
+        self.kernels.weights(bench.count, room, log_weights,
+                             summary[PEAK] if summary[PEAK] > -INFINITY else 0)
+        return summarise_weights(self.kernels, summary, room, bench)
 
     cdef void _load(self, Bench* bench, Py_ssize_t first) noexcept nogil:
         cdef size_t n_bytes = bench.count * sizeof(double)

@@ -154,7 +154,7 @@ cdef class ThinningRule(PopulationRule):
             self.round.centre = rates.mean + 0.5 * min(rates.variance * h,
                                                        rates.greatest - rates.mean)
         self.round.h = h
-        self.sensing.prepare(start, h, 1, row + SHARED)
+        self.sensing.prepare(start, h, 0, 1, row + SHARED)
         cdef double extreme = max(rates.greatest - self.round.centre,
                                   self.round.centre - rates.least)
         self.round.bound = self.fixed_bound or 1.25 * extreme + 2 * self._greatest_change(h)

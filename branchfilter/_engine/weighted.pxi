@@ -26,7 +26,7 @@ cdef class WeightedRule:
         self.sensing = Mover(plan.motion(True), options, self.n, plan.block, n_threads)
         if not plan.integrals:
             self.coasting = self.sensing
-        self.shop = Workshop(self.n, self.sensing.n_rows + self.n, plan.block, n_threads)
+        self.shop = Workshop(self.n, self.sensing.n_rows + self.n + 2, plan.block, n_threads)
         self.comb = Comb(self.shop)
         if options.sampling == "quasi":
             self.strata = Strata(self.shop, self.comb)
@@ -47,9 +47,9 @@ cdef class WeightedRule:
     cdef int measure(self, const double* row, double* moments) except -1 nogil:
         return self.advance(self.sensing, row, self.threshold, moments)
 
-    cdef int advance(self, Mover mover, const double* row, double threshold,
-                     double* moments) except -1 nogil:
-        """Branch if that is due, then move and weigh."""
+    cdef int advance(self, Mover mover, const double* row, double threshold, double* moments,
+                     int steps=-1) except -1 nogil:
+        """Branch if that is due, then move and weigh; in so many steps, if they are counted."""
         cdef double total_before = self.cloud.total
         cdef Cloud moved
         # Branching waits until now, because the weighted ensemble is the better estimate.
@@ -57,17 +57,22 @@ cdef class WeightedRule:
         self.parents = NULL
         cdef bint sorts = self.strata is not None and row[LENGTH] > 0
         if sorts or self.cloud.ess < threshold * self.cloud.size or self.cloud.has_dead:
-            self.parents = self.branch(sorts)
+            self.parents = self.branch(&self.cloud, sorts)
             total_before = self.cloud.size
         if self.parents == NULL and mover.pilot is None and self.cloud.buffer != CALLERS_BUFFER:
             moved = self.cloud  # in place, which halves the traffic to memory
         else:
             self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
-        self._cross(&moved, mover, row, moments)
+        self._cross(&moved, mover, row, steps if steps >= 0 else self.count_steps(mover, row),
+                    moments)
+        return self.accept(&moved, row, total_before)
+
+    cdef int accept(self, const Cloud* moved, const double* row,
+                    double total_before) except -1 nogil:
         if moved.total == 0:
             with gil:
                 raise UnexplainedError()
-        self.cloud = moved
+        self.cloud = moved[0]
         if row[MEASURED]:
             self.figures[LOG_LIKELIHOOD] = moved.peak + log(moved.total / total_before)
             self.figures[WEIGHED_ESS] = moved.ess
@@ -82,17 +87,16 @@ cdef class WeightedRule:
         self.cloud = gathered
         return 0
 
-    cdef const Py_ssize_t* branch(self, bint sorts) except NULL nogil:
+    cdef const Py_ssize_t* branch(self, const Cloud* cloud, bint sorts) except NULL nogil:
         cdef Py_ssize_t* ancestors = <Py_ssize_t*>self.ancestor_memory.words(self.cloud.size + 1)
         self.figures[BIRTHS] = self.figures[DEATHS] = (
-            self.strata.pick(ancestors, &self.cloud) if sorts
-            else self.comb.pick(ancestors, &self.cloud)
+            self.strata.pick(ancestors, cloud) if sorts
+            else self.comb.pick(ancestors, cloud)
         )
         return ancestors
 
-    cdef int _cross(self, Cloud* moved, Mover mover, const double* row,
+    cdef int _cross(self, Cloud* moved, Mover mover, const double* row, int steps,
                     double* moments) except -1 nogil:
-        cdef int steps = self.count_steps(mover, row)
         cdef int spare_tries = 5 if mover.pilot is not None and steps else 0
         cdef double excess
         while True:
@@ -127,6 +131,6 @@ cdef class SimulationRule(WeightedRule):
     cdef int measure(self, const double* row, double* moments) except -1 nogil:
         return self.advance(self.sensing, row, 2, moments)
 
-    cdef const Py_ssize_t* branch(self, bint sorts) except NULL nogil:
+    cdef const Py_ssize_t* branch(self, const Cloud* cloud, bint sorts) except NULL nogil:
         return <Py_ssize_t*>memset(self.ancestor_memory.words(self.cloud.size), 0,
                                    self.cloud.size * sizeof(Py_ssize_t))

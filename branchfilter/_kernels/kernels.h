@@ -48,6 +48,8 @@ typedef struct {
     /* The sum of weight * (x - x_mean) * (y - y_mean). */
     double (*comoment)(int count, const double *weight, const double *x, double x_mean,
                        const double *y, double y_mean);
+    /* The sums of w, w^2, w d and w d^2, where d = x - origin. */
+    void (*four_sums)(int count, const double *w, const double *x, double origin, double *out);
     /* The sums of weight * x * y for four rows y that lie `stride` apart. */
     void (*four_products)(int count, const double *weight, const double *x, const double *y,
                           ptrdiff_t stride, double *out);

@@ -58,15 +58,23 @@ static double least(int count, const double *x) { RETURN_EXTREME(INFINITY, <); }
 
 static double greatest(int count, const double *x) { RETURN_EXTREME(-INFINITY, >); }
 
+#define FOUR_SUMS(statement)                                                                \
+    double a[BF_LANES] = {0}, b[BF_LANES] = {0}, c[BF_LANES] = {0}, d[BF_LANES] = {0};      \
+    IN_GROUPS(BF_LANES, statement)                                                          \
+    out[0] = out[1] = out[2] = out[3] = 0;                                                  \
+    for (int part = 0; part < BF_LANES; part++)                                             \
+    out[0] += a[part], out[1] += b[part], out[2] += c[part], out[3] += d[part]
+
+static void four_sums(int count, const double *w, const double *x, double origin, double *out) {
+    FOUR_SUMS(double away = x[i] - origin; double pull = w[i] * away; a[part] += w[i];
+              b[part] += w[i] * w[i]; c[part] += pull; d[part] += pull * away);
+}
+
 static void four_products(int count, const double *weight, const double *x, const double *y,
                           ptrdiff_t stride, double *out) {
-    double a[BF_LANES] = {0}, b[BF_LANES] = {0}, c[BF_LANES] = {0}, d[BF_LANES] = {0};
     const double *y1 = y + stride, *y2 = y1 + stride, *y3 = y2 + stride;
-    IN_GROUPS(BF_LANES, double w = weight[i] * x[i]; a[part] += w * y[i]; b[part] += w * y1[i];
-              c[part] += w * y2[i]; d[part] += w * y3[i])
-    out[0] = out[1] = out[2] = out[3] = 0;
-    for (int part = 0; part < BF_LANES; part++)
-        out[0] += a[part], out[1] += b[part], out[2] += c[part], out[3] += d[part];
+    FOUR_SUMS(double w = weight[i] * x[i]; a[part] += w * y[i]; b[part] += w * y1[i];
+              c[part] += w * y2[i]; d[part] += w * y3[i]);
 }
 
 static void append_cells(ptrdiff_t count, int *restrict cells, const double *restrict x, double low,

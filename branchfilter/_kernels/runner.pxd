@@ -20,6 +20,7 @@ cdef extern from "kernels.h" nogil:
         bf_sampler exponential
         void (*net_normal)(const unsigned int*, Py_ssize_t, int, double*) noexcept nogil
         void (*append_cells)(Py_ssize_t, int*, const double*, double, double, int) noexcept nogil
+        void (*four_sums)(int, const double*, const double*, double, double*) noexcept nogil
         void (*four_products)(int, const double*, const double*, const double*, Py_ssize_t,
                               double*) noexcept nogil
         double (*least)(int, const double*) noexcept nogil

@@ -19,6 +19,7 @@ const bf_kernels BF_TABLE = {
     .paired_normal = draw_paired_normal,
     .net_normal = net_normal,
     .append_cells = append_cells,
+    .four_sums = four_sums,
     .four_products = four_products,
     .sum = sum,
     .dot = dot,

@@ -10,7 +10,9 @@ from .._checks import Array, Length, Seed, one_of, positive_integer
 from .._engine.records import Ensemble, RuleOptions
 from ..base import StateEstimator
 from ..model.bound import BoundModel
+from ..model.coefficient import Path
 from ..model.model import Model
+from ..model.observation import NoisySignal
 from ..model.plan import Plan
 from ..solver import Solver
 from .rules import Rule, WeightedBranching, rule_options
@@ -45,8 +47,10 @@ class BranchingFilter(StateEstimator[Any]):
         How the noise is drawn: independently, in ± pairs, or by sequential quasi-Monte Carlo,
         which sorts and branches at every row and needs the weighted rule. ``"auto"`` takes the
         one that has given the least error for the time on models of this size.
-    proposal : {"auto", "prior"}
-        How trajectories move: by the state equation alone.
+    proposal : {"auto", "prior", "guided"}
+        Whether trajectories move by the state equation alone, or are drawn towards the coming
+        measurement, with their weights corrected. That needs the weighted rule and a normal
+        `SampledSensor`. ``"auto"`` guides the rows where the sensor is sharper than the motion.
     time_column : str, optional
         The column of a table that holds the times.
     start : {"auto", "initial", "fitted"}
@@ -154,14 +158,37 @@ class BranchingFilter(StateEstimator[Any]):
             return "quasi"
         return "random" if options.name == "thinning" else "antithetic"
 
+    def _proposal(self, bound: BoundModel, options: RuleOptions) -> str:
+        """Return the checked proposal. ``"auto"`` is left to the engine, row by row."""
+        proposal, sensor = (
+            one_of(self.proposal, "proposal", ("auto", "prior", "guided")),
+            bound.sensor,
+        )
+        is_normal = (
+            isinstance(sensor, NoisySignal) and not sensor.is_continuous and sensor.df is None
+        )
+        is_possible = is_normal and options.name == "weighted" and options.usual_size < 2**31
+        if proposal == "guided" and not is_possible:
+            raise ValueError(
+                'proposal="guided" needs the weighted rule and a SampledSensor with normal noise. '
+                'Use proposal="auto".'
+            )
+        is_traced = all(each.path() in (Path.CONSTANT, Path.TRACED) for each in bound.coefficients)
+        if proposal == "auto" and not (is_possible and is_traced and bound.jumps is None):
+            return "prior"
+        return proposal
+
     def _make_solver(self, bound: BoundModel) -> Solver[Any]:
         return self._filtering_solver(bound)
 
     def _filtering_solver(self, bound: BoundModel) -> EnsembleSolver:
-        one_of(self.proposal, "proposal", ("auto", "prior"))
         size = positive_integer(self.n_trajectories, "n_trajectories")
         options = rule_options(self.method, bound, size)
-        options = replace(options, sampling=self._sampling(bound, options))
+        options = replace(
+            options,
+            sampling=self._sampling(bound, options),
+            proposal=self._proposal(bound, options),
+        )
         plan = Plan(bound, self.scheme, self.max_step, own_times=options.name == "thinning")
         bound.warn_if_slow(plan.own_times)
         return EnsembleSolver(plan, options, self.n_threads)

@@ -62,7 +62,7 @@ class EnsembleSolver(Solver[EnsembleState]):
         self.size = options.usual_size
         self.n_threads = thread_count(n_threads)
         # Three copies of the states and weights, room to branch, and the sensor's integrals.
-        per_trajectory = 3 * (plan.n_states + 1) + 4 + len(plan.integrals)
+        per_trajectory = 3 * (plan.n_states + 1) + 5 + len(plan.integrals)
         require_memory(
             self.size * per_trajectory, f"n_trajectories={self.size:,}", "Lower n_trajectories."
         )

@@ -110,6 +110,13 @@ class RandomVector:
                 columns.append(RandomVector(part, self.label).sample(count, rng))
         return columns[0] if len(columns) == 1 else np.hstack(columns)
 
+    def is_normal(self) -> bool:
+        """Return whether it is a normal distribution, perhaps with known components."""
+        random = [part for part in self.parts if is_distribution(part)]
+        families = [getattr(getattr(part, "dist", None), "name", None) for part in random]
+        pairs = zip(random, families, strict=True)
+        return bool(random) and all(f == "norm" or is_multivariate_normal(p) for p, f in pairs)
+
     def moments(self) -> tuple[Array, Array]:
         """Return the mean, (size,), and the covariance, (size, size)."""
         means, covariances = zip(*map(_moments, self.parts), strict=True)

@@ -169,6 +169,21 @@ class NoisySignal(BoundSensor):
         """Return the log-density of the components of z that were measured."""
         return self.log_density(*self.moments(at, x, integrals, t, length))
 
+    def residuals(self, mean: Vector) -> list[Expression]:
+        """Return z less a mean, with angles wrapped and zero in the holes."""
+        found = []
+        for i, (z, centre, hole) in enumerate(zip(self.z, mean, self.missing, strict=True)):
+            residual = apply("maximum", apply("minimum", z, _WILDEST), -_WILDEST) - centre
+            found.append(where(hole, 0.0, wrapped(residual) if i in self.angles else residual))
+        return found
+
+    def without_holes(self, covariance: Matrix) -> list[list[Expression]]:
+        """Return a lower triangle in which each hole is an independent unit normal."""
+        return [
+            [where(self.missing[i] + self.missing[j], float(i == j), e) for j, e in enumerate(row)]
+            for i, row in enumerate(covariance)
+        ]
+
     def probability_below(self, mean: Vector, covariance: Matrix) -> list[Expression]:
         """Return the marginal distribution function of each component, at z."""
         residuals = [z - centre for z, centre in zip(self.z, mean, strict=True)]
@@ -182,24 +197,13 @@ class NoisySignal(BoundSensor):
 
     def log_density(self, mean: Vector, covariance: Matrix) -> Expression:
         """Return the log-density of z about a mean."""
-        # A hole becomes an independent unit normal that sits at its mean, and is not counted.
-        factor = cholesky(
-            [
-                [
-                    where(self.missing[i] + self.missing[j], float(i == j), entry)
-                    for j, entry in enumerate(row)
-                ]
-                for i, row in enumerate(covariance)
-            ]
-        )
+        factor = cholesky(self.without_holes(covariance))
         weights = [1.0 / (row[-1] * row[-1]) for row in factor]
         # What is new in each component, given those before it.
         surprises: list[Expression] = []
-        for i, row in enumerate(factor):
-            residual = apply("maximum", apply("minimum", self.z[i], _WILDEST), -_WILDEST) - mean[i]
-            residual = wrapped(residual) if i in self.angles else residual
+        for residual, row in zip(self.residuals(mean), factor, strict=True):
             slopes = [entry / above[-1] for entry, above in zip(row[:-1], factor, strict=False)]
-            surprises.append(where(self.missing[i], 0.0, residual) - dot(slopes, surprises))
+            surprises.append(residual - dot(slopes, surprises))
         squares = [surprise * surprise for surprise in surprises]
         log_scale = total(apply("log", row[-1]) for row in factor)
         count = float(self.size) - total(self.missing)

@@ -7,13 +7,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._checks import one_of, positive_number
-from .._engine.records import JumpTapes, Motion, TrialTapes
+from .._engine.records import GuidedTapes, JumpTapes, Motion, TrialTapes
 from ..tape.graph import Expression, Node, depends_on, dot
 from ..tape.listing import Listing, make_listing
 from .accuracy import scan_tape, trial_tape
 from .bound import BoundModel
 from .evaluator import Evaluator, Vector
-from .linear import exact_transition, has_exact_step, linear_parts, noise_covariance
+from .guidance import Guidance
+from .linear import (
+    exact_transition,
+    has_exact_step,
+    linear_parts,
+    noise_covariance,
+    semidefinite_cholesky,
+)
 from .observation import NoisySignal
 from .schemes import SCHEMES, Integrands, Step, drift_change, integrate
 
@@ -48,9 +55,11 @@ class Tapes:
         #: By the id of each listing, to explain a failure.
         self.evaluators: dict[int, Evaluator] = {}
 
-    def listing(self, at: Evaluator, outputs: Vector, rows: Sequence[Node]) -> Listing:
+    def listing(
+        self, at: Evaluator, outputs: Vector, rows: Sequence[Node], more_shared: Sequence[Node] = ()
+    ) -> Listing:
         """Return the listing of outputs that `at` has built."""
-        listing = make_listing(outputs, self.bound.shared, rows)
+        listing = make_listing(outputs, [*self.bound.shared, *more_shared], rows)
         self.evaluators[id(listing)] = at
         return listing
 
@@ -139,6 +148,36 @@ class Plan(Tapes):
         if depends_on([score], bound.x):
             raise ValueError("center=False needs noise that does not depend on the state.")
         return self.listing(at, [score], [])
+
+    def guided(self, opens: bool) -> GuidedTapes:
+        """Return the guided step or, if `opens`, the guided draw of the initial state."""
+        bound, at, n = self.bound, Evaluator(self.bound), self.n_states
+        if opens:
+            mean, covariance = bound.initial.moments()
+            normals, factor = (
+                bound.graph.leaves("step", n, "normal"),
+                semidefinite_cholesky(covariance),
+            )
+            end: Vector = [
+                dot([1.0, *normals], [a, *row]) for a, row in zip(mean, factor, strict=True)
+            ]
+        else:
+            end = self._step(at, _nothing)[0]
+        is_one_step = opens or (self.motion(True).trial is None and self.max_step == math.inf)
+        to_come = [] if is_one_step else bound.graph.leaves("to come", 3 * n * n)
+        guidance = Guidance(at, end, to_come or None)
+        log_ratio, is_unguided = carried = bound.graph.leaves("guided", 2)
+        moved, added = guidance.step(is_unguided)
+        rows = [*bound.x, *carried]
+        step = self.listing(at, [*moved, log_ratio + added, is_unguided], rows, to_come)
+        scoring = Evaluator(bound)
+        score = bound.sensor.log_likelihood(scoring, bound.x, [], bound.t, bound.h)
+        return GuidedTapes(
+            Motion(step, None if opens else self._jumps(bound.t, bound.h, []), None, False, 0),
+            self.listing(scoring, [score + guidance.correction(log_ratio)], rows),
+            self.listing(at, [guidance.foresight()], bound.x, to_come),
+            self.listing(at, guidance.step_matrices(), bound.x) if to_come else None,
+        )
 
     def _motion(self, measured: bool) -> Motion:
         bound, at = self.bound, Evaluator(self.bound)

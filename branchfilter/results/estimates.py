@@ -53,6 +53,9 @@ class Estimates:
     step : ndarray of shape (K,)
         The length of the steps in the interval before each measurement.
     state_names : list of length n
+    mean_error : ndarray of shape (K, n), or None
+    log_likelihood_error : float or None
+        The Monte Carlo standard errors, which only `Replicates` knows.
     """
 
     time: Any
@@ -70,6 +73,8 @@ class Estimates:
     _sampled_states: dict[int, int]
     _fewest_ancestors: float
     _weighed_ess: Array
+    mean_error: Array | None = None
+    log_likelihood_error: float | None = None
     ess: Array | None = None
     n_alive: NDArray[np.int64] | None = None
     births: NDArray[np.int64] | None = None
@@ -108,6 +113,7 @@ class Estimates:
         """
         pandas = optional_module("pandas", "to_frame")
         blocks = {"": self.mean, "_std": self.std}
+        blocks |= {} if self.mean_error is None else {"_error": self.mean_error}
         if self.quantiles is not None and self.quantile_levels is not None:
             blocks |= {f"_q{q:g}": self.quantiles[:, j] for j, q in enumerate(self.quantile_levels)}
         columns: dict[str, Any] = {

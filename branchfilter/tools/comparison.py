@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ._checks import Array, optional_module
-from .model.simulation import Simulation
-from .results.estimates import Estimates
+from .._checks import Array, optional_module
+from ..model.simulation import Simulation
+from ..results.estimates import Estimates
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,152 @@
+"""Independent ensembles, pooled, with error bars."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+
+from .._checks import Array, positive_integer
+from ..model.model import Model
+from ..results.estimates import Estimates
+from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
+
+
+class Replicates(TransformerMixin, BaseEstimator):
+    """Run independent copies of an ensemble estimator, to see how large its own error is.
+
+    Its `Estimates` add ``mean_error`` and ``log_likelihood_error``, the Monte Carlo standard
+    errors of the pooled figures. They leave out the error of the time steps. Each copy starts
+    from the model's initial distribution. The result does not depend on `n_jobs`.
+
+    Parameters
+    ----------
+    estimator : BranchingFilter, BranchingPredictor or BranchingSmoother
+        Its ``random_state`` seeds all the copies.
+    n_replicates : int
+        At least 2. For a 95% interval take Student's t: 2.36 standard errors with 8.
+    n_jobs : int, optional
+        As in joblib, whose ``parallel_config`` chooses the backend.
+
+    Examples
+    --------
+    >>> import branchfilter as bf
+    >>> online = bf.BranchingFilter(bf.catalog.double_well(), dt=0.1, random_state=0)
+    >>> pooled = bf.Replicates(online).estimate([1.0, 0.5, 1.2])
+    >>> bool((pooled.mean_error < 0.01 * pooled.std).all())
+    True
+    """
+
+    def __init__(self, estimator: Any, n_replicates: int = 8, n_jobs: int | None = None) -> None:
+        self.estimator = estimator
+        self.n_replicates = n_replicates
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Self:
+        """Bind a `Model`, if `X` is one, and return self. Measurements leave nothing to keep."""
+        if isinstance(X, Model):
+            self.model_ = clone(X)
+        elif hasattr(self, "model_") and self.estimator.model is not None:
+            del self.model_
+        self._template()
+        return self
+
+    def estimate(
+        self, X: Any, *, t: Any = None, inputs: Any = None, quantiles: Any = None
+    ) -> Estimates:
+        """Return the pooled estimates.
+
+        Parameters
+        ----------
+        X, t, inputs, quantiles
+            As for the estimator's ``estimate``.
+
+        Returns
+        -------
+        Estimates
+            Its likelihood is the mean of the copies' likelihoods, which is unbiased.
+        """
+        template, options = self._template(), {"t": t, "inputs": inputs, "quantiles": quantiles}
+        drawn = seeds(template.random_state, int(self.n_replicates))
+        jobs = [(clone(template).set_params(random_state=seed), X, options) for seed in drawn]
+        return _pooled(run_jobs(estimate_one, jobs, "replicate", self.n_jobs))
+
+    def transform(self, X: Any, *, t: Any = None, inputs: Any = None) -> Array:
+        """Return the means of ``estimate(X)``, of shape (K, n)."""
+        return self.estimate(X, t=t, inputs=inputs).mean
+
+    def fit_transform(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Array:
+        """Do as `transform` does."""
+        return self.estimate(X, t=t, inputs=inputs).mean
+
+    def score(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> float:
+        """Return the log-likelihood of ``estimate(X)``."""
+        return float(self.estimate(X, t=t, inputs=inputs).log_likelihood)
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Return the names of `transform`'s columns, of shape (n,)."""
+        return np.asarray(self._template().get_feature_names_out())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan, tags.requires_fit = True, False
+        return tags
+
+    def _template(self) -> Any:
+        if positive_integer(self.n_replicates, "n_replicates") < 2:
+            raise ValueError("n_replicates must be at least 2, to show a spread.")
+        estimator = self.estimator
+        if hasattr(self, "model_"):
+            estimator = clone(estimator).set_params(model=self.model_)
+        template = unfitted(estimator, self.n_jobs)
+        if not is_random(template):
+            raise ValueError(
+                f"A {type(template).__name__} has no Monte Carlo error. Use it as it is."
+            )
+        return template
+
+
+def _pooled(runs: list[Estimates]) -> Estimates:
+    count = len(runs)
+
+    def stacked(name: str) -> Array:
+        return np.array([getattr(run, name) for run in runs])
+
+    # The spread of a few normal values reads low by this factor.
+    shortfall = math.sqrt(2 / (count - 1)) * math.exp(
+        math.lgamma(count / 2) - math.lgamma((count - 1) / 2)
+    )
+    to_error = 1 / (shortfall * math.sqrt(count))
+    means, running = stacked("mean"), stacked("log_likelihood_terms").cumsum(axis=1)
+    apart = means - means.mean(axis=0)
+    pooled_running = special.logsumexp(running, axis=0) - math.log(count)
+    summed: dict[str, Any] = {
+        name: stacked(name).sum(axis=0)
+        for name in (
+            "ess",
+            "n_alive",
+            "births",
+            "deaths",
+            "n_exceeded",
+            "_weighed_ess",
+            "_fewest_ancestors",
+        )
+    }
+    return replace(
+        runs[0],
+        mean=means.mean(axis=0),
+        covariance=stacked("covariance").mean(axis=0)
+        + np.einsum("rki,rkj->kij", apart, apart) / count,
+        quantiles=None if runs[0].quantiles is None else stacked("quantiles").mean(axis=0),
+        log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
+        pit=stacked("pit").mean(axis=0),
+        step=stacked("step").max(axis=0),
+        mean_error=means.std(axis=0, ddof=1) * to_error,
+        log_likelihood_error=float(running[:, -1].std(ddof=1) * to_error),
+        **summed,
+    )

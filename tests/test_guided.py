@@ -1,0 +1,153 @@
+"""The guided proposal, for sensors that are sharper than the motion."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import branchfilter as bf
+import references
+from models import PLANE, plane, ragged_data, relaxing, snapshot
+from references import Grid, assert_close, error_in_sd
+
+
+@pytest.mark.parametrize("sampling", ["auto", "random"])
+def test_a_random_walk_seen_a_hundred_times_more_sharply_than_it_moves(sampling, seed):
+    model = bf.Model(0, 1, stats.norm(np.zeros(3), 1), bf.SampledSensor(lambda x: x, 0.01))
+    run = model.simulate(50, dt=1, random_state=seed)
+    unit = np.eye(3)
+    exact = references.sampled_kalman(
+        0 * unit, unit, unit, 0.01 * unit, np.zeros(3), unit, run.time, run.measurements
+    )
+    online = bf.BranchingFilter(model, dt=1, sampling=sampling, random_state=seed)
+    assert_close(estimates := online.estimate(run.measurements), exact, log_likelihood=0.05)
+    assert estimates.ess.min() > 9000
+    with pytest.warns(bf.CollapseWarning):
+        online.set_params(proposal="prior").estimate(run.measurements)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"max_step": 0.1}, {"scheme": "weak2"}, {"max_step": 0.01}]
+)
+def test_noise_in_some_components_and_rows_with_holes(settings, seed):
+    model = plane(t0=0.0).set_params(sensor__noise=0.1 * PLANE["noise"])
+    times, z = ragged_data(model, 25, seed)
+    times += 0.3 * np.arange(25)  # a gap too short for any noise leaves nothing to guide
+    z = np.where(np.isnan(z), np.nan, model.simulate(t=times, random_state=seed).measurements)
+    exact = references.sampled_kalman(
+        **PLANE | {"noise": 0.1 * PLANE["noise"]}, times=times, z=z, start=0.0
+    )
+    online = bf.BranchingFilter(
+        model, proposal="guided", n_trajectories=50_000, random_state=seed, **settings
+    )
+    assert_close(online.estimate(z, t=times), exact)
+
+
+def bent_problem(signal, noise, seed, diffusion=lambda x: 1.0, n_rows=30):
+    drift = lambda x: 2 * (x - x**3)
+    model = bf.Model(drift, diffusion, stats.norm(0.5, 0.4), bf.SampledSensor(signal, noise))
+    z = model.simulate(n_rows, dt=0.2, random_state=seed).measurements
+    grid = Grid(np.linspace(-2.6, 2.6, 1301), drift, diffusion)
+    return (
+        model,
+        z,
+        grid.sampled(stats.norm(0.5, 0.4), 0.2, stats.norm.pdf(z, signal(grid.points), noise))[1],
+    )
+
+
+def test_a_nonlinear_model_with_several_steps_an_interval(seed):
+    model, z, exact = bent_problem(lambda x: x + 0.2 * x**3, 0.015, seed)
+    estimates = bf.BranchingFilter(model, dt=0.2, random_state=seed).estimate(z)
+    assert_close(estimates, exact)
+    assert np.median(0.2 / estimates.step[1:]) >= 4
+    assert np.median(estimates.ess) > 4000
+
+
+def test_a_signal_with_two_solutions_keeps_both(seed):
+    model, z, exact = bent_problem(np.square, 0.1, seed, lambda x: 0.8 + 0.2 * np.tanh(x))
+    online = bf.BranchingFilter(
+        model, dt=0.2, proposal="guided", n_trajectories=50_000, random_state=seed
+    )
+    assert_close(online.estimate(z), exact)
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.CollapseWarning")
+@pytest.mark.parametrize("sampling", ["random", "quasi"])
+@pytest.mark.parametrize(
+    "drift", [lambda x: -0.5 * x, lambda t, x: -0.5 * x + 1e-300 * np.sin(t * x)]
+)
+def test_the_likelihood_of_a_tiny_guided_ensemble_is_unbiased(drift, sampling, seed):
+    model = relaxing(drift=drift, sensor=bf.SampledSensor(lambda x: x, 0.3))
+    run = model.simulate(8, dt=0.2, random_state=seed)
+    exact = references.sampled_kalman(-0.5, 1, 1, 0.3, 1, 1, run.time, run.measurements)
+    online = bf.BranchingFilter(
+        model, dt=0.2, max_step=0.05, n_trajectories=10, proposal="guided", sampling=sampling
+    )
+    solver = online.fit(model)._fit.origin.solver
+    rows, _ = online._rows(
+        online._fit, online._read(online._fit, run.measurements, "X", None, None)
+    )
+    scores = [
+        solver.advance(solver.start((seed, k)), rows, str, False)[1][:, 0].sum()
+        for k in range(1500)
+    ]
+    ratios = np.exp(np.array(scores) - exact.log_likelihood)
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.08
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"jumps": bf.Jumps(1.0, stats.norm())},
+        {"drift": lambda x: np.interp(x, [-20, 0, 20], [9, 0, -30])},
+        {"sensor": bf.SampledSensor(lambda x: x + np.pi, 0.2, angles=[0])},
+        {"sensor": bf.SampledSensor(lambda x: x, lambda x: 0.2 + 0.1 * np.tanh(x))},
+        {"sensor": bf.SampledSensor(lambda x: np.sqrt(np.abs(x)), 0.2), "initial": 0.0},
+        {"diffusion": 0.0},
+    ],
+)
+def test_guiding_changes_no_posterior(changes, seed):
+    model = relaxing(**{"sensor": bf.SampledSensor(lambda x: x, 0.2)} | changes)
+    z = model.simulate(12, dt=0.3, random_state=seed).measurements
+    online = bf.BranchingFilter(model, dt=0.3, n_trajectories=50_000, random_state=seed)
+    plain, guided = (online.set_params(proposal=name).estimate(z) for name in ("prior", "guided"))
+    assert np.sqrt(np.mean(((plain.mean - guided.mean) / (plain.std + 1e-9)) ** 2)) < 0.05
+    assert guided.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.15)
+
+
+def test_a_guided_run_has_the_same_bits_however_it_is_split_and_a_uniform_pit():
+    model = plane().set_params(sensor__noise=0.05)
+    z = model.simulate(400, dt=1.0, random_state=0).measurements
+    settings = {"dt": 1.0, "max_step": 0.5, "n_trajectories": 9001, "random_state": 0}
+    online = bf.BranchingFilter(model, n_threads=2, **settings)
+    for row in z[:20]:
+        online.partial_fit(row)
+    assert snapshot(online) == snapshot(
+        bf.BranchingFilter(model, n_threads=1, **settings).fit(z[:20])
+    )
+    estimates = online.estimate(z)
+    np.testing.assert_array_equal(estimates.mean[19], online.mean_)
+    assert stats.kstest(estimates.pit[:, 1], "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("goal", [{"lag": 2.0}, {"point": 0.0}, {}])
+def test_smoothers_are_guided_too(goal, seed):
+    model = relaxing(sensor=bf.SampledSensor(lambda x: x, 0.05))
+    z = model.simulate(15, dt=1.0, random_state=seed).measurements
+    exact = bf.KalmanSmoother(model, dt=1.0, **goal).estimate(z)
+    found = bf.BranchingSmoother(
+        model, dt=1.0, n_trajectories=40_000, random_state=seed, **goal
+    ).estimate(z)
+    assert error_in_sd(found.mean, exact) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (bf.catalog.double_well(), "weighted"),
+        (bf.catalog.stochastic_volatility(), "weighted"),
+        (relaxing(), "grid"),
+    ],
+)
+def test_what_cannot_be_guided(model, method):
+    with pytest.raises(ValueError, match="weighted rule and a SampledSensor"):
+        bf.BranchingFilter(method=method, proposal="guided").fit(model)
