@@ -192,5 +192,6 @@ cdef class Engine:
         cloud.capacity = storage.shape[1]
         cloud.log_weights = row_of(cloud, self.n)
         cloud.buffer = CALLERS_BUFFER
+        rule.sweeper.has_kept_weights = False
         cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
         rule.shop.key[0], rule.shop.key[1] = key

@@ -227,3 +227,13 @@ def test_warnings_do_not_flood_a_stream():
         assert "100 times" in str(caught[-1].message)
         online.partial_fit(np.full(20_000, np.nan)).partial_fit(-9999.0)
     assert [each.category for each in caught] == [bf.OutlierWarning] * 6
+
+
+def test_an_unnamed_zone_a_t0_inside_a_period_and_another_kind_of_series():
+    local = ACROSS_A_CLOCK_CHANGE.tz_convert("dateutil/Europe/Berlin")
+    online = bf.KalmanFilter(MODEL).fit(Z, t=local)
+    assert online.time_ == local[-1]
+    np.testing.assert_array_equal(online.transform(Z, t=HOURS), WANTED)
+    model = relaxing(time_unit="day", t0=pd.Timestamp("1998-12-22"))
+    months = pd.period_range("1999-01", periods=2, freq="M")
+    assert bf.KalmanFilter(model).estimate(Z[:2], t=months).step.tolist() == [10, 31]

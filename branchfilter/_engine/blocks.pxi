@@ -82,7 +82,8 @@ cdef class Pass:
             for block in range(n_blocks):
                 went_well[block] = self._block(block, 0, False)
         else:
-            for block in prange(n_blocks, num_threads=n_threads, schedule="static"):
+            # Dealt out as they go, since a core that is shared with other work falls behind.
+            for block in prange(n_blocks, num_threads=n_threads, schedule="guided"):
                 went_well[block] = self._block_on_thread(block, threadid())
         for block in range(n_blocks):
             if not went_well[block]:

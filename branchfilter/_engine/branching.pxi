@@ -1,7 +1,8 @@
 # Choosing the ancestors of the weighted rule's next ensemble. Each parent marks the place of its
 # first child and a running maximum fills in the rest, so no branch of the code is mispredicted.
 
-cdef void fill_between_marks(Py_ssize_t* ancestors, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+cdef void fill_between_marks(Py_ssize_t* ancestors, Py_ssize_t first,
+                             Py_ssize_t last) noexcept nogil:
     cdef Py_ssize_t place, parent = 0
     for place in range(first, last):
         parent = max(parent, ancestors[place])
@@ -46,7 +47,8 @@ cdef class Comb(Pass):
         self.scale = cloud.size / self.weigh(cloud)
         self.positions[0] = self.shop.draw_uniform()
         for block in range(n_blocks):
-            self.positions[block + 1] = self.positions[block] + self.scale * self.positions[block + 1]
+            self.positions[block + 1] *= self.scale
+            self.positions[block + 1] += self.positions[block]
         self.ancestors = ancestors
         self.is_weighing = False
         self.run(cloud.size // 4, cloud.size, False, True)
@@ -93,22 +95,26 @@ cdef class Strata:
     """
 
     cdef Workshop shop
-    cdef Comb comb
+    cdef Sweeper sweeper
+    cdef Scratch weight_memory
     cdef Scratch cell_memory, count_memory, order_memory, offset_memory
     cdef const int[::1] curve
     cdef int n_axes, bits
 
-    def __init__(self, Workshop shop, Comb comb):
-        self.shop, self.comb = shop, comb
+    def __init__(self, Workshop shop, Sweeper sweeper, Scratch weight_memory):
+        self.shop, self.sweeper, self.weight_memory = shop, sweeper, weight_memory
         self.cell_memory, self.count_memory = Scratch(), Scratch()
         self.order_memory, self.offset_memory = Scratch(), Scratch()
         self.n_axes = min(shop.n, 8)
 
-    cdef double pick(self, Py_ssize_t* ancestors, const Cloud* cloud) except -1 nogil:
+    cdef double pick(self, Py_ssize_t* ancestors, const Cloud* cloud,
+                     bint is_last_swept) except -1 nogil:
         """Fill in the ancestors, in order, and return how many trajectories have no offspring."""
         cdef Py_ssize_t size = cloud.size, k, born = 0, now_born, whole, childless = 0
-        cdef double position = 0, scale = size / self.comb.weigh(cloud)
-        cdef const double* weights = self.comb.weights
+        cdef double* weights = <double*>self.weight_memory.words(size)
+        cdef double position = 0, scale = size / self._weigh(
+            weights, cloud, is_last_swept and self.sweeper.has_kept_weights
+        )
         cdef const int* order = self._sort(cloud)
         # Each stratum has a uniform of its own: a shared one gives several times the error.
         cdef Bench* bench = self.shop.lone_bench()
@@ -128,6 +134,28 @@ cdef class Strata:
             whole = max(whole, ancestors[k])
             ancestors[k] = order[whole]
         return childless
+
+    cdef double _weigh(self, double* weights, const Cloud* cloud, bint are_kept) noexcept nogil:
+        """Return the sum of the weights. Kept from the sweep or made anew, they have one value."""
+        cdef const bf_kernels* kernels = self.shop.kernels
+        cdef Py_ssize_t first = 0
+        cdef double scale, peak, total = 0
+        cdef int lane, count
+        while first < cloud.size:
+            count = <int>min(self.shop.stride, cloud.size - first)
+            if are_kept:
+                scale = self.sweeper.summary_at(first)[PEAK]
+            else:
+                peak = kernels.greatest(count, cloud.log_weights + first)
+                kernels.weights(count, weights, cloud.log_weights + first,
+                                peak if peak > -INFINITY else 0)
+                scale = exp(peak - cloud.peak)
+            for lane in range(count):
+                weights[lane] *= scale
+            total += kernels.sum(count, weights)
+            weights += count
+            first += count
+        return total
 
     cdef const int* _sort(self, const Cloud* cloud) except NULL nogil:
         cdef Py_ssize_t size = cloud.size, k
@@ -174,7 +202,8 @@ cdef void find_span(const double* values, Py_ssize_t size, Py_ssize_t spacing, d
     cdef Py_ssize_t k
     low[0] = high[0] = values[0]
     if spacing == 1:
-        low[0], high[0] = active_kernels().least(size, values), active_kernels().greatest(size, values)
+        low[0] = active_kernels().least(size, values)
+        high[0] = active_kernels().greatest(size, values)
         return
     for k in range(size // spacing):
         low[0], high[0] = min(low[0], values[k * spacing]), max(high[0], values[k * spacing])

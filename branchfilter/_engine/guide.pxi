@@ -131,6 +131,7 @@ cdef class GuidedRule(WeightedRule):
                    double* moments) except -1 nogil:
         cdef Cloud moved
         self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
+        self.sweeper.kept_weights = NULL
         self.sweeper.unguided_offset = <int>(UNGUIDED_EVERY * self.shop.draw_uniform())
         self.sweeper.cross(&moved, &self.cloud, self.parents, mover, row, steps, moments, True)
         return self.accept(&moved, row, total_before)

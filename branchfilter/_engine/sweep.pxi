@@ -12,6 +12,7 @@ cdef class Sweeper(Pass):
     cdef double* ones
     cdef Scratch summary_memory, integral_memory, check_memory
     cdef double* kept_weights  # if set, receives the weights, each relative to its block's peak
+    cdef bint has_kept_weights  # whether those are the weights of the last pass's ensemble
     cdef const double* foreseen  # if set, the scores that the ancestors were picked by
     cdef int unguided_offset
     cdef Sample sample  # made when it is first wanted
@@ -57,7 +58,9 @@ cdef class Sweeper(Pass):
         self._begin(target, source, ancestors, mover.n_rows, moments)
         self.mover = <void*>mover
         if steps > batch:
-            self.integrals = <double*>self.integral_memory.words((self.n_rows - self.n) * target.size)
+            self.integrals = <double*>self.integral_memory.words(
+                (self.n_rows - self.n) * target.size
+            )
         cdef Py_ssize_t n_checks = self.shop.count_blocks(target.size) * mover.n_checks
         self.checks = <double*>self.check_memory.words(n_checks)
         memset(self.checks, 0, n_checks * sizeof(double))
@@ -84,6 +87,7 @@ cdef class Sweeper(Pass):
             done += self.steps
             if self.keeps_trail:
                 self.batch_trail += self.steps * self.n * target.size
+        self.has_kept_weights = self.weighs and self.kept_weights != NULL
         if self.weighs and self.pit != NULL:
             self.sample.finish(row[END], row, self.pit)
         self._end(moments)
@@ -110,6 +114,7 @@ cdef class Sweeper(Pass):
                     int n_rows, const double* moments) except -1 nogil:
         self.source, self.ancestors, self.target = source, ancestors, target
         self.n_rows = n_rows
+        self.has_kept_weights = False
         self.sums_moments = moments != NULL
         self.summaries = <double*>self.summary_memory.words(
             self.shop.count_blocks(target.size) * summary_size(self.n)

@@ -28,12 +28,12 @@ cdef class WeightedRule:
             self.coasting = self.sensing
         self.shop = Workshop(self.n, self.sensing.n_rows + self.n + 2, plan.block, n_threads)
         self.comb = Comb(self.shop)
-        if options.sampling == "quasi":
-            self.strata = Strata(self.shop, self.comb)
         score = None
         if options.name != "simulation":
             score = Program(plan.log_likelihood(), plan.block, n_threads)
         self.sweeper = Sweeper(self.shop, score)
+        if options.sampling == "quasi":
+            self.strata = Strata(self.shop, self.sweeper, self.comb.weight_memory)
 
     cdef int take_row(self, const double* row, double* moments) except -1 nogil:
         """Take in a row and write its figures; and the moments, unless that is NULL."""
@@ -63,6 +63,8 @@ cdef class WeightedRule:
             moved = self.cloud  # in place, which halves the traffic to memory
         else:
             self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
+        if self.strata is not None:  # the next row will want the weights
+            self.sweeper.kept_weights = <double*>self.strata.weight_memory.words(moved.size)
         self._cross(&moved, mover, row, steps if steps >= 0 else self.count_steps(mover, row),
                     moments)
         return self.accept(&moved, row, total_before)
@@ -83,6 +85,7 @@ cdef class WeightedRule:
         """Replace the ensemble by the listed trajectories, or by a copy if there is no list."""
         cdef Cloud gathered
         self.storage.claim(&gathered, self.cloud.buffer == 0, size)
+        self.sweeper.kept_weights = NULL
         self.sweeper.gather(&gathered, &self.cloud, ancestors, moments)
         self.cloud = gathered
         return 0
@@ -90,7 +93,7 @@ cdef class WeightedRule:
     cdef const Py_ssize_t* branch(self, const Cloud* cloud, bint sorts) except NULL nogil:
         cdef Py_ssize_t* ancestors = <Py_ssize_t*>self.ancestor_memory.words(self.cloud.size + 1)
         self.figures[BIRTHS] = self.figures[DEATHS] = (
-            self.strata.pick(ancestors, cloud) if sorts
+            self.strata.pick(ancestors, cloud, cloud == &self.cloud) if sorts
             else self.comb.pick(ancestors, cloud)
         )
         return ancestors

@@ -90,13 +90,11 @@ class Calendar(NamedTuple):
     def starting(cls, stamps: Any, t0: Any, time_unit: Any) -> Calendar | None:
         """Return the calendar for stamps from `as_stamps`; None for plain numbers."""
         if is_date(t0) or is_duration(t0):
-            same_kind = (
-                hasattr(stamps, "freqstr")
-                and hasattr(stamps, "to_timestamp")
-                and not hasattr(t0, "freq")
-            )
             first = as_stamps([t0], "t0")
-            stamps = first.tz_localize(None).to_period(stamps.freq) if same_kind else first
+            if hasattr(stamps, "to_timestamp") and first.dtype.kind == "M" and first.tz is None:
+                period = first.to_period(stamps.freq)
+                first = period if period.to_timestamp().equals(first) else first
+            stamps = first
         if isinstance(stamps, np.ndarray):
             is_huge = stamps.dtype.kind in "iu" and t0 is None and abs(int(stamps[0])) > 2**52
             return cls("integers", str(stamps[0]), None, 1) if is_huge else None
@@ -112,8 +110,7 @@ class Calendar(NamedTuple):
             if months and stamps.freqstr.lstrip("0123456789")[0] in "MQYA":
                 return cls("months", stamps.to_timestamp()[0].isoformat(), None, months)
             stamps = stamps.to_timestamp()
-        zone = None if stamps.tz is None else str(stamps.tz)
-        return cls("dates", stamps[0].isoformat(), zone, unit)
+        return cls("dates", stamps[0].isoformat(), _zone_name(stamps), unit)
 
     def to_numbers(self, stamps: Any, name: str) -> Array:
         """Return the times of stamps from `as_stamps`."""
@@ -169,6 +166,17 @@ class Calendar(NamedTuple):
             return durations
         stamps = pandas.Timestamp(self.origin) + durations
         return stamps if self.zone is None else stamps.tz_convert(self.zone)
+
+
+def _zone_name(stamps: Any) -> str | None:
+    """Return a name that pandas reads back; a zone without one gives its dates in UTC."""
+    if stamps.tz is None:
+        return None
+    try:
+        stamps[:1].tz_convert(str(stamps.tz))
+    except (KeyError, OSError, ValueError):
+        return "UTC"
+    return str(stamps.tz)
 
 
 def mixed_kinds(name: str, earlier: str) -> ValueError:

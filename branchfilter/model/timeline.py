@@ -49,7 +49,10 @@ class Clock(NamedTuple):
         """Return whether rows have been taken in, and these stamps start later than they end."""
         if stamps is None or self.n_rows == 0:
             return False
-        return bool(as_times(stamps[:1], self.calendar, "t")[0] > self.time)
+        try:
+            return bool(as_times(stamps[:1], self.calendar, "t")[0] > self.time)
+        except ValueError:  # another kind of time, so another series
+            return False
 
     def stamp(self, time: Any) -> Any:
         """Return a time, or an array of them, in the form that the data's times had."""
