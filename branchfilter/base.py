@@ -97,8 +97,8 @@ class StateEstimator(TransformerMixin, BaseEstimator, Fitting[State]):
         Parameters
         ----------
         horizon : float, Timedelta or array of shape (H,)
-            How far ahead, in any order. A 2-D argument is a table of measurements, as a
-            Pipeline passes, and gives the rows of `transform`.
+            How far ahead, in any order. A 2-D argument, or a Series with dates, is a table of
+            measurements, as a Pipeline passes, and gives the rows of `transform`.
         return_std, return_cov : bool
             Whether to add the standard deviations, or the covariances. Not both.
         inputs : dict or array of shape (H, p), optional
@@ -113,7 +113,9 @@ class StateEstimator(TransformerMixin, BaseEstimator, Fitting[State]):
         """
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both.")
-        if np.asarray(horizon).ndim == 2 or sparse.issparse(horizon):
+        given = np.asarray(horizon)
+        is_dated = hasattr(getattr(horizon, "index", None), "year") and given.dtype.kind != "m"
+        if given.ndim == 2 or is_dated or sparse.issparse(horizon):
             estimates = self.estimate(horizon, inputs=inputs)
             mean, covariance = estimates.mean, estimates.covariance
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -39,6 +40,8 @@ class Reader(NamedTuple):
             raise TypeError(
                 f"{self.name} is sparse. Pass a dense array, with NaN for what was not measured."
             )
+        if hasattr(data, "collect_schema") and not hasattr(data, "shape"):
+            raise TypeError(f"{self.name} is a lazy frame. Call its collect() first.")
         named, index = self._named_columns(data)
         if named is not None:
             table = self._from_columns(named, index, t, inputs)
@@ -150,6 +153,8 @@ class Reader(NamedTuple):
             raise ValueError(
                 f"{self.name} has a MultiIndex. Name its level of times with time_column."
             )
+        if index.inferred_type == "string" and re.match(r"\d{4}-\d\d", index[0]):
+            return index  # dates that were not parsed, which is an error further on
         # An unnamed index of integers or text only labels the rows.
         is_label = index.inferred_type in ("integer", "string", "empty", "boolean")
         return None if index.name is None and is_label else index

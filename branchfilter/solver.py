@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
@@ -12,7 +13,7 @@ from ._checks import Array, Key, optional_module
 from ._engine.records import Column, EngineError, Figure
 from .exceptions import Notice, OutlierWarning
 from .model.bound import BoundModel
-from .model.calendar import Calendar
+from .model.calendar import Calendar, unit_length
 from .recording import Recording, record_posteriors
 from .results.posterior import Posterior
 
@@ -72,7 +73,10 @@ class Solver(ABC, Generic[State]):
         """Return what must be the same for a saved state to suit this solver."""
         bound = self.bound
         sizes = {"state size": bound.n_states, "measurement size": bound.sensor.size}
-        return sizes | {"number of inputs": len(bound.inputs)}
+        unit = bound.model.time_unit
+        with contextlib.suppress(ValueError):  # without dates, it may be any label
+            unit = f"{unit_length(unit) / 1e9:.12g} s"
+        return sizes | {"number of inputs": len(bound.inputs), "time_unit": str(unit)}
 
     def dated(self, calendar: Calendar | None) -> Self:
         """Return the solver with any date among its settings turned into a time."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -40,9 +41,13 @@ def write(
     if fit.last_row is not None:
         arrays["last_row"] = fit.last_row
     target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{path} cannot be saved: there is no folder {target.parent}.")
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())

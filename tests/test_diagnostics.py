@@ -110,3 +110,12 @@ def test_plots_take_and_return_axes(estimator, t):
 def test_an_ensembles_density_plot_asks_for_quantiles():
     with pytest.raises(ValueError, match="quantiles="):
         bf.BranchingFilter(relaxing(), dt=1).estimate([0.0, 1.0]).plot_density()
+
+
+@pytest.mark.parametrize("noise", [0.1, 0.01])
+def test_summary_does_not_blame_the_model_for_a_sharp_sensor(noise, seed):
+    model = bf.catalog.local_level(noise=noise)
+    z = model.simulate(1000, dt=1, random_state=seed).measurements
+    assert "The model fits" in summary(
+        bf.BranchingFilter(model, dt=1, n_trajectories=2000, random_state=seed), z
+    )

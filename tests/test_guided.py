@@ -151,3 +151,30 @@ def test_smoothers_are_guided_too(goal, seed):
 def test_what_cannot_be_guided(model, method):
     with pytest.raises(ValueError, match="weighted rule and a SampledSensor"):
         bf.BranchingFilter(method=method, proposal="guided").fit(model)
+
+
+@pytest.mark.parametrize(
+    ("signal", "noise", "diffusion"),
+    [
+        (lambda x: x**3, 0.5, 1.0),
+        (np.exp, 0.05, 0.7),
+        (np.square, 0.05, 0.5),
+        (lambda x: np.sin(3 * x), 0.02, 0.5),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::branchfilter.CollapseWarning")
+def test_auto_does_no_harm_where_the_signal_is_far_from_straight(signal, noise, diffusion, seed):
+    model = bf.Model(0, diffusion, stats.norm(0.3, 1), bf.SampledSensor(signal, noise))
+    z = model.simulate(12, dt=1, random_state=1).measurements
+    grid = Grid(np.linspace(-9, 9, 3601), np.zeros_like, np.ones_like)
+    grid.transition = lambda dt: (
+        stats.norm.pdf(grid.points, grid.points[:, None], diffusion) * grid.spacing
+    )
+    _, exact = grid.sampled(stats.norm(0.3, 1), 1, stats.norm.pdf(z, signal(grid.points), noise))
+
+    def error(proposal):
+        online = bf.BranchingFilter(model, dt=1, proposal=proposal)
+        runs = [online.set_params(random_state=10 * seed + k).transform(z) for k in range(10)]
+        return np.sqrt(np.mean([error_in_sd(mean, exact) ** 2 for mean in runs]))
+
+    assert error("auto") < max(1.5 * error("prior"), 0.02)

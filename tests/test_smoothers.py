@@ -5,6 +5,7 @@ from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -242,3 +243,15 @@ def test_compare_judges_a_forecast_by_the_truth_at_its_own_time():
     assert "rmse" not in repr(bf.compare([predictor], truth))
     with pytest.raises(ValueError, match=r"truth has shape \(3,\)"):
         bf.compare([predictor], truth, truth[:3])
+
+
+def test_compare_reads_the_truth_by_name_and_takes_series_of_any_length():
+    online = bf.KalmanFilter(
+        bf.Model(0, 0, [1, 5], bf.SampledSensor(lambda x: x[0], 1), state_names=["a", "b"]), dt=1
+    )
+    assert (
+        bf.compare([online], [1.0], pd.DataFrame({"b": [5], "a": [1]}))["KalmanFilter"]["rmse"] == 0
+    )
+    assert [
+        len(e) for e in bf.compare([online], [np.ones(3), np.ones(5)]).estimates["KalmanFilter"]
+    ] == [3, 5]

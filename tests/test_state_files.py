@@ -96,6 +96,8 @@ def test_a_bad_file_is_refused_and_loses_nothing(tmp_path):
     assert_refused("state of a KalmanFilter, and this is a BranchingFilter")
     bf.BranchingFilter(**SMALL).fit(plane()).save_state(path)
     assert_refused("another shape: its state size is 4")
+    bf.BranchingFilter(**SMALL).fit(relaxing(time_unit="day")).save_state(path)
+    assert_refused("time_unit is '86400 s'")
     bf.BranchingFilter().fit(relaxing()).save_state(path)
     assert_refused("n_trajectories is 10000")
 

@@ -39,6 +39,7 @@ def test_time_from_an_index_a_column_or_t(kind):
     np.testing.assert_array_equal(estimates.mean, WANTED)
     assert estimates.to_frame().index.equals(index)
     np.testing.assert_array_equal(online.transform(table["z"]), WANTED)
+    np.testing.assert_array_equal(online.predict(pd.Series(Z, DATES)), WANTED)
     for t in (index, list(index), index.to_series(), index.to_numpy()):
         np.testing.assert_array_equal(online.transform(Z, t=t), WANTED)
     by_column = bf.KalmanFilter(MODEL, time_column="when")
@@ -166,6 +167,7 @@ def test_columns_keep_their_meaning_in_any_order():
         (pd.Series(["1", ".", "2"], DATES[:3]), r"row 1 has '\.'.*na_values"),
         (pd.DataFrame({"z": ["1", "2", "1,5"]}, DATES[:3]), r"'z'.*row 2 has '1,5'.*decimal="),
         (pd.DataFrame({"z": []}), r"X is empty"),
+        (pd.Series(Z, DATES.astype(str)).to_frame(), r"text.*to_datetime"),
         (
             pd.DataFrame({"z": Z}, pd.Index(DATES.astype(str), name="day")),
             r"text.*row 0.*to_datetime",

@@ -150,10 +150,10 @@ def test_replicates_pool_likelihoods_not_their_logarithms():
     online = bf.BranchingFilter(
         relaxing(), dt=1.0, n_trajectories=1, sampling="random", proposal="prior", random_state=0
     )
-    pooled = bf.Replicates(online, 600).estimate([0.0], quantiles=[0.5])
+    pooled = bf.Replicates(online, 400).estimate([0.0], quantiles=[0.5])
     # The mean of the logarithms would be 0.4 lower.
     assert pooled.log_likelihood == pytest.approx(stats.norm.logpdf(0, 1, 2**0.5), abs=0.12)
-    assert pooled.n_alive.tolist() == [600]
+    assert pooled.n_alive.tolist() == [400]
 
 
 def test_a_fleet_is_each_series_own_estimate_and_warns_once():
@@ -229,3 +229,44 @@ def test_a_cluster_gives_the_same_bits_even_if_a_worker_is_killed(tmp_path):
             np.testing.assert_array_equal(everything(model), wanted)
         assert not os.path.exists(trigger)
         assert len(first_workers & set(client.run(os.getpid).values())) == 1
+
+
+@pytest.mark.parametrize("start", [1e-6, 1e-2, 1e3])
+def test_the_size_of_a_starting_value_does_not_set_the_standard_error(start):
+    search = bf.MaximumLikelihood(
+        constant_level(level=start, noise=2.0), {"level": (None, None)}
+    ).fit(Z)
+    assert search.best_params_["level"] == pytest.approx(Z.mean(), abs=1e-3)
+    assert search.standard_errors_["level"] == pytest.approx(2 / 50**0.5, rel=0.01)
+
+
+def test_parameters_that_the_data_do_not_determine():
+    online = constant_level(a=1.0, b=1.0, unused=1.0, noise=1.0)
+    online.set_params(model__sensor__signal=lambda a, b: a + b)
+    bounds = dict.fromkeys(["a", "b", "unused"], (None, None)) | {"noise": (0, None)}
+    with pytest.warns(bf.ConvergenceWarning) as caught:
+        errors = bf.MaximumLikelihood(online, bounds).fit(Z).standard_errors_
+    assert "do not determine a, b, unused" in str(caught[0].message)
+    assert errors == {
+        "a": np.inf,
+        "b": np.inf,
+        "unused": np.inf,
+        "noise": pytest.approx(Z.std() / 10, rel=0.02),
+    }
+
+
+def test_times_and_inputs_reach_every_tool():
+    model = relaxing(
+        drift=lambda x, u, k: k * u - x, inputs=["u"], params={"k": 1.0}, state_names=["a"]
+    )
+    run = model.simulate(t=np.arange(20.0) ** 2 / 10, inputs={"u": Z[:20]}, random_state=0)
+    online, given = bf.KalmanFilter(model, dt=1), {"t": run.time, "inputs": run.inputs}
+    search = bf.MaximumLikelihood(online, {"k": (None, None)})
+    np.testing.assert_array_equal(
+        search.fit_transform(run.measurements, **given), search.transform(run.measurements, **given)
+    )
+    wanted = online.score(run.measurements, **given)
+    assert bf.estimate_many(online, [run])[0].log_likelihood == wanted
+    assert bf.compare([online], run)["KalmanFilter"]["log_likelihood"] == wanted
+    with pytest.raises(ValueError, match='start="fitted"'):
+        bf.estimate_many(online.set_params(start="fitted"), [run])

@@ -2,6 +2,7 @@
 
 cdef enum:
     PROBES = 32
+    TRIAL_LANES = 512
     GUIDED_STEPS = 4096  # the last so many of an interval; before them the measurement is too far
 
 # The spread of log-likelihoods among one trajectory's descendants above which guiding pays.
@@ -28,6 +29,12 @@ cdef class Foresight(Pass):
         self.scores = <double*>self.memory.words(2 * cloud.size)
         self.tilted = self.scores + cloud.size
         return self.run(cloud.size, cloud.size, self.program.calls_python, True)
+
+    cdef void raise_to(self, double floor) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.cloud.size):
+            self.scores[k] = max(self.scores[k], floor)
+            self.tilted[k] = self.cloud.log_weights[k] - self.cloud.peak + self.scores[k]
 
     cdef int work_on(self, Bench* bench, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef double least, greatest
@@ -56,7 +63,7 @@ cdef class GuidedRule(WeightedRule):
     cdef Foresight foresight
     cdef Program matrices
     cdef Scratch table_memory
-    cdef bint is_choosy, has_opening
+    cdef bint is_choosy, has_opening, is_exact, is_signal_linear
     cdef int n_shared
 
     def __init__(self, plan, options, int n_threads):
@@ -77,17 +84,24 @@ cdef class GuidedRule(WeightedRule):
         if self.cloud.has_dead:  # they may lie where the model is undefined
             return WeightedRule.measure(self, row, moments)
         cdef int steps = self.count_steps(self.sensing, row)
-        if self.is_choosy and not self._is_sharp(row, steps):
+        cdef bint guides = not self.is_choosy or self._is_sharp(row, steps)
+        if guides and ((self.opening is None) if opens else (self.guided is None)):
+            self._build(opens)
+        if guides and not opens:
+            self._fill_tables(row, steps)
+        if guides and self.is_choosy and not self.is_signal_linear:
+            if opens:
+                guides = self._passes_trial(self.opening, row, 1)
+            else:
+                guides = self._passes_trial(self.guided, row, steps)
+        if not guides:
             return self.advance(self.sensing, row, self.threshold, moments, steps)
         if pit != NULL:
             self._find_pit(row, steps, pit)
             self.sweeper.pit = NULL
-        if (self.opening is None) if opens else (self.guided is None):
-            self._build(opens)
         self.figures[STEP] = row[LENGTH] / max(steps, 1)
         if opens:
             return self._move(self.opening, row, 1, self.cloud.total, moments)
-        self._fill_tables(row, steps)
         self.foresight.program.share(0, row[START], row[LENGTH] / steps,
                                      self.guided.shared_at(0, row + SHARED))
         self.foresight.look(&self.cloud)
@@ -98,12 +112,13 @@ cdef class GuidedRule(WeightedRule):
         cdef Mover mover = Mover(tapes.motion, self.options, self.n, self.shop.stride,
                                  self.shop.n_threads)
         mover.score = Program(tapes.score, self.shop.stride, self.shop.n_threads)
+        self.is_signal_linear = tapes.is_signal_linear
         if opens:
             self.opening = mover
             return 0
         self.foresight = Foresight(self.shop, tapes.foresight)
         self.matrices = None if tapes.matrices is None else Program(tapes.matrices, PROBES)
-        self.guided = mover
+        self.guided, self.is_exact = mover, tapes.is_exact
         return 0
 
     cdef int _branch_and_move(self, const double* row, int steps, double* moments) except -1 nogil:
@@ -113,6 +128,11 @@ cdef class GuidedRule(WeightedRule):
         tilted.log_weights = self.foresight.tilted
         tilted.peak = kernels.greatest(size, tilted.log_weights)
         cdef double total = self.comb.weigh(&tilted)
+        if not self.is_exact:
+            # A rough score must not rule a trajectory out, so none counts as far below the mean.
+            self.foresight.raise_to(tilted.peak + log(total / self.cloud.total) - 1)
+            tilted.peak = kernels.greatest(size, tilted.log_weights)
+            total = self.comb.weigh(&tilted)
         cdef double ess = total * total / kernels.dot(size, self.comb.weights, self.comb.weights)
         if self.strata is None and ess >= self.threshold * size:
             return self._move(self.guided, row, steps, self.cloud.total, moments)
@@ -153,22 +173,60 @@ cdef class GuidedRule(WeightedRule):
             for i in range(self.n):
                 rows[i * stride + lane] = row_of(&self.cloud, i)[index]
 
-    cdef int _move_unguided(self, Bench* bench, const double* row, int steps) except -1 nogil:
+    cdef int _move_aside(self, Mover mover, Bench* bench, const double* row,
+                         int steps) except -1 nogil:
         cdef double h = row[LENGTH] / max(steps, 1)
         cdef int batch, done = 0
-        self.sensing.noise.uses_net = False
+        mover.noise.uses_net = False
         while done < steps:
             batch = min(BATCH, steps - done)
-            self.sensing.prepare(row[START] + done * h, h, done, batch, row + SHARED)
-            if not self.sensing.move(bench, batch, False):
+            mover.prepare(row[START] + done * h, h, done, batch, row + SHARED)
+            if not mover.move(bench, batch, False):
                 return False
             done += batch
         return True
 
+    cdef int _passes_trial(self, Mover mover, const double* row, int steps) except -1 nogil:
+        """Try a curved signal's proposal on half of some lanes, and move the others unguided.
+
+        It fails if it does little better than those, or if one of those comes far nearer the
+        measurement than the proposal thinks: then the signal has another solution.
+        """
+        cdef Bench* bench = self._side_bench(TRIAL_LANES)
+        cdef Py_ssize_t stride = self.shop.stride
+        cdef int lane, half = TRIAL_LANES // 2
+        self._pick(bench.rows, stride, TRIAL_LANES, True)
+        for lane in range(TRIAL_LANES):
+            bench.rows[self.n * stride + lane] = 0
+            bench.rows[(self.n + 1) * stride + lane] = lane >= half
+        if not self._move_aside(mover, bench, row, steps):
+            return False
+        self.sweeper.score.share(0, row[END], row[LENGTH], row + SHARED)
+        self.sweeper.score.run(0, 0, bench.rows, bench.spare, TRIAL_LANES, NULL)
+        cdef const double* scores = bench.spare
+        cdef double* corrected = bench.rows + self.n * stride
+        for lane in range(TRIAL_LANES):
+            corrected[lane] += scores[lane]
+        cdef double best_score = self.shop.kernels.greatest(half, scores)
+        cdef double best_corrected = self.shop.kernels.greatest(half, corrected)
+        for lane in range(half, TRIAL_LANES):
+            if corrected[lane] - best_corrected > 8 * (best_score - scores[lane]) + 12:
+                return False
+        cdef double guided_size = self._effective_size(corrected, half, bench.weights)
+        return guided_size > max(
+            3 * self._effective_size(scores + half, half, bench.weights), half / 8.
+        )
+
+    cdef double _effective_size(self, const double* log_weights, int count,
+                                double* weights) noexcept nogil:
+        cdef const bf_kernels* kernels = self.shop.kernels
+        kernels.weights(count, weights, log_weights, kernels.greatest(count, log_weights))
+        return kernels.sum(count, weights) ** 2 / kernels.dot(count, weights, weights)
+
     cdef int _is_sharp(self, const double* row, int steps) except -1 nogil:
         cdef Bench* bench = self._side_bench(PROBES)
         self._pick(bench.rows, self.shop.stride, PROBES, steps == 0)
-        if not self._move_unguided(bench, row, steps):
+        if not self._move_aside(self.sensing, bench, row, steps):
             return False
         self.sweeper.score.share(0, row[END], row[LENGTH], row + SHARED)
         self.sweeper.score.run(0, 0, bench.rows, bench.spare, PROBES, NULL)
@@ -182,7 +240,7 @@ cdef class GuidedRule(WeightedRule):
         self.sweeper.sample.begin(min(self.cloud.size, SAMPLE_SIZE), True)
         cdef Bench* bench = self._side_bench(self.sweeper.sample.count)
         self._pick(bench.rows, self.shop.stride, bench.count, True)
-        self._move_unguided(bench, row, steps)
+        self._move_aside(self.sensing, bench, row, steps)
         self.sweeper.sample.take(bench, 0, self.shop.stride, bench.weights)
         return self.sweeper.sample.finish(row[END], row, pit)
 

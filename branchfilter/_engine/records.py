@@ -122,6 +122,8 @@ class GuidedTapes(NamedTuple):
     score: Listing
     foresight: Listing
     matrices: Listing | None  # None if an interval is always one step
+    is_exact: bool
+    is_signal_linear: bool
 
 
 @dataclass(frozen=True)

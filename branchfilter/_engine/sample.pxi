@@ -50,7 +50,14 @@ cdef class Sample:
         self.program.run(0, 0, self.rows, self.outputs, self.count, NULL)
         kernels.weights(self.count, self.weights, self.log_weights,
                         kernels.greatest(self.count, self.log_weights))
+        cdef double total = kernels.sum(self.count, self.weights)
+        cdef double least = 0.5 / (
+            1 + total * total / kernels.dot(self.count, self.weights, self.weights)
+        )
         for j in range(self.program.n_outputs):
             pit[j] = kernels.dot(self.count, self.weights, self.outputs + j * SAMPLE_SIZE)
-            pit[j] /= kernels.sum(self.count, self.weights)
+            pit[j] /= total
+            # So small a sample cannot tell how far into a tail a measurement lies.
+            if pit[j] < least or pit[j] > 1 - least:
+                pit[j] = least if pit[j] < least else 1 - least
         return 0

@@ -157,6 +157,8 @@ class EnsembleSolver(Solver[EnsembleState]):
                 f"{ess[collapsed[0]]:.3g} of {self.size:,} trajectories, so estimates from there "
                 "on are unreliable. If it is an outlier, replace it by NaN or give a "
                 "SampledSensor a df. Otherwise raise n_trajectories, or check noise."
+                + ' Try proposal="prior" too.'
+                * (self.options.proposal == "guided")
             )
             notices = [(CollapseWarning, message)]
         if (exceeded := figures[:, Figure.EXCEEDED]).any():

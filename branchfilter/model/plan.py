@@ -177,6 +177,8 @@ class Plan(Tapes):
             self.listing(scoring, [score + guidance.correction(log_ratio)], rows),
             self.listing(at, [guidance.foresight()], bound.x, to_come),
             self.listing(at, guidance.step_matrices(), bound.x) if to_come else None,
+            guidance.is_exact,
+            guidance.is_signal_linear,
         )
 
     def _motion(self, measured: bool) -> Motion:

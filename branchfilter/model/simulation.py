@@ -33,11 +33,13 @@ class Simulation:
     states : ndarray of shape (K, n)
         The true state at those times, in line with an estimator's rows.
     measurements : ndarray of shape (K, m)
+    inputs : dict of ndarrays of shape (K,)
     """
 
     time: Any
     states: Array
     measurements: Array
+    inputs: dict[str, Array]
 
 
 def simulate(plan: Plan, n_steps: Any, dt: Any, t: Any, inputs: Any, seed: Seed) -> Simulation:
@@ -77,7 +79,8 @@ def simulate(plan: Plan, n_steps: Any, dt: Any, t: Any, inputs: Any, seed: Seed)
             f"The sensor gave {measurements[k].tolist()} at {name_row(k)}, for "
             f"x={states[k].tolist()}. Check its signal and noise, or its sample, at that state."
         )
-    return Simulation(clock.stamp(rows[:, Column.END].copy()), states, measurements)
+    given = dict(zip(bound.input_names, rows[:, Column.KNOWN :].T.copy(), strict=False))
+    return Simulation(clock.stamp(rows[:, Column.END].copy()), states, measurements, given)
 
 
 def _rows(bound: BoundModel, n_steps: Any, dt: Any, t: Any) -> tuple[Array, Clock]:

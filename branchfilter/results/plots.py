@@ -118,7 +118,9 @@ def health(estimates: Estimates, axes: Sequence[Axes] | None) -> Sequence[Axes]:
         sizes.text(0.5, 0.5, "no ensemble", ha="center", transform=sizes.transAxes)
         sizes.set_axis_off()
     else:
-        sizes.semilogy(time, estimates.ess, label="effective size")
+        sizes.semilogy(
+            time, np.minimum(estimates.ess, estimates._weighed_ess), label="effective size"
+        )
         sizes.semilogy(time, estimates.n_alive, "--", label="population")
         sizes.set(xlabel="time", ylabel="trajectories", ylim=(1, 2 * estimates.n_alive.max()))
         sizes.legend()

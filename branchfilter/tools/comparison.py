@@ -6,13 +6,14 @@ import html
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import Array, optional_module
 from ..model.simulation import Simulation
 from ..results.estimates import Estimates
+from .parallel import estimate_one
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,12 +26,6 @@ _FORMATS = {
     "log_likelihood": ".2f",
     "seconds": ".3g",
 }
-
-
-class _Series(NamedTuple):
-    measurements: Any
-    t: Any
-    truth: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +119,7 @@ def compare(
     estimators : dict or list
         Estimators that have a model; in a dict, by the names to show.
     X : array or table of shape (K, m), Simulation, or list of either
-        One series, or several. A `Simulation` brings its own times and truth.
+        One series, or several. A `Simulation` brings its own times, inputs and truth.
     truth : array of shape (K, n), or list of them, optional
         The true state at each measurement. An estimate about another time, such as a forecast,
         is judged by the truth at that time if there is one.
@@ -144,17 +139,13 @@ def compare(
     >>> table["KalmanSmoother"]["rmse"] < table["KalmanFilter"]["rmse"]
     True
     """
-    all_series = _all_series(X, truth, t)
+    tables, given = _all_series(X, truth)
     scores, estimates, truths = {}, {}, []
     for name, estimator in _named(estimators).items():
         started = time.perf_counter()
-        runs = [
-            estimator.estimate(each.measurements, t=each.t, inputs=inputs) for each in all_series
-        ]
+        runs = [estimate_one(estimator, table, {"t": t, "inputs": inputs}) for table in tables]
         seconds = (time.perf_counter() - started) / len(runs)
-        truths = [
-            _checked_truth(each.truth, run) for each, run in zip(all_series, runs, strict=True)
-        ]
+        truths = [_checked_truth(states, run) for states, run in zip(given, runs, strict=True)]
         log_likelihood = float(np.mean([run.log_likelihood for run in runs]))
         scores[name] = _errors(runs, truths) | {
             "log_likelihood": log_likelihood,
@@ -177,27 +168,28 @@ def _named(estimators: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
     return dict(zip(names, estimators, strict=True))
 
 
-def _all_series(X: Any, truth: Any, t: Any) -> list[_Series]:
-    is_many = (
-        isinstance(X, list | tuple) and X and (isinstance(X[0], Simulation) or np.ndim(X[0]) == 2)
-    )
-    tables = list(X) if is_many or np.ndim(X) == 3 else [X]
-    truths = (
-        [truth] * len(tables) if truth is None or not (is_many or np.ndim(X) == 3) else list(truth)
-    )
-    if len(truths) != len(tables):
-        raise ValueError(f"X has {len(tables)} series, and truth has {len(truths)}.")
-    return [
-        _Series(table.measurements, table.time, table.states if states is None else states)
-        if isinstance(table, Simulation)
-        else _Series(table, t, states)
-        for table, states in zip(tables, truths, strict=True)
+def _all_series(X: Any, truth: Any) -> tuple[list[Any], list[Any]]:
+    """Return the tables, and the truth for each."""
+    # A list of 1-D arrays of one length could be either, and counts as the rows of one series.
+    first = X[0] if isinstance(X, list | tuple) and X else None
+    is_table = isinstance(first, Simulation) or hasattr(first, "to_frame") or np.ndim(first) == 2
+    is_ragged = first is not None and not is_table and len({np.size(each) for each in X}) > 1
+    if not (is_table or is_ragged or getattr(X, "ndim", 0) == 3):
+        X, truth = [X], [truth]
+    truths = [None] * len(X) if truth is None else list(truth)
+    if len(truths) != len(X):
+        raise ValueError(f"X has {len(X)} series, and truth has {len(truths)}.")
+    pairs = zip(X, truths, strict=True)
+    return list(X), [
+        each.states if isinstance(each, Simulation) and own is None else own for each, own in pairs
     ]
 
 
 def _checked_truth(truth: Any, run: Estimates) -> Array | None:
     if truth is None:
         return None
+    if set(run.state_names) <= set(getattr(truth, "columns", ())):
+        truth = truth[run.state_names]
     states = np.asarray(truth, dtype=float)
     states = states[:, None] if states.ndim == 1 else states
     if states.shape != run.mean.shape:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
@@ -16,7 +17,7 @@ from ..exceptions import ConvergenceWarning, holding_warnings, warn
 from ..results.estimates import Estimates
 from ..results.plots import axes_or_new
 from .parallel import is_random, run_jobs, seeds, unfitted
-from .search import Peak, climb, first_axes, refine
+from .search import Peak, climb, first_axes, natural_length, refine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,6 +107,16 @@ class _Problem:
             point, random_state=self.common_seed, n_trajectories=min(size, max(size // 10, 1000))
         )
 
+    def find_scales(self) -> None:
+        """Measure each unbounded parameter by the likelihood, since a start may be near zero."""
+        for i, (each, unit) in enumerate(
+            zip(self.ranges.values(), np.eye(len(self.start)), strict=True)
+        ):
+            if math.isinf(each.low) and math.isinf(each.high):
+                length = natural_length(self.rough, self.start, unit)
+                each.scale *= length
+                self.start[i] /= length
+
     def search(self, start: Array) -> tuple[Array, float]:
         return climb(self.rough, start, 0.1 if self.is_noisy else 1e-7)
 
@@ -155,7 +166,8 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     log_likelihood_ : float
         From a fresh run, since the best of many noisy values reads high.
     standard_errors_ : dict
-        From the curvature at the maximum; NaN for a parameter on its bound.
+        From the curvature at the maximum; NaN for a parameter on its bound, and infinite for one
+        that the data do not determine.
     converged_ : bool
     on_bound_ : list
         The names of the parameters for which the likelihood rises, or is flat, up to a bound.
@@ -221,18 +233,19 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
             problem.bar = None
         best = problem.at(peak.centre).set_params(start=self.estimator.start).fit(X, **options)
         is_converged = peak.is_settled and peak.noise < 1
-        _warn_of_trouble(problem.params(peak.centre), on_bound, is_converged, peak.noise)
+        names = list(problem.ranges)
+        flat = [names[i] for i in peak.flat if names[i] not in on_bound]
+        _warn_of_trouble(problem.params(peak.centre), on_bound, flat, is_converged, peak.noise)
 
         self._problem, self._found = problem, peak
         self.best_params_, self.best_estimator_ = problem.params(peak.centre), best
         self.log_likelihood_, self.converged_, self.on_bound_ = score, is_converged, on_bound
         above, below = problem.params(peak.centre + 1e-4), problem.params(peak.centre - 1e-4)
         self.standard_errors_ = {
-            name: math.nan
-            if name in on_bound
-            else float(length * (above[name] - below[name]) / 2e-4)
-            for name, length in zip(problem.ranges, np.linalg.norm(peak.axes, axis=1), strict=True)
+            name: float(length * (above[name] - below[name]) / 2e-4)
+            for name, length in zip(names, np.linalg.norm(peak.axes, axis=1), strict=True)
         }
+        self.standard_errors_ |= dict.fromkeys(flat, math.inf) | dict.fromkeys(on_bound, math.nan)
         return self
 
     def estimate(self, X: Any, **options: Any) -> Estimates:
@@ -244,6 +257,10 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def transform(self, X: Any, **options: Any) -> Array:
         """Return the means of ``estimate(X)``, of shape (K, n)."""
         return self.estimate(X, **options).mean
+
+    def fit_transform(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Array:
+        """Find the parameters, and return the means under them, of shape (K, n)."""
+        return self.fit(X, t=t, inputs=inputs).transform(X, t=t, inputs=inputs)
 
     def predict(self, horizon: Any, **options: Any) -> Any:
         """Return ``best_estimator_.predict(horizon)``."""
@@ -292,13 +309,12 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         return ax
 
     def _peak(self, problem: _Problem) -> Peak:
+        problem.find_scales()
         if self.n_restarts:
             rng = np.random.default_rng(seeds(self.random_state, 2))
             offsets = rng.standard_normal((self.n_restarts, len(problem.start)))
-            travelling = _Problem(
-                unfitted(self.estimator, self.n_jobs), self.bounds, problem.X, problem.options
-            )
-            travelling.common_seed = problem.common_seed
+            travelling = copy.copy(problem)
+            travelling.estimator, travelling.bar = unfitted(self.estimator, self.n_jobs), None
             jobs = [(start,) for start in [problem.start, *(problem.start + offsets)]]
             ends = run_jobs(travelling.search, jobs, "restart", self.n_jobs)
         else:
@@ -339,13 +355,19 @@ def _on_bound(problem: _Problem, peak: Peak, score: float) -> list[str]:
 
 
 def _warn_of_trouble(
-    params: dict[str, float], on_bound: list[str], is_converged: bool, noise: float
+    params: dict[str, float], on_bound: list[str], flat: list[str], is_converged: bool, noise: float
 ) -> None:
     if on_bound:
         found = ", ".join(f"{name}={params[name]:.4g}" for name in on_bound)
         warn(
             f"The search stopped on a bound, or the likelihood is flat up to one: {found}. Widen "
             "the bounds, or take that value as fixed.",
+            ConvergenceWarning,
+        )
+    if flat:
+        warn(
+            f"The data do not determine {', '.join(flat)}: the likelihood is flat along one of "
+            "them, or a combination. Fix one, or check that the model uses it.",
             ConvergenceWarning,
         )
     if not is_converged:

@@ -26,6 +26,8 @@ def unfitted(estimator: Any, n_jobs: int | None = 1) -> Any:
     """Return a copy that has the estimator's model, and one thread if jobs run side by side."""
     if not isinstance(estimator, StateEstimator):
         raise TypeError(f"estimator must be one of branchfilter's five; got {estimator!r:.80}.")
+    if estimator.start == "fitted":
+        raise ValueError('Copies of an estimator start afresh, so it cannot have start="fitted".')
     copy = clone(estimator).set_params(start="initial", progress=False)
     if estimator.__sklearn_is_fitted__() and not estimator._fit.origin.is_constructors_model:
         copy.set_params(model=estimator.model_)
@@ -77,7 +79,7 @@ def run_jobs(
 def estimate_one(estimator: Any, X: Any, options: dict[str, Any]) -> Estimates:
     """Return one series' estimates."""
     if isinstance(X, Simulation):
-        X, options = X.measurements, options | {"t": X.time}
+        X, options = X.measurements, options | {"t": X.time, "inputs": X.inputs}
     estimates: Estimates = estimator.estimate(X, **options)
     return estimates
 
@@ -110,9 +112,9 @@ def estimate_many(
     >>> [len(each) for each in bf.estimate_many(online, [[1.0, 2.0], [0.5, 0.1, 0.3]])]
     [2, 3]
     """
-    if hasattr(series, "columns") or hasattr(series, "keys"):
-        raise TypeError("series must be a list of tables, one for each series.")
     template, tables = unfitted(estimator, n_jobs), list(series)
+    if hasattr(series, "columns") or hasattr(series, "keys") or any(map(is_number, tables)):
+        raise TypeError("series must be a list of tables, one for each series.")
     copies = [template] * len(tables)
     if is_random(template) and not is_number(template.random_state):
         drawn = seeds(template.random_state, len(tables))

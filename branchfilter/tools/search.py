@@ -23,6 +23,7 @@ class Peak(NamedTuple):
     axes: Array
     is_settled: bool = False
     noise: float = 0.0
+    flat: tuple[int, ...] = ()  # the coordinates along which it does not curve enough to tell
 
 
 def climb(
@@ -48,6 +49,16 @@ def climb(
         if not gain > 10 * tolerance:
             break
     return best
+
+
+def natural_length(function: Objective, centre: Array, unit: Array) -> float:
+    """Return a multiple of `unit`, from 1 up, over which the function curves plainly, else 1."""
+    top = function(centre)
+    for length in 4.0 ** np.arange(20):
+        drop = top - (function(centre + length * unit) + function(centre - length * unit)) / 2
+        if not abs(drop) < 2:
+            return float(length)
+    return 1.0
 
 
 def first_axes(function: Objective, centre: Array) -> Array:
@@ -91,9 +102,12 @@ def refine(function: Objective, peak: Peak, radius: float, rounds: int) -> Peak:
         bend[tuple(np.transpose(pairs))] = -fitted[1 + size :]
         curvatures, directions = np.linalg.eigh(bend + bend.T)
         axes = peak.axes @ directions
-        curvatures = np.maximum(
-            curvatures, np.maximum(0.05, (np.linalg.norm(axes, axis=0) / _LONGEST_AXIS) ** 2)
+        least = (np.linalg.norm(axes, axis=0) / _LONGEST_AXIS) ** 2
+        is_flat = (curvatures < least / 2) & (least > 0.25)
+        flat = np.flatnonzero(
+            (np.abs(axes[:, is_flat]) > 0.1 * np.linalg.norm(axes[:, is_flat], axis=0)).any(axis=1)
         )
+        curvatures = np.maximum(curvatures, np.maximum(0.05, least))
         slope = directions.T @ fitted[1 : 1 + size]
         move = slope / curvatures
         move *= min(1, 1.5 * max(reach, 0.5) / max(float(np.linalg.norm(move)), 1e-300))
@@ -103,6 +117,7 @@ def refine(function: Objective, peak: Peak, radius: float, rounds: int) -> Peak:
             axes / np.sqrt(curvatures),
             bool(is_scaled and slope @ (slope / curvatures) < 0.3 * reach**2),
             float(np.sqrt(squares.sum() / (len(points) - terms.shape[1]))),
+            tuple(flat.tolist()),
         )
         if peak.is_settled:
             break
