@@ -171,7 +171,7 @@ def _named(estimators: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
 def _all_series(X: Any, truth: Any) -> tuple[list[Any], list[Any]]:
     """Return the tables, and the truth for each."""
     # A list of 1-D arrays of one length could be either, and counts as the rows of one series.
-    first = X[0] if isinstance(X, list | tuple) and X else None
+    first: Any = X[0] if isinstance(X, list | tuple) and X else None
     is_table = isinstance(first, Simulation) or hasattr(first, "to_frame") or np.ndim(first) == 2
     is_ragged = first is not None and not is_table and len({np.size(each) for each in X}) > 1
     if not (is_table or is_ragged or getattr(X, "ndim", 0) == 3):
