@@ -49,7 +49,7 @@ def test_the_printed_grid_rule_is_biased_as_its_infinite_ensemble_is(seed):
         masses = masses * (1 + np.clip((rate - masses @ rate) * h, -1, 1)) @ half
         history.append(masses := masses / masses.sum())
     with pytest.warns(bf.RateBoundWarning, match='1 / h.*rule="exact"'):
-        estimates = estimate(bf.GridBranching("linear"), [*z, [500.0]], h, 100_000, seed)
+        estimates = estimate(bf.GridBranching("linear"), [*z, [150.0]], h, 100_000, seed)
     assert estimates.n_exceeded[-1] > 1000
     limit = grid.summary(np.array(history))
     assert error_in_sd(estimates.mean[:-1], limit) < 0.05
