@@ -1,6 +1,9 @@
-"""Estimate the hidden state of a continuous-time stochastic system from noisy measurements."""
+"""Particle filters for the hidden state of a stochastic system, from noisy measurements.
 
-from . import catalog
+A particle is called a trajectory here, and the set of them is the ensemble.
+"""
+
+from . import _old_pickles, catalog
 from ._versions import installed_version as _installed_version
 from ._versions import show_versions
 from .branching.filter import BranchingFilter
@@ -22,15 +25,16 @@ from .gaussian.smoother import KalmanSmoother
 from .model.jumps import Jumps
 from .model.model import Model
 from .model.sensors import ContinuousSensor, LikelihoodSensor, SampledSensor
-from .model.simulation import Simulation
 from .results.estimates import Estimates
 from .results.posterior import Posterior
+from .simulation import Simulation
 from .tools.comparison import Comparison, compare
-from .tools.likelihood import MaximumLikelihood
 from .tools.parallel import estimate_many
+from .tools.parameters.likelihood import MaximumLikelihood
 from .tools.replicates import Replicates
 
 __version__ = _installed_version("branchfilter")
+_old_pickles.register()
 
 __all__ = [
     "AncestryWarning",

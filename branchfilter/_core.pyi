@@ -1,13 +1,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ._engine.records import Ensemble, Plan, RuleOptions
+from ._engine.ensemble import Ensemble
+from ._engine.tapes import RuleOptions, TapeSource
 
 def openmp_threads() -> int: ...
 
 class Engine:
     row: int
-    def __init__(self, plan: Plan, options: RuleOptions, n_threads: int = 1) -> None: ...
+    def __init__(self, plan: TapeSource, options: RuleOptions, n_threads: int = 1) -> None: ...
     def start(self, states: NDArray[np.float64]) -> Ensemble: ...
     def run(
         self,

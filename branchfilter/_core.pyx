@@ -1,6 +1,24 @@
-"""The engine: takes an ensemble through rows of data, in one loop that does not hold the GIL.
+"""The branching method: how an ensemble of trajectories, or particles, takes in one row of data.
 
-Python validates and words the errors; the parts in `_engine/` only compute.
+This file has the method, in the terms of Rybakov's papers; docs/method.md has the mathematics.
+
+    stage                  does                                      in the rules
+    propagate              moves trajectories by the state equation  all
+    weigh                  adds λ Δt to their log-weights            weighted, grid
+    uniform_event_test     deaths and splits at a node               grid
+    draw_candidate_times,  deaths and splits between the nodes       thinning
+    thinning_test
+    grow_or_shrink         keeps the population in its range         grid, thinning
+
+`weighted_row`, `grid_row` and `thinning_row` put them in order. The machinery is in `_engine/`:
+
+    engine.pxi   the loop over rows, which does not hold the GIL
+    rules/       each rule's options and working memory; the guided proposal
+    resample/    systematic and SQMC resampling; the auxiliary look-ahead
+    ensemble/    storage, blocks and threads; the sweep that propagates and weighs each block
+    propagate/   random draws, jumps, and the step controller
+
+The formulas of a model are not here: they come as tapes, which a `Program` runs on a block.
 """
 
 cimport cython
@@ -22,176 +40,219 @@ import os
 import numpy as np
 
 from branchfilter._checks import require_memory
-from branchfilter._engine import records
-from branchfilter._engine.records import (
-    EngineError, Ensemble, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
+from branchfilter._engine import layout
+from branchfilter._engine.ensemble import Ensemble
+from branchfilter._engine.errors import (
+    EngineError, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
     TooManyStepsError, UnexplainedError,
 )
-from branchfilter._kernels.nets import hilbert_places, sobol_directions
+from branchfilter._kernels import sobol
 
-cdef extern from *:
-    """
-    #ifdef _OPENMP
-    #include <omp.h>
-    #define BF_OPENMP_THREADS omp_get_max_threads()
-    #else
-    #define BF_OPENMP_THREADS 0
-    #endif
-    """
-    int BF_OPENMP_THREADS
-
-# GNU OpenMP waits for ever on its threads in a forked child, where they no longer exist.
-cdef bint in_forked_child = False
-
-
-def _note_fork():
-    global in_forked_child
-    in_forked_child = True
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
-def openmp_threads():
-    """Return how many threads OpenMP would use, or 0 in a build without it."""
-    return BF_OPENMP_THREADS
-
-
+# The parts are included as text, so that the C compiler can inline across them.
 include "_engine/layout.pxi"
-include "_engine/storage.pxi"
-include "_engine/bench.pxi"
-include "_engine/moments.pxi"
-include "_engine/noise.pxi"
-include "_engine/jumps.pxi"
-include "_engine/scan.pxi"
-include "_engine/pilot.pxi"
-include "_engine/motion.pxi"
-include "_engine/blocks.pxi"
-include "_engine/sample.pxi"
-include "_engine/sweep.pxi"
-include "_engine/branching.pxi"
-include "_engine/weighted.pxi"
-include "_engine/guide.pxi"
-include "_engine/population.pxi"
-include "_engine/grid.pxi"
-include "_engine/thinning.pxi"
+include "_engine/ensemble/storage.pxi"
+include "_engine/ensemble/block.pxi"
+include "_engine/ensemble/workspace.pxi"
+include "_engine/ensemble/moments.pxi"
+include "_engine/ensemble/pit.pxi"
+include "_engine/propagate/noise.pxi"
+include "_engine/propagate/jumps.pxi"
+include "_engine/propagate/scan.pxi"
+include "_engine/propagate/step_control.pxi"
+include "_engine/propagate/propagator.pxi"
+include "_engine/ensemble/sweep.pxi"
+include "_engine/resample/systematic.pxi"
+include "_engine/resample/sqmc.pxi"
+include "_engine/resample/look_ahead.pxi"
+include "_engine/rules/base.pxi"
+include "_engine/rules/guided.pxi"
+include "_engine/rules/population.pxi"
+include "_engine/rules/grid.pxi"
+include "_engine/rules/thinning.pxi"
+include "_engine/rules/simulation.pxi"
+include "_engine/engine.pxi"
 
 
-@cython.final
-cdef class Engine:
-    """The programs and working memory for one plan and rule. It serves one caller at a time."""
+# The three rules.
 
-    cdef readonly Py_ssize_t row  # the one under way, for error messages
-    cdef object plan, options
-    cdef WeightedRule rule
-    cdef int n, m, n_columns
-    cdef bint has_pit
+cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
+                      int steps=-1) except -1 nogil:
+    """Resample if the weights have spread, then propagate and weigh. `steps` may be known."""
+    # Resampling waits until the next row, because the weighted ensemble is the better estimate.
+    # The dead must go in any case: they may be where the model is undefined.
+    cdef bint sorts = rule.sqmc is not None and task.row[LENGTH] > 0
+    rule.parents = NULL
+    if sorts or rule.cloud.ess < rule.threshold * rule.cloud.size or rule.cloud.has_dead:
+        rule.parents = rule.resample(&rule.cloud, sorts, task)
+    if steps < 0:
+        steps = rule.count_steps(propagator, task.row)
+    cdef Sweep request = rule.request_for(task, steps)
+    if rule.sqmc is not None:  # the next row's sort will want the weights
+        request.weights = <double*>rule.sqmc.weight_memory.words(rule.cloud.size)
+    return rule.propagate_and_weigh(propagator, &request, task)
 
-    def __init__(self, plan, options, int n_threads=1):
-        rules = {
-            "weighted": WeightedRule, "grid": GridRule, "thinning": ThinningRule,
-            "simulation": SimulationRule,
-        }
-        self.plan, self.options = plan, options
-        self.n, self.m = plan.n_states, plan.bound.sensor.size
-        self.n_columns = KNOWN + plan.n_known
-        self.has_pit = plan.has_pit
-        kind = rules[options.name] if options.proposal == "prior" else GuidedRule
-        self.rule = kind(plan, options, n_threads)
 
-    def start(self, states):
-        """Return the ensemble of the given states, (M, n), all of one weight."""
-        cdef Py_ssize_t size = len(states)
-        storage = np.zeros((self.n + 1, size))
-        storage[:self.n] = states.T
-        # A row of no length and with no measurement only sums the moments.
-        unsummed = Ensemble(storage, size, None, 0, size, size, False, INFINITY, 0)
-        return self.run(unsummed, (0, 0), np.zeros((1, self.n_columns)))[0]
+cdef int grid_row(GridRule rule, Task* task) except -1 nogil:
+    """Propagate and weigh, then turn each weight into a whole number of offspring."""
+    rule.level_weights(task)
+    cdef Py_ssize_t size, size_before = rule.cloud.size
+    cdef double* expected = <double*>rule.offspring_memory.words(size_before)
+    cdef Sweep request = rule.request_for(task, rule.count_steps(rule.sensing, task.row))
+    request.weights, request.moments = expected, NULL
+    rule.propagate_and_weigh(rule.sensing, &request, task)
 
-    def run(self, ensemble, key, const double[:, ::1] rows, bint moments=False,
-            double[:, ::1] path=None):
-        """Return the ensemble after the rows, and a table of figures with a line for each.
+    cdef double centre = rule.centre(task)
+    cdef double total = rule.expected_offspring(expected, centre, task)
+    cdef const Py_ssize_t* living = uniform_event_test(rule, expected, total, &size, task)
+    task.statistics[LOG_LIKELIHOOD] = centre + log(<double>size / size_before)
+    rule.parents = grow_or_shrink(rule, living, &size)
+    return rule.gather(rule.parents, size, task.moments)
 
-        `path`, if given, receives the first trajectory's state and integrals at each row; it is
-        for an ensemble of one block.
-        """
-        cdef Py_ssize_t k, n_rows = rows.shape[0], n_moments = self.n + self.n * self.n
-        cdef Py_ssize_t width = MOMENTS + (n_moments + self.m if moments else 0)
-        cdef WeightedRule rule = self.rule
-        cdef Cloud* cloud = &rule.cloud
-        cdef int j
-        if n_rows == 0 or rows.shape[1] != self.n_columns:
-            raise ValueError("The table of rows does not fit the plan.")
-        table = np.zeros((n_rows, width))
-        last_moments = np.empty(n_moments)
-        cdef double* last = address_of(last_moments)
-        rule.figures = address_of(table)
-        self._prepare(ensemble, key, rows, moments and self.has_pit)
-        try:
-            with nogil:
-                for k in range(n_rows):
-                    self.row = k
-                    rule.figures[WEIGHED_ESS] = INFINITY
-                    rule.sweeper.pit = NULL
-                    for j in range(self.m if moments else 0):
-                        rule.figures[MOMENTS + n_moments + j] = NAN
-                    if moments and self.has_pit:
-                        rule.sweeper.pit = rule.figures + MOMENTS + n_moments
-                    rule.take_row(&rows[k, 0], last if moments or k == n_rows - 1 else NULL)
-                    rule.figures[ESS] = cloud.ess
-                    rule.figures[N_ALIVE] = cloud.size
-                    if moments:
-                        memcpy(rule.figures + MOMENTS, last, n_moments * sizeof(double))
-                    for j in range(0 if path is None else path.shape[1]):
-                        path[k, j] = rule.shop.benches[0].rows[j * rule.shop.stride]
-                    rule.figures += width
-            return Ensemble(
-                rule.storage.held[cloud.buffer], cloud.size, last_moments, cloud.peak, cloud.total,
-                cloud.ess, cloud.has_dead, rule.step_hint, rule.shop.sweeps,
-            ), table
-        finally:
-            rule.storage.release()
 
-    def run_with_lineage(self, ensemble, key, rows, bint moments, bint keeps_trail):
-        """Do as `run` does for one row, and add each trajectory's parent and the trail.
+cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
+    """Go from node to node, while each trajectory dies and splits at times of its own."""
+    rule.level_weights(task)
+    cdef int step, steps = rule.count_steps(rule.sensing, task.row)
+    cdef double left, taken, h = task.row[LENGTH] / steps
+    cdef const Py_ssize_t* living
+    cdef Py_ssize_t size
+    rule.rounds = 0
+    for step in range(steps):
+        left = h
+        while left > 0:
+            taken = rule.open_round(task, task.row[START] + (step + 1) * h - left, left)
+            # Each round is `draw_candidate_times`, `propagate` and `thinning_test`.
+            living = rule.play_rounds(task, &size)
+            task.statistics[LOG_LIKELIHOOD] += (
+                rule.round.centre * taken + log(<double>size / rule.cloud.size)
+            )
+            living = grow_or_shrink(rule, living, &size)
+            rule.close_records(living, size)
+            left -= taken
+        rule.rounds -= min(rule.rounds, 100)  # the limit is on wild rates, not on long gaps
+    task.statistics[STEP], task.statistics[WEIGHED_ESS] = h, rule.cloud.size
+    return rule.gather(NULL, rule.cloud.size, task.moments)
 
-        The parents, (M,), are places in the old ensemble, or None if nothing branched. The trail
-        is each trajectory's state after each step, (steps, n, M), if `keeps_trail`.
-        """
-        cdef Sweeper sweeper = self.rule.sweeper
-        sweeper.keeps_trail, sweeper.trail = keeps_trail, None
-        try:
-            moved, table = self.run(ensemble, key, rows, moments)
-            trail, parents = sweeper.trail, None
-        finally:
-            sweeper.keeps_trail, sweeper.trail = False, None
-        if self.rule.parents != NULL:
-            parents = np.array(<Py_ssize_t[:moved.size]><Py_ssize_t*>self.rule.parents)
-            if trail is not None and isinstance(self.rule, PopulationRule) and rows[0, MEASURED]:
-                trail = trail[..., parents]  # these rules branch after the move
-        return moved, table, parents, trail
 
-    cdef _prepare(self, ensemble, key, const double[:, ::1] rows, bint wants_pit):
-        cdef WeightedRule rule = self.rule
-        cdef Cloud* cloud = &rule.cloud
-        cdef Py_ssize_t k
-        for k in range(rows.shape[0]):
-            self.row = k
-            equal_steps(&rows[k, 0], rule.max_step)  # to refuse an absurd gap before any work
-            if wants_pit and rows[k, MEASURED] and rule.sweeper.sample is None:
-                rule.sweeper.sample = Sample(self.plan.probability_below())
-            if rule.coasting is None and not rows[k, MEASURED] and rows[k, LENGTH]:
-                rule.coasting = Mover(self.plan.motion(False), self.options, self.n,
-                                      rule.shop.stride, rule.shop.n_threads)
-        (storage, cloud.size, _, cloud.peak, cloud.total, cloud.ess, cloud.has_dead,
-         rule.step_hint, rule.shop.sweeps) = ensemble
-        if storage.shape[0] != self.n + 1 or not 0 < cloud.size <= storage.shape[1]:
-            raise ValueError("The ensemble does not fit the plan.")
-        cloud.data = address_of(storage)
-        cloud.capacity = storage.shape[1]
-        cloud.log_weights = row_of(cloud, self.n)
-        cloud.buffer = CALLERS_BUFFER
-        rule.sweeper.has_kept_weights = False
-        cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
-        rule.shop.key[0], rule.shop.key[1] = key
+# Their stages.
+
+cdef int propagate(Propagator propagator, Block* block, int steps, bint find_fault,
+                   int forced_jumps=0) except -1 nogil:
+    """Take a block through the prepared steps of dX = f dt + σ dW + dJ.
+
+    Return whether all is finite. What is not finite stays so, and one look at the end is enough.
+    A block that fails is run again with `find_fault`, which raises at the step where it goes wrong.
+    """
+    cdef int k
+    memset(block.rows + propagator.n_rows * propagator.stride, 0,
+           propagator.n_checks * propagator.stride * sizeof(double))
+    # Half of a step's jumps come before it and half after, which keeps weak order 2.
+    if not propagator.jump(block, 0, 0.5, forced_jumps, find_fault):
+        return False
+    for k in range(steps):
+        propagator.noise.draw(block, k, steps)
+        propagator.step.run(block.thread, k, block.rows, block.spare, block.count, NULL)
+        if find_fault:
+            require_finite(propagator.step, k, block, propagator.n_checks)
+        block.rows, block.spare = block.spare, block.rows
+        propagator.keep_trail(block, k)
+        if not propagator.jump(block, k + 1, 1 if k + 1 < steps else 0.5, 0, find_fault):
+            return False
+    return rows_are_finite(propagator.kernels, block.rows, propagator.n_rows, propagator.stride,
+                           block.count)
+
+
+cdef int weigh(Program likelihood, Block* block, const double* before, double peak_before,
+               double* log_weights, double* least, double* peak, bint find_fault) except -1 nogil:
+    """Add the measurement's log-likelihood, which is λ Δt up to a constant, to the log-weights."""
+    cdef int lane
+    likelihood.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
+    for lane in range(block.count if find_fault else 0):
+        if not block.spare[lane] < INFINITY:
+            report_lane(likelihood, 0, block, lane)
+    likelihood.kernels.reweigh(block.count, log_weights, before, peak_before, block.spare, least,
+                               peak)
+    return 0
+
+
+cdef const Py_ssize_t* uniform_event_test(GridRule rule, const double* expected, double total,
+                                          Py_ssize_t* size, Task* task) except NULL nogil:
+    """Give each trajectory floor(expected + α) offspring, with α uniform. Return their parents."""
+    cdef Py_ssize_t first = 0, born = 0, deaths = 0, children, child
+    cdef Py_ssize_t* living = <Py_ssize_t*>rule.ancestor_memory.words(
+        <Py_ssize_t>total + rule.cloud.size + 3
+    )
+    cdef Block* block = rule.workspace.spare_block()
+    cdef double* alpha = block.weights
+    cdef int lane, count
+    while first < rule.cloud.size:
+        count = <int>min(rule.workspace.stride, rule.cloud.size - first)
+        rule.workspace.kernels.uniform(&block.stream, count, alpha)
+        for lane in range(count):
+            children = <Py_ssize_t>(expected[first + lane] + alpha[lane])
+            # Two are written whether born or not: more are rare, so the loop is predictable.
+            living[born] = living[born + 1] = first + lane
+            if children > 2:
+                for child in range(2, children):
+                    living[born + child] = first + lane
+            born += children
+            deaths += children == 0
+        first += count
+    task.statistics[DEATHS] = deaths
+    task.statistics[BIRTHS] = born + deaths - rule.cloud.size
+    size[0] = born
+    return living
+
+
+cdef void draw_candidate_times(Round round, Block* block, int* has_candidate) noexcept nogil:
+    """Set each lane's next step to end at a candidate time, drawn at rate λ*, or at the node."""
+    cdef const double* elapsed = block.rows + (round.n + ELAPSED) * round.stride
+    cdef double* lengths = block.rows + (round.n + STEP_LENGTH) * round.stride
+    cdef double* draws = block.weights
+    cdef double left, wait, h = round.h, mean_wait = min(1 / round.bound, 1e300)
+    cdef int lane
+    round.kernels.exponential(&block.stream, block.count, draws)
+    for lane in range(block.count):
+        left = max(h - elapsed[lane], 0.0)
+        wait = (draws[lane] + 1e-100) * mean_wait  # never zero, so λ* = 0 means no candidate
+        lengths[lane] = min(wait, left)
+        has_candidate[lane] = wait < left
+
+
+cdef void thinning_test(Round round, Block* block, int* fates) noexcept nogil:
+    """At its candidate time, let a lane split (λ > 0) or die (λ < 0) with probability |λ| / λ*.
+
+    `fates` come in as whether the lane has a candidate. This is arithmetic on truth values,
+    because as branches of the code they could not be predicted.
+    """
+    cdef const double* rates = block.spare
+    cdef double* alpha = block.weights
+    cdef double rate, level, bound = round.bound, centre = round.centre
+    cdef int lane, fate
+    round.kernels.uniform(&block.stream, block.count, alpha)
+    for lane in range(block.count):
+        rate, level = rates[lane] - centre, alpha[lane] * bound
+        fate = GOES_ON + (level < rate) - (level < -rate)
+        fate += OVER_THE_BOUND * (fabs(rate) > bound)
+        fates[lane] = ARRIVES + fates[lane] * (fate - ARRIVES)
+
+
+cdef const Py_ssize_t* grow_or_shrink(PopulationRule rule, const Py_ssize_t* living,
+                                      Py_ssize_t* size) except NULL nogil:
+    """Return the list of the living, duplicated or thinned if it has left its range.
+
+    This is systematic resampling of equal weights. It gives every trajectory the same expected
+    number of copies, so neither the estimate nor the likelihood is biased.
+    """
+    if size[0] == 0:
+        with gil:
+            raise ExtinctError()
+    if rule.fewest * rule.usual_size <= size[0] <= rule.most * rule.usual_size:
+        return living
+    cdef Py_ssize_t* kept = <Py_ssize_t*>rule.control_memory.words(rule.usual_size)
+    cdef double offset = rule.workspace.draw_uniform(), spacing = <double>size[0] / rule.usual_size
+    cdef Py_ssize_t k
+    for k in range(rule.usual_size):
+        kept[k] = living[min(<Py_ssize_t>((k + offset) * spacing), size[0] - 1)]
+    size[0] = rule.usual_size
+    return kept

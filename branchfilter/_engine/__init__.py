@@ -1,1 +1,1 @@
-"""The parts of `_core.pyx`, and the records that pass in and out of it."""
+"""The machinery under `_core.pyx`, and the records that pass in and out of it."""

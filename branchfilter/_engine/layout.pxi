@@ -1,25 +1,36 @@
-# The tables that go in and come out, as in records.py.
+# What both engines share: the columns of their tables, as layout.py defines them, and small tools.
 
-cdef enum:  # Column
-    START = 0
-    LENGTH = 1
-    MEASURED = 2
-    END = 3
-    SHARED = END
-    KNOWN = 4
+cdef int START = layout.Column.START
+cdef int LENGTH = layout.Column.LENGTH
+cdef int MEASURED = layout.Column.MEASURED
+cdef int END = layout.Column.END
+cdef int KNOWN = layout.Column.KNOWN
+cdef int SHARED = END  # where the columns that tapes share begin
 
-cdef enum:  # Figure
-    LOG_LIKELIHOOD = 0
-    ESS = 1
-    N_ALIVE = 2
-    STEP = 3
-    WEIGHED_ESS = 4
-    BIRTHS = 5
-    DEATHS = 6
-    EXCEEDED = 7
-    MOMENTS = 8
+cdef int LOG_LIKELIHOOD = layout.Statistic.LOG_LIKELIHOOD
+cdef int ESS = layout.Statistic.ESS
+cdef int N_ALIVE = layout.Statistic.N_ALIVE
+cdef int STEP = layout.Statistic.STEP
+cdef int WEIGHED_ESS = layout.Statistic.WEIGHED_ESS
+cdef int BIRTHS = layout.Statistic.BIRTHS
+cdef int DEATHS = layout.Statistic.DEATHS
+cdef int EXCEEDED = layout.Statistic.EXCEEDED
+cdef int N_STATISTICS = len(layout.Statistic)
 
-cdef int MAX_STEPS = records.MAX_STEPS
+cdef int MAX_STEPS = layout.MAX_STEPS
+
+
+cdef struct MomentColumns:
+    Py_ssize_t mean
+    Py_ssize_t covariance
+    Py_ssize_t pit
+    Py_ssize_t end
+
+
+cdef MomentColumns moment_columns(plan) except *:
+    places = layout.MomentColumns.of(plan.n_states, plan.n_measured)
+    return MomentColumns(mean=places.mean.start, covariance=places.covariance.start,
+                         pit=places.pit.start, end=places.pit.stop)
 
 
 cdef int check_signals() except -1 with gil:

@@ -30,7 +30,7 @@ typedef struct {
     bf_operation (*operation)(const char *name, int shared);
     void (*bits)(bf_stream *stream, int count, uint64_t *out);
     bf_sampler uniform, normal, paired_normal, exponential;
-    void (*net_normal)(const uint32_t *net, ptrdiff_t first, int count, double *out);
+    void (*sobol_normal)(const uint32_t *directions, ptrdiff_t first, int count, double *out);
     /* Appends to each cell's number the `bits` of floor((x - low) * scale), held in range. */
     void (*append_cells)(ptrdiff_t count, int *cells, const double *x, double low, double scale,
                          int bits);

@@ -126,18 +126,18 @@ static const float QUANTILE[] = {
     -2.14879978e-01f, 1.78451507e-01f, 1.01400841e-02f, -2.15775975e-01f, 1.43861272e-01f,
     9.66159489e-02f, -1.08155681e-01f, -1.67203385e-02f, 2.70489071e-02f};
 
-/* The normal quantiles of the points `first` to `first + count - 1` of a digital net, out to
- * 6.2 sd. `net` has 32 direction numbers and then a shift. `first` is a multiple of CHUNK. */
-static void net_normal(const uint32_t *net, ptrdiff_t first, int count, double *restrict out) {
+/* The normal quantiles of the points `first` to `first + count - 1` of a Sobol sequence, out to
+ * 6.2 sd. `directions` has 32 numbers and then a shift. `first` is a multiple of CHUNK. */
+static void sobol_normal(const uint32_t *directions, ptrdiff_t first, int count, double *restrict out) {
     const float *c = QUANTILE;
     uint32_t within[CHUNK] = {0};
     float centred[CHUNK], scaled[CHUNK];
     for (int bit = 0; 1 << bit < CHUNK; bit++)
-        for (int i = 0; i < 1 << bit; i++) within[(1 << bit) + i] = within[i] ^ net[bit];
+        for (int i = 0; i < 1 << bit; i++) within[(1 << bit) + i] = within[i] ^ directions[bit];
     for (; count > 0; count -= CHUNK, out += CHUNK, first += CHUNK) {
         int size = count < CHUNK ? count : CHUNK;
-        uint32_t start = net[32];
-        for (int bit = 0; first >> bit; bit++) start ^= first >> bit & 1 ? net[bit] : 0;
+        uint32_t start = directions[32];
+        for (int bit = 0; first >> bit; bit++) start ^= first >> bit & 1 ? directions[bit] : 0;
         for (int i = 0; i < size; i++) {
             int32_t point = (int32_t)((start ^ within[i]) | 1);
             /* The distance to the nearer end is exact, which 1 - y^2 would not be. */

@@ -18,7 +18,7 @@ cdef extern from "kernels.h" nogil:
         bf_sampler normal
         bf_sampler paired_normal
         bf_sampler exponential
-        void (*net_normal)(const unsigned int*, Py_ssize_t, int, double*) noexcept nogil
+        void (*sobol_normal)(const unsigned int*, Py_ssize_t, int, double*) noexcept nogil
         void (*append_cells)(Py_ssize_t, int*, const double*, double, double, int) noexcept nogil
         void (*four_sums)(int, const double*, const double*, double, double*) noexcept nogil
         void (*four_products)(int, const double*, const double*, const double*, Py_ssize_t,
@@ -62,6 +62,7 @@ cdef class Arena:
     cdef list arrays
     cdef void* take(self, Py_ssize_t n_bytes) except NULL
     cdef double* doubles(self, Py_ssize_t count) except NULL
+    cdef int* integers(self, values) except NULL
 
 
 cdef class Program:

@@ -7,17 +7,20 @@ import os
 
 import numpy as np
 
-from branchfilter.tape.listing import make_listing
+from branchfilter.tape.listing import Bank, make_listing
 
-cdef enum:  # as in tape.listing.Bank
-    SHARED = 0
-    ROWS = 1
-    DRAWS = 2
-    OUTPUTS = 3
-    SCRATCH = 4
+cdef int SHARED = Bank.SHARED
+cdef int ROWS = Bank.ROWS
+cdef int DRAWS = Bank.DRAWS
+cdef int OUTPUTS = Bank.OUTPUTS
+cdef int SCRATCH = Bank.SCRATCH
 
 cdef enum:
+    ROOM_FOR_BANKS = 8
     CACHE_LINE = 64
+
+if max(Bank) >= ROOM_FOR_BANKS:
+    raise ImportError("The runner has no room for so many banks.")
 
 cdef const bf_kernels* active = NULL
 
@@ -76,9 +79,16 @@ cdef class Arena:
     cdef double* doubles(self, Py_ssize_t count) except NULL:
         return <double*>self.take(count * sizeof(double))
 
+    cdef int* integers(self, values) except NULL:
+        values = list(values)
+        cdef int* copy = <int*>self.take(len(values) * sizeof(int))
+        for k, value in enumerate(values):
+            copy[k] = value
+        return copy
+
 
 cdef class Program:
-    """A listing bound to kernels and working memory.
+    """A listing with its kernels and working memory.
 
     Rows and outputs are `stride` lanes apart, a multiple of 16. Each of the `n_tables` sets
     of shared slots serves one time step, so that a block can take many steps in a row.
@@ -144,12 +154,14 @@ cdef class Program:
             slots[0] = t
             slots[1] = h
             memcpy(slots + 2, known, (self.n_shared - 2) * sizeof(double))
-        return self._execute(self.instructions, self.n_prelude, &slots, 1)
+        cdef double* banks[ROOM_FOR_BANKS]
+        banks[SHARED] = slots
+        return self._execute(self.instructions, self.n_prelude, banks, 1)
 
     cdef int run(self, int thread, int table, const double* rows, double* outputs, int count,
                  bf_stream* stream) except -1 nogil:
         """Compute the outputs on `count` lanes. With no stream, the caller has filled `draws`."""
-        cdef double* banks[5]
+        cdef double* banks[ROOM_FOR_BANKS]
         cdef int k
         banks[SHARED] = self.tables + table * self.n_slots
         banks[ROWS] = <double*>rows
@@ -297,8 +309,8 @@ def draw(kind, int count, key, uint64_t sweep=0, uint64_t block=0):
     return state, result[:count]
 
 
-def net_normals(const unsigned int[::1] net, Py_ssize_t first, int count):
-    """Return the normal quantiles of a digital net: 32 direction numbers and then a shift."""
+def sobol_normals(const unsigned int[::1] directions, Py_ssize_t first, int count):
+    """Return the normal quantiles of Sobol points, from 32 direction numbers and then a shift."""
     cdef double[::1] out = np.empty(count)
-    active.net_normal(&net[0], first, count, &out[0])
+    active.sobol_normal(&directions[0], first, count, &out[0])
     return np.asarray(out)

@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from .._checks import Array, Length, Seed, one_of, positive_integer
-from .._engine.records import Ensemble, RuleOptions
-from ..base import StateEstimator
-from ..model.bound import BoundModel
-from ..model.coefficient import Path
+from .._checks import (
+    Array,
+    Key,
+    Length,
+    Seed,
+    one_of,
+    positive_integer,
+)
+from .._engine.ensemble import Ensemble
+from .._engine.tapes import RuleOptions
+from ..compiler.binding.coefficient import Path
+from ..compiler.compiled_model import CompiledModel
+from ..compiler.plan import EnsemblePlan
+from ..estimator.base import StateEstimator
+from ..estimator.solver import Solver
 from ..model.model import Model
-from ..model.observation import NoisySignal
-from ..model.plan import Plan
-from ..solver import Solver
 from .rules import Rule, WeightedBranching, rule_options
-from .solver import EnsembleSolver
+from .solver import EnsembleSolver, KeyedEnsemble
 
 
 class BranchingFilter(StateEstimator[Any]):
     """Estimate a model's present state from an ensemble of trajectories that die and branch.
 
-    The estimate tends to the exact posterior of any model; its error falls as
-    1/√`n_trajectories` or faster. One seed gives the same bits for any number of threads, however
-    the rows are split into calls.
+    This is a particle filter. Its estimate tends to the exact posterior of any model, with an
+    error that falls as 1/√`n_trajectories` or faster. One seed gives the same bits for any number
+    of threads, however the rows are split into calls.
 
     Parameters
     ----------
@@ -45,7 +52,7 @@ class BranchingFilter(StateEstimator[Any]):
         each one's options.
     sampling : {"auto", "random", "antithetic", "quasi"}
         How the noise is drawn: independently, in ± pairs, or by sequential quasi-Monte Carlo,
-        which sorts and branches at every row and needs the weighted rule. ``"auto"`` takes the
+        which sorts and resamples at every row and needs the weighted rule. ``"auto"`` takes the
         one that has given the least error for the time on models of this size.
     proposal : {"auto", "prior", "guided"}
         Whether trajectories move by the state equation alone, or are drawn towards the coming
@@ -142,7 +149,7 @@ class BranchingFilter(StateEstimator[Any]):
         ensemble: Ensemble = self._fitted().state.ensemble
         return ensemble
 
-    def _sampling(self, bound: BoundModel, options: RuleOptions, sorts: bool = True) -> str:
+    def _sampling(self, compiled: CompiledModel, options: RuleOptions, sorts: bool = True) -> str:
         """Return the checked sampling; ``"auto"`` follows the measurements in the docs."""
         sampling = one_of(self.sampling, "sampling", ("auto", "random", "antithetic", "quasi"))
         if sampling == "quasi" and (options.name != "weighted" or options.usual_size >= 2**31):
@@ -152,43 +159,49 @@ class BranchingFilter(StateEstimator[Any]):
             )
         if sampling != "auto":
             return sampling
-        # Quasi sampling branches at every row, so a threshold of the user's own rules it out.
+        # Quasi sampling resamples at every row, so a threshold of the user's own rules it out.
         sorts = sorts and options.threshold == WeightedBranching().threshold
-        if sorts and bound.n_states <= 3 and bound.jumps is None and options.usual_size < 2**31:
+        has_jumps = compiled.transition.jumps is not None
+        if sorts and compiled.n_states <= 3 and not has_jumps and options.usual_size < 2**31:
             return "quasi"
         return "random" if options.name == "thinning" else "antithetic"
 
-    def _proposal(self, bound: BoundModel, options: RuleOptions) -> str:
+    def _proposal(self, compiled: CompiledModel, options: RuleOptions) -> str:
         """Return the checked proposal. ``"auto"`` is left to the engine, row by row."""
-        proposal, sensor = (
-            one_of(self.proposal, "proposal", ("auto", "prior", "guided")),
-            bound.sensor,
+        proposal = one_of(self.proposal, "proposal", ("auto", "prior", "guided"))
+        is_possible = (
+            compiled.sensor.can_guide and options.name == "weighted" and options.usual_size < 2**31
         )
-        is_normal = (
-            isinstance(sensor, NoisySignal) and not sensor.is_continuous and sensor.df is None
-        )
-        is_possible = is_normal and options.name == "weighted" and options.usual_size < 2**31
         if proposal == "guided" and not is_possible:
             raise ValueError(
                 'proposal="guided" needs the weighted rule and a SampledSensor with normal noise. '
                 'Use proposal="auto".'
             )
-        is_traced = all(each.path() in (Path.CONSTANT, Path.TRACED) for each in bound.coefficients)
-        if proposal == "auto" and not (is_possible and is_traced and bound.jumps is None):
+        has_jumps = compiled.transition.jumps is not None
+        is_traced = all(
+            each.path() in (Path.CONSTANT, Path.TRACED) for each in compiled.coefficients
+        )
+        if proposal == "auto" and not (is_possible and is_traced and not has_jumps):
             return "prior"
         return proposal
 
-    def _make_solver(self, bound: BoundModel) -> Solver[Any]:
-        return self._filtering_solver(bound)
+    def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
+        return self._filtering_solver(compiled)
 
-    def _filtering_solver(self, bound: BoundModel) -> EnsembleSolver:
+    def _state_from_arrays(
+        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
+    ) -> Any:
+        return KeyedEnsemble.from_arrays(arrays, key)
+
+    def _filtering_solver(self, compiled: CompiledModel) -> EnsembleSolver:
         size = positive_integer(self.n_trajectories, "n_trajectories")
-        options = rule_options(self.method, bound, size)
+        options = rule_options(self.method, compiled, size)
         options = replace(
             options,
-            sampling=self._sampling(bound, options),
-            proposal=self._proposal(bound, options),
+            sampling=self._sampling(compiled, options),
+            proposal=self._proposal(compiled, options),
         )
-        plan = Plan(bound, self.scheme, self.max_step, own_times=options.name == "thinning")
-        bound.warn_if_slow(plan.own_times)
+        stepper = compiled.transition.stepper(self.scheme)
+        plan = EnsemblePlan(compiled, stepper, self.max_step, own_times=options.name == "thinning")
+        compiled.warn_if_slow(plan.own_times)
         return EnsembleSolver(plan, options, self.n_threads)

@@ -6,19 +6,29 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from .._checks import Array, Length, Seed, is_number
-from .._engine.records import Column
-from ..forecasting import forecast, held_inputs
-from ..model.bound import BoundModel
-from ..model.calendar import Calendar
+from .._checks import (
+    Array,
+    Length,
+    Seed,
+    is_number,
+)
+from .._engine.layout import Column
+from ..compiler.compiled_model import CompiledModel
+from ..data.calendar import Calendar
+from ..data.inputs import held_inputs
+from ..data.row_descriptions import RowDescriptions
+from ..data.timeline import (
+    as_moment,
+    require_moment,
+)
+from ..estimator.forecasting import forecast
+from ..estimator.recording import Recording
+from ..estimator.solver import Solver
 from ..model.model import Model
-from ..model.timeline import RowNames, as_moment, require_moment
-from ..recording import Recording, record_posteriors
 from ..results.posterior import Posterior
-from ..solver import Solver
 from .filter import BranchingFilter
 from .rules import Rule
-from .solver import EnsembleState
+from .solver import KeyedEnsemble
 
 
 class BranchingPredictor(BranchingFilter):
@@ -95,7 +105,7 @@ n_threads, progress, random_state
         """The forecast for the horizon or the target time, worked out when it is read."""
         fit = self._fitted()
         now, solver = fit.clock.time, self._solver(fit)
-        lead = self._lead(solver.bound, now, fit.clock.calendar)
+        lead = self._lead(solver.compiled, now, fit.clock.calendar)
         posterior = self._forecast(solver, fit.state, now, lead, fit.last_row, fit.clock.calendar)
         posterior.time = fit.clock.stamp(posterior.time)
         return posterior
@@ -111,23 +121,23 @@ n_threads, progress, random_state
         """Do as `BranchingFilter.predict` does. With no `horizon`, predict `prediction_`."""
         if horizon is None:
             fit = self._fitted()
-            horizon = self._lead(self._solver(fit).bound, fit.clock.time, fit.clock.calendar)
+            horizon = self._lead(self._solver(fit).compiled, fit.clock.time, fit.clock.calendar)
             inputs = (
-                held_inputs(self._solver(fit).bound, fit.last_row) if inputs is None else inputs
+                held_inputs(self._solver(fit).compiled, fit.last_row) if inputs is None else inputs
             )
         return super().predict(horizon, return_std=return_std, return_cov=return_cov, inputs=inputs)
 
-    def _make_solver(self, bound: BoundModel) -> Solver[Any]:
+    def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
         if (self.horizon is None) == (self.target_time is None):
             raise ValueError("Give a BranchingPredictor either a horizon or a target_time.")
         if self.target_time is not None:
             require_moment(self.target_time, "target_time")
         elif not callable(self.horizon):
-            self._lead(bound, 0.0, None)
-        return super()._make_solver(bound)
+            self._lead(compiled, 0.0, None)
+        return super()._make_solver(compiled)
 
     def _lead(
-        self, bound: BoundModel, now: float, calendar: Calendar | None, place: str = ""
+        self, compiled: CompiledModel, now: float, calendar: Calendar | None, place: str = ""
     ) -> float:
         place = place or (f"t={now:.12g}" if calendar is None else str(calendar.to_stamps(now)))
         # A time that is a sum of steps may pass the target by a rounding error.
@@ -140,7 +150,7 @@ n_threads, progress, random_state
                     "nothing to forecast. Set a later target_time, or use a smoother with point=."
                 )
             return max(left, 0.0)
-        lead = bound.length(self.horizon(now) if callable(self.horizon) else self.horizon)
+        lead = compiled.length(self.horizon(now) if callable(self.horizon) else self.horizon)
         if not (is_number(lead) and -rounding <= lead < math.inf):
             raise ValueError(
                 f"horizon must be a finite number that is not negative; it is {lead!r}"
@@ -150,33 +160,36 @@ n_threads, progress, random_state
 
     def _forecast(
         self,
-        solver: Solver[EnsembleState],
-        state: EnsembleState,
+        solver: Solver[KeyedEnsemble],
+        state: KeyedEnsemble,
         now: float,
         lead: float,
         row: Array | None,
         calendar: Calendar | None,
     ) -> Posterior:
-        posterior = forecast(solver, state, now, lead, held_inputs(solver.bound, row))
+        posterior = forecast(solver, state, now, lead, held_inputs(solver.compiled, row))
         if self.target_time is not None:
             posterior.time = as_moment(self.target_time, calendar, "target_time")
         return posterior
 
     def _fill(
         self,
-        solver: Solver[EnsembleState],
-        state: EnsembleState,
+        solver: Solver[KeyedEnsemble],
+        state: KeyedEnsemble,
         rows: Array,
-        namer: RowNames,
+        describe_row: RowDescriptions,
         recording: Recording,
-    ) -> tuple[EnsembleState, Array]:
+    ) -> tuple[KeyedEnsemble, Array]:
         times = rows[:, Column.END].tolist()
         leads = [
-            self._lead(solver.bound, now, namer.calendar, f"row {k}") for k, now in enumerate(times)
+            self._lead(solver.compiled, now, describe_row.calendar, f"row {k}")
+            for k, now in enumerate(times)
         ]
 
-        def report(states: Iterator[EnsembleState]) -> Iterator[Posterior]:
+        def report(states: Iterator[KeyedEnsemble]) -> Iterator[Posterior]:
             for k, state in enumerate(states):
-                yield self._forecast(solver, state, times[k], leads[k], rows[k], namer.calendar)
+                yield self._forecast(
+                    solver, state, times[k], leads[k], rows[k], describe_row.calendar
+                )
 
-        return record_posteriors(solver, state, rows, namer, recording, report)
+        return solver.record_posteriors(state, rows, describe_row, recording, report)

@@ -6,23 +6,29 @@ import math
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from .._checks import is_number, memory_limit, one_of, positive_integer, positive_number
-from .._engine.records import RuleOptions
-from ..model.bound import BoundModel
+from .._checks import (
+    is_number,
+    memory_limit,
+    one_of,
+    positive_integer,
+    positive_number,
+)
+from .._engine.tapes import RuleOptions
+from ..compiler.compiled_model import CompiledModel
 from ..model.component import Component
 
 
 class WeightedBranching(Component):
-    """Carry a weight per trajectory, and branch only when the weights have spread.
+    """Carry a weight per trajectory, and resample only when the weights have spread.
 
-    A trajectory of normalised weight w then gets floor(M w) or ceil(M w) offspring, the choice
-    of least variance, and the population stays at M. It works with any sensor, and its error
-    does not grow as the time step shrinks.
+    This is the usual particle filter, with systematic resampling: a trajectory of normalised
+    weight w gets floor(M w) or ceil(M w) offspring, and the population stays at M. It works with
+    any sensor, and its error does not grow as the time step shrinks.
 
     Parameters
     ----------
     threshold : float from 0 to 1
-        Branch when the effective sample size falls below this share of the population.
+        Resample when the effective sample size falls below this share of the population.
     """
 
     def __init__(self, threshold: float = 0.5) -> None:
@@ -98,7 +104,7 @@ Rule: TypeAlias = WeightedBranching | GridBranching | ThinningBranching
 _BY_NAME = {"weighted": WeightedBranching, "grid": GridBranching, "thinning": ThinningBranching}
 
 
-def rule_options(method: Any, bound: BoundModel, size: int) -> RuleOptions:
+def rule_options(method: Any, compiled: CompiledModel, size: int) -> RuleOptions:
     """Return the checked options of an estimator's `method`, for an ensemble of `size`."""
     if not isinstance(method, Rule):
         method = _BY_NAME[one_of(method, "method, unless it is a rule object,", _BY_NAME)]()
@@ -110,12 +116,12 @@ def rule_options(method: Any, bound: BoundModel, size: int) -> RuleOptions:
     if method.center not in (True, False):
         raise ValueError(f"center must be True or False; got {method.center!r}.")
     is_thinning = isinstance(method, ThinningBranching)
-    if (is_thinning or not method.center) and not bound.sensor.is_continuous:
+    if (is_thinning or not method.center) and not compiled.sensor.covers_interval:
         raise ValueError(
             f"{'Thinning' if is_thinning else 'center=False'} needs a ContinuousSensor, whose "
             'measurements give a rate λ. For this sensor use method="weighted" or "grid".'
         )
-    fits_in_memory = int(memory_limit() / (8 * (6 * bound.n_states + 20)))
+    fits_in_memory = int(memory_limit() / (8 * (6 * compiled.n_states + 20)))
     population = _population_range(method.population)
     largest = max(1000 * size, 10**6, 4 * size * population[1] if method.population else 0)
     options = RuleOptions(
@@ -130,7 +136,7 @@ def rule_options(method: Any, bound: BoundModel, size: int) -> RuleOptions:
     options = replace(options, name="thinning")
     if method.bound != "auto":
         options = replace(
-            options, bound=positive_number(method.bound, 'bound, unless it is "auto",')
+            options, rate_bound=positive_number(method.bound, 'bound, unless it is "auto",')
         )
     if method.max_events is not None:
         options = replace(options, max_events=positive_integer(method.max_events, "max_events"))

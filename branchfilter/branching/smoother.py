@@ -7,21 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, Length, Seed, require_memory
-from .._engine.records import Column, Ensemble, RuleOptions
-from ..exceptions import AncestryWarning, Notice
-from ..model.bound import BoundModel
+from .._checks import (
+    Array,
+    Length,
+    Seed,
+    require_memory,
+)
+from .._engine.ensemble import Ensemble
+from .._engine.layout import Column
+from .._engine.tapes import RuleOptions
+from ..compiler.compiled_model import CompiledModel
+from ..compiler.transitions.base import no_density
+from ..data.row_descriptions import RowDescriber, shifted
+from ..estimator.recording import blank_statistics
+from ..estimator.smoothing import SmootherMixin, SmootherState, SmoothingSolver
+from ..estimator.solver import counted
+from ..exceptions import (
+    AncestryWarning,
+    Notice,
+)
 from ..model.model import Model
-from ..recording import blank_figures
 from ..results.ensemble import EnsemblePosterior
 from ..results.posterior import Posterior
-from ..smoothing import Remembering, SmootherMixin, SmoothingSolver
-from ..solver import RowNamer, counted, shifted
-from .ancestry import Ancestry, Generation
-from .backward import BackwardSampler, DensityPlan, draw_places, no_density
+from .backward import BackwardSampler, DensityPlan, draw_places
 from .filter import BranchingFilter
+from .genealogy import Genealogy, Generation
 from .rules import Rule
-from .solver import EnsembleSolver, EnsembleState, Link
+from .solver import EnsembleSolver, KeyedEnsemble, Lineage
 
 
 class BranchingSmoother(SmootherMixin, BranchingFilter):
@@ -36,10 +48,8 @@ class BranchingSmoother(SmootherMixin, BranchingFilter):
     Parameters
     ----------
     model : Model, optional
-    lag : float or Timedelta, optional
-        In units of time.
-    point : float or date, optional
-        With a continuous sensor, the nearest end of an interval stands for it.
+    lag, point
+        As for `KalmanSmoother`.
     n_trajectories, dt, max_step, scheme, method, sampling, proposal, time_column, start, \
 n_threads, progress, random_state
         As for `BranchingFilter`.
@@ -47,8 +57,7 @@ n_threads, progress, random_state
     Attributes
     ----------
     smoothed_ : Posterior
-        The state at `point`, or at the last measurement that is at least `lag` old. The other
-        attributes are those of `BranchingFilter`.
+        As for `KalmanSmoother`. The other attributes are those of `BranchingFilter`.
 
     Examples
     --------
@@ -58,6 +67,8 @@ n_threads, progress, random_state
     >>> smoother.fit([2.0, 3.0]).smoothed_.mean.round(1)
     array([1.4])
     """
+
+    _window_types = (Genealogy,)
 
     def __init__(
         self,
@@ -96,14 +107,14 @@ n_threads, progress, random_state
         self.lag = lag
         self.point = point
 
-    def _make_solver(self, bound: BoundModel) -> EnsembleSmoothing:
-        solver = EnsembleSmoothing(self._filtering_solver(bound), self.lag, self.point)
+    def _make_solver(self, compiled: CompiledModel) -> EnsembleSmoothing:
+        solver = EnsembleSmoothing(self._filtering_solver(compiled), self.lag, self.point)
         solver.stepping = self.scheme, self.max_step
         return solver
 
-    def _sampling(self, bound: BoundModel, options: RuleOptions, sorts: bool = True) -> str:
-        # Branching at every row would thin out the ancestors.
-        return super()._sampling(bound, options, sorts=False)
+    def _sampling(self, compiled: CompiledModel, options: RuleOptions, sorts: bool = True) -> str:
+        # Resampling at every row would thin out the ancestors.
+        return super()._sampling(compiled, options, sorts=False)
 
     def _ensemble(self) -> Ensemble:
         ensemble: Ensemble = self._fitted().state.present.ensemble
@@ -122,29 +133,35 @@ class AncestralPosterior(EnsemblePosterior):
         self._n_ancestors = np.inf if is_known else self._ensemble.ess
 
 
-class EnsembleSmoothing(SmoothingSolver[EnsembleState]):
+class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
     """Smoothing by the parents that each row leaves."""
 
     inner: EnsembleSolver
     stepping: tuple[Any, Any]
-    window_type = Ancestry
+    window_type = Genealogy
 
     def step(
-        self, state: EnsembleState, row: Array, name_row: RowNamer, moments: bool
-    ) -> tuple[EnsembleState, Array, Link]:
-        """Take in one row, and add its link."""
-        figures, link = self.inner.advance_linked(state, row, name_row, moments, False)
-        return link.after, figures, link
+        self, state: KeyedEnsemble, row: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[KeyedEnsemble, Array, Lineage]:
+        """Take in one row, and add its lineage."""
+        statistics, lineage = self.inner.advance_with_lineage(
+            state, row, describe_row, moments, False
+        )
+        return lineage.after, statistics, lineage
 
-    def as_posterior(self, node: Generation, state: EnsembleState, time: Any) -> AncestralPosterior:
+    def as_posterior(self, node: Generation, state: KeyedEnsemble, time: Any) -> AncestralPosterior:
         """Return the distribution of the present trajectories' ancestors at a node."""
-        return AncestralPosterior(time, node, state.ensemble.weights, self.bound.state_names)
+        return AncestralPosterior(time, node, state.ensemble.weights, self.compiled.state_names)
 
     def review(
-        self, state: Remembering[EnsembleState], rows: Array, figures: Array, name_row: RowNamer
+        self,
+        state: SmootherState[KeyedEnsemble],
+        rows: Array,
+        statistics: Array,
+        describe_row: RowDescriber,
     ) -> list[Notice]:
         """Return the filter's warnings, and one if `smoothed_` now rests on few ancestors."""
-        notices = super().review(state, rows, figures, name_row)
+        notices = super().review(state, rows, statistics, describe_row)
         if state.window is not None:
             oldest = self.smoothed(state, 0.0, None)
             notices += self.review_ancestors(oldest._n_ancestors, oldest.time)
@@ -162,45 +179,52 @@ class EnsembleSmoothing(SmoothingSolver[EnsembleState]):
         return [(AncestryWarning, message)]
 
     def whole_interval(
-        self, state: EnsembleState, rows: Array, name_row: RowNamer, progress: bool
-    ) -> tuple[EnsembleState, Array, Iterator[tuple[int, Posterior]]]:
+        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, progress: bool
+    ) -> tuple[KeyedEnsemble, Array, Iterator[tuple[int, Posterior]]]:
         """Filter forwards, keeping every step, and then sample paths backwards."""
         if self.inner.plan.own_times:
             raise no_density("thinning takes no common steps")
-        plan = DensityPlan(self.bound, *self.stepping)
+        plan = DensityPlan(self.compiled, *self.stepping)
         forward, sampler = self.inner.with_plan(plan), BackwardSampler(plan)
-        first, links, figures, n_kept = state, [], blank_figures(self.bound, len(rows)), 0
+        first, lineages, statistics, n_kept = (
+            state,
+            [],
+            blank_statistics(self.compiled, len(rows)),
+            0,
+        )
         for k in counted(range(len(rows)), len(rows), progress):
-            figures[k], link = forward.advance_linked(
-                state, rows[k : k + 1], shifted(name_row, k), True, True
+            statistics[k], lineage = forward.advance_with_lineage(
+                state, rows[k : k + 1], shifted(describe_row, k), True, True
             )
-            sampler.require_density(state.ensemble, link, rows[k])
-            n_kept += 2 * link.after.ensemble.storage.size + (
-                0 if link.trail is None else link.trail.size
+            sampler.require_density(state.ensemble, lineage, rows[k])
+            n_kept += 2 * lineage.after.ensemble.storage.size + (
+                0 if lineage.trail is None else lineage.trail.size
             )
             require_memory(
                 n_kept * len(rows) / max(k + 1, min(len(rows), 10)),
                 f"Keeping every step of {len(rows):,} rows",
                 "Lower n_trajectories, or give a lag.",
             )
-            links.append(link)
-            state = link.after
+            lineages.append(lineage)
+            state = lineage.after
 
         def backwards() -> Iterator[tuple[int, Posterior]]:
-            rng = np.random.default_rng([*state.key, state.ensemble.sweeps])
+            rng = np.random.default_rng([*state.key, state.ensemble.n_passes])
             size = state.ensemble.size
             places, weights = (
                 draw_places(state.ensemble.weights, size, rng),
                 np.full(size, 1 / size),
             )
             for k in reversed(range(len(rows))):
-                link = links.pop()
-                node = Generation(link.after.ensemble.states.T, places)
+                lineage = lineages.pop()
+                node = Generation(lineage.after.ensemble.states.T, places)
                 yield (
                     k,
-                    AncestralPosterior(rows[k, Column.END], node, weights, self.bound.state_names),
+                    AncestralPosterior(
+                        rows[k, Column.END], node, weights, self.compiled.state_names
+                    ),
                 )
-                before = links[-1].after if links else first
-                places = sampler.parents(places, before.ensemble, link, rows[k], rng)
+                before = lineages[-1].after if lineages else first
+                places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)
 
-        return state, figures, backwards()
+        return state, statistics, backwards()

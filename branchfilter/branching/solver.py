@@ -1,4 +1,4 @@
-"""Drive the compiled engine: set it up, word its failures, and review its figures."""
+"""Drive the compiled engine: set it up, explain its failures, and review its statistics."""
 
 from __future__ import annotations
 
@@ -10,31 +10,73 @@ import joblib
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array, Key, positive_integer, require_memory
+from .._checks import (
+    Array,
+    Key,
+    positive_integer,
+    require_memory,
+)
 from .._core import Engine, openmp_threads
-from .._engine.records import Ensemble, Figure, RuleOptions
-from ..exceptions import CollapseWarning, Notice, RateBoundWarning
-from ..model.diagnosis import explained
-from ..model.plan import Plan
+from .._engine.ensemble import Ensemble
+from .._engine.layout import Statistic
+from .._engine.tapes import RuleOptions
+from ..compiler.diagnosis import explained
+from ..compiler.plan import EnsemblePlan
+from ..data.row_descriptions import RowDescriber, describe_rows
+from ..estimator.solver import EnginePool, Solver
+from ..exceptions import (
+    CollapseWarning,
+    Notice,
+    RateBoundWarning,
+)
 from ..results.ensemble import EnsemblePosterior
-from ..solver import EnginePool, RowNamer, Solver, name_rows
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
-_SAVED_SUMS = ("moments", "peak", "total", "ess", "has_dead", "step_hint", "sweeps")
+#: The saved name of each of an ensemble's numbers.
+_SAVED_NUMBERS = {
+    **{name: name for name in ("peak", "total", "ess", "has_dead", "step_hint")},
+    "n_passes": "sweeps",
+}
 
 
-class EnsembleState(NamedTuple):
+class KeyedEnsemble(NamedTuple):
     """An ensemble, and the key of its random streams."""
 
     ensemble: Ensemble
     key: Key
 
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the ensemble as named arrays."""
+        ensemble = self.ensemble
+        return {
+            "states": ensemble.states.T,
+            "log_weights": ensemble.storage[-1, : ensemble.size],
+            "moments": ensemble.moments,
+            **{
+                saved: np.asarray(getattr(ensemble, name)) for name, saved in _SAVED_NUMBERS.items()
+            },
+        }
 
-class Link(NamedTuple):
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], key: Key) -> KeyedEnsemble:
+        """Return the state that gave the arrays."""
+        storage = np.ascontiguousarray(np.vstack([arrays["states"], arrays["log_weights"]]), float)
+        numbers = {name: arrays[saved].item() for name, saved in _SAVED_NUMBERS.items()}
+        return cls(
+            Ensemble(storage=storage, size=storage.shape[1], moments=arrays["moments"], **numbers),
+            key,
+        )
+
+    def shape(self) -> dict[str, Any]:
+        """Return nothing: the solver's shape says all."""
+        return {}
+
+
+class Lineage(NamedTuple):
     """Where the trajectories came from in one row; see `Engine.run_with_lineage`."""
 
-    after: EnsembleState
+    after: KeyedEnsemble
     parents: NDArray[np.intp] | None
     trail: Array | None
 
@@ -52,11 +94,11 @@ def thread_count(n_threads: Any) -> int:
     return min(wanted, max(_usable_cores(), 2)) if openmp_threads() else 1
 
 
-class EnsembleSolver(Solver[EnsembleState]):
-    """The branching method, bound to a model."""
+class EnsembleSolver(Solver[KeyedEnsemble]):
+    """The branching method, set up for one model."""
 
-    def __init__(self, plan: Plan, options: RuleOptions, n_threads: Any) -> None:
-        self.bound = plan.bound
+    def __init__(self, plan: EnsemblePlan, options: RuleOptions, n_threads: Any) -> None:
+        self.compiled = plan.compiled
         self.plan = plan
         self.options = options
         self.size = options.usual_size
@@ -71,105 +113,98 @@ class EnsembleSolver(Solver[EnsembleState]):
             lambda error, row, place: explained(error, plan, row, place),
         )
 
-    def with_plan(self, plan: Plan) -> EnsembleSolver:
+    def with_plan(self, plan: EnsemblePlan) -> EnsembleSolver:
         """Return a solver that differs only in its plan."""
         return EnsembleSolver(plan, self.options, self.n_threads)
 
-    def start(self, key: Key) -> EnsembleState:
+    def start(self, key: Key) -> KeyedEnsemble:
         """Return draws from the initial distribution."""
-        initial = self.bound.initial
+        initial = self.compiled.initial
         draw = initial.sample if self.options.sampling == "random" else initial.spread_evenly
         states = draw(self.size, np.random.default_rng(key))
         ensemble = self._engines.call(Engine.start, (states,), states, lambda _: "the start")
-        return EnsembleState(ensemble, key)
+        return KeyedEnsemble(ensemble, key)
 
     def advance(
-        self, state: EnsembleState, rows: Array, name_row: RowNamer, moments: bool
-    ) -> tuple[EnsembleState, Array]:
-        """Return the state after the rows, and their figures."""
-        ensemble, figures = self._engines.call(Engine.run, (*state, rows, moments), rows, name_row)
-        return EnsembleState(ensemble, state.key), figures
+        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[KeyedEnsemble, Array]:
+        """Return the state after the rows, and their statistics."""
+        ensemble, statistics = self._engines.call(
+            Engine.run, (*state, rows, moments), rows, describe_row
+        )
+        return KeyedEnsemble(ensemble, state.key), statistics
 
-    def advance_linked(
-        self, state: EnsembleState, row: Array, name_row: RowNamer, moments: bool, keeps_trail: bool
-    ) -> tuple[Array, Link]:
-        """Take in a table of one row, and return its figures and its link."""
+    def advance_with_lineage(
+        self,
+        state: KeyedEnsemble,
+        row: Array,
+        describe_row: RowDescriber,
+        moments: bool,
+        keeps_trail: bool,
+    ) -> tuple[Array, Lineage]:
+        """Take in a table of one row, and return its statistics and its lineage."""
         if self.options.name != "weighted" and state.ensemble.total != state.ensemble.size:
             raise ValueError("A smoother cannot change its rule midway. Call fit to start afresh.")
-        ensemble, figures, parents, trail = self._engines.call(
-            Engine.run_with_lineage, (*state, row, moments, keeps_trail), row, name_row
+        ensemble, statistics, parents, trail = self._engines.call(
+            Engine.run_with_lineage, (*state, row, moments, keeps_trail), row, describe_row
         )
-        return figures, Link(EnsembleState(ensemble, state.key), parents, trail)
+        return statistics, Lineage(KeyedEnsemble(ensemble, state.key), parents, trail)
 
     def coast(
-        self, state: EnsembleState, rows: Array, name_row: RowNamer
-    ) -> tuple[EnsembleState, Array]:
+        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber
+    ) -> tuple[KeyedEnsemble, Array]:
         """Run a copy on, with other random numbers than the filter will use."""
         key = (state.key[0] ^ 0x5DEECE66D, state.key[1] ^ 0xB5026F5AA96619E9)
-        return self.advance(state._replace(key=key), rows, name_row, True)
+        return self.advance(state._replace(key=key), rows, describe_row, True)
 
-    def posterior(self, state: EnsembleState, time: Any) -> EnsemblePosterior:
+    def posterior(self, state: KeyedEnsemble, time: Any) -> EnsemblePosterior:
         """Return the weighted ensemble as a distribution."""
-        return EnsemblePosterior(time, state.ensemble, self.bound.state_names)
+        return EnsemblePosterior(time, state.ensemble, self.compiled.state_names)
 
-    def mean(self, state: EnsembleState) -> Array:
+    def mean(self, state: KeyedEnsemble) -> Array:
         """Return the mean alone."""
-        return state.ensemble.moments[: self.bound.n_states].copy()
+        return state.ensemble.moments[: self.compiled.n_states].copy()
 
     def shape(self) -> dict[str, Any]:
         """Return what must be the same for a saved state to suit this solver."""
         return super().shape() | {"n_trajectories": self.size}
 
-    def to_arrays(self, state: EnsembleState) -> dict[str, Any]:
-        """Return the ensemble as named arrays."""
-        ensemble = state.ensemble
-        return {
-            "states": ensemble.states.T,
-            "log_weights": ensemble.storage[-1, : ensemble.size],
-            **{name: np.asarray(getattr(ensemble, name)) for name in _SAVED_SUMS},
-        }
-
-    def from_arrays(self, arrays: Mapping[str, Any], key: Key) -> EnsembleState:
-        """Return the state that `to_arrays` was given."""
-        storage = np.ascontiguousarray(np.vstack([arrays["states"], arrays["log_weights"]]), float)
-        sums = {name: arrays[name].item() for name in _SAVED_SUMS if name != "moments"}
-        return EnsembleState(Ensemble(storage, storage.shape[1], arrays["moments"], **sums), key)
-
     def review(
-        self, state: EnsembleState, rows: Array, figures: Array, name_row: RowNamer
+        self, state: KeyedEnsemble, rows: Array, statistics: Array, describe_row: RowDescriber
     ) -> list[Notice]:
         """Return warnings if the ensemble collapsed, or the rule could not follow its events."""
         fewest = min(10.0, 1 + 0.02 * (self.size - 1))
-        notices = super().review(state, rows, figures, name_row)
-        if len(figures) == 1:  # an online call, where whole-array operations would take longest
-            only = figures[0].tolist()
-            if not (notices or only[Figure.EXCEEDED] or only[Figure.WEIGHED_ESS] < fewest):
+        notices = super().review(state, rows, statistics, describe_row)
+        if len(statistics) == 1:  # an online call, where whole-array operations would take longest
+            only = statistics[0].tolist()
+            if not (notices or only[Statistic.EXCEEDED] or only[Statistic.WEIGHED_ESS] < fewest):
                 return []
         ess = np.where(
-            figures[:, Figure.LOG_LIKELIHOOD] < _BEYOND_PRECISION,
+            statistics[:, Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION,
             1.0,
-            figures[:, Figure.WEIGHED_ESS],
+            statistics[:, Statistic.WEIGHED_ESS],
         )
         if len(collapsed := np.flatnonzero(ess < fewest)):
             message = (
-                f"The ensemble collapsed at {name_rows(collapsed, name_row)}: the measurement "
-                f"{rows[collapsed[0], -self.bound.sensor.size :].tolist()} left an effective "
-                f"{ess[collapsed[0]]:.3g} of {self.size:,} trajectories, so estimates from there "
-                "on are unreliable. If it is an outlier, replace it by NaN or give a "
+                f"The ensemble collapsed at {describe_rows(collapsed, describe_row)}: the "
+                f"measurement {rows[collapsed[0], -self.compiled.sensor.size :].tolist()} left an "
+                f"effective {ess[collapsed[0]]:.3g} of {self.size:,} trajectories, so estimates "
+                "from there on are unreliable. If it is an outlier, replace it by NaN or give a "
                 "SampledSensor a df. Otherwise raise n_trajectories, or check noise."
                 + ' Try proposal="prior" too.'
                 * (self.options.proposal == "guided")
             )
             notices = [(CollapseWarning, message)]
-        if (exceeded := figures[:, Figure.EXCEEDED]).any():
+        if (exceeded := statistics[:, Statistic.EXCEEDED]).any():
             what, cure = "the bound", 'Use bound="auto", or a higher number.'
             if self.options.is_linear:
                 what, cure = "1 / h", 'Use rule="exact".'
-            elif not self.options.bound:
+            elif not self.options.rate_bound:
                 cure = 'A few times do little harm; else give a number, or use method="weighted".'
             message = (
                 f"The event rate |λ| exceeded {what} {exceeded.sum():,.0f} times, first at "
-                f"{name_row(int((exceeded > 0).argmax()))}, so the data were under-used. {cure}"
+                f"{describe_row(int((exceeded > 0).argmax()))}, so the data were under-used. "
+                f"{cure}"
             )
             notices.append((RateBoundWarning, message))
         return notices

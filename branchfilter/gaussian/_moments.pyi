@@ -5,5 +5,5 @@ class MomentEngine:
     row: int
     def __init__(self, plan: GaussianPlan) -> None: ...
     def run(
-        self, belief: Array, step_hint: float, rows: Array, moments: bool, links: bool
+        self, belief: Array, step_hint: float, rows: Array, moments: bool, kernels: bool
     ) -> tuple[Array, float, Array, Array]: ...

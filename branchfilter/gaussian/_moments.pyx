@@ -17,14 +17,24 @@ from branchfilter._kernels.runner cimport Arena, Program
 
 import numpy as np
 
-from branchfilter._engine import records
-from branchfilter._engine.records import DivergedError, NotFiniteError, TooManyStepsError
+from branchfilter._engine import layout
+from branchfilter._engine.errors import DivergedError, NotFiniteError, TooManyStepsError
+from branchfilter.gaussian.layout import FieldRows, KernelLayout
 
 include "../_engine/layout.pxi"
-include "../_engine/scan.pxi"
+include "../_engine/propagate/scan.pxi"
 include "matrices.pxi"
 include "field.pxi"
 include "flow.pxi"
+
+
+cdef struct KernelPlaces:
+    Py_ssize_t after
+    Py_ssize_t shift
+    Py_ssize_t slopes
+    Py_ssize_t covariance
+    Py_ssize_t shrink
+    Py_ssize_t end
 
 
 @cython.final
@@ -36,6 +46,8 @@ cdef class MomentEngine:
     cdef Flow sensing, coasting
     cdef Field sensor, curvature
     cdef Arena arena
+    cdef MomentColumns columns
+    cdef KernelPlaces places
     cdef int n, m, width, n_inputs
     cdef bint is_truncated
     cdef double step_hint
@@ -49,14 +61,20 @@ cdef class MomentEngine:
 
     def __init__(self, plan):
         self.plan = plan
-        cdef int n = plan.n_states, m = plan.bound.sensor.size
+        cdef int n = plan.n_states, m = plan.n_measured
         self.n, self.m = n, m
         self.n_inputs = plan.n_known - m
         self.sensing = Flow(plan.motion(True), plan)
-        if plan.bound.sensor.is_continuous:
-            self.curvature = None if (tape := plan.curvature()) is None else Field(tape, n)
-        else:
-            self.coasting, self.sensor = self.sensing, Field(plan.sensor(), n)
+        if (tape := plan.sensor()) is not None:
+            self.coasting, self.sensor = self.sensing, Field(tape, n)
+        if (tape := plan.curvature()) is not None:
+            self.curvature = Field(tape, n)
+        self.columns = moment_columns(plan)
+        parts = KernelLayout.of(n)
+        self.places = KernelPlaces(
+            after=parts.after.start, shift=parts.shift.start, slopes=parts.slopes.start,
+            covariance=parts.covariance.start, shrink=parts.shrink.start, end=parts.shrink.stop,
+        )
         self.is_truncated = plan.approximation == "truncated"
         self.width = m + n + self.sensing.d
         self.arena = Arena()
@@ -68,16 +86,14 @@ cdef class MomentEngine:
         self.scores = self.arena.doubles(m)
         self.square = self.arena.doubles(3 * max(n, m) ** 2)
 
-    def run(self, belief, double step_hint, const double[:, ::1] rows, bint moments, bint links):
-        """Return the belief and the step hint after the rows, their figures, and their links.
+    def run(self, belief, double step_hint, const double[:, ::1] rows, bint moments, bint kernels):
+        """Return the belief and the step hint after the rows, their statistics, and their kernels.
 
-        A belief is a mean and then a lower-triangular factor. A row's link is the belief after
-        it and then, for the standardised states, u_before = a + B u_after + noise: a, B, the
-        noise's covariance, and a factor by which all older conditional covariances shrink.
+        A belief is a mean and then a lower-triangular factor. Each row's `BackwardKernel` is laid
+        out as `KernelLayout` says.
         """
         cdef Py_ssize_t j, k, n = self.n, n_rows = rows.shape[0], size = n + n * n
-        cdef Py_ssize_t width = MOMENTS + (size + self.m if moments else 0)
-        cdef Py_ssize_t link_size = 2 * size + n * n + 1
+        cdef Py_ssize_t width = self.columns.end if moments else N_STATISTICS
         if len(belief) != size or rows.shape[1] != KNOWN + self.plan.n_known:
             raise ValueError("The belief or the table of rows does not fit the plan.")
         for k in range(n_rows):
@@ -86,41 +102,41 @@ cdef class MomentEngine:
             if self.coasting is None and not rows[k, MEASURED]:
                 self.coasting = Flow(self.plan.motion(False), self.plan)
         table = np.zeros((n_rows, width))
-        link_table = np.empty((n_rows, link_size)) if links else None
-        cdef double* figures = address_of(table)
-        cdef double* link = address_of(link_table) if links else NULL
+        kernel_table = np.empty((n_rows, self.places.end)) if kernels else None
+        cdef double* statistics = address_of(table)
+        cdef double* kernel = address_of(kernel_table) if kernels else NULL
         memcpy(self.mean, address_of(belief), size * sizeof(double))
         self.step_hint = step_hint
         with nogil:
             for k in range(n_rows):
                 self.row = k
                 if rows[k, MEASURED]:
-                    self._take_row(self.sensing, &rows[k, 0], figures, link)
+                    self._take_row(self.sensing, &rows[k, 0], statistics, kernel)
                 else:
-                    self._take_row(self.coasting, &rows[k, 0], figures, link)
+                    self._take_row(self.coasting, &rows[k, 0], statistics, kernel)
                 if moments:
-                    memcpy(figures + MOMENTS, self.mean, n * sizeof(double))
-                    gram(figures + MOMENTS + n, self.factor, n, n, n)
+                    memcpy(statistics + self.columns.mean, self.mean, n * sizeof(double))
+                    gram(statistics + self.columns.covariance, self.factor, n, n, n)
                     for j in range(self.m):
-                        figures[MOMENTS + size + j] = (
+                        statistics[self.columns.pit + j] = (
                             erfc(-sqrt(0.5) * self.scores[j]) / 2 if rows[k, MEASURED] else NAN
                         )
-                figures += width
-                link = link + link_size if links else NULL
+                statistics += width
+                kernel = kernel + self.places.end if kernels else NULL
                 if k % 256 == 255:
                     check_signals()
         after = np.empty(size)
         memcpy(address_of(after), self.mean, size * sizeof(double))
-        return after, self.step_hint, table, link_table
+        return after, self.step_hint, table, kernel_table
 
     cdef inline double* _at(self, int row, int column) noexcept nogil:
         return self.joint + row * self.width + column
 
-    cdef int _take_row(self, Flow flow, const double* row, double* figures,
-                       double* link) except -1 nogil:
-        cdef int i, n = self.n, m = self.m, d = flow.d, n_rows = m + n + (0 if link == NULL else n)
+    cdef int _take_row(self, Flow flow, const double* row, double* statistics,
+                       double* kernel) except -1 nogil:
+        cdef int i, n = self.n, m = self.m, d = flow.d, n_rows = m + n + (0 if kernel == NULL else n)
         cdef int steps = flow.cross(self.mean, self.factor, row, &self.step_hint)
-        figures[STEP] = row[LENGTH] / steps if steps else 0
+        statistics[STEP] = row[LENGTH] / steps if steps else 0
         memcpy(self.mean, flow.state, n * sizeof(double))
         memset(self.joint, 0, n_rows * self.width * sizeof(double))
         memset(self.innovation, 0, m * sizeof(double))
@@ -136,18 +152,18 @@ cdef class MomentEngine:
                 self._sample_signal(row)
         if row[MEASURED]:
             triangularise(self.joint, n_rows, self.width, 0, m + n)
-            self._condition(row, figures)
+            self._condition(row, statistics)
         copy_block(self.factor, n, self._at(m, m), self.width, n, n)
-        if link != NULL:
-            self._write_link(link)
+        if kernel != NULL:
+            self._write_kernel(kernel)
         if row[MEASURED] and self.curvature is not None:
-            self._bend(row, link)
+            self._bend(row, kernel)
         gram(self.square, self.factor, n, n, n)
         if not (are_finite(self.mean, n) and are_finite(self.square, n * n)):
             with gil:
                 raise DivergedError()
-        if link != NULL:
-            memcpy(link, self.mean, (n + n * n) * sizeof(double))
+        if kernel != NULL:
+            memcpy(kernel + self.places.after, self.mean, (n + n * n) * sizeof(double))
         return 0
 
     cdef int _average_signal(self, Flow flow, const double* row) except -1 nogil:
@@ -208,7 +224,7 @@ cdef class MomentEngine:
         copy_block(self.joint, self.width, self.square + m * m, m, m, m)
         return rank == m
 
-    cdef void _condition(self, const double* row, double* figures) noexcept nogil:
+    cdef void _condition(self, const double* row, double* statistics) noexcept nogil:
         """Standardise the innovation, score it, and move the mean."""
         cdef double z, distance = 0
         cdef int i, m = self.m
@@ -221,21 +237,22 @@ cdef class MomentEngine:
             self.innovation[i] /= self._at(i, i)[0]
             distance += self.innovation[i] * self.innovation[i]
             if z == z:
-                figures[LOG_LIKELIHOOD] -= log(self._at(i, i)[0] * sqrt(2 * M_PI))
-        figures[LOG_LIKELIHOOD] -= 0.5 * min(distance, 1e200)
+                statistics[LOG_LIKELIHOOD] -= log(self._at(i, i)[0] * sqrt(2 * M_PI))
+        statistics[LOG_LIKELIHOOD] -= 0.5 * min(distance, 1e200)
         for i in range(self.n):
             self.mean[i] += inner_product(self._at(m + i, 0), self.innovation, m)
 
-    cdef void _write_link(self, double* link) noexcept nogil:
+    cdef void _write_kernel(self, double* kernel) noexcept nogil:
         cdef int i, n = self.n, m = self.m
-        link += n + n * n
+        cdef double* shift = kernel + self.places.shift
         for i in range(n):
-            link[i] = inner_product(self._at(m + n + i, 0), self.innovation, m)
-        copy_block(link + n, n, self._at(m + n, m), self.width, n, n)
-        gram(link + n + n * n, self._at(m + n, m + n), self.width, n, self.width - m - n)
-        link[n + 2 * n * n] = 1
+            shift[i] = inner_product(self._at(m + n + i, 0), self.innovation, m)
+        copy_block(kernel + self.places.slopes, n, self._at(m + n, m), self.width, n, n)
+        gram(kernel + self.places.covariance, self._at(m + n, m + n), self.width, n,
+             self.width - m - n)
+        kernel[self.places.shrink] = 1
 
-    cdef int _bend(self, const double* row, double* link) except -1 nogil:
+    cdef int _bend(self, const double* row, double* kernel) except -1 nogil:
         """Apply the term D, by which a curved signal's innovation changes the covariance.
 
         With W the signal's Hessians weighted by R⁻¹ dν, and B = Lᵀ W L, the covariance becomes
@@ -270,9 +287,8 @@ cdef class MomentEngine:
         cholesky(root, change, n)
         multiply(product, n, self.factor, root, n, n, n, n)
         memcpy(self.factor, product, n * n * sizeof(double))
-        if link != NULL:
-            link += 2 * n + n * n
-            multiply(product, n, link, root, n, n, n, n)
-            memcpy(link, product, n * n * sizeof(double))
-            link[2 * n * n] = kept
+        if kernel != NULL:
+            multiply(product, n, kernel + self.places.slopes, root, n, n, n, n)
+            memcpy(kernel + self.places.slopes, product, n * n * sizeof(double))
+            kernel[self.places.shrink] = kept
         return 0

@@ -5,7 +5,7 @@ cdef class Field:
     """Runs a `tapes.FieldTape`, and leaves `values`, `extras` and `slopes` for the caller."""
 
     cdef Program program
-    cdef int n, n_values, n_extras, n_places, lanes
+    cdef int n, n_values, n_extras, n_places, lanes, steps_at, covariance_at
     cdef bint is_cubature, needs_covariance
     cdef int* places
     cdef int* is_angle
@@ -21,6 +21,8 @@ cdef class Field:
         cdef int k
         self.n, self.n_values, self.n_extras = n, tape.n_values, tape.n_extras
         self.is_cubature, self.needs_covariance = tape.is_cubature, tape.needs_covariance
+        rows = FieldRows.of(n)
+        self.steps_at, self.covariance_at = rows.difference_steps.start, rows.covariance.start
         self.lanes = 2 * n if tape.is_cubature else 1
         self.program = Program(tape.listing, 16 * (self.lanes // 16 + 1))
         cdef Arena arena = self.program.arena
@@ -34,9 +36,7 @@ cdef class Field:
             self.values[k] = self.constants[k] = value
         self.points = arena.doubles(self.n_values * self.lanes)
         self.n_places = len(tape.places)
-        self.places = <int*>arena.take(self.n_places * sizeof(int))
-        for k, place in enumerate(tape.places):
-            self.places[k] = place
+        self.places = arena.integers(tape.places)
         self.is_angle = <int*>arena.take(self.n_values * sizeof(int))
         for k in tape.angles:
             self.is_angle[k] = True
@@ -48,9 +48,10 @@ cdef class Field:
         cdef int i, n = self.n
         for i in range(n):
             self.rows[i * stride] = mean[i]
-            self.rows[(n + i) * stride] = difference_step(mean[i], covariance[i * n + i])
+            self.rows[(self.steps_at + i) * stride] = difference_step(mean[i],
+                                                                      covariance[i * n + i])
         for i in range(n * n if self.needs_covariance else 0):
-            self.rows[(2 * n + i) * stride] = covariance[i]
+            self.rows[(self.covariance_at + i) * stride] = covariance[i]
         if not self._run(t, h, known):
             return False
         for i in range(self.n_places):

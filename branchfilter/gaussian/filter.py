@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
-from .._checks import Length
-from ..base import StateEstimator
-from ..model.bound import BoundModel
+from .._checks import (
+    Key,
+    Length,
+)
+from ..compiler.compiled_model import CompiledModel
+from ..estimator.base import StateEstimator
+from ..estimator.solver import Solver
 from ..model.model import Model
-from ..solver import Solver
-from .solver import GaussianSolver
+from .solver import GaussianSolver, GaussianState
 from .tapes import GaussianPlan
 
 
@@ -40,12 +43,8 @@ class KalmanFilter(StateEstimator[Any]):
 
     Attributes
     ----------
-    model_ : Model
-    time_ : float or date
-    mean_ : ndarray of shape (n,)
-    covariance_ : ndarray of shape (n, n)
-    log_likelihood_ : float
-    posterior_ : Posterior
+    model_, time_, mean_, covariance_, log_likelihood_, posterior_
+        As for `BranchingFilter`.
 
     Examples
     --------
@@ -77,8 +76,15 @@ class KalmanFilter(StateEstimator[Any]):
         self.start = start
         self.progress = progress
 
-    def _make_solver(self, bound: BoundModel) -> Solver[Any]:
-        return self._filtering_solver(bound)
+    def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
+        return self._filtering_solver(compiled)
 
-    def _filtering_solver(self, bound: BoundModel) -> GaussianSolver:
-        return GaussianSolver(GaussianPlan(bound, self.approximation, self.scheme, self.max_step))
+    def _state_from_arrays(
+        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
+    ) -> Any:
+        return GaussianState.from_arrays(arrays)
+
+    def _filtering_solver(self, compiled: CompiledModel) -> GaussianSolver:
+        return GaussianSolver(
+            GaussianPlan(compiled, self.approximation, self.scheme, self.max_step)
+        )

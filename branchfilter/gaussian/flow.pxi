@@ -28,7 +28,7 @@ cdef double[STAGES] EULER_ERROR_WEIGHTS = [-0.5, 0.5, 0, 0, 0, 0, 0]
 @cython.final
 cdef class Flow:
     cdef Field field
-    cdef Scanner scanner
+    cdef TimeScan time_scan
     cdef int n, m, d, size
     cdef bint is_exact, is_euler, is_automatic
     cdef double max_step
@@ -46,9 +46,9 @@ cdef class Flow:
         cdef int n = plan.n_states, d = tape.n_values
         self.n, self.d = n, d
         self.field = Field(tape, n)
-        self.scanner = None if tape.scan is None else Scanner(tape.scan, n)
+        self.time_scan = None if tape.scan is None else TimeScan(tape.scan, n)
         self.m = d - n
-        self.is_exact, self.is_euler = tape.is_exact, plan.scheme == "euler"
+        self.is_exact, self.is_euler = tape.is_exact, plan.is_euler
         self.is_automatic = plan.is_step_automatic
         self.max_step = plan.max_step
         self.gain_at, self.noise_at, self.sensor_at = d, d + d * n, d + d * n + d * d
@@ -103,8 +103,8 @@ cdef class Flow:
         cdef int steps = 0, forced = 0, last_stage = 1 if self.is_euler else STAGES - 1
         cdef bint is_last = False
         cdef double longest = INFINITY
-        if self.scanner is not None:
-            longest = (1 + 1e-9) * row[LENGTH] / self.scanner.fewest_steps(self.state, 1, row)
+        if self.time_scan is not None:
+            longest = (1 + 1e-9) * row[LENGTH] / self.time_scan.fewest_steps(self.state, 1, row)
         if not self._rate(self.rates, row[START], self.state, row):
             self.field.report()
         while not is_last:

@@ -5,17 +5,22 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-from .._checks import Array, Length, one_of, require_memory
-from .._engine.records import Column
-from ..model.bound import BoundModel
+from .._checks import (
+    Array,
+    Length,
+    one_of,
+    require_memory,
+)
+from .._engine.layout import Column
+from ..compiler.compiled_model import CompiledModel
+from ..data.row_descriptions import RowDescriber
+from ..estimator.smoothing import SmootherMixin, SmoothingSolver
 from ..model.model import Model
 from ..results.gaussian import GaussianPosterior
 from ..results.posterior import Posterior
-from ..smoothing import SmootherMixin, SmoothingSolver
-from ..solver import RowNamer
 from .filter import KalmanFilter
-from .solver import Belief, GaussianSolver, Link
-from .windows import Bank, Differential, smooth_backwards
+from .solver import BackwardKernel, GaussianSolver, GaussianState
+from .windows import FixedLagEquations, FixedPointBank, smooth_backwards
 
 
 class KalmanSmoother(SmootherMixin, KalmanFilter):
@@ -54,6 +59,8 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
     Posterior(time=0.0, mean=[1.4], std=[0.6325])
     """
 
+    _window_types = (FixedPointBank, FixedLagEquations)
+
     def __init__(
         self,
         model: Model | None = None,
@@ -83,35 +90,43 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
         self.point = point
         self.form = form
 
-    def _make_solver(self, bound: BoundModel) -> GaussianSmoothing:
+    def _make_solver(self, compiled: CompiledModel) -> GaussianSmoothing:
         is_differential = one_of(self.form, "form", ("bank", "differential")) == "differential"
-        solver = GaussianSmoothing(self._filtering_solver(bound), self.lag, self.point)
-        solver.window_type = Differential if is_differential and self.lag is not None else Bank
+        solver = GaussianSmoothing(self._filtering_solver(compiled), self.lag, self.point)
+        solver.window_type = (
+            FixedLagEquations if is_differential and self.lag is not None else FixedPointBank
+        )
         return solver
 
 
-class GaussianSmoothing(SmoothingSolver[Belief]):
-    """Smoothing by the links that the Gaussian filter leaves."""
+class GaussianSmoothing(SmoothingSolver[GaussianState]):
+    """Smoothing by the kernels that the Gaussian filter leaves."""
 
     inner: GaussianSolver
 
     def step(
-        self, state: Belief, row: Array, name_row: RowNamer, moments: bool
-    ) -> tuple[Belief, Array, Link]:
-        """Take in one row, and add its link."""
-        state, figures, (link,) = self.inner.advance_linked(state, row, name_row, moments)
-        return state, figures, link
+        self, state: GaussianState, row: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[GaussianState, Array, BackwardKernel]:
+        """Take in one row, and add its kernel."""
+        state, statistics, (kernel,) = self.inner.advance_with_kernels(
+            state, row, describe_row, moments
+        )
+        return state, statistics, kernel
 
-    def as_posterior(self, node: tuple[Array, Array], state: Belief, time: Any) -> Posterior:
+    def as_posterior(self, node: tuple[Array, Array], state: GaussianState, time: Any) -> Posterior:
         """Return the normal distribution with a node's moments."""
-        return GaussianPosterior(time, *node, self.bound.state_names)
+        return GaussianPosterior(time, *node, self.compiled.state_names)
 
     def whole_interval(
-        self, state: Belief, rows: Array, name_row: RowNamer, progress: bool
-    ) -> tuple[Belief, Array, Iterator[tuple[int, Posterior]]]:
+        self, state: GaussianState, rows: Array, describe_row: RowDescriber, progress: bool
+    ) -> tuple[GaussianState, Array, Iterator[tuple[int, Posterior]]]:
         """Filter forwards, then smooth backwards."""
-        size = 160 + 6 * self.bound.n_states**2
+        size = 160 + 6 * self.compiled.n_states**2
         require_memory(len(rows) * size, f"Smoothing {len(rows):,} rows", "Give a lag.")
-        end, figures, links = self.inner.advance_linked(state, rows, name_row, True)
-        nodes = zip(smooth_backwards(state, links)[1:], rows[:, Column.END], strict=True)
-        return end, figures, enumerate(self.as_posterior(node, end, time) for node, time in nodes)
+        end, statistics, kernels = self.inner.advance_with_kernels(state, rows, describe_row, True)
+        nodes = zip(smooth_backwards(state, kernels)[1:], rows[:, Column.END], strict=True)
+        return (
+            end,
+            statistics,
+            enumerate(self.as_posterior(node, end, time) for node, time in nodes),
+        )

@@ -1,4 +1,4 @@
-"""Drive the compiled Gaussian filter, and word its failures."""
+"""Drive the compiled Gaussian filter, and explain its failures."""
 
 from __future__ import annotations
 
@@ -8,18 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, Key
-from .._engine.records import DivergedError, EngineError, NotFiniteError
+from .._checks import (
+    Array,
+    Key,
+)
+from .._engine.errors import DivergedError, EngineError, NotFiniteError
+from .._linalg import semidefinite_cholesky
+from ..compiler.diagnosis import culprit, explained
+from ..data.row_descriptions import RowDescriber
+from ..estimator.solver import EnginePool, Solver
 from ..model.arguments import describe
-from ..model.diagnosis import culprit, explained
-from ..model.linear import semidefinite_cholesky
 from ..results.gaussian import GaussianPosterior
-from ..solver import EnginePool, RowNamer, Solver
 from ._moments import MomentEngine
+from .layout import KernelLayout
 from .tapes import GaussianPlan
 
 
-class Belief(NamedTuple):
+class GaussianState(NamedTuple):
     """The state is `mean` + `factor` u, with u standard normal."""
 
     packed: Array  # the mean, then the lower-triangular factor
@@ -36,91 +41,102 @@ class Belief(NamedTuple):
         n = math.isqrt(len(self.packed))
         return self.packed[n:].reshape(n, n)
 
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the state as named arrays."""
+        return {"mean": self.mean, "factor": self.factor, "step_hint": np.asarray(self.step_hint)}
 
-class Link(NamedTuple):
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> GaussianState:
+        """Return the state that gave the arrays."""
+        return cls(np.append(arrays["mean"], arrays["factor"]), arrays["step_hint"].item())
+
+    def shape(self) -> dict[str, Any]:
+        """Return nothing: the solver's shape says all."""
+        return {}
+
+
+class BackwardKernel(NamedTuple):
     """One row, backwards: u before it is `shift` + `slopes` u after it + independent noise.
 
     The truncated filter also multiplies the covariance of this and all older noise by `shrink`.
     """
 
-    after: Belief
+    after: GaussianState
     shift: Array
     slopes: Array
     covariance: Array
     shrink: float
 
     @classmethod
-    def unpacked(cls, row: Array, n: int) -> Link:
-        """Return the link whose parts lie end to end in `row`."""
-        size = n + n * n
-        slopes, covariance = row[size + n : -1].reshape(2, n, n)
-        return cls(Belief(row[:size], math.inf), row[size : size + n], slopes, covariance, row[-1])
+    def unpacked(cls, row: Array, n: int) -> BackwardKernel:
+        """Return the kernel whose parts lie end to end in `row`."""
+        places = KernelLayout.of(n)
+        return cls(
+            after=GaussianState(row[places.after], math.inf),
+            shift=row[places.shift],
+            slopes=row[places.slopes].reshape(n, n),
+            covariance=row[places.covariance].reshape(n, n),
+            shrink=row[places.shrink.start],
+        )
 
     def packed(self) -> Array:
         """Return the parts end to end."""
-        return np.concatenate([self.after.packed, *(np.ravel(part) for part in self[1:])])
+        parts = self._asdict() | {"after": self.after.packed}
+        return np.concatenate([np.ravel(parts[name]) for name in KernelLayout._fields])
 
 
-class GaussianSolver(Solver[Belief]):
-    """A Gaussian approximation, bound to a model."""
+class GaussianSolver(Solver[GaussianState]):
+    """A Gaussian approximation, set up for one model."""
 
     def __init__(self, plan: GaussianPlan) -> None:
-        self.bound = plan.bound
+        self.compiled = plan.compiled
         self.plan = plan
         self._engines = EnginePool(lambda: MomentEngine(plan), self._explained)
 
-    def start(self, key: Key) -> Belief:
+    def start(self, key: Key) -> GaussianState:
         """Return the initial distribution's first two moments."""
-        mean, covariance = self.bound.initial.moments()
-        return Belief(np.append(mean, semidefinite_cholesky(covariance)), math.inf)
+        mean, covariance = self.compiled.initial.moments()
+        return GaussianState(np.append(mean, semidefinite_cholesky(covariance)), math.inf)
 
     def advance(
-        self, state: Belief, rows: Array, name_row: RowNamer, moments: bool
-    ) -> tuple[Belief, Array]:
-        """Return the belief after the rows, and their figures."""
-        packed, hint, figures, _ = self._engines.call(
-            MomentEngine.run, (*state, rows, moments, False), rows, name_row
+        self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[GaussianState, Array]:
+        """Return the belief after the rows, and their statistics."""
+        packed, hint, statistics, _ = self._engines.call(
+            MomentEngine.run, (*state, rows, moments, False), rows, describe_row
         )
-        return Belief(packed, hint), figures
+        return GaussianState(packed, hint), statistics
 
-    def advance_linked(
-        self, state: Belief, rows: Array, name_row: RowNamer, moments: bool
-    ) -> tuple[Belief, Array, list[Link]]:
-        """Do as `advance` does, and add each row's link."""
-        packed, hint, figures, table = self._engines.call(
-            MomentEngine.run, (*state, rows, moments, True), rows, name_row
+    def advance_with_kernels(
+        self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[GaussianState, Array, list[BackwardKernel]]:
+        """Do as `advance` does, and add each row's kernel."""
+        packed, hint, statistics, table = self._engines.call(
+            MomentEngine.run, (*state, rows, moments, True), rows, describe_row
         )
         return (
-            Belief(packed, hint),
-            figures,
-            [Link.unpacked(row, self.bound.n_states) for row in table],
+            GaussianState(packed, hint),
+            statistics,
+            [BackwardKernel.unpacked(row, self.compiled.n_states) for row in table],
         )
 
-    def coast(self, state: Belief, rows: Array, name_row: RowNamer) -> tuple[Belief, Array]:
+    def coast(
+        self, state: GaussianState, rows: Array, describe_row: RowDescriber
+    ) -> tuple[GaussianState, Array]:
         """Follow the moment equations."""
-        return self.advance(state, rows, name_row, True)
+        return self.advance(state, rows, describe_row, True)
 
-    def posterior(self, state: Belief, time: Any) -> GaussianPosterior:
+    def posterior(self, state: GaussianState, time: Any) -> GaussianPosterior:
         """Return the normal distribution."""
         # Summed in the engine's order, so that this is the very row that `estimate` gives.
         covariance = sum(np.outer(column, column) for column in state.factor.T)
-        return GaussianPosterior(time, state.mean, np.asarray(covariance), self.bound.state_names)
+        return GaussianPosterior(
+            time, state.mean, np.asarray(covariance), self.compiled.state_names
+        )
 
-    def mean(self, state: Belief) -> Array:
+    def mean(self, state: GaussianState) -> Array:
         """Return the mean alone."""
         return state.mean.copy()
-
-    def to_arrays(self, state: Belief) -> dict[str, Any]:
-        """Return the belief as named arrays."""
-        return {
-            "mean": state.mean,
-            "factor": state.factor,
-            "step_hint": np.asarray(state.step_hint),
-        }
-
-    def from_arrays(self, arrays: Mapping[str, Any], key: Key) -> Belief:
-        """Return the belief that `to_arrays` was given."""
-        return Belief(np.append(arrays["mean"], arrays["factor"]), arrays["step_hint"].item())
 
     def _explained(self, error: EngineError, row: Array, place: str) -> ValueError:
         cure = 'Try approximation="cubature", a lower max_step, or BranchingFilter.'
@@ -128,7 +144,10 @@ class GaussianSolver(Solver[Belief]):
         if isinstance(error, DivergedError):
             return ValueError(f"{name} diverged at {place}: its moments overflowed. {cure}")
         if isinstance(error, NotFiniteError):
-            state = {"t": error.values[self.bound.t], "x": [error.values[x] for x in self.bound.x]}
+            state = {
+                "t": error.values[self.compiled.t],
+                "x": [error.values[x] for x in self.compiled.x],
+            }
             return ValueError(
                 culprit(error, self.plan, place, only_nan=True)
                 or f"{name} diverged at {place}: at {describe(state)}, the model's functions or "

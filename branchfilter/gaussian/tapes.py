@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import one_of
-from ..model.bound import BoundModel
-from ..model.evaluator import Evaluator, Matrix, Vector
-from ..model.linear import exact_transition, has_exact_step
-from ..model.observation import NoisySignal
-from ..model.plan import Tapes
+from .._checks import (
+    one_of,
+)
+from ..compiler.binding.evaluator import Evaluator
+from ..compiler.compiled_model import CompiledModel
+from ..compiler.plan import Tapes
+from ..compiler.sensors.noisy_signal import NoisySignal
+from ..compiler.transitions.base import MomentStep
 from ..tape.affine import affine_parts
 from ..tape.derivatives import jacobian
 from ..tape.graph import Expression, Node, depends_on, dot
 from ..tape.listing import Listing
-from .jump_moments import drift_and_covariance
+from ..tape.matrices import Matrix, Vector, flattened
+from .layout import FieldRows
 
 APPROXIMATIONS = ("extended", "second-order", "truncated", "cubature")
 
@@ -25,8 +28,7 @@ APPROXIMATIONS = ("extended", "second-order", "truncated", "cubature")
 class FieldTape(NamedTuple):
     """Computes values, extras, and the values' slopes in x (not under cubature), end to end.
 
-    Only the entries at `places` vary; the rest are `constants`. The rows are x, the steps of
-    any central differences, and the covariance.
+    Only the entries at `places` vary; the rest are `constants`. `FieldRows` names its rows.
     """
 
     listing: Listing
@@ -44,46 +46,46 @@ class FieldTape(NamedTuple):
 class GaussianPlan(Tapes):
     """Builds the tapes for one model and approximation."""
 
-    def __init__(self, bound: BoundModel, approximation: Any, scheme: Any, max_step: Any) -> None:
+    def __init__(
+        self, compiled: CompiledModel, approximation: Any, scheme: Any, max_step: Any
+    ) -> None:
         self.approximation = one_of(approximation, "approximation", APPROXIMATIONS)
-        if not isinstance(bound.sensor, NoisySignal) or bound.sensor.df is not None:
-            kind = (
-                "Student-t noise" if isinstance(bound.sensor, NoisySignal) else "a LikelihoodSensor"
-            )
+        if not isinstance(compiled.sensor, NoisySignal) or compiled.sensor.df is not None:
+            is_signal = isinstance(compiled.sensor, NoisySignal)
+            kind = "Student-t noise" if is_signal else f"a {type(compiled.model.sensor).__name__}"
             raise ValueError(
                 f"A Kalman estimator needs a signal with normal noise, and cannot treat {kind}. "
                 "Use BranchingFilter or BranchingSmoother."
             )
-        self._sensor = bound.sensor
-        self._at = Evaluator(bound)
-        self._drift, self._noise = drift_and_covariance(self._at)
-        super().__init__(bound, scheme, max_step, has_exact_step(bound, self._drift, self._noise))
-        n = bound.n_states
-        self._steps = bound.graph.leaves("difference step", n)
-        self._covariance = bound.graph.leaves("covariance", n * n)
+        self._sensor = compiled.sensor
+        self._equations = compiled.transition.moment_equations(scheme)
+        self.is_euler = self._equations.is_euler
+        super().__init__(compiled, max_step)
+        places = FieldRows.of(compiled.n_states)
+        self._rows = compiled.graph.leaves("field", max(place.stop for place in places))
+        self._rows[places.state] = compiled.x
+        self._steps = self._rows[places.difference_steps]
+        self._covariance = self._rows[places.covariance]
 
     def motion(self, measured: bool) -> FieldTape:
         """Return the rates of the state, and of a continuous sensor's integrals if `measured`.
 
         The extras are the noise covariance of all these, then that of the sensor.
         """
-        bound, at = self.bound, Evaluator(self.bound)
-        at.visits += self._at.visits
-        signal, noise = self._signal(at) if measured and self._sensor.is_continuous else ([], [])
-        rates = [*self._drift, *signal]
-        if self.scheme == "exact" and has_exact_step(bound, rates, [noise]):
-            mean, slopes, factor = exact_transition(bound, rates, self._noise)
-            extras = [*_flat(factor), *(entry * bound.h for entry in noise)]
-            return self._field(at, mean, extras, slopes)._replace(is_exact=True)
-        padded = np.zeros((len(rates), len(rates)), dtype=object)
-        padded[: self.n_states, : self.n_states] = self._noise
-        return self._linearised(at, rates, [*padded.flat, *noise])._replace(
-            scan=self.scan(measured)
-        )
+        at = self.compiled.evaluator()
+        signal, noise = self._signal(at) if measured and self._sensor.covers_interval else ([], [])
+        law = self._equations.over_interval(at, signal, noise)
+        if isinstance(law, MomentStep):
+            extras = [*flattened(law.factor), *(entry * at.h for entry in noise)]
+            return self._field(at, law.mean, extras, law.slopes)._replace(is_exact=True)
+        field = self._linearised(at, law.drift, [*flattened(law.covariance), *noise])
+        return field._replace(scan=self.scan(measured))
 
-    def sensor(self) -> FieldTape:
-        """Return a sampled sensor's signal. The extras are its noise covariance."""
-        at = Evaluator(self.bound)
+    def sensor(self) -> FieldTape | None:
+        """Return the signal, if it is read at an instant. The extras are its noise covariance."""
+        if self._sensor.covers_interval:
+            return None
+        at = self.compiled.evaluator()
         signal, noise = self._signal(at)
         if self.approximation == "second-order":
             # Gaussian fourth moments add tr(Hᵢ Γ Hⱼ Γ) / 2.
@@ -95,25 +97,25 @@ class GaussianPlan(Tapes):
 
     def curvature(self) -> FieldTape | None:
         """Return, as extras, a continuous signal's Hessians summed with the weights in z."""
-        if self.approximation not in ("second-order", "truncated"):
+        if not self._sensor.covers_interval or self.approximation in ("extended", "cubature"):
             return None
-        at = Evaluator(self.bound)
-        hessians = [_flat(hessian) for hessian in self._hessians(self._signal(at)[0])]
+        at = self.compiled.evaluator()
+        hessians = [flattened(hessian) for hessian in self._hessians(self._signal(at)[0])]
         summed = [dot(self._sensor.z, entries) for entries in zip(*hessians, strict=True)]
         return self._field(at, [], summed, []) if any(entry != 0 for entry in summed) else None
 
     def _signal(self, at: Evaluator) -> tuple[list[Expression], list[Expression]]:
-        x, t, size = self.bound.x, self.bound.t, self._sensor.size
+        x, t, size = self.compiled.x, self.compiled.t, self._sensor.size
         signal = at.vector("signal", self._sensor.signal, x, t)
         lower = at.matrix("noise", self._sensor.covariance, x, t)
         return signal, [lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)]
 
     def _hessians(self, values: Vector) -> list[Matrix]:
-        slopes = jacobian(values, self.bound.x, self._steps)
-        return [jacobian(row, self.bound.x, self._steps) for row in slopes]
+        slopes = jacobian(values, self.compiled.x, self._steps)
+        return [jacobian(row, self.compiled.x, self._steps) for row in slopes]
 
     def _linearised(self, at: Evaluator, values: Vector, extras: Vector) -> FieldTape:
-        x = self.bound.x
+        x = self.compiled.x
         # Cubature is exact on a linear function too, but loses digits where the spread is tiny.
         is_linear = affine_parts(values, x) is not None and not depends_on(extras, x)
         if self.approximation == "cubature" and not is_linear:
@@ -122,16 +124,17 @@ class GaussianPlan(Tapes):
             )
         slopes = jacobian(values, x, self._steps)
         if self.approximation in ("second-order", "truncated"):
-            shifts = [dot(_flat(hessian), self._covariance) for hessian in self._hessians(values)]
+            shifts = [
+                dot(flattened(hessian), self._covariance) for hessian in self._hessians(values)
+            ]
             values = [value + 0.5 * shift for value, shift in zip(values, shifts, strict=True)]
         return self._field(at, values, extras, slopes)
 
     def _field(self, at: Evaluator, values: Vector, extras: Vector, slopes: Matrix) -> FieldTape:
-        entries = [*values, *extras, *_flat(slopes)]
+        entries = [*values, *extras, *flattened(slopes)]
         places = [k for k, entry in enumerate(entries) if isinstance(entry, Node)]
-        rows = [*self.bound.x, *self._steps, *self._covariance]
         return FieldTape(
-            self.listing(at, [entries[k] for k in places], rows),
+            self.listing(at, [entries[k] for k in places], self._rows),
             [0.0 if isinstance(entry, Node) else float(entry) for entry in entries],
             places,
             len(values),
@@ -139,7 +142,3 @@ class GaussianPlan(Tapes):
             is_cubature=False,
             needs_covariance=depends_on(entries, self._covariance),
         )
-
-
-def _flat(matrix: Iterable[Iterable[Expression]]) -> list[Expression]:
-    return [entry for row in matrix for entry in row]

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .solver import Belief, Link
+from .solver import BackwardKernel, GaussianState
 
 #: How much rounding errors may grow before the differential form starts afresh.
 _MOST_GROWTH = 1e5
 
 
-class Relation(NamedTuple):
+class Conditional(NamedTuple):
     """A vector, or a stack of them, as `mean` + `slopes` u + noise; u is the present state's."""
 
     mean: Array
@@ -23,15 +23,17 @@ class Relation(NamedTuple):
     covariance: Array
 
     @classmethod
-    def of_present(cls, belief: Belief) -> Relation:
-        """Return the relation of the present state itself."""
+    def of_present(cls, belief: GaussianState) -> Conditional:
+        """Return the conditional of the present state itself."""
         return cls(belief.mean, belief.factor, np.zeros_like(belief.factor))
 
-    def through(self, link: Link) -> Relation:
-        """Return the relation one row later: Demin's fixed-point equations over one interval."""
-        added = self.slopes @ link.covariance @ self.slopes.swapaxes(-1, -2)
-        covariance = link.shrink * (self.covariance + added)
-        return Relation(self.mean + self.slopes @ link.shift, self.slopes @ link.slopes, covariance)
+    def through(self, kernel: BackwardKernel) -> Conditional:
+        """Return the conditional one row later: Demin's fixed-point equations over one interval."""
+        added = self.slopes @ kernel.covariance @ self.slopes.swapaxes(-1, -2)
+        covariance = kernel.shrink * (self.covariance + added)
+        return Conditional(
+            self.mean + self.slopes @ kernel.shift, self.slopes @ kernel.slopes, covariance
+        )
 
     def moments(self) -> tuple[Array, Array]:
         """Return the mean and the covariance, given all data so far."""
@@ -39,114 +41,136 @@ class Relation(NamedTuple):
         return self.mean, (covariance + covariance.T) / 2
 
 
-class Bank(NamedTuple):
+class FixedPointBank(NamedTuple):
     """One fixed-point smoother for each node."""
 
-    nodes: Relation
+    nodes: Conditional
+
+    @staticmethod
+    def saved_name() -> str:
+        """Return what saved states call this kind of window."""
+        return "bank"
 
     @classmethod
-    def of_present(cls, belief: Belief) -> Bank:
+    def of_present(cls, belief: GaussianState) -> FixedPointBank:
         """Return the window whose one node is the present."""
-        return cls(Relation(*(part[None] for part in Relation.of_present(belief))))
+        return cls(Conditional(*(part[None] for part in Conditional.of_present(belief))))
 
-    def moved(self, link: Link, adds_node: bool, n_dropped: int) -> Bank:
+    def moved(self, kernel: BackwardKernel, adds_node: bool, n_dropped: int) -> FixedPointBank:
         """Return the window one row later."""
-        nodes = self.nodes.through(link)
+        nodes = self.nodes.through(kernel)
         if adds_node:
-            pairs = zip(nodes, Bank.of_present(link.after).nodes, strict=True)
-            nodes = Relation(*map(np.concatenate, pairs))
-        return Bank(Relation(*(part[n_dropped:] for part in nodes)))
+            pairs = zip(nodes, FixedPointBank.of_present(kernel.after).nodes, strict=True)
+            nodes = Conditional(*map(np.concatenate, pairs))
+        return FixedPointBank(Conditional(*(part[n_dropped:] for part in nodes)))
 
     def read(self, first: int, last: int) -> Iterator[tuple[Array, Array]]:
         """Yield the moments of some nodes."""
         for index in range(first, last):
-            yield Relation(*(part[index] for part in self.nodes)).moments()
+            yield Conditional(*(part[index] for part in self.nodes)).moments()
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the window as named arrays."""
         return self.nodes._asdict()
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> Bank:
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> FixedPointBank:
         """Return the window that gave the arrays."""
-        return cls(Relation(*(arrays[name] for name in Relation._fields)))
+        return cls(Conditional(*(arrays[name] for name in Conditional._fields)))
 
 
-class Differential(NamedTuple):
+class FixedLagEquations(NamedTuple):
     """Demin's fixed-lag equations: only the oldest node is smoothed, and it moves with time.
 
-    Moving it on undoes the oldest link, and that is the unstable term of those equations. So
+    Moving it on undoes the oldest kernel, and that is the unstable term of those equations. So
     the growth of rounding errors is tracked, and a fixed-point smoother restarts them.
     """
 
-    oldest: Belief
-    links: tuple[Link, ...]
-    standardised: Relation  # the oldest node's u
+    oldest: GaussianState
+    kernels: tuple[BackwardKernel, ...]
+    standardised: Conditional  # the oldest node's u
     growth: float
 
+    @staticmethod
+    def saved_name() -> str:
+        """Return what saved states call this kind of window."""
+        return "differential"
+
     @classmethod
-    def of_present(cls, belief: Belief) -> Differential:
+    def of_present(cls, belief: GaussianState) -> FixedLagEquations:
         """Return the window whose one node is the present."""
         return cls(belief, (), _composed((), len(belief.mean)), 1.0)
 
-    def moved(self, link: Link, adds_node: bool, n_dropped: int) -> Differential:
+    def moved(self, kernel: BackwardKernel, adds_node: bool, n_dropped: int) -> FixedLagEquations:
         """Return the window one row later."""
-        links, relation, growth = (*self.links, link), self.standardised.through(link), self.growth
-        for k, undone in enumerate(links[:n_dropped]):
+        kernels, conditional, growth = (
+            (*self.kernels, kernel),
+            self.standardised.through(kernel),
+            self.growth,
+        )
+        for k, undone in enumerate(kernels[:n_dropped]):
             left, scales, right = np.linalg.svd(undone.slopes)
             growth /= max(scales[-1], 1e-100) ** 2
             if growth > _MOST_GROWTH:
-                relation, growth = _composed(links[n_dropped:], len(scales)), 1.0
+                conditional, growth = _composed(kernels[n_dropped:], len(scales)), 1.0
                 break
             inverse = (right.T / scales) @ left.T
-            shrunk = undone.covariance * np.prod([later.shrink for later in links[k:]])
-            relation = Relation(
-                inverse @ (relation.mean - undone.shift),
-                inverse @ relation.slopes,
-                inverse @ (relation.covariance - shrunk) @ inverse.T,
+            shrunk = undone.covariance * np.prod([later.shrink for later in kernels[k:]])
+            conditional = Conditional(
+                inverse @ (conditional.mean - undone.shift),
+                inverse @ conditional.slopes,
+                inverse @ (conditional.covariance - shrunk) @ inverse.T,
             )
-        oldest = links[n_dropped - 1].after if n_dropped else self.oldest
-        return Differential(oldest, links[n_dropped:], relation, growth)
+        oldest = kernels[n_dropped - 1].after if n_dropped else self.oldest
+        return FixedLagEquations(oldest, kernels[n_dropped:], conditional, growth)
 
     def read(self, first: int, last: int) -> Iterator[tuple[Array, Array]]:
         """Yield the moments of some nodes."""
         if (first, last) == (0, 1):
             yield _unstandardised(self.oldest, *self.standardised.moments())
         elif first < last:
-            yield from smooth_backwards(self.oldest, self.links)[first:last]
+            yield from smooth_backwards(self.oldest, self.kernels)[first:last]
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the window as named arrays."""
-        links = np.array([link.packed() for link in self.links])
-        own = {"oldest": self.oldest.packed, "links": links, "growth": np.asarray(self.growth)}
+        kernels = np.array([kernel.packed() for kernel in self.kernels])
+        own = {"oldest": self.oldest.packed, "links": kernels, "growth": np.asarray(self.growth)}
         return self.standardised._asdict() | own
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> Differential:
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> FixedLagEquations:
         """Return the window that gave the arrays."""
-        relation = Relation(*(arrays[name] for name in Relation._fields))
-        links = tuple(Link.unpacked(row, len(relation.mean)) for row in arrays["links"])
-        return cls(Belief(arrays["oldest"], np.inf), links, relation, arrays["growth"].item())
+        conditional = Conditional(*(arrays[name] for name in Conditional._fields))
+        kernels = tuple(
+            BackwardKernel.unpacked(row, len(conditional.mean)) for row in arrays["links"]
+        )
+        return cls(
+            GaussianState(arrays["oldest"], np.inf), kernels, conditional, arrays["growth"].item()
+        )
 
 
-def smooth_backwards(start: Belief, links: Sequence[Link]) -> list[tuple[Array, Array]]:
-    """Return the moments at the start and after each link, given all of them."""
+def smooth_backwards(
+    start: GaussianState, kernels: Sequence[BackwardKernel]
+) -> list[tuple[Array, Array]]:
+    """Return the moments at the start and after each kernel, given all of them."""
     n = len(start.mean)
     mean, covariance, shrink = np.zeros(n), np.eye(n), 1.0
     found = []
-    for link in reversed(links):
-        found.append(_unstandardised(link.after, mean, covariance))
-        shrink *= link.shrink
-        mean = link.shift + link.slopes @ mean
-        covariance = link.slopes @ covariance @ link.slopes.T + shrink * link.covariance
+    for kernel in reversed(kernels):
+        found.append(_unstandardised(kernel.after, mean, covariance))
+        shrink *= kernel.shrink
+        mean = kernel.shift + kernel.slopes @ mean
+        covariance = kernel.slopes @ covariance @ kernel.slopes.T + shrink * kernel.covariance
     return [_unstandardised(start, mean, covariance), *reversed(found)]
 
 
-def _composed(links: Sequence[Link], n: int) -> Relation:
-    return reduce(Relation.through, links, Relation(np.zeros(n), np.eye(n), np.zeros((n, n))))
+def _composed(kernels: Sequence[BackwardKernel], n: int) -> Conditional:
+    return reduce(
+        Conditional.through, kernels, Conditional(np.zeros(n), np.eye(n), np.zeros((n, n)))
+    )
 
 
-def _unstandardised(belief: Belief, mean: Array, covariance: Array) -> tuple[Array, Array]:
+def _unstandardised(belief: GaussianState, mean: Array, covariance: Array) -> tuple[Array, Array]:
     factor = belief.factor
     covariance = factor @ covariance @ factor.T
     return belief.mean + factor @ mean, (covariance + covariance.T) / 2

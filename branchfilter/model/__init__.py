@@ -1,1 +1,1 @@
-"""What users write down, and its translation into tapes."""
+"""What a user writes: models, sensors and jumps."""

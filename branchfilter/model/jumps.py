@@ -1,25 +1,10 @@
-"""Jumps in the state: as users write them, and as expressions."""
+"""Jumps in the state, as users write them."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from .._checks import Array
-from ..tape.graph import Expression, Graph, LaneFunction, apply, dot
-from ..tape.ufuncs import where
-from .arguments import UserFunction
-from .coefficient import Coefficient, Scope
 from .component import Component
-from .distributions import RandomVector, is_distribution, is_multivariate_normal, normal_factor
-from .evaluator import Evaluator, Vector
-from .probes import N_PROBES
-
-#: The most jumps that a trajectory may expect in one step.
-MAX_JUMPS = 10_000
 
 
 class Jumps(Component):
@@ -42,101 +27,3 @@ class Jumps(Component):
     def __init__(self, rate: Any, size: Any) -> None:
         self.rate = rate
         self.size = size
-
-
-class BoundJumps:
-    """The rate and the size of jumps, as expressions."""
-
-    def __init__(self, jumps: Jumps, scope: Scope, n: int, why: str) -> None:
-        rate = Coefficient("the jumps' rate", jumps.rate, scope)
-        (self.rate,) = rate.as_vector(1, "one rate for the whole state")
-        if isinstance(self.rate, float) and self.rate < 0:
-            raise ValueError(f"The jumps' rate must not be negative; it is {self.rate}.")
-        self.coefficients = [rate]
-        #: What the size is drawn from, if it was not given as a function of draws.
-        self.law: RandomVector | None = None
-        self.is_drawn_in_python = False
-
-        rng = np.random.default_rng(1)
-        for name, draw in (("normal", rng.standard_normal), ("uniform", rng.random)):
-            if name not in scope.params and name not in scope.variables:
-                scope = scope.offering(
-                    name, scope.graph.leaves("jump", n, name), draw((N_PROBES, n))
-                )
-        label, size = "the jumps' size", jumps.size
-        if callable(size) and not is_distribution(size):
-            function = UserFunction(size, label, scope.variables, scope.params)
-            if function.asks:
-                self.coefficients.append(Coefficient(label, size, scope))
-                self.size = self.coefficients[1].as_vector(n, why)
-                return
-            size = function.call({})
-        self.law = RandomVector(size, label)
-        if self.law.size != n:
-            raise ValueError(
-                f"The jumps' size has shape ({self.law.size},), and ({n},) was expected, {why}. "
-                "Give a list with a distribution or a number for each."
-            )
-        self.size = [
-            e for k, part in enumerate(self.law.parts) for e in self._drawn(part, k, scope.graph)
-        ]
-
-    def checked_rate(
-        self, at: Evaluator, x: Vector, t: Expression, h: Expression, most: float = MAX_JUMPS
-    ) -> Expression:
-        """Return the rate, or NaN where it is negative or a step of length h has too many jumps."""
-        (rate,) = at.vector(self.coefficients[0].label, [self.rate], x, t)
-        is_usable = apply("less_equal", 0.0, rate) * apply("less_equal", rate * h, most)
-        return where(is_usable, rate, math.nan)
-
-    def landing(self, at: Evaluator, x: Vector, t: Expression) -> list[Expression]:
-        """Return the state after a jump from x."""
-        size = self.size if self.law else at.vector(self.coefficients[1].label, self.size, x, t)
-        return [start + change for start, change in zip(x, size, strict=True)]
-
-    def _drawn(self, part: Any, index: int, graph: Graph) -> Iterator[Expression]:
-        """Yield the components of one independent part of the size."""
-        if not is_distribution(part):
-            yield from part.tolist()
-            return
-        law = RandomVector(part, "the jumps' size")
-        normals = graph.leaves(f"jump {index}", law.size, "normal")
-        uniforms = graph.leaves(f"jump {index}", law.size, "uniform")
-        family = getattr(getattr(part, "dist", None), "name", None)
-        if is_multivariate_normal(part):
-            for mean, row in zip(part.mean, normal_factor(part), strict=True):
-                yield dot([1.0, *normals], [mean, *row])
-        elif family in ("norm", "uniform", "expon", "laplace"):
-            means, stds = np.ravel(part.mean()), np.ravel(part.std())
-            for mean, std, normal, uniform in zip(means, stds, normals, uniforms, strict=True):
-                yield _standardised(family, normal, uniform) * float(std) + float(mean)
-        else:
-            self.is_drawn_in_python = True
-            yield from graph.call(_Sampler(law), uniforms[:1])
-
-
-def _standardised(family: str, normal: Expression, uniform: Expression) -> Expression:
-    """Return a draw of mean 0 and variance 1."""
-    if family == "uniform":
-        return (uniform - 0.5) * math.sqrt(12)
-    if family == "expon":
-        return -apply("log", uniform) - 1.0
-    if family == "laplace":
-        return apply("copysign", apply("log", uniform), normal) * math.sqrt(0.5)
-    return normal
-
-
-class _Sampler:
-    """Draws from any scipy distribution, seeded by the engine's stream."""
-
-    def __init__(self, law: RandomVector) -> None:
-        self.law = law
-        self.n_results = law.size
-
-    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
-        """Return the callback, whose one operand is a uniform draw."""
-        return self._draw
-
-    def _draw(self, uniforms: Array) -> Array:
-        rng = np.random.default_rng(int(uniforms[0, 0] * 2**53))
-        return self.law.sample(uniforms.shape[1], rng).T

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from .._checks import Seed, Text, list_of_names
 from .arguments import UserFunction
-from .bound import BoundModel
 from .component import Component
 from .jumps import Jumps
-from .plan import Plan
 from .sensors import Sensor
-from .simulation import Simulation, simulate
+
+if TYPE_CHECKING:
+    from ..simulation import Simulation
 
 _RESERVED = ("t", "x", "z")
 
@@ -143,8 +143,9 @@ class Model(Component):
         Simulation
             With ``time`` (K,), ``states`` (K, n) and ``measurements`` (K, m).
         """
-        plan = Plan(BoundModel(self), scheme, max_step)
-        return simulate(plan, n_steps, dt, t, inputs, random_state)
+        from ..simulation import simulate  # it builds on this module
+
+        return simulate(self, n_steps, dt, t, inputs, max_step, scheme, random_state)
 
     def explain(self) -> str:
         """Tell how each coefficient will be computed and, if it is not compiled, why.
@@ -154,7 +155,9 @@ class Model(Component):
         str
             One line per coefficient.
         """
-        return Text(BoundModel(self).explain())
+        from ..compiler.compiled_model import CompiledModel  # it builds on this module
+
+        return Text(CompiledModel(self).explain())
 
     def _checked_inputs(self) -> list[str]:
         """Check what can be checked without calling anything, and return the input names."""

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 from .component import Component
 
 
-class ContinuousSensor(Component):
+class Sensor(Component):
+    """What says how a measurement depends on the state."""
+
+    names: Sequence[str] | None
+
+
+class ContinuousSensor(Sensor):
     """A sensor that integrates: dY = signal dt + noise dV.
 
     A measurement is z = ΔY / Δt over the interval that ends at its time: the average signal,
@@ -30,22 +36,18 @@ class ContinuousSensor(Component):
         self.names = names
 
 
-class SampledSensor(Component):
+class SampledSensor(Sensor):
     """A sensor that reads the signal at an instant: z = signal + noise @ e.
 
     Parameters
     ----------
-    signal : callable
-        Returns a number or an array of shape (m,).
-    noise : float, array of shape (m,) or (m, d), or callable
-        A factor like a standard deviation: times the identity, a diagonal, or in full.
+    signal, noise, names
+        As for `ContinuousSensor`.
     df : float, optional
         With it, the noise is multivariate Student-t with so many degrees of freedom, and
         ``noise @ noise.T`` is its scale matrix. Otherwise the noise is normal.
     angles : sequence of int or str
         The components, by position or name, that are angles in radians and wrap at ±π.
-    names : sequence of length m, optional
-        The columns of a table that hold the measurement.
     """
 
     def __init__(
@@ -64,7 +66,7 @@ class SampledSensor(Component):
         self.names = names
 
 
-class LikelihoodSensor(Component):
+class LikelihoodSensor(Sensor):
     """Any sensor, given by the log-density of its measurement at an instant.
 
     Parameters
@@ -95,6 +97,3 @@ class LikelihoodSensor(Component):
         self.size = size
         self.sample = sample
         self.names = names
-
-
-Sensor: TypeAlias = ContinuousSensor | SampledSensor | LikelihoodSensor

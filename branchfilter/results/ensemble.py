@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._engine.records import Ensemble
+from .._engine.ensemble import Ensemble
 from . import kernel_density
 from .posterior import Posterior
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .._checks import Array, Text, optional_module
+from .._checks import Text, optional_module
 from . import plots
+from .record import RunRecord
 from .summary import summarise
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates:
+class Estimates(RunRecord):
     """What `estimate` returns: one row for each of K measurements.
 
     Attributes
@@ -58,48 +58,11 @@ class Estimates:
         The Monte Carlo standard errors, which only `Replicates` knows.
     """
 
-    time: Any
-    mean: Array
-    covariance: Array
-    quantiles: Array | None = None
-    quantile_levels: Array | None = None
-    measurement_time: Any
-    measurements: Array
-    log_likelihood_terms: Array
-    pit: Array
-    step: Array
-    state_names: list[Any]
-    #: For each component of the measurement that simply samples one of the state, which one.
-    _sampled_states: dict[int, int]
-    _fewest_ancestors: float
-    _weighed_ess: Array
-    mean_error: Array | None = None
-    log_likelihood_error: float | None = None
-    ess: Array | None = None
-    n_alive: NDArray[np.int64] | None = None
-    births: NDArray[np.int64] | None = None
-    deaths: NDArray[np.int64] | None = None
-    n_exceeded: NDArray[np.int64] | None = None
-
-    def __len__(self) -> int:
-        return len(self.time)
-
     def __repr__(self) -> str:
         return (
             f"Estimates({len(self)} rows of {self.state_names} from {self.time[0]} to "
             f"{self.time[-1]}, log_likelihood={self.log_likelihood:.6g})"
         )
-
-    @property
-    def std(self) -> Array:
-        """The standard deviation of each component, of shape (K, n)."""
-        return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
-
-    @property
-    def log_likelihood(self) -> np.float64:
-        """The log-likelihood of all the measurements, constants included."""
-        # Row by row, as an online estimator adds it up.
-        return np.cumsum(self.log_likelihood_terms)[-1]
 
     def to_frame(self) -> pd.DataFrame:
         """Return a pandas table of K rows, indexed by time.
@@ -134,21 +97,6 @@ class Estimates:
         str
         """
         return Text(summarise(self))
-
-    def _truth_at_rows(self, states: Array) -> Array:
-        """Return true states, given at the measurements as (K, n), at each row's `time`.
-
-        A row about a moment without a measurement gets NaN.
-        """
-        first = self.measurement_time[0]
-        span = self.measurement_time[-1] - first
-        span = span if span > span * 0 else np.timedelta64(1, "s") if hasattr(span, "days") else 1
-        known, wanted = (np.asarray((t - first) / span) for t in (self.measurement_time, self.time))
-        slack = 1e-9 * known[-1] / len(known) + 1e-12 * np.abs(wanted)
-        nearest = np.searchsorted(known, wanted - slack).clip(max=len(known) - 1)
-        return np.where(
-            (np.abs(known[nearest] - wanted) <= slack)[:, None], states[nearest], np.nan
-        )
 
     def plot(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._checks import Array
-from ..model.linear import semidefinite_cholesky
+from .._linalg import semidefinite_cholesky
 from .posterior import Posterior
 
 
@@ -32,7 +32,7 @@ class GaussianPosterior(Posterior):
         return self._placed(rng.standard_normal((size, len(self.mean))))
 
     def _points(self) -> tuple[Array, Array]:
-        # The midpoints of a Sobol net: an error near 1e-4 in a probability, and no seed.
+        # Sobol points, centred in their cells: an error near 1e-4 in a probability, and no seed.
         uniforms = stats.qmc.Sobol(len(self.mean), scramble=False).random_base2(14) + 2.0**-15
         return self._placed(special.ndtri(uniforms)), np.ones(len(uniforms))
 

@@ -10,11 +10,10 @@ from scipy import special
 
 from .._checks import optional_module
 from .posterior import Posterior, component_position
+from .record import RunRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from .estimates import Estimates
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -25,7 +24,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def estimate(
-    estimates: Estimates,
+    estimates: RunRecord,
     component: int | str,
     truth: Any,
     measurements: bool | None,
@@ -70,13 +69,13 @@ def _drawable(time: Any) -> Any:
     return time.total_seconds() if hasattr(time, "total_seconds") else time
 
 
-def _along(estimates: Estimates) -> Any:
+def _along(estimates: RunRecord) -> Any:
     """Return each row's place on the time axis: when it was made, if all are about one moment."""
     time, made = estimates.time, estimates.measurement_time
     return _drawable(made if len(time) > 1 and time[-1] == time[-2] != made[-2] else time)
 
 
-def density(estimates: Estimates, component: int | str, ax: Axes | None) -> Axes:
+def density(estimates: RunRecord, component: int | str, ax: Axes | None) -> Axes:
     """Do the work of `Estimates.plot_density`."""
     i, levels = component_position(component, estimates.state_names), estimates.quantile_levels
     if estimates.ess is None:
@@ -107,7 +106,7 @@ def density(estimates: Estimates, component: int | str, ax: Axes | None) -> Axes
     return ax
 
 
-def health(estimates: Estimates, axes: Sequence[Axes] | None) -> Sequence[Axes]:
+def health(estimates: RunRecord, axes: Sequence[Axes] | None) -> Sequence[Axes]:
     """Do the work of `Estimates.plot_health`."""
     if axes is None:
         pyplot = optional_module("matplotlib.pyplot", "Plotting")

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special, stats
 
 from .._checks import Array
-
-if TYPE_CHECKING:
-    from .estimates import Estimates
+from .record import RunRecord
 
 #: How rarely each check may raise a false alarm.
 _FALSE_ALARM = 1e-3
 _FEWEST_ROWS = 10
 
 
-def summarise(estimates: Estimates) -> str:
+def summarise(estimates: RunRecord) -> str:
     """Return the paragraphs of `Estimates.summary`."""
     n_measured = int((~np.isnan(estimates.measurements).all(axis=1)).sum())
     paragraphs = [
@@ -31,7 +28,7 @@ def summarise(estimates: Estimates) -> str:
     return "\n".join(textwrap.fill(text, 88) for text in paragraphs if text)
 
 
-def _on_the_ensemble(estimates: Estimates) -> str:
+def _on_the_ensemble(estimates: RunRecord) -> str:
     if estimates.ess is None:
         return ""
     row = int(estimates._weighed_ess.argmin())

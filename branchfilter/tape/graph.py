@@ -73,7 +73,7 @@ class Node:
 
 
 class Graph:
-    """The nodes of one bound model. A node's index is greater than its operands'."""
+    """The nodes of one compiled model. A node's index is greater than its operands'."""
 
     def __init__(self) -> None:
         self.nodes: dict[Hashable, Node] = {}

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from .graph import Expression, apply
 
-Rule: TypeAlias = Callable[..., Expression]
+Formula: TypeAlias = Callable[..., Expression]
 
 #: Ufuncs that the kernels have under the same name.
 NATIVE = (
@@ -48,7 +48,7 @@ def _skipping_nan(extreme: str, a: Expression, b: Expression) -> Expression:
 
 
 #: Ufuncs that give a number.
-NUMERIC: dict[str, Rule] = {name: partial(apply, name) for name in NATIVE} | {
+NUMERIC: dict[str, Formula] = {name: partial(apply, name) for name in NATIVE} | {
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "square": lambda x: x * x,
@@ -74,7 +74,7 @@ NUMERIC: dict[str, Rule] = {name: partial(apply, name) for name in NATIVE} | {
 }
 
 #: Ufuncs that give a truth value.
-LOGICAL: dict[str, Rule] = {name: partial(apply, name) for name in COMPARISONS} | {
+LOGICAL: dict[str, Formula] = {name: partial(apply, name) for name in COMPARISONS} | {
     "greater": lambda a, b: apply("less", b, a),
     "greater_equal": lambda a, b: apply("less_equal", b, a),
     "isnan": is_nan,

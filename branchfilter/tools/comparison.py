@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import Array, optional_module
-from ..model.simulation import Simulation
 from ..results.estimates import Estimates
+from ..simulation import Simulation
 from .parallel import estimate_one
 
 if TYPE_CHECKING:

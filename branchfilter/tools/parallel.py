@@ -14,10 +14,10 @@ import numpy as np
 from sklearn.base import clone
 
 from .._checks import Seed, draw_key, is_number
-from ..base import StateEstimator
+from ..estimator.base import StateEstimator
 from ..exceptions import Notice, holding_warnings, warn
-from ..model.simulation import Simulation
 from ..results.estimates import Estimates
+from ..simulation import Simulation
 
 Result = TypeVar("Result")
 

@@ -1,0 +1,104 @@
+# The loop over rows, and its face to Python.
+
+RULES = {
+    "weighted": BaseRule, "grid": GridRule, "thinning": ThinningRule, "simulation": SimulationRule,
+}
+
+
+@cython.final
+cdef class Engine:
+    """The programs and working memory for one plan and rule. It serves one caller at a time."""
+
+    cdef readonly Py_ssize_t row  # the one under way, for error messages
+    cdef BaseRule rule
+    cdef MomentColumns columns
+    cdef int n, n_columns
+    cdef bint has_pit
+
+    def __init__(self, plan, options, int n_threads=1):
+        self.n, self.n_columns = plan.n_states, KNOWN + plan.n_known
+        self.columns = moment_columns(plan)
+        self.has_pit = plan.has_pit
+        kind = RULES[options.name] if options.proposal == "prior" else GuidedRule
+        self.rule = kind(plan, options, n_threads)
+
+    def start(self, states):
+        """Return the ensemble of the given states, (M, n), all of one weight."""
+        cdef Py_ssize_t size = len(states)
+        storage = np.zeros((self.n + 1, size))
+        storage[:self.n] = states.T
+        unsummed = Ensemble(storage=storage, size=size, moments=None, peak=0, total=size, ess=size,
+                            has_dead=False, step_hint=INFINITY, n_passes=0)
+        # A row of no length and with no measurement only sums the moments.
+        summed = self.run(unsummed, (0, 0), np.zeros((1, self.n_columns)))[0]
+        return summed._replace(n_passes=PASSES_AT_START)
+
+    def run(self, ensemble, key, rows, bint moments=False, double[:, ::1] path=None):
+        """Return the ensemble after the rows, and a table of statistics with a line for each.
+
+        `path`, if given, receives the first trajectory's state and integrals at each row; it is
+        for an ensemble of one block.
+        """
+        return self._run(ensemble, key, rows, moments, False, path)
+
+    def run_with_lineage(self, ensemble, key, rows, bint moments, bint keeps_trail):
+        """Do as `run` does for one row, and add each trajectory's parent and the trail.
+
+        The parents, (M,), are places in the old ensemble, or None if nothing branched. The trail
+        is each trajectory's state after each step, (steps, n, M), if `keeps_trail`.
+        """
+        cdef BaseRule rule = self.rule
+        try:
+            moved, table = self._run(ensemble, key, rows, moments, keeps_trail, None)
+            trail, parents = rule.sweeper.trail, None
+        finally:
+            rule.sweeper.trail = None
+        if rule.parents != NULL:
+            parents = np.array(<Py_ssize_t[:moved.size]><Py_ssize_t*>rule.parents)
+            if trail is not None and rule.branches_after_moving() and rows[0, MEASURED]:
+                trail = trail[..., parents]
+        return moved, table, parents, trail
+
+    cdef _run(self, ensemble, key, const double[:, ::1] rows, bint moments, bint keeps_trail,
+              double[:, ::1] path):
+        cdef Py_ssize_t j, k, n_rows = rows.shape[0], n = self.n
+        cdef Py_ssize_t width = self.columns.end if moments else N_STATISTICS
+        cdef BaseRule rule = self.rule
+        cdef Task task
+        if n_rows == 0 or rows.shape[1] != self.n_columns:
+            raise ValueError("The table of rows does not fit the plan.")
+        for k in range(n_rows):
+            self.row = k
+            equal_steps(&rows[k, 0], rule.max_step)  # to refuse an absurd gap before any work
+            rule.prepare_for(&rows[k, 0], moments and self.has_pit)
+        table, last_moments = np.zeros((n_rows, width)), np.empty(n + n * n)
+        cdef double* last = address_of(last_moments)
+        task.statistics, task.keeps_trail = address_of(table), keeps_trail
+        rule.load(ensemble, key)
+        try:
+            with nogil:
+                for k in range(n_rows):
+                    self.row = k
+                    task.row = &rows[k, 0]
+                    task.moments = last if moments or k == n_rows - 1 else NULL
+                    self._take_row(rule, &task, moments)
+                    for j in range(0 if path is None else path.shape[1]):
+                        path[k, j] = rule.workspace.blocks[0].rows[j * rule.workspace.stride]
+                    task.statistics += width
+            return rule.ensemble(last_moments), table
+        finally:
+            rule.storage.release()
+
+    cdef int _take_row(self, BaseRule rule, Task* task, bint moments) except -1 nogil:
+        cdef double* statistics = task.statistics
+        cdef Py_ssize_t j, n = self.n
+        statistics[WEIGHED_ESS] = INFINITY
+        for j in range(self.columns.pit, self.columns.end if moments else 0):
+            statistics[j] = NAN
+        task.pit = statistics + self.columns.pit if moments and self.has_pit else NULL
+        rule.take_row(task)
+        statistics[ESS], statistics[N_ALIVE] = rule.cloud.ess, rule.cloud.size
+        if moments:
+            memcpy(statistics + self.columns.mean, task.moments, n * sizeof(double))
+            memcpy(statistics + self.columns.covariance, task.moments + n, n * n * sizeof(double))
+        return 0

@@ -1,0 +1,55 @@
+"""The ensemble between two calls of the engine. The .pxi files beside this one work on it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Ensemble(NamedTuple):
+    """The trajectories at one moment. Nothing in it is ever written to again."""
+
+    storage: NDArray[np.float64]  # (n + 1, capacity): the components, then the log-weights
+    size: int
+    moments: NDArray[np.float64]  # the mean, then the covariance
+    peak: float  # the greatest log-weight
+    total: float  # the sum of exp(log-weight - peak)
+    ess: float
+    has_dead: bool  # whether a log-weight is -inf
+    step_hint: float  # where the search for a step length starts
+    n_passes: int  # over the ensemble so far: each has random streams of its own
+
+    @classmethod
+    def of(cls, states: NDArray[np.float64], weights: NDArray[np.float64]) -> Ensemble:
+        """Return the ensemble of states, (n, M), with weights that add up to one."""
+        states, weights = np.ascontiguousarray(states[:, weights > 0]), weights[weights > 0]
+        mean = states @ weights
+        spread = (states - mean[:, None]) * np.sqrt(weights)
+        moments, ess = np.append(mean, spread @ spread.T), 1 / float(weights @ weights)
+        storage = np.vstack([states, np.log(weights)])
+        return cls(
+            storage=storage,
+            size=len(weights),
+            moments=moments,
+            peak=0.0,
+            total=1.0,
+            ess=ess,
+            has_dead=False,
+            step_hint=math.inf,
+            n_passes=0,
+        )
+
+    @property
+    def states(self) -> NDArray[np.float64]:
+        """A read-only view of the states, (M, n)."""
+        view = self.storage[:-1, : self.size].T
+        view.flags.writeable = False
+        return view
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        """The normalised weights, (M,)."""
+        return np.exp(self.storage[-1, : self.size] - self.peak) / self.total

@@ -1,0 +1,57 @@
+# One thread's block of trajectories, and the checks for values that are not finite.
+
+cdef struct Block:
+    # Programs read `rows` and write `spare`.
+    double* rows
+    double* spare
+    double* weights
+    double* trail  # if set, receives the states after each step, in rows `trail_stride` apart
+    Py_ssize_t trail_stride
+    Py_ssize_t first  # the block's place in the ensemble
+    int thread
+    int count
+    bf_stream stream
+
+
+cdef allocate_block(Block* block, Arena arena, int n_rows, Py_ssize_t stride, int thread):
+    block.rows = arena.doubles(n_rows * stride)
+    block.spare = arena.doubles(n_rows * stride)
+    block.weights = arena.doubles(stride)
+    block.thread = thread
+
+
+cdef bint rows_are_finite(const bf_kernels* kernels, const double* rows, int n_rows,
+                          Py_ssize_t stride, int count) noexcept nogil:
+    cdef int k
+    for k in range(n_rows):
+        if not kernels.all_finite(count, rows + k * stride):
+            return False
+    return True
+
+
+cdef int first_bad_lane(const double* rows, int n_rows, Py_ssize_t stride,
+                        int count) noexcept nogil:
+    cdef int lane, k
+    for lane in range(count):
+        for k in range(n_rows):
+            if not isfinite(rows[k * stride + lane]):
+                return lane
+    return -1
+
+
+cdef int require_finite(Program program, int table, const Block* block,
+                        int n_ignored=0) except -1 nogil:
+    """Raise if the program, just run from the block's rows into its spare, gave a bad value."""
+    cdef int lane = first_bad_lane(block.spare, program.n_outputs - n_ignored, program.stride,
+                                   block.count)
+    return 0 if lane < 0 else report_lane(program, table, block, lane)
+
+
+cdef int report_lane(Program program, int table, const Block* block, int lane) except -1 with gil:
+    values = program.leaf_values(block.thread, table, block.rows, lane)
+    raise NotFiniteError(program.listing, values)
+
+
+cdef inline Py_ssize_t hashed_index(unsigned int k, Py_ssize_t size) noexcept nogil:
+    """Return the kth of a sequence of places below `size` that has no period (Knuth's hash)."""
+    return (k * 2654435761u) * <uint64_t>size >> 32

@@ -1,0 +1,104 @@
+# Where an ensemble, or particle cloud, lives while the engine works on it.
+
+cdef struct Cloud:
+    double* data  # component i starts at data + i * capacity
+    double* log_weights
+    Py_ssize_t capacity
+    Py_ssize_t size
+    int buffer
+    double peak
+    double total
+    double ess
+    bint has_dead
+    bint is_unweighted  # all log-weights are zero
+    # The weights, each relative to its block's peak, if the last sweep kept them; else NULL.
+    const double* kept_weights
+    const double* summaries  # that sweep's, one for each block
+
+
+cdef enum:
+    CALLERS_BUFFER = -1
+    N_BUFFERS = 2
+
+
+@cython.final
+cdef class Storage:
+    """Work buffers that are used again once nobody else refers to them.
+
+    The caller's ensemble is only ever read, so a run that fails has changed nothing.
+    """
+
+    cdef int n_rows
+    cdef double headroom  # the share to add to a new buffer, for an ensemble that may grow
+    cdef list pool
+    cdef list held
+    cdef double* data[N_BUFFERS]
+    cdef Py_ssize_t capacity[N_BUFFERS]
+
+    def __init__(self, int n_states):
+        self.n_rows = n_states + 1
+        self.pool = []
+        self.release()
+
+    cdef int claim(self, Cloud* cloud, int buffer, Py_ssize_t size) except -1 nogil:
+        """Point `cloud` at a buffer with room for `size`. The contents are undefined."""
+        if self.capacity[buffer] < size:
+            self._take(buffer, size)
+        cloud.data = self.data[buffer]
+        cloud.capacity = self.capacity[buffer]
+        cloud.log_weights = row_of(cloud, self.n_rows - 1)
+        cloud.size = size
+        cloud.buffer = buffer
+        cloud.kept_weights = NULL
+        return 0
+
+    cdef int _take(self, int buffer, Py_ssize_t size) except -1 with gil:
+        cdef Py_ssize_t k
+        self.held[buffer] = None
+        for k in reversed(range(len(self.pool))):
+            if PyList_GET_ITEM(self.pool, k).ob_refcnt == 1:
+                if self.pool[k].shape[1] >= size:
+                    self.held[buffer] = self.pool[k]
+                    break
+                del self.pool[k]
+        else:
+            self.held[buffer] = np.empty((self.n_rows, size + int(self.headroom * size)))
+            # Room for the work buffers and the caller's ensemble.
+            self.pool = self.pool[max(len(self.pool) - N_BUFFERS, 0):] + [self.held[buffer]]
+        self.data[buffer] = address_of(self.held[buffer])
+        self.capacity[buffer] = self.held[buffer].shape[1]
+        return 0
+
+    cdef release(self):
+        cdef int buffer
+        self.held = [None] * N_BUFFERS
+        for buffer in range(N_BUFFERS):
+            self.capacity[buffer] = 0
+
+
+@cython.final
+cdef class Scratch:
+    """Memory that grows on demand, by half at least, and is then kept."""
+
+    cdef object array
+    cdef void* data
+    cdef Py_ssize_t size
+
+    cdef inline void* words(self, Py_ssize_t size) except NULL nogil:
+        """Return room for `size` doubles or indices. What was there may be lost."""
+        return self.data if 0 < self.size >= size else self._grow(size, 0)
+
+    cdef inline void* extend(self, Py_ssize_t size) except NULL nogil:
+        """Do as `words` does, and keep what was there."""
+        return self.data if 0 < self.size >= size else self._grow(size, self.size)
+
+    cdef void* _grow(self, Py_ssize_t size, Py_ssize_t n_kept) except NULL with gil:
+        array = np.empty(max(size, self.size + self.size // 2, 1))
+        if n_kept:
+            memcpy(address_of(array), self.data, n_kept * sizeof(double))
+        self.array, self.data, self.size = array, address_of(array), len(array)
+        return self.data
+
+
+cdef inline double* row_of(const Cloud* cloud, int row) noexcept nogil:
+    return cloud.data + row * cloud.capacity

@@ -1,0 +1,42 @@
+"""How the engines report failure. `compiler/diagnosis.py` turns these into messages."""
+
+from __future__ import annotations
+
+from ..tape.graph import Node
+from ..tape.listing import Listing
+
+
+class EngineError(Exception):
+    """The engine could not get through a row. It is reworded before users see it."""
+
+
+class NotFiniteError(EngineError):
+    """A tape gave NaN or an overflow. `values` are its leaves in a lane where it did."""
+
+    def __init__(self, listing: Listing, values: dict[Node, float]) -> None:
+        self.listing = listing
+        self.values = values
+
+
+class UnexplainedError(EngineError):
+    """Every trajectory has likelihood zero."""
+
+
+class TooManyStepsError(EngineError):
+    """An interval needs more than `layout.MAX_STEPS` steps."""
+
+
+class ExtinctError(EngineError):
+    """Every trajectory has died."""
+
+
+class OvergrownError(EngineError):
+    """The population would pass its limit. The arguments are that size, and the limit."""
+
+
+class TooManyCandidatesError(EngineError):
+    """Thinning needs too many rounds. The arguments are the bound on |λ|, and the limit."""
+
+
+class DivergedError(EngineError):
+    """A Gaussian approximation's mean or covariance overflowed."""

@@ -1,0 +1,107 @@
+"""The positions and constants that Python and Cython share. `layout.pxi` reads them from here."""
+
+from __future__ import annotations
+
+from enum import IntEnum, auto
+from functools import cache
+from typing import NamedTuple
+
+#: The most steps that one interval may take.
+MAX_STEPS = 1_000_000
+#: The guided proposal is a defensive mixture: unless it is exact, one trajectory in so many moves
+#: unguided. The number is odd, so that those do not all fall in one corner of the Sobol points.
+DEFENSIVE_EVERY = 13
+
+
+class Column(IntEnum):
+    """The columns of the table of rows that an engine takes in."""
+
+    START = 0
+    LENGTH = 1
+    MEASURED = 2
+    END = 3  # tapes share the columns from here on
+    KNOWN = 4  # the inputs, then the measurement
+
+
+class Statistic(IntEnum):
+    """The columns of the table of row statistics that an engine returns."""
+
+    LOG_LIKELIHOOD = 0
+    ESS = auto()
+    N_ALIVE = auto()
+    STEP = auto()
+    WEIGHED_ESS = auto()  # before any resampling; infinite where nothing was measured
+    BIRTHS = auto()
+    DEATHS = auto()
+    EXCEEDED = auto()  # how often |λ| was above what the rule can handle
+
+
+class MomentColumns(NamedTuple):
+    """The columns that follow each row's `Statistic`s, if its moments were asked for."""
+
+    mean: slice
+    covariance: slice
+    pit: slice
+
+    @classmethod
+    @cache
+    def of(cls, n_states: int, n_measured: int) -> MomentColumns:
+        """Return the columns for a state and a measurement of these sizes."""
+        return cls(*end_to_end(len(Statistic), n_states, n_states**2, n_measured))
+
+
+class OwnTimeRow(IntEnum):
+    """The rows after the state, where each trajectory takes steps of its own."""
+
+    ELAPSED = 0  # since the time that all share
+    STEP_LENGTH = auto()
+
+
+class GuidedRow(IntEnum):
+    """The rows after the state, under the guided proposal."""
+
+    LOG_RATIO = 0  # of the draws' own density to the proposal's, summed over the steps
+    IS_UNGUIDED = auto()
+
+
+class IntegralRow(IntEnum):
+    """What a trial step carries on for each watched integral."""
+
+    VALUE = 0
+    ERROR = auto()
+    OMITTED = auto()  # the variance that whole steps leave out
+    FLOOR = auto()  # the variance that noise adds anyway
+
+
+class ComponentRow(IntEnum):
+    """What a trial step reports for each component of the state."""
+
+    ROOT_ERROR = 0
+    SQUARED_ERROR = auto()
+    OMITTED_VARIANCE = auto()
+    ADDED_VARIANCE = auto()
+    DRIFT_CHANGE = auto()
+
+
+class TrialLayout(NamedTuple):
+    """The rows of a trial step: the state, each integral's `IntegralRow`s, then `ComponentRow`s."""
+
+    n_states: int
+    n_watched: int
+
+    def integral(self, j: int) -> int:
+        """Return the first row about integral j."""
+        return self.n_states + len(IntegralRow) * j
+
+    def component(self, i: int) -> int:
+        """Return the first row about component i."""
+        return self.integral(self.n_watched) + len(ComponentRow) * i
+
+
+def end_to_end(start: int, *sizes: int) -> list[slice]:
+    """Return the places of parts that follow each other from `start` on."""
+    places = []
+    for size in sizes:
+        places.append(slice(start, start + size))
+        start += size
+    return places

@@ -1,0 +1,42 @@
+# The look-ahead of an auxiliary particle filter (Pitt and Shephard, 1999).
+
+@cython.final
+cdef class LookAhead(Pass):
+    """Scores each trajectory by the coming measurement before it moves, to resample by."""
+
+    cdef Program program
+    cdef Scratch memory
+    cdef const Cloud* cloud
+    cdef double* scores
+    cdef double* tilted  # the log-weights plus the scores
+
+    def __init__(self, Workspace workspace, listing):
+        Pass.__init__(self, workspace)
+        self.program = Program(listing, workspace.stride, workspace.n_threads)
+        self.memory = Scratch()
+
+    cdef int look(self, const Cloud* cloud) except -1 nogil:
+        self.cloud = cloud
+        self.scores = <double*>self.memory.words(2 * cloud.size)
+        self.tilted = self.scores + cloud.size
+        return self.run(cloud.size, cloud.size, self.program.calls_python, True)
+
+    cdef void raise_to(self, double floor) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.cloud.size):
+            self.scores[k] = max(self.scores[k], floor)
+            self.tilted[k] = self.cloud.log_weights[k] - self.cloud.peak + self.scores[k]
+
+    cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
+        cdef double least, greatest
+        cdef int i
+        for i in range(self.n):
+            memcpy(block.rows + i * self.stride, row_of(self.cloud, i) + first,
+                   block.count * sizeof(double))
+        self.program.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
+        if find_fault:
+            require_finite(self.program, 0, block)
+        memcpy(self.scores + first, block.spare, block.count * sizeof(double))
+        self.kernels.reweigh(block.count, self.tilted + first, self.cloud.log_weights + first,
+                             self.cloud.peak, block.spare, &least, &greatest)
+        return self.kernels.all_finite(block.count, block.spare)

@@ -1,0 +1,86 @@
+# Systematic resampling. Each parent marks the place of its first child and a running maximum fills
+# in the rest, so no branch of the code is mispredicted.
+
+cdef void fill_between_marks(Py_ssize_t* ancestors, Py_ssize_t first,
+                             Py_ssize_t last) noexcept nogil:
+    cdef Py_ssize_t place, parent = 0
+    for place in range(first, last):
+        parent = max(parent, ancestors[place])
+        ancestors[place] = parent
+
+
+@cython.final
+cdef class SystematicResampler(Pass):
+    """A trajectory of weight w gets either floor(M w) or ceil(M w) offspring, M in all."""
+
+    cdef Scratch weight_memory, block_memory
+    cdef const Cloud* cloud
+    cdef Py_ssize_t* ancestors
+    cdef double* weights
+    cdef double* positions  # where each block's offspring start
+    cdef double* childless
+    cdef double scale
+    cdef bint is_weighing
+
+    def __init__(self, Workspace workspace):
+        Pass.__init__(self, workspace)
+        self.weight_memory, self.block_memory = Scratch(), Scratch()
+
+    cdef double weigh(self, const Cloud* cloud) except -1 nogil:
+        """Fill in `weights`, and return their sum."""
+        cdef Py_ssize_t index, n_blocks = self.workspace.count_blocks(cloud.size)
+        cdef double total = 0
+        self.cloud = cloud
+        self.weights = <double*>self.weight_memory.words(cloud.size)
+        self.positions = <double*>self.block_memory.words(2 * n_blocks + 1)
+        self.childless = self.positions + n_blocks + 1
+        self.is_weighing = True
+        self.run(cloud.size // 4, cloud.size, False, True)
+        for index in range(n_blocks):
+            total += self.positions[index + 1]
+        return total
+
+    cdef double pick(self, Py_ssize_t* ancestors, const Cloud* cloud) except -1 nogil:
+        """Fill in the ancestors, and return how many trajectories have no offspring."""
+        cdef Py_ssize_t index, n_blocks = self.workspace.count_blocks(cloud.size)
+        cdef double childless = 0
+        self.scale = cloud.size / self.weigh(cloud)
+        self.positions[0] = self.workspace.draw_uniform()
+        for index in range(n_blocks):
+            self.positions[index + 1] *= self.scale
+            self.positions[index + 1] += self.positions[index]
+        self.ancestors = ancestors
+        self.is_weighing = False
+        self.run(cloud.size // 4, cloud.size, False, True)
+        for index in range(n_blocks):
+            childless += self.childless[index]
+        # Rounding may leave the very last place open.
+        for index in range(<Py_ssize_t>self.positions[n_blocks], cloud.size):
+            ancestors[index] = ancestors[index - 1] if index else 0
+        return childless
+
+    cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
+        cdef Py_ssize_t index = first // self.stride
+        cdef double* weights = self.weights + first
+        if self.is_weighing:
+            self.kernels.weights(block.count, weights, self.cloud.log_weights + first,
+                                 self.cloud.peak)
+            self.positions[index + 1] = self.kernels.sum(block.count, weights)
+            return True
+        cdef double position = self.positions[index], scale = self.scale
+        cdef Py_ssize_t start = min(<Py_ssize_t>position, self.size), born = start, now_born
+        cdef Py_ssize_t end = min(<Py_ssize_t>self.positions[index + 1], self.size)
+        cdef Py_ssize_t* ancestors = self.ancestors
+        cdef int lane = 0, childless = 0
+        memset(ancestors + start, 0, (end - start) * sizeof(Py_ssize_t))
+        # A childless parent's mark is overwritten by the next parent's.
+        while born < end and lane < block.count:
+            position += weights[lane] * scale
+            now_born = <Py_ssize_t>position
+            ancestors[born] = (first + lane) * (now_born > born)
+            childless += now_born == born
+            born = now_born
+            lane += 1
+        fill_between_marks(ancestors, start, end)
+        self.childless[index] = childless + block.count - lane
+        return True

@@ -1,0 +1,176 @@
+# What all rules share: the ensemble under way, and the means to resample and sweep it.
+
+cdef struct Task:
+    # One row to take in, and where its results go. What is NULL is not wanted.
+    const double* row
+    double* statistics
+    double* moments
+    double* pit
+    bint keeps_trail
+
+
+cdef class BaseRule:
+    """A subclass says how a measurement is taken in. Other rows only move the ensemble."""
+
+    cdef object plan, options
+    cdef Workspace workspace
+    cdef Sweeper sweeper
+    cdef PitSample pit_sample
+    cdef SystematicResampler systematic
+    cdef SqmcResampler sqmc  # None unless the sampling is quasi
+    cdef Storage storage
+    cdef Scratch ancestor_memory
+    cdef Program likelihood
+    # For an interval that ends with a measurement, and for one that does not.
+    cdef Propagator sensing, coasting
+    cdef int n
+    cdef double threshold, max_step, step_hint
+    cdef Cloud cloud
+    # Where each trajectory was in the ensemble before the last row; NULL if in the same place.
+    cdef const Py_ssize_t* parents
+
+    def __init__(self, plan, options, int n_threads, bint weighs=True):
+        self.plan, self.options = plan, options
+        self.n = plan.n_states
+        self.threshold = options.threshold
+        self.max_step = plan.max_step
+        self.storage = Storage(self.n)
+        self.ancestor_memory = Scratch()
+        self.sensing = Propagator(plan.motion(True), options, self.n, plan.block, n_threads)
+        if not plan.integrals:
+            self.coasting = self.sensing
+        # A block also has room for the step's checks, or for the guided proposal's rows.
+        n_rows = self.sensing.n_rows + self.n + len(layout.GuidedRow)
+        self.workspace = Workspace(self.n, n_rows, plan.block, n_threads)
+        self.systematic = SystematicResampler(self.workspace)
+        if weighs:
+            self.likelihood = Program(plan.log_likelihood(), plan.block, n_threads)
+        self.pit_sample = PitSample()
+        self.sweeper = Sweeper(self.workspace, self.likelihood, self.pit_sample)
+        if options.sampling == "quasi":
+            self.sqmc = SqmcResampler(self.workspace, self.systematic.weight_memory)
+
+    cdef Propagator propagator_of(self, motion):
+        return Propagator(motion, self.options, self.n, self.workspace.stride,
+                          self.workspace.n_threads)
+
+    cdef prepare_for(self, const double* row, bint wants_pit):
+        """Build the tapes that this row is the first to need."""
+        if wants_pit and row[MEASURED] and self.pit_sample.program is None:
+            self.pit_sample.load(self.plan.probability_below())
+        if self.coasting is None and not row[MEASURED] and row[LENGTH]:
+            self.coasting = self.propagator_of(self.plan.motion(False))
+
+    cdef load(self, ensemble, key):
+        """Go on from an `Ensemble`, which is only ever read."""
+        cdef Cloud* cloud = &self.cloud
+        storage = ensemble.storage
+        cloud.size = ensemble.size
+        if storage.shape[0] != self.n + 1 or not 0 < cloud.size <= storage.shape[1]:
+            raise ValueError("The ensemble does not fit the plan.")
+        cloud.data, cloud.capacity = address_of(storage), storage.shape[1]
+        cloud.log_weights, cloud.kept_weights = row_of(cloud, self.n), NULL
+        cloud.buffer = CALLERS_BUFFER
+        cloud.peak, cloud.total, cloud.ess = ensemble.peak, ensemble.total, ensemble.ess
+        cloud.has_dead = ensemble.has_dead
+        cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
+        self.step_hint, self.workspace.n_passes = ensemble.step_hint, ensemble.n_passes
+        self.workspace.key[0], self.workspace.key[1] = key
+
+    cdef ensemble(self, moments):
+        cdef const Cloud* cloud = &self.cloud
+        return Ensemble(
+            storage=self.storage.held[cloud.buffer], size=cloud.size, moments=moments,
+            peak=cloud.peak, total=cloud.total, ess=cloud.ess, has_dead=cloud.has_dead,
+            step_hint=self.step_hint, n_passes=self.workspace.n_passes,
+        )
+
+    cdef int take_row(self, Task* task) except -1 nogil:
+        if task.row[MEASURED]:
+            return self.measure(task)
+        if task.row[LENGTH]:
+            return weighted_row(self, self.coasting, task)
+        self.parents = NULL
+        return self.gather(NULL, self.cloud.size, task.moments)
+
+    cdef int measure(self, Task* task) except -1 nogil:
+        """Take in a row with a measurement. By default that is the weighted rule."""
+        return weighted_row(self, self.sensing, task)
+
+    cdef bint branches_after_moving(self):
+        return False
+
+    cdef const Py_ssize_t* resample(self, const Cloud* cloud, bint sorts,
+                                    Task* task) except NULL nogil:
+        """Return the ancestors of an ensemble of equal weights; by SQMC if `sorts`."""
+        cdef Py_ssize_t* ancestors = <Py_ssize_t*>self.ancestor_memory.words(cloud.size + 1)
+        task.statistics[BIRTHS] = task.statistics[DEATHS] = (
+            self.sqmc.pick(ancestors, cloud) if sorts else self.systematic.pick(ancestors, cloud)
+        )
+        return ancestors
+
+    cdef int count_steps(self, Propagator propagator, const double* row) except -1 nogil:
+        if propagator.controller is None or row[LENGTH] == 0:
+            return equal_steps(row, self.max_step)
+        return propagator.controller.count_steps(
+            &self.cloud, self.parents, row, &self.workspace.spare_block().stream, &self.step_hint
+        )
+
+    cdef Sweep request_for(self, const Task* task, int steps) noexcept nogil:
+        """Return the request to take `parents` through the row. It has no target yet."""
+        cdef Sweep request = sweep_of(&self.cloud, self.parents, NULL, task.moments)
+        request.row, request.steps = task.row, steps
+        request.pit, request.keeps_trail = task.pit, task.keeps_trail
+        return request
+
+    cdef int propagate_and_weigh(self, Propagator propagator, Sweep* request,
+                                 Task* task) except -1 nogil:
+        """Sweep, and make the result the present ensemble."""
+        cdef double total_before = self.cloud.total if self.parents == NULL else self.cloud.size
+        cdef Cloud moved = self.cloud
+        # Moving in place halves the traffic to memory, but leaves nothing to try again from.
+        if (self.parents != NULL or propagator.controller is not None
+                or self.cloud.buffer == CALLERS_BUFFER):
+            self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
+        request.target = &moved
+        self._sweep_until_accurate(propagator, request)
+        if moved.total == 0:
+            with gil:
+                raise UnexplainedError()
+        self.cloud = moved
+        task.statistics[STEP] = task.row[LENGTH] / max(request.steps, 1)
+        if task.row[MEASURED]:
+            task.statistics[LOG_LIKELIHOOD] = moved.peak + log(moved.total / total_before)
+            task.statistics[WEIGHED_ESS] = moved.ess
+        return 0
+
+    cdef int _sweep_until_accurate(self, Propagator propagator, Sweep* request) except -1 nogil:
+        """Sweep again in shorter steps, if the ensemble meets what the step controller did not."""
+        cdef int spare_tries = 5 if propagator.controller is not None and request.steps else 0
+        cdef double excess, length = request.row[LENGTH]
+        cdef Py_ssize_t size = request.target.size
+        while True:
+            excess = INFINITY
+            request.may_fail = spare_tries > 0
+            if self.sweeper.sweep(request, propagator):
+                if spare_tries == 0 or propagator.n_checks == 0:
+                    return 0
+                excess = propagator.controller.unforeseen(
+                    self.sweeper.checks, self.workspace.count_blocks(size), size, length,
+                    request.steps,
+                )
+                if excess <= 1:
+                    return 0
+            request.steps = <int>min(request.steps * min(ceil(1.5 * sqrt(excess)), 6), MAX_STEPS)
+            self.step_hint = length / request.steps
+            spare_tries -= 1
+
+    cdef int gather(self, const Py_ssize_t* ancestors, Py_ssize_t size,
+                    double* moments) except -1 nogil:
+        """Replace the ensemble by the listed trajectories, or by a copy if there is no list."""
+        cdef Cloud gathered
+        self.storage.claim(&gathered, self.cloud.buffer == 0, size)
+        cdef Sweep request = sweep_of(&self.cloud, ancestors, &gathered, moments)
+        self.sweeper.gather(&request)
+        self.cloud = gathered
+        return 0

@@ -1,0 +1,240 @@
+# The weighted rule with the guided proposal; compiler/guided.py builds its tapes.
+
+cdef enum:
+    PROBES = 32
+    TRIAL_LANES = 512
+    GUIDED_STEPS = 4096  # the last so many of an interval; before them the measurement is too far
+
+# The spread of log-likelihoods among one trajectory's descendants above which guiding pays.
+cdef double SHARP = 6
+
+
+@cython.final
+cdef class GuidedRule(BaseRule):
+    """Guides every row or, with `is_automatic`, those where a probe finds the sensor sharp.
+
+    The guided tapes take a while to build, so that waits until a row needs them.
+    """
+
+    cdef Propagator guided, opening
+    cdef LookAhead look_ahead
+    cdef Program matrices
+    cdef Scratch table_memory
+    cdef bint is_automatic, has_opening, is_exact, is_signal_linear
+    cdef int n_shared
+
+    def __init__(self, plan, options, int n_threads):
+        BaseRule.__init__(self, plan, options, n_threads)
+        self.is_automatic = options.proposal == "auto"
+        self.has_opening = plan.starts_normal
+        self.n_shared = 1 + plan.n_known
+        self.table_memory = Scratch()
+
+    cdef int measure(self, Task* task) except -1 nogil:
+        cdef const double* row = task.row
+        # Until the first row, the ensemble is only a sample of a normal that can be drawn anew.
+        cdef bint opens = row[LENGTH] == 0 and self.has_opening and self.workspace.is_at_start()
+        self.parents = NULL
+        if row[LENGTH] == 0 and (not opens or task.keeps_trail):
+            return weighted_row(self, self.sensing, task)
+        if self.cloud.has_dead:  # they may lie where the model is undefined
+            return weighted_row(self, self.sensing, task)
+        cdef int steps = self.count_steps(self.sensing, row)
+        cdef bint guides = not self.is_automatic or self._is_sharp(row, steps)
+        if guides and ((self.opening is None) if opens else (self.guided is None)):
+            self._build(opens)
+        if guides and not opens:
+            self._fill_tables(row, steps)
+        if guides and self.is_automatic and not self.is_signal_linear:
+            if opens:
+                guides = self._passes_trial(self.opening, row, 1)
+            else:
+                guides = self._passes_trial(self.guided, row, steps)
+        if not guides:
+            return weighted_row(self, self.sensing, task, steps)
+        if task.pit != NULL:
+            self._find_pit(row, steps, task.pit)
+            task.pit = NULL
+        if opens:
+            return self._move(self.opening, task, 1, NULL)
+        self.look_ahead.program.share(0, row[START], row[LENGTH] / steps,
+                                      self.guided.shared_at(0, row + SHARED))
+        self.look_ahead.look(&self.cloud)
+        return self._resample_and_move(task, steps)
+
+    cdef int _build(self, bint opens) except -1 with gil:
+        tapes = self.plan.guided(opens)
+        cdef Propagator propagator = self.propagator_of(tapes.motion)
+        propagator.corrected_likelihood = Program(tapes.score, self.workspace.stride,
+                                                  self.workspace.n_threads)
+        self.is_signal_linear = tapes.is_signal_linear
+        if opens:
+            self.opening = propagator
+            return 0
+        self.look_ahead = LookAhead(self.workspace, tapes.look_ahead)
+        self.matrices = None if tapes.matrices is None else Program(tapes.matrices, PROBES)
+        self.guided, self.is_exact = propagator, tapes.is_exact
+        return 0
+
+    cdef int _resample_and_move(self, Task* task, int steps) except -1 nogil:
+        cdef const bf_kernels* kernels = self.workspace.kernels
+        cdef int size = <int>self.cloud.size
+        cdef Cloud tilted = self.cloud
+        tilted.log_weights, tilted.kept_weights = self.look_ahead.tilted, NULL
+        tilted.peak = kernels.greatest(size, tilted.log_weights)
+        cdef double total = self.systematic.weigh(&tilted)
+        if not self.is_exact:
+            # A rough score must not rule a trajectory out, so none counts as far below the mean.
+            self.look_ahead.raise_to(tilted.peak + log(total / self.cloud.total) - 1)
+            tilted.peak = kernels.greatest(size, tilted.log_weights)
+            total = self.systematic.weigh(&tilted)
+        cdef const double* weights = self.systematic.weights
+        cdef double ess = total * total / kernels.dot(size, weights, weights)
+        if self.sqmc is None and ess >= self.threshold * size:
+            return self._move(self.guided, task, steps, NULL)
+        cdef double first_stage = tilted.peak + log(total / self.cloud.total)
+        self.parents = self.resample(&tilted, self.sqmc is not None, task)
+        self._move(self.guided, task, steps, self.look_ahead.scores)
+        task.statistics[LOG_LIKELIHOOD] += first_stage
+        task.statistics[WEIGHED_ESS] = min(task.statistics[WEIGHED_ESS], ess)
+        return 0
+
+    cdef int _move(self, Propagator propagator, Task* task, int steps,
+                   const double* look_ahead) except -1 nogil:
+        cdef Sweep request = self.request_for(task, steps)
+        request.look_ahead = look_ahead
+        request.defensive_offset = <int>(DEFENSIVE_EVERY * self.workspace.draw_uniform())
+        return self.propagate_and_weigh(propagator, &request, task)
+
+    cdef void _pick(self, double* rows, Py_ssize_t stride, int count, bint spread) noexcept nogil:
+        cdef Py_ssize_t index = self.cloud.size // 2
+        cdef int i, lane
+        for lane in range(count):
+            if spread:
+                index = hashed_index(lane, self.cloud.size)
+            self.workspace.blocks[0].weights[lane] = self.cloud.log_weights[index]
+            for i in range(self.n):
+                rows[i * stride + lane] = row_of(&self.cloud, i)[index]
+
+    cdef int _move_aside(self, Propagator propagator, Block* block, const double* row,
+                         int steps) except -1 nogil:
+        cdef double h = row[LENGTH] / max(steps, 1)
+        cdef int batch, done = 0
+        while done < steps:
+            batch = min(BATCH, steps - done)
+            propagator.prepare(row[START] + done * h, h, done, batch, row + SHARED)
+            if not propagate(propagator, block, batch, False):
+                return False
+            done += batch
+        return True
+
+    cdef int _passes_trial(self, Propagator propagator, const double* row, int steps) except -1 nogil:
+        """Try a curved signal's proposal on half of some lanes, and move the others unguided.
+
+        It fails if it does little better than those, or if one of those comes far nearer the
+        measurement than the proposal thinks: then the signal has another solution.
+        """
+        cdef Block* block = self.workspace.side_block(TRIAL_LANES)
+        cdef Py_ssize_t stride = self.workspace.stride
+        cdef int lane, half = TRIAL_LANES // 2
+        self._pick(block.rows, stride, TRIAL_LANES, True)
+        for lane in range(TRIAL_LANES):
+            block.rows[(self.n + LOG_RATIO) * stride + lane] = 0
+            block.rows[(self.n + IS_UNGUIDED) * stride + lane] = lane >= half
+        if not self._move_aside(propagator, block, row, steps):
+            return False
+        self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
+        self.likelihood.run(0, 0, block.rows, block.spare, TRIAL_LANES, NULL)
+        cdef const double* scores = block.spare
+        cdef double* corrected = block.rows + (self.n + LOG_RATIO) * stride
+        for lane in range(TRIAL_LANES):
+            corrected[lane] += scores[lane]
+        cdef double best_score = self.workspace.kernels.greatest(half, scores)
+        cdef double best_corrected = self.workspace.kernels.greatest(half, corrected)
+        for lane in range(half, TRIAL_LANES):
+            if corrected[lane] - best_corrected > 8 * (best_score - scores[lane]) + 12:
+                return False
+        cdef double guided_size = self._effective_size(corrected, half, block.weights)
+        return guided_size > max(
+            3 * self._effective_size(scores + half, half, block.weights), half / 8.
+        )
+
+    cdef double _effective_size(self, const double* log_weights, int count,
+                                double* weights) noexcept nogil:
+        cdef const bf_kernels* kernels = self.workspace.kernels
+        kernels.weights(count, weights, log_weights, kernels.greatest(count, log_weights))
+        return kernels.sum(count, weights) ** 2 / kernels.dot(count, weights, weights)
+
+    cdef int _is_sharp(self, const double* row, int steps) except -1 nogil:
+        cdef Block* block = self.workspace.side_block(PROBES)
+        self._pick(block.rows, self.workspace.stride, PROBES, steps == 0)
+        if not self._move_aside(self.sensing, block, row, steps):
+            return False
+        self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
+        self.likelihood.run(0, 0, block.rows, block.spare, PROBES, NULL)
+        cdef double mean = self.workspace.kernels.sum(PROBES, block.spare) / PROBES
+        cdef double squares = self.workspace.kernels.comoment(
+            PROBES, self.workspace.ones, block.spare, mean, block.spare, mean
+        )
+        # Guiding would follow a wild measurement wherever it leads, and hide that it was one.
+        return squares > SHARP * SHARP * PROBES and mean * mean < 1e4 * squares / PROBES
+
+    cdef int _find_pit(self, const double* row, int steps, double* pit) except -1 nogil:
+        self.pit_sample.begin(min(self.cloud.size, PIT_SAMPLE_SIZE), True)
+        cdef Block* block = self.workspace.side_block(self.pit_sample.count)
+        self._pick(block.rows, self.workspace.stride, block.count, True)
+        self._move_aside(self.sensing, block, row, steps)
+        self.pit_sample.take(block, 0, self.workspace.stride, block.weights)
+        return self.pit_sample.finish(row[END], row, pit)
+
+    cdef int _fill_tables(self, const double* row, int steps) except -1 nogil:
+        """Find Φ, Ψ and Q for 0, 1, 2, ... steps to come, from the mean matrices of one step."""
+        if self.matrices is None:
+            return 0
+        cdef int j, k, n = self.n, size = n * n, width = self.n_shared + 3 * size
+        cdef int n_tables = min(steps, GUIDED_STEPS + 1)
+        cdef double* tables = <double*>self.table_memory.words(
+            n_tables * width + 3 * size + (n + 2 * size) * PROBES
+        )
+        cdef double* slopes = tables + n_tables * width
+        cdef double* noise = slopes + size
+        cdef double* product = noise + size
+        cdef double* states = product + size
+        cdef double* now
+        self._pick(states, PROBES, PROBES, True)
+        self.matrices.share(0, row[END] - row[LENGTH] / steps, row[LENGTH] / steps, row + SHARED)
+        self.matrices.run(0, 0, states, states + n * PROBES, PROBES, NULL)
+        for k in range(2 * size):
+            slopes[k] = self.workspace.kernels.sum(PROBES, states + (n + k) * PROBES) / PROBES
+        for j in range(n_tables):
+            memcpy(tables + j * width, row + SHARED, self.n_shared * sizeof(double))
+            now = tables + j * width + self.n_shared
+            memset(now, 0, 3 * size * sizeof(double))
+            if j == 0:
+                for k in range(n):
+                    now[k * (n + 1)] = 1
+            elif j < GUIDED_STEPS:
+                one_more_step(now, now - width, slopes, noise, product, n)
+                if not self.workspace.kernels.dot(3 * size, now, now) < 1e100:
+                    memset(now, 0, 3 * size * sizeof(double))  # Φ = 0 guides nothing
+        self.guided.tables, self.guided.table_width = tables, width
+        self.guided.last_table, self.guided.last_step = n_tables - 1, steps - 1
+        return 0
+
+
+cdef void one_more_step(double* now, const double* before, const double* slopes,
+                        const double* noise, double* product, int n) noexcept nogil:
+    """Φ ← Φ A, Ψ ← Ψ + Φ A and Q ← Q + Φ N Φᵀ, for a step of slopes A and noise N."""
+    cdef int i, j, k, size = n * n
+    for i in range(n):
+        for j in range(n):
+            product[i * n + j] = 0
+            for k in range(n):
+                now[i * n + j] += before[i * n + k] * slopes[k * n + j]
+                product[i * n + j] += before[i * n + k] * noise[k * n + j]
+    for i in range(n):
+        for j in range(n):
+            now[size + i * n + j] = before[size + i * n + j] + now[i * n + j]
+            now[2 * size + i * n + j] = before[2 * size + i * n + j]
+            for k in range(n):
+                now[2 * size + i * n + j] += product[i * n + k] * before[j * n + k]

@@ -1,0 +1,102 @@
+"""What the engine is given: a model's tapes, and a rule's options."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from ..tape.graph import Node
+from ..tape.listing import Listing
+
+
+class JumpTapes(NamedTuple):
+    """The rate of jumps, and the state after one."""
+
+    rate: Listing
+    landing: Listing
+
+
+class TrialTapes(NamedTuple):
+    """What the step controller runs. `layout.TrialLayout` names the rows of its step."""
+
+    step: Listing
+    n_watched: int  # the integrals whose errors are judged beside the state's
+    jumps: JumpTapes | None
+    scan: Listing | None  # None if nothing depends on time
+
+
+class Motion(NamedTuple):
+    """The tapes that move trajectories through an interval.
+
+    `step` maps the state and the sensor's running integrals to their next values. With
+    `own_times`, the rows of `layout.OwnTimeRow` take the place of the integrals.
+    Last come `n_checks` sums of squared changes in the drift, to check the automatic step by.
+    """
+
+    step: Listing
+    jumps: JumpTapes | None
+    trial: TrialTapes | None  # None for a fixed step
+    own_times: bool
+    n_checks: int
+
+    @property
+    def n_driving(self) -> int:
+        """How many of the step's draws, the last ones, are its own normals."""
+        return sum(draw.detail[0] == "step" for draw in self.step.draws)
+
+
+class GuidedTapes(NamedTuple):
+    """The guided proposal. After the state, its motion carries the rows of `layout.GuidedRow`."""
+
+    motion: Motion
+    score: Listing
+    look_ahead: Listing
+    matrices: Listing | None  # None if an interval is always one step
+    is_exact: bool
+    is_signal_linear: bool
+
+
+@dataclass(frozen=True)
+class RuleOptions:
+    """A branching rule's checked options. Each rule reads those that it has."""
+
+    name: str = "weighted"
+    sampling: str = "random"
+    proposal: str = "prior"
+    threshold: float = 0.0
+    center: bool = True
+    population: tuple[float, float] = (0.0, math.inf)
+    usual_size: int = 0
+    largest_size: int = 0
+    is_linear: bool = False
+    rate_bound: float = 0.0  # λ*; 0 follows the ensemble
+    max_events: int = 0  # 0 allows any number
+
+
+class TapeSource(Protocol):
+    """All that the engine knows of a model."""
+
+    n_states: int
+    n_measured: int
+    n_known: int  # the inputs and the measurement
+    block: int
+    max_step: float
+    integrals: list[Node]
+    has_pit: bool
+    starts_normal: bool
+
+    def motion(self, measured: bool) -> Motion:
+        """Return the tapes for an interval that ends with a measurement, or without."""
+
+    def log_likelihood(self) -> Listing:
+        """Return the tape that scores a measurement from the state and the integrals."""
+
+    def probability_below(self) -> Listing:
+        """Return the tape that gives each component's chance of being below the measurement."""
+
+    def guided(self, opens: bool) -> GuidedTapes:
+        """Return the guided step or, if `opens`, the guided draw of the initial state."""
+
+    def reference(self) -> Listing:
+        """Return the tape that scores a measurement against a signal of zero."""

@@ -1,0 +1,17 @@
+"""Numerical linear algebra that several parts need."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ._checks import Array
+
+
+def semidefinite_cholesky(covariance: Array) -> Array:
+    """Return a lower-triangular factor, with a zero column for each dependent component."""
+    factor = np.zeros_like(covariance)
+    for j in range(len(covariance)):
+        column = covariance[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if not column[0] <= 1e-14 * covariance[j, j]:  # NaN passes, and is reported later
+            factor[j:, j] = column / np.sqrt(column[0])
+    return factor

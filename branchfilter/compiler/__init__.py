@@ -1,0 +1,1 @@
+"""Turn a model into the tapes that the engines run."""

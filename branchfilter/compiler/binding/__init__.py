@@ -1,0 +1,1 @@
+"""Trace and check the user's functions and distributions."""

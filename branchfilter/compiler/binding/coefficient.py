@@ -1,0 +1,177 @@
+"""One constant or function of a model, turned into expressions and checked."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ..._kernels.runner import evaluate
+from ...model.arguments import UserFunction, as_numbers
+from ...tape.constructors import with_traced_constructors
+from ...tape.graph import Expression, Graph, Node
+from ...tape.matrices import Vector
+from ...tape.tracing import TracingError, recorded, stand_in
+from .evaluator import Symbols
+from .fallback import Fallback
+from .probes import Trial, agree, try_function
+
+
+class Path(StrEnum):
+    """How a coefficient is computed."""
+
+    CONSTANT = "constant"
+    TRACED = "traced and compiled"
+    ONCE_A_STEP = "called once a step"
+    ON_ARRAYS = "called on whole arrays"
+    PER_TRAJECTORY = "called once per trajectory (slow)"
+
+
+@dataclass
+class Scope:
+    """What a function may ask for: parameters, and variables with values to try it on."""
+
+    params: Mapping[str, Any]
+    symbols: Symbols
+    variables: dict[str, Node | list[Node]] = field(default_factory=dict)
+    probes: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def graph(self) -> Graph:
+        """The graph of the model's expressions."""
+        return self.symbols.graph
+
+    def offering(self, name: str, nodes: Node | list[Node], probes: Array) -> Scope:
+        """Return this scope with one more variable."""
+        variables = self.variables | {name: nodes}
+        return Scope(self.params, self.symbols, variables, self.probes | {name: probes})
+
+    def leaves(self, names: Iterable[str]) -> list[Node]:
+        """Return the nodes of the named variables, flattened."""
+        return [node for name in names for node in np.ravel(np.array(self.variables[name]))]
+
+
+class Coefficient:
+    """A constant or a function as `expressions`, flat, that make up an array of `shape`."""
+
+    expressions: list[Expression]
+    shape: tuple[int, ...]
+    accepted: dict[str, Array]  # arguments on which a function worked
+
+    def __init__(self, label: str, value: Any, scope: Scope) -> None:
+        self.label = label
+        self.scope = scope
+        self.is_function = callable(value)
+        self.asks: list[str] = []
+        self._fallback: Fallback | None = None
+        self.reason = ""
+        if not self.is_function:
+            self._set_constant(as_numbers(value, f"{label} is neither a function nor numbers:"))
+            return
+        function = UserFunction(value, label, scope.variables, scope.params)
+        self.asks = function.asks
+        with np.errstate(all="ignore"):
+            trial = try_function(function, scope.probes)
+            self.accepted = trial.probes
+            if self.asks:
+                self._set_function(function, trial)
+            else:
+                self._set_constant(trial.results[0])
+
+    def path(self, own_times: bool = False) -> Path:
+        """Return how it is computed; `own_times` if each trajectory has a time of its own."""
+        if self._fallback is None:
+            return Path.TRACED if self.asks else Path.CONSTANT
+        own = ("x", "normal", "uniform", "t" if own_times else None)
+        varying = tuple(name in own for name in self.asks for _ in self.scope.leaves([name]))
+        if not any(varying):
+            return Path.ONCE_A_STEP
+        return Path.ON_ARRAYS if self._fallback.takes_arrays(varying) else Path.PER_TRAJECTORY
+
+    def wrong_shape(self, expected: str) -> ValueError:
+        """Return the error for a result that does not fit the model."""
+        verb = "returned" if self.is_function else "has"
+        return ValueError(f"{self.label} {verb} shape {self.shape}, and {expected}.")
+
+    def as_vector(self, size: int, why: str) -> list[Expression]:
+        """Return `size` expressions. One constant stands for all of them."""
+        if self.shape == (size,) or len(self.expressions) == size == 1:
+            return self.expressions
+        if self.shape == () and not self.is_function:
+            return self.expressions * size
+        raise self.wrong_shape(f"({size},) was expected, {why}")
+
+    def as_factor(self, size: int, why: str) -> list[list[Expression]]:
+        """Return the rows of a matrix given as a number, its diagonal, or in full."""
+        if self.shape in ((), (size,)):
+            diagonal = self.expressions if self.shape else self.expressions * size
+            return [[diagonal[i] if i == j else 0.0 for j in range(size)] for i in range(size)]
+        if len(self.shape) == 2 and self.shape[0] == size and self.expressions:
+            width = self.shape[1]
+            return [self.expressions[i * width : (i + 1) * width] for i in range(size)]
+        raise self.wrong_shape(f"a number, ({size},) or ({size}, any) was expected, {why}")
+
+    def _set_constant(self, numbers: Array) -> None:
+        if not np.isfinite(numbers).all():
+            raise ValueError(f"{self.label} must be finite; it is {numbers.tolist()}.")
+        self.shape = numbers.shape
+        self.expressions = [*numbers.ravel().tolist()]
+
+    def _set_function(self, function: UserFunction, trial: Trial) -> None:
+        self.shape = trial.results.shape[1:]
+        try:
+            self.expressions = self._traced(function, trial)
+            return
+        except Exception as error:  # it works on numbers, so the stand-ins are what failed
+            self.reason = _reason(error)
+        self._fallback = Fallback(function, trial)
+        self.expressions = [*self.scope.graph.call(self._fallback, self.scope.leaves(self.asks))]
+
+    def _traced(self, function: UserFunction, trial: Trial) -> list[Expression]:
+        def trace(code: Any) -> list[Expression]:
+            stand_ins = {name: stand_in(self.scope.variables[name]) for name in self.asks}
+            return recorded(function.call(stand_ins, code))
+
+        try:
+            expressions = trace(function.function)
+        except Exception:
+            expressions = trace(with_traced_constructors(function.function))
+        probes = np.column_stack(list(trial.probes.values())).T
+        on_tape = evaluate(expressions, self.scope.leaves(self.asks), probes).T
+        expected = trial.results.reshape(len(on_tape), -1)
+        if on_tape.shape != expected.shape or not agree(on_tape, expected):
+            raise TracingError("its recording gave other values than the function itself")
+        return expressions
+
+
+class FailedCall(NamedTuple):
+    """A call of a coefficient in a lane where a tape failed, repeated to find the cause."""
+
+    coefficient: Coefficient
+    arguments: dict[str, Any]
+    result: Array
+    step: float  # the length of the lane's step
+    evaluate: Callable[[Vector], Array]  # gives other expressions at the same arguments
+    place: str  # the row and the arguments, as text for a message
+
+
+def _reason(error: BaseException) -> str:
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        if (module := frame.f_globals.get("__name__", "")).startswith("scipy."):
+            package = ".".join(module.split(".")[:2])
+            return f"it calls {package}; write the formula with NumPy and scipy.special"
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, TracingError):
+            return str(cause)
+        cause = cause.__cause__
+    first_line = str(error).partition("\n")[0][:100]
+    return (
+        f"it calls code that needs real numbers ({type(error).__name__}: {first_line}); "
+        "use NumPy's arithmetic, ufuncs and np.where"
+    )

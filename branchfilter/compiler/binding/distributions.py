@@ -1,0 +1,134 @@
+"""Random vectors as users give them: scipy distributions, numbers, or lists of both."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.linalg import block_diag
+
+from ..._checks import Array
+from ..._kernels.sobol import sobol_points
+from ...model.arguments import as_numbers
+
+_QUICK_QUANTILES = ("norm", "uniform", "lognorm", "expon", "laplace", "logistic", "truncnorm", "t")
+
+
+def is_distribution(value: Any) -> bool:
+    """Return whether the value is a scipy.stats distribution, classic or new style."""
+    return hasattr(value, "rvs") or (hasattr(value, "sample") and hasattr(value, "icdf"))
+
+
+def family_name(part: Any) -> str | None:
+    """Return the name of a frozen univariate distribution's family, such as "norm"."""
+    return getattr(getattr(part, "dist", None), "name", None)
+
+
+def is_multivariate_normal(part: Any) -> bool:
+    """Return whether a part is a frozen ``multivariate_normal``."""
+    return type(part).__name__ == "multivariate_normal_frozen"
+
+
+def normal_factor(part: Any) -> Array:
+    """Return a factor of a multivariate normal's covariance, with its longest axis first."""
+    variances, axes = np.linalg.eigh(part.cov)
+    return np.asarray(axes * np.sqrt(variances.clip(0)))[:, ::-1]
+
+
+def _draw(part: Any, count: int, rng: np.random.Generator) -> Array:
+    """Return draws from a distribution, (count, its size)."""
+    if not hasattr(part, "rvs"):
+        draws = part.sample(count, rng=rng)
+    elif hasattr(part, "kwds"):  # univariate, perhaps with a vector of parameters
+        shape = np.broadcast_shapes(*map(np.shape, [*part.args, *part.kwds.values()]))
+        draws = part.rvs(size=(count, math.prod(shape)), random_state=rng)
+    else:
+        draws = part.rvs(size=count, random_state=rng)
+    return np.asarray(draws, dtype=float).reshape(count, -1)
+
+
+def _moments(part: Any) -> tuple[Array, Array]:
+    """Return the mean and the covariance of a distribution, or of known values."""
+    if not is_distribution(part):
+        return part, np.zeros((len(part), len(part)))
+    if hasattr(part, "kwds") or hasattr(part, "variance"):
+        variance = part.var() if hasattr(part, "kwds") else part.variance()
+        return np.ravel(part.mean()), np.diag(np.ravel(variance))
+    if hasattr(part, "cov"):
+        mean, covariance = (m() if callable(m) else m for m in (part.mean, part.cov))
+        return np.ravel(mean), np.atleast_2d(covariance)
+    if hasattr(part, "df") and hasattr(part, "loc"):  # multivariate Student-t
+        return part.loc, part.shape / (1 - 2 / part.df if part.df > 2 else np.nan)
+    draws = _draw(part, 200_000, np.random.default_rng(0))
+    return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
+
+
+class RandomVector:
+    """Independent parts side by side; each is a distribution or an array of known values."""
+
+    def __init__(self, value: Any, label: str) -> None:
+        self.label = label
+        is_list = isinstance(value, list | tuple) and any(map(is_distribution, value))
+        self.parts = [self._checked(part) for part in (value if is_list else [value])]
+        self.size = self.sample(2, np.random.default_rng(0)).shape[1]
+
+    def _checked(self, part: Any) -> Any:
+        if is_distribution(part):
+            if callable(part):
+                raise ValueError(
+                    f"{self.label} needs a frozen distribution: write stats.norm(0, 1), "
+                    "not stats.norm."
+                )
+            return part
+        known = as_numbers(part, f"{self.label} is not a scipy.stats distribution but")
+        if known.ndim > 1 or known.size == 0:
+            raise ValueError(f"{self.label} has shape {known.shape}, and (n,) was expected.")
+        return known.reshape(-1)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent draws, (count, size)."""
+        try:
+            columns = [
+                _draw(part, count, rng) if is_distribution(part) else np.tile(part, (count, 1))
+                for part in self.parts
+            ]
+        except ValueError as error:
+            raise ValueError(f"{self.label} cannot be sampled: {error}") from error
+        draws = columns[0] if len(columns) == 1 else np.hstack(columns)
+        if not np.isfinite(draws).all():
+            raise ValueError(f"{self.label} gives NaN or infinity. Check its values.")
+        return draws
+
+    def spread_evenly(self, count: int, rng: np.random.Generator) -> Array:
+        """Do as `sample` does, but by Sobol points for the parts that have quick quantiles."""
+        uniforms, columns = sobol_points(count, self.size, rng), []
+        for part in self.parts:
+            size = RandomVector(part, self.label).size if len(self.parts) > 1 else self.size
+            own, uniforms = uniforms[:, :size], uniforms[:, size:]
+            if family_name(part) in _QUICK_QUANTILES:
+                columns.append(part.ppf(own))
+            elif is_multivariate_normal(part):
+                columns.append(part.mean + special.ndtri(own) @ normal_factor(part).T)
+            else:
+                columns.append(RandomVector(part, self.label).sample(count, rng))
+        return columns[0] if len(columns) == 1 else np.hstack(columns)
+
+    def is_normal(self) -> bool:
+        """Return whether it is a normal distribution, perhaps with known components."""
+        random = [part for part in self.parts if is_distribution(part)]
+        return bool(random) and all(
+            family_name(part) == "norm" or is_multivariate_normal(part) for part in random
+        )
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the mean, (size,), and the covariance, (size, size)."""
+        means, covariances = zip(*map(_moments, self.parts), strict=True)
+        mean, covariance = np.concatenate(means).astype(float), block_diag(*covariances)
+        if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
+            raise ValueError(
+                f"{self.label} has no finite mean and variance, which a Gaussian approximation "
+                "needs. Use a lighter tail, or BranchingFilter."
+            )
+        return mean, covariance.astype(float)

@@ -1,0 +1,125 @@
+"""A model with its functions traced and checked: what every estimator works from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import is_number, list_of_names
+from ..exceptions import SlowFunctionWarning, warn
+from ..model.arguments import UserFunction
+from ..model.model import Model
+from ..model.time_units import as_length, is_date
+from ..tape.graph import Expression, Node, reachable
+from .binding.coefficient import Path, Scope
+from .binding.distributions import RandomVector, is_distribution
+from .binding.evaluator import Evaluator, Symbols
+from .binding.probes import probe_states, probe_times, probe_values
+from .sensors.base import compile_sensor
+from .transitions.base import compile_transition
+
+
+class CompiledModel:
+    """A snapshot of a model, as expressions in the variables `t`, `x`, `inputs` and `z`.
+
+    Parameters are constants in these expressions, so a changed model is compiled anew.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model = model.__sklearn_clone__()
+        self.input_names = model._checked_inputs()
+        is_dated = is_date(model.t0)
+        start = 0.0 if model.t0 is None or is_dated else self.length(model.t0)
+        if not (is_number(start) and math.isfinite(start)):
+            raise ValueError(f"t0 must be a finite number, a date or None; got {model.t0!r}.")
+        #: The time at which `initial` holds, unless the data say otherwise.
+        self.start = float(start)
+        initial = model.initial
+        if callable(initial) and not is_distribution(initial):
+            initial = UserFunction(initial, "initial", (), model.params).call({})
+        self.initial = RandomVector(initial, "initial")
+        self.n_states = n = self.initial.size
+        self.state_names = self._state_names()
+
+        self.symbols = Symbols.of_size(n)
+        self.graph, self.t, self.h, self.end, self.x = self.symbols
+        scope = Scope(model.params, self.symbols)
+        self.inputs = self.graph.leaves("input", len(self.input_names))
+        scope = scope.offering("t", self.t, probe_times(self.start))
+        scope = scope.offering("x", self.x, probe_states(self.initial))
+        input_probes = probe_values(len(self.inputs)).T
+        for name, node, probes in zip(self.input_names, self.inputs, input_probes, strict=True):
+            scope = scope.offering(name, node, probes)
+
+        self.transition = compile_transition(model, scope)
+        self.sensor = compile_sensor(model.sensor, scope)
+        self.coefficients = [*self.transition.coefficients, *self.sensor.coefficients]
+        #: The variables that all trajectories share in a step, in the engine's order.
+        self.shared: list[Node] = [self.t, self.h, self.end, *self.inputs, *self.sensor.z]
+        #: Which inputs are needed even where nothing is measured.
+        self.moves_state = self._inputs_used(c.expressions for c in self.transition.coefficients)
+        #: For each input, which components of a measurement need it.
+        self.shapes_measurement = np.transpose(
+            [self._inputs_used([e]) for e in self.sensor.by_component()]
+        )
+        self.typical_inputs = [self.sensor.typical_value(name) for name in self.input_names]
+
+    def evaluator(self) -> Evaluator:
+        """Return the builder of a new tape."""
+        return Evaluator(self.symbols)
+
+    def length(self, value: Any) -> Any:
+        """Return durations as numbers of the model's time units, and anything else as it is."""
+        return as_length(value, self.model.time_unit)
+
+    def _state_names(self) -> list[Any]:
+        if self.model.state_names is None:
+            return [f"x{i}" for i in range(self.n_states)]
+        names = list_of_names(self.model.state_names, "state_names")
+        if len(names) != self.n_states:
+            raise ValueError(
+                f"state_names has {len(names)} names, and `initial` gives the state "
+                f"{self.n_states} components."
+            )
+        return names
+
+    def _inputs_used(self, groups: Iterable[Sequence[Expression]]) -> Any:
+        used = set(reachable(expression for group in groups for expression in group))
+        return np.array([node in used for node in self.inputs], dtype=bool)
+
+    def takes_arrays(self, own_times: bool) -> bool:
+        """Return whether the engine calls Python on whole arrays of trajectories."""
+        jumps = self.transition.jumps
+        is_drawn_in_python = jumps is not None and jumps.is_drawn_in_python
+        return is_drawn_in_python or Path.ON_ARRAYS in [
+            c.path(own_times) for c in self.coefficients
+        ]
+
+    def warn_if_slow(self, own_times: bool) -> None:
+        """Give one warning for all functions that run once per trajectory."""
+        slow = [
+            f"{coefficient.label} is called once per trajectory, which is about a hundred times "
+            f"slower than compiled code, because {coefficient.reason}."
+            for coefficient in self.coefficients
+            if coefficient.path(own_times) == Path.PER_TRAJECTORY
+        ]
+        if slow:
+            warn(" ".join([*slow, "See model.explain()."]), SlowFunctionWarning)
+
+    def explain(self) -> str:
+        """Return one line on the model's size, and one on each coefficient."""
+        width = max(len(coefficient.label) for coefficient in self.coefficients)
+        lines = [f"state: {self.n_states}, measurement: {self.sensor.size}"]
+        for coefficient in self.coefficients:
+            line = f"{coefficient.label:{width}}  {coefficient.path()}"
+            if coefficient.path() == Path.TRACED:
+                size = sum(bool(node.operands) for node in reachable(coefficient.expressions))
+                line += f": {size} operation{'s' * (size != 1)}"
+            lines.append(f"{line}, because {coefficient.reason}" if coefficient.reason else line)
+        if (jumps := self.transition.jumps) and jumps.law:
+            how = "by scipy, on whole arrays" if jumps.is_drawn_in_python else "in compiled code"
+            lines.append(f"{jumps.law.label:{width}}  drawn {how}")
+        return "\n".join(lines)

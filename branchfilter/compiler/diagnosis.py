@@ -1,0 +1,140 @@
+"""Find out why the engine failed, and say it in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._engine.errors import (
+    EngineError,
+    ExtinctError,
+    NotFiniteError,
+    OvergrownError,
+    TooManyCandidatesError,
+    TooManyStepsError,
+    UnexplainedError,
+)
+from .._engine.layout import MAX_STEPS, Column
+from .._kernels.runner import evaluate
+from ..model.arguments import describe
+from ..tape.graph import Expression, Node, reachable, substitute
+from ..tape.matrices import (
+    Vector,
+)
+from .binding.coefficient import Coefficient, FailedCall
+from .plan import Tapes
+
+_SHORTER_STEPS = "If the steps are too long for the model, lower max_step."
+
+
+def explained(error: EngineError, plan: Tapes, row: Array, place: str) -> ValueError:
+    """Return the error to show for a failure at `row`, which the text `place` names."""
+    if isinstance(error, UnexplainedError):
+        z = describe({"z": row[-plan.compiled.sensor.size :]})
+        return ValueError(
+            f"No trajectory can explain {place}: {z} has likelihood zero for all of them. Check "
+            "the value and replace it by NaN if it is wrong; else widen the sensor's density "
+            "or raise n_trajectories."
+        )
+    if isinstance(error, TooManyStepsError):
+        # The shortest steps may have failed for a reason that no step length would cure.
+        cause = culprit(error.args[0], plan, place, only_nan=True) if error.args else None
+        return ValueError(cause or _too_many_steps(plan, row[Column.LENGTH], place))
+    if isinstance(error, NotFiniteError):
+        state = {
+            "t": error.values[plan.compiled.t],
+            "x": [error.values[x] for x in plan.compiled.x],
+        }
+        return ValueError(
+            culprit(error, plan, place)
+            or f"The state overflowed at {place}, in a step from {describe(state)}: drift or "
+            f"diffusion make it grow without bound. {_SHORTER_STEPS}"
+        )
+    return ValueError(_population_trouble(error, place))
+
+
+def _population_trouble(error: EngineError, place: str) -> str:
+    cure = (
+        "If the measurement is an outlier, replace it by NaN. Otherwise keep center=True and a "
+        'population range, or use method="weighted".'
+    )
+    if isinstance(error, ExtinctError):
+        return f"The ensemble died out at {place}. {cure} More trajectories help too."
+    if isinstance(error, OvergrownError):
+        size, limit = error.args
+        return (
+            f"The population would grow to {size:.3g} at {place}, past the limit of {limit:,} "
+            f"trajectories. {cure}"
+        )
+    if isinstance(error, TooManyCandidatesError):
+        bound, limit = error.args
+        return (
+            f"Thinning at {place}, with the bound {bound:.3g} on |λ|, would pass the limit of "
+            f"{limit:,} candidate times a trajectory. {cure}"
+        )
+    return f"At {place}, {error}."
+
+
+def _too_many_steps(plan: Tapes, length: float, place: str) -> str:
+    if plan.is_step_automatic:
+        need, cure = "more steps than", "the model is too stiff or explodes; set max_step"
+    else:
+        need = f"{length / plan.max_step:.3g} steps of max_step={plan.max_step:g}, more than"
+        cure = "raise max_step"
+    return (
+        f"The gap of {length:.6g} time units before {place} would take {need} the limit of "
+        f"{MAX_STEPS:,} for one interval. Check that times are in the model's unit (seconds "
+        f"given as nanoseconds?). If they are, {cure}, or split the gap with rows of NaN."
+    )
+
+
+def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = False) -> str | None:
+    """Repeat the failed lane's calls in order, and describe the first that went wrong."""
+
+    def values(expressions: Vector) -> Array:
+        leaves = [node for node in reachable(expressions) if not node.operands]
+        leaves = [leaf for leaf in leaves if leaf.operation != "call"]
+        given = np.array([error.values.get(leaf, 0.0) for leaf in leaves])
+        return evaluate(expressions, leaves, given[:, None])[:, 0]
+
+    def values_at(replacements: Mapping[Node, Expression], expressions: Vector) -> Array:
+        return values(substitute(expressions, replacements))
+
+    compiled, jumps = plan.compiled, plan.compiled.transition.jumps
+    coefficients = {coefficient.label: coefficient for coefficient in compiled.coefficients}
+    for label, replacements in plan.evaluators[id(error.listing)].visits:
+        coefficient = coefficients[label]
+        arguments = _arguments(coefficient, replacements, values)
+        if not np.isfinite(arguments["x"]).all():
+            continue
+        here = partial(values_at, replacements)
+        at = f"at {place}, for {describe(arguments)}"
+        result = here(coefficient.expressions)
+        call = FailedCall(coefficient, arguments, result, error.values[compiled.h], here, at)
+        if message := compiled.sensor.fault(call) or (jumps and jumps.fault(call, not only_nan)):
+            return message
+        if np.isnan(result).any():
+            return (
+                f"{label} returned NaN {at}. Guard it where it is undefined, as in "
+                f"np.sqrt(np.maximum(x, 0)). {_SHORTER_STEPS}"
+            )
+        if np.isinf(result).any() and not only_nan:
+            return f"{label} returned infinity {at}. {_SHORTER_STEPS}"
+    return None
+
+
+def _arguments(
+    coefficient: Coefficient,
+    replacements: Mapping[Node, Expression],
+    values: Callable[[Vector], Array],
+) -> dict[str, Any]:
+    arguments = {}
+    for name in dict.fromkeys(["t", "x", *coefficient.asks]):
+        found = values(substitute(coefficient.scope.leaves([name]), replacements))
+        is_vector = isinstance(coefficient.scope.variables[name], list)
+        arguments[name] = found if is_vector else found[0]
+    return arguments

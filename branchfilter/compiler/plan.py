@@ -1,0 +1,203 @@
+"""The tapes that the engine runs, for one model and way of stepping."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .._checks import positive_number
+from .._engine.layout import GuidedRow, OwnTimeRow
+from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes
+from .._linalg import semidefinite_cholesky
+from ..tape.graph import Expression, Node, depends_on, dot
+from ..tape.listing import Listing, make_listing
+from ..tape.matrices import (
+    Vector,
+)
+from .binding.evaluator import Evaluator, no_integrands
+from .compiled_model import CompiledModel
+from .guided import GuidedProposal
+from .scan import scan_tape
+from .sensors.base import Reading
+from .transitions.base import Stepper
+
+#: Trajectories in a block: few enough for the L1 cache, or enough to pay for a Python call.
+_BLOCK, _BLOCK_WITH_CALLS = 512, 8192
+
+
+class Tapes:
+    """The checked step settings, and a record of how each tape was built."""
+
+    def __init__(self, compiled: CompiledModel, max_step: Any) -> None:
+        self.compiled = compiled
+        max_step = compiled.length(max_step)
+        self.is_step_automatic = isinstance(max_step, str) and max_step == "auto"
+        self.max_step = math.inf
+        if not self.is_step_automatic and max_step != math.inf:
+            self.max_step = positive_number(max_step, 'max_step, unless it is "auto",')
+        self.n_states = compiled.n_states
+        self.n_measured = compiled.sensor.size
+        self.n_known = len(compiled.inputs) + compiled.sensor.size
+        #: By the id of each listing, to explain a failure.
+        self.evaluators: dict[int, Evaluator] = {}
+
+    def listing(
+        self, at: Evaluator, outputs: Vector, rows: Sequence[Node], more_shared: Sequence[Node] = ()
+    ) -> Listing:
+        """Return the listing of outputs that `at` has built."""
+        listing = make_listing(outputs, [*self.compiled.shared, *more_shared], rows)
+        self.evaluators[id(listing)] = at
+        return listing
+
+    def scan(self, measured: bool) -> Listing | None:
+        """Return the tape of all that depends on time, if anything does."""
+        watched, rows = scan_tape(self.compiled, measured)
+        return make_listing(watched, self.compiled.shared, rows) if watched else None
+
+
+class EnsemblePlan(Tapes):
+    """Builds each tape when the engine first needs it. See `_engine.tapes.TapeSource`.
+
+    With `own_times`, each trajectory crosses a measured interval in steps of its own.
+    """
+
+    def __init__(
+        self, compiled: CompiledModel, stepper: Stepper, max_step: Any, own_times: bool = False
+    ) -> None:
+        super().__init__(compiled, max_step)
+        self.stepper, self.own_times = stepper, own_times
+        self.block = _BLOCK * (2 if compiled.n_states == 1 else 1)
+        if compiled.takes_arrays(own_times):
+            self.block = _BLOCK_WITH_CALLS
+        n_integrals = len(compiled.sensor.integrands(compiled.evaluator(), compiled.x, compiled.t))
+        self.integrals = compiled.graph.leaves("integral", n_integrals)
+        self._own_time_rows = compiled.graph.leaves("own time", len(OwnTimeRow))
+        self.has_pit = compiled.sensor.has_pit
+        self.starts_normal = compiled.initial.is_normal()
+        self._motions: dict[bool, Motion] = {}
+        self._log_likelihood: Listing | None = None
+
+    def motion(self, measured: bool) -> Motion:
+        """Return the tapes for an interval that ends with a measurement, or without."""
+        if measured not in self._motions:
+            own_times = measured and self.own_times
+            self._motions[measured] = self._own_motion() if own_times else self._motion(measured)
+        return self._motions[measured]
+
+    def log_likelihood(self) -> Listing:
+        """Return the tape that scores a measurement from the state and the integrals.
+
+        With `own_times` it gives the rate λ, up to a constant, from the state and its time.
+        """
+        if self._log_likelihood is None:
+            compiled, at = self.compiled, self.compiled.evaluator()
+            rows, reading = self._at_measurement(at)
+            score = compiled.sensor.log_likelihood(at, reading)
+            score = score * (1 / compiled.h) if self.own_times else score
+            self._log_likelihood = self.listing(at, [score], rows)
+        return self._log_likelihood
+
+    def probability_below(self) -> Listing:
+        """Return the tape that gives each component's chance of being below the measurement."""
+        compiled, at = self.compiled, self.compiled.evaluator()
+        rows, reading = self._at_measurement(at)
+        return self.listing(at, compiled.sensor.probability_below(at, reading), rows)
+
+    def _at_measurement(self, at: Evaluator) -> tuple[list[Node], Reading]:
+        """Return the rows that a sensor's tape takes, and what the sensor sees in them."""
+        if not self.own_times:
+            return [*at.x, *self.integrals], Reading(at.x, self.integrals, at.t, at.h)
+        now = at.t + self._own_time_rows[OwnTimeRow.ELAPSED]
+        held = [value * at.h for value in self.compiled.sensor.integrands(at, at.x, now)]
+        rows = [*at.x, *self._own_time_rows[: OwnTimeRow.ELAPSED + 1]]
+        return rows, Reading(at.x, held, now, at.h)
+
+    def reference(self) -> Listing:
+        """Return the tape that scores a continuous measurement against a signal of zero."""
+        compiled, at = self.compiled, self.compiled.evaluator()
+        held = [
+            value * compiled.h for value in compiled.sensor.integrands(at, compiled.x, compiled.t)
+        ]
+        held[: compiled.sensor.size] = [0.0] * compiled.sensor.size
+        score = compiled.sensor.log_likelihood(at, Reading(at.x, held, at.t, at.h))
+        if depends_on([score], compiled.x):
+            raise ValueError("center=False needs noise that does not depend on the state.")
+        return self.listing(at, [score], [])
+
+    def guided(self, opens: bool) -> GuidedTapes:
+        """Return the guided step or, if `opens`, the guided draw of the initial state."""
+        compiled, at, n = self.compiled, self.compiled.evaluator(), self.n_states
+        if opens:
+            mean, covariance = compiled.initial.moments()
+            normals, factor = (
+                compiled.graph.leaves("step", n, "normal"),
+                semidefinite_cholesky(covariance),
+            )
+            end: Vector = [
+                dot([1.0, *normals], [a, *row]) for a, row in zip(mean, factor, strict=True)
+            ]
+        else:
+            end = self.stepper.step(at, no_integrands).end
+        is_one_step = opens or (self.motion(True).trial is None and self.max_step == math.inf)
+        to_come = [] if is_one_step else compiled.graph.leaves("to come", 3 * n * n)
+        proposal = GuidedProposal(compiled, end, to_come or None)
+        carried = compiled.graph.leaves("guided", len(GuidedRow))
+        log_ratio, is_unguided = carried[GuidedRow.LOG_RATIO], carried[GuidedRow.IS_UNGUIDED]
+        moved, added = proposal.step(is_unguided)
+        after = {GuidedRow.LOG_RATIO: log_ratio + added, GuidedRow.IS_UNGUIDED: is_unguided}
+        rows = [*compiled.x, *carried]
+        step = self.listing(at, [*moved, *(after[row] for row in GuidedRow)], rows, to_come)
+        scoring = compiled.evaluator()
+        score = compiled.sensor.log_likelihood(scoring, Reading(at.x, [], at.t, at.h))
+        return GuidedTapes(
+            Motion(
+                step, None if opens else self._jumps(compiled.t, compiled.h, []), None, False, 0
+            ),
+            self.listing(scoring, [score + proposal.correction(log_ratio)], rows),
+            self.listing(at, [proposal.look_ahead()], compiled.x, to_come),
+            self.listing(at, proposal.step_matrices(), compiled.x) if to_come else None,
+            proposal.is_exact,
+            proposal.is_signal_linear,
+        )
+
+    def _motion(self, measured: bool) -> Motion:
+        compiled, at = self.compiled, self.compiled.evaluator()
+        integrals = self.integrals if measured else []
+        stepped = self.stepper.step(at, compiled.sensor.integrands if measured else no_integrands)
+        jumps = self._jumps(at.t, at.h, [])
+        trial = None if stepped.is_exact and jumps is None else self._trial(measured)
+        changes = [] if trial is None else self.stepper.drift_change(at)
+        checks = at.graph.leaves("check", len(changes))
+        outputs = [
+            *stepped.end,
+            *(a + b for a, b in zip(integrals, stepped.integrals, strict=True)),
+            *(total + change * change for total, change in zip(checks, changes, strict=True)),
+        ]
+        step = self.listing(at, outputs, [*at.x, *integrals, *checks])
+        return Motion(step, jumps, trial, False, len(checks))
+
+    def _own_motion(self) -> Motion:
+        at, times = self.compiled.evaluator(), self._own_time_rows
+        elapsed, length = times[OwnTimeRow.ELAPSED], times[OwnTimeRow.STEP_LENGTH]
+        end = self.stepper.own_step(at, at.t + elapsed, length)
+        after = {OwnTimeRow.ELAPSED: elapsed + length, OwnTimeRow.STEP_LENGTH: length}
+        step = self.listing(at, [*end, *(after[row] for row in OwnTimeRow)], [*at.x, *times])
+        return Motion(step, self._jumps(at.t + elapsed, length, times), self._trial(True), True, 0)
+
+    def _trial(self, measured: bool) -> TrialTapes | None:
+        at, sensor = self.compiled.evaluator(), self.compiled.sensor if measured else None
+        trial = self.stepper.trial(at, sensor) if self.is_step_automatic else None
+        if trial is None:
+            return None
+        step = self.listing(at, trial.outputs, trial.rows)
+        return TrialTapes(step, trial.n_watched, self._jumps(at.t, at.h, []), self.scan(measured))
+
+    def _jumps(self, t: Expression, h: Expression, times: list[Node]) -> JumpTapes | None:
+        jumps, at = self.compiled.transition.jumps, self.compiled.evaluator()
+        if jumps is None:
+            return None
+        rows = [*at.x, *times]
+        rate = self.listing(at, [jumps.checked_rate(at, at.x, t, h)], rows)
+        at = self.compiled.evaluator()
+        return JumpTapes(rate, self.listing(at, jumps.landing(at, at.x, t), rows))

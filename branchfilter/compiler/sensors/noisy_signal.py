@@ -1,0 +1,152 @@
+"""A signal plus noise: what sampled and continuous sensors share."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._checks import Array
+from ...model.sensors import ContinuousSensor, SampledSensor
+from ...tape.graph import Expression, LaneFunction, apply, dot, total
+from ...tape.matrices import Matrix, Vector, cholesky, lower_gram
+from ...tape.ufuncs import NUMERIC, where
+from ..binding.coefficient import Coefficient, FailedCall, Scope
+from ..binding.evaluator import Evaluator
+from .base import CompiledSensor, Reading, SimulatedPath
+
+#: A wild measurement is cut back to this, so that its square cannot overflow.
+_WILDEST = 1e100
+
+
+class NoisySignal(CompiledSensor):
+    """A signal plus normal or Student-t noise."""
+
+    has_pit = True
+
+    def __init__(self, sensor: ContinuousSensor | SampledSensor, scope: Scope) -> None:
+        signal = Coefficient("signal", sensor.signal, scope)
+        if len(signal.shape) > 1 or not signal.expressions:
+            raise signal.wrong_shape(
+                "a number or (m,) was expected. For a matrix H, write lambda x: H @ x"
+            )
+        super().__init__(sensor, scope, len(signal.expressions))
+        noise = Coefficient("noise", sensor.noise, scope)
+        self.coefficients = [signal, noise]
+        self.signal = signal.expressions
+        factor = noise.as_factor(self.size, f"since signal has shape {signal.shape}")
+        #: The lower triangle of noise @ noise.T
+        self.covariance = lower_gram(factor)
+        self.df: float | None = None
+        self.angles: list[int] = []
+        pivots = [row[-1] for row in cholesky(self.covariance)]
+        if len(factor[0]) < self.size or any(p != p for p in pivots):
+            raise ValueError(
+                f"noise is singular: noise @ noise.T must be invertible, and noise has shape "
+                f"{noise.shape}"
+                + (f" and the values {noise.expressions}" if not noise.asks else "")
+                + ". Give every component of the measurement some noise of its own."
+            )
+
+    def by_component(self) -> list[list[Expression]]:
+        """Return each component's signal and noise variance."""
+        return [[signal, row[-1]] for signal, row in zip(self.signal, self.covariance, strict=True)]
+
+    @abstractmethod
+    def moments(self, at: Evaluator, reading: Reading) -> tuple[Vector, Matrix]:
+        """Return the mean of z, and the lower triangle of its covariance or scale matrix."""
+
+    def log_likelihood(self, at: Evaluator, reading: Reading) -> Expression:
+        """Return the log-density of the components of z that were measured."""
+        return self.log_density(*self.moments(at, reading))
+
+    def residuals(self, mean: Vector) -> list[Expression]:
+        """Return z less a mean, with angles wrapped and zero in the holes."""
+        found = []
+        for i, (z, centre, hole) in enumerate(zip(self.z, mean, self.missing, strict=True)):
+            residual = apply("maximum", apply("minimum", z, _WILDEST), -_WILDEST) - centre
+            found.append(where(hole, 0.0, wrapped(residual) if i in self.angles else residual))
+        return found
+
+    def without_holes(self, covariance: Matrix) -> list[list[Expression]]:
+        """Return a lower triangle in which each hole is an independent unit normal."""
+        return [
+            [where(self.missing[i] + self.missing[j], float(i == j), e) for j, e in enumerate(row)]
+            for i, row in enumerate(covariance)
+        ]
+
+    def probability_below(self, at: Evaluator, reading: Reading) -> list[Expression]:
+        """Return the marginal distribution function of each component, at z."""
+        mean, covariance = self.moments(at, reading)
+        residuals = [z - centre for z, centre in zip(self.z, mean, strict=True)]
+        scores = [
+            (wrapped(residual) if i in self.angles else residual) * (1.0 / apply("sqrt", row[-1]))
+            for i, (residual, row) in enumerate(zip(residuals, covariance, strict=True))
+        ]
+        if self.df is None:
+            return [NUMERIC["ndtr"](score) for score in scores]
+        return [*self.scope.graph.call(_StudentDistribution(self.df, self.size), scores)]
+
+    def log_density(self, mean: Vector, covariance: Matrix) -> Expression:
+        """Return the log-density of z about a mean."""
+        factor = cholesky(self.without_holes(covariance))
+        weights = [1.0 / (row[-1] * row[-1]) for row in factor]
+        # What is new in each component, given those before it.
+        surprises: list[Expression] = []
+        for residual, row in zip(self.residuals(mean), factor, strict=True):
+            slopes = [entry / above[-1] for entry, above in zip(row[:-1], factor, strict=False)]
+            surprises.append(residual - dot(slopes, surprises))
+        squares = [surprise * surprise for surprise in surprises]
+        log_scale = total(apply("log", row[-1]) for row in factor)
+        count = float(self.size) - total(self.missing)
+        if self.df is None:
+            peak = -(log_scale + 0.5 * math.log(2 * math.pi) * count)
+            return dot([1.0, *(-0.5 * weight for weight in weights)], [peak, *squares])
+        distance = dot(weights, squares)
+        power = 0.5 * (self.df + count)
+        constant = apply("gammaln", power) - math.lgamma(self.df / 2)
+        constant = constant - 0.5 * math.log(self.df * math.pi) * count
+        return (constant - log_scale) - power * apply("log1p", distance * (1 / self.df))
+
+    def fault(self, call: FailedCall) -> str | None:
+        """Return the message for noise that is singular."""
+        if call.coefficient is not self.coefficients[1] or not np.isfinite(call.result).all():
+            return None
+        if np.isfinite(call.evaluate([row[-1] for row in cholesky(self.covariance)])).all():
+            return None
+        return (
+            f"noise is singular {call.place}, where it is {call.result.tolist()}. Give every "
+            "component of the measurement some noise of its own."
+        )
+
+    def simulate(self, path: SimulatedPath) -> Array:
+        """Return the signal plus noise, (K, m)."""
+        mean, covariance = self.moments(path.at, path.reading)
+        square = [
+            e for row in cholesky(covariance) for e in [*row, *[0.0] * (self.size - len(row))]
+        ]
+        z = path.evaluate(mean).T
+        factors = path.evaluate(square).T.reshape(-1, self.size, self.size)
+        noise = np.einsum("kij,kj->ki", factors, path.rng.standard_normal(z.shape))
+        if self.df is not None:
+            noise /= np.sqrt(path.rng.chisquare(self.df, (len(z), 1)) / self.df)
+        z = z + noise
+        z[:, self.angles] = (z[:, self.angles] + np.pi) % (2 * np.pi) - np.pi
+        return z
+
+
+class _StudentDistribution(NamedTuple):
+    df: float
+    n_results: int
+
+    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
+        return partial(special.stdtr, self.df)
+
+
+def wrapped(angle: Expression) -> Expression:
+    """Return the angle brought within ±π."""
+    return angle - 2 * math.pi * apply("rint", angle * (0.5 / math.pi))

@@ -1,0 +1,54 @@
+"""`SampledSensor`, compiled."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..._checks import positive_number
+from ...model.sensors import SampledSensor
+from ...tape.graph import Expression
+from ...tape.matrices import Matrix, Vector
+from ..binding.coefficient import Scope
+from ..binding.evaluator import Evaluator
+from .base import Reading, compile_sensor
+from .noisy_signal import NoisySignal
+
+
+class SampledSignal(NoisySignal):
+    """The signal at one instant, plus noise."""
+
+    def __init__(self, sensor: SampledSensor, scope: Scope) -> None:
+        super().__init__(sensor, scope)
+        self.df = None if sensor.df is None else positive_number(sensor.df, "df")
+        self.angles = [self._component(angle) for angle in np.array(sensor.angles, object).flat]
+        self.can_guide = self.df is None
+
+    def moments(self, at: Evaluator, reading: Reading) -> tuple[Vector, Matrix]:
+        """Return the signal and the noise covariance at the reading's state."""
+        x, t = reading.x, reading.t
+        return at.vector("signal", self.signal, x, t), at.matrix("noise", self.covariance, x, t)
+
+    def sampled_states(self) -> dict[int, int]:
+        """Return, for each component of z that is a state component plus noise, which one."""
+        places: dict[Expression, int] = {x: i for i, x in enumerate(self.scope.symbols.x)}
+        return {j: places[signal] for j, signal in enumerate(self.signal) if signal in places}
+
+    def _component(self, angle: Any) -> int:
+        if self.names is not None and angle in self.names:
+            return self.names.index(angle)
+        if (
+            isinstance(angle, Integral)
+            and not isinstance(angle, bool)
+            and (-self.size <= int(angle) < self.size)
+        ):
+            return int(angle) % self.size
+        raise ValueError(
+            f"angles lists {angle!r}, which is no component of the measurement. Use positions "
+            f"from 0 to {self.size - 1}, or the sensor's names."
+        )
+
+
+compile_sensor.register(SampledSensor, SampledSignal)

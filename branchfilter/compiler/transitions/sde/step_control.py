@@ -1,0 +1,135 @@
+"""The tape by which the step controller judges a step length.
+
+Each step is taken whole, and in two parts along the same Brownian path. The path's midpoint is
+tried on both sides of its mean. What the two sides agree on is the whole step's error; what they
+disagree on is noise that the whole step leaves out.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+
+from ...._engine.layout import ComponentRow, IntegralRow
+from ....tape.graph import (
+    Expression,
+    apply,
+    dot,
+)
+from ....tape.matrices import Vector
+from ....tape.ufuncs import where
+from ...binding.evaluator import Evaluator
+from ...sensors.base import CompiledSensor
+from ..base import (
+    TrialStep,
+)
+from ..jumps import MAX_JUMPS, CompiledJumps
+from .schemes import SCHEMES, Equation, Step, drift_change, integrate
+
+#: An irrational split, so that periodic forcing cannot hide between the sampled times.
+_SPLIT = (3 - math.sqrt(5)) / 2
+_ROUNDING = 16 * sys.float_info.epsilon
+
+
+def trial_step(
+    sde: Equation, jumps: CompiledJumps | None, scheme: str, sensor: CompiledSensor | None
+) -> TrialStep:
+    """Return a trial step, in an interval that ends with a measurement if there is a `sensor`."""
+    at = sde.at
+    x, t, h = at.x, at.t, at.h
+
+    def jump_rate(state: Vector, time: Expression) -> list[Expression]:
+        # With a margin, for trajectories that jump more often than those on trial.
+        return [jumps.checked_rate(at, state, time, h, MAX_JUMPS / 100)] if jumps else []
+
+    def integrands(at: Evaluator, state: Vector, time: Expression) -> list[Expression]:
+        sensed = sensor.integrands(at, state, time) if sensor else []
+        return [*jump_rate(state, time), *sensed]
+
+    # How fast noise blurs the first integrals anyway. The rest are judged by their own size.
+    variance_rates = jump_rate(x, t)
+    variance_rates += sensor.tolerated_variances(at, x, t) if sensor else []
+    s = len(sde.diffusion_terms[0])
+    areas = [0.0] * (s * (s - 1) // 2)
+    # Draws of ±1 square to one exactly, which cancels differences that have mean zero.
+    path, bridge = (
+        [apply("copysign", 1.0, u - 0.5) for u in at.graph.leaves(name, s, "uniform")]
+        for name in ("path", "bridge")
+    )
+
+    def take(start: Vector, time: Expression, length: Expression, normals: Vector) -> Vector:
+        step = Step(start, time, length, normals, areas)
+        end = SCHEMES[scheme](sde, step)
+        return [*end, *integrate(at, scheme, integrands, step, end)]
+
+    def in_two_parts(side: float) -> Vector:
+        short, long = math.sqrt(_SPLIT), math.sqrt(1 - _SPLIT)
+        pairs = list(zip(path, bridge, strict=True))
+        first = take(x, t, _SPLIT * h, [short * a + side * long * b for a, b in pairs])
+        normals = [long * a - side * short * b for a, b in pairs]
+        second = take(first[: len(x)], t + _SPLIT * h, (1 - _SPLIT) * h, normals)
+        return [
+            *second[: len(x)],
+            *(a + b for a, b in zip(first[len(x) :], second[len(x) :], strict=True)),
+        ]
+
+    whole, plus, minus = take(x, t, h, path), in_two_parts(1.0), in_two_parts(-1.0)
+    errors = [
+        _beyond_rounding(0.5 * (p + m) - w, w) for w, p, m in zip(whole, plus, minus, strict=True)
+    ]
+    omitted = [
+        _square(_beyond_rounding(0.5 * (p - m), p)) for p, m in zip(plus, minus, strict=True)
+    ]
+    added = [dot(row, row) * h for row in sde.diffusion(x, t)]
+    n, n_watched = len(x), len(whole) - len(x)
+    if jumps:
+        # Jumps are put at the ends of steps, which adds a sixth of the squared difference
+        # between the two ends to the variance. When a rare one comes, its timing matters too.
+        landed, expected = jumps.landing(at, x, t), jump_rate(x, t)[0] * h
+        early, late = take(landed, t, h, path), [*jumps.landing(at, whole[:n], t + h), *whole[n:]]
+        weight = apply("maximum", expected, 0.05) * (1 / 6)
+        omitted = [
+            value + where(expected, weight * _square(_beyond_rounding(a - b, a)), 0.0)
+            for value, a, b in zip(omitted, early, late, strict=True)
+        ]
+        added = [
+            value + where(expected, expected * _square(a - b), 0.0)
+            for value, a, b in zip(added, landed, x, strict=True)
+        ]
+
+    outputs, rows = list(plus[:n]), list(x)
+    for j in range(n_watched):
+        rows += (before := at.graph.leaves(f"watched {j}", len(IntegralRow)))
+        integral = before[IntegralRow.VALUE] + plus[n + j]
+        floor = integral * integral
+        if j < len(variance_rates):
+            floor = before[IntegralRow.FLOOR] + variance_rates[j] * h
+        after = {
+            IntegralRow.VALUE: integral,
+            IntegralRow.ERROR: before[IntegralRow.ERROR] + errors[n + j],
+            IntegralRow.OMITTED: before[IntegralRow.OMITTED] + omitted[n + j],
+            IntegralRow.FLOOR: floor,
+        }
+        outputs += [after[row] for row in IntegralRow]
+    changes = drift_change(sde, Step(x, t, h, path, areas))
+    for i in range(n):
+        report = {
+            ComponentRow.ROOT_ERROR: apply("sqrt", apply("absolute", errors[i])),
+            ComponentRow.SQUARED_ERROR: _square(errors[i]),
+            ComponentRow.OMITTED_VARIANCE: omitted[i],
+            ComponentRow.ADDED_VARIANCE: added[i],
+            ComponentRow.DRIFT_CHANGE: _square(changes[i]),
+        }
+        outputs += [report[row] for row in ComponentRow]
+    return TrialStep(outputs, rows, n_watched)
+
+
+def _square(value: Expression) -> Expression:
+    return value * value
+
+
+def _beyond_rounding(difference: Expression, value: Expression) -> Expression:
+    is_rounding = apply(
+        "less_equal", apply("absolute", difference), _ROUNDING * apply("absolute", value)
+    )
+    return where(is_rounding, 0.0, difference)

@@ -1,0 +1,187 @@
+"""A stochastic differential equation, as each kind of estimator steps it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...._checks import Array, one_of
+from ....model.model import Model
+from ....tape.graph import (
+    Expression,
+    apply,
+)
+from ....tape.matrices import Matrix, Vector, gram
+from ...binding.coefficient import Coefficient, Scope
+from ...binding.evaluator import Evaluator, Integrands
+from ...sensors.base import CompiledSensor
+from ..base import (
+    MomentEquations,
+    MomentRates,
+    MomentStep,
+    NormalStepper,
+    Stepped,
+    Stepper,
+    Transition,
+    TrialStep,
+    compile_transition,
+    drawn_normal,
+    no_density,
+)
+from ..jumps import CompiledJumps
+from .jump_moments import with_jump_moments
+from .linear import exact_transition, has_exact_step, linear_parts
+from .schemes import SCHEMES, Equation, drift_change, integrate
+from .step_control import trial_step
+
+
+class JumpDiffusion(Transition):
+    """A `Model`'s drift, diffusion and jumps."""
+
+    def __init__(self, model: Model, scope: Scope) -> None:
+        self.symbols, n = scope.symbols, len(scope.symbols.x)
+        why = f"since `initial` gives the state {n} component{'s' * (n > 1)}"
+        drift = Coefficient("drift", model.drift, scope)
+        self.drift = drift.as_vector(n, why)
+        diffusion = Coefficient("diffusion", model.diffusion, scope)
+        self.diffusion = diffusion.as_factor(n, why)
+        self.coefficients = [drift, diffusion]
+        if model.jumps is not None:
+            self.jumps = CompiledJumps(model.jumps, scope, n, why)
+            self.coefficients += self.jumps.coefficients
+
+    def equation(self, at: Evaluator) -> Equation:
+        """Return the drift and the diffusion, for the tape that `at` is building."""
+        return Equation(at, self.drift, self.diffusion)
+
+    def stepper(self, scheme: Any) -> Stepper:
+        """Return steps by the Euler, weak2 or exact scheme."""
+        return _SchemeStepper(self, scheme)
+
+    def normal_stepper(self, scheme: Any) -> NormalStepper:
+        """Return the scheme's steps, made normal."""
+        if self.jumps is not None:
+            raise no_density("a step with jumps has none")
+        if not self.equation(Evaluator(self.symbols)).has_additive_noise():
+            if scheme == "weak2":
+                raise no_density('with this diffusion scheme="weak2" has none, unlike "auto"')
+            scheme = "euler" if scheme == "auto" else scheme
+        return _NormalSchemeStepper(self, scheme)
+
+    def moment_equations(self, scheme: Any) -> MomentEquations:
+        """Return the rates of the mean and the covariance, or their exact step."""
+        return _Moments(self, scheme)
+
+
+def _chosen_scheme(scheme: Any, is_linear: bool) -> str:
+    if one_of(scheme, "scheme", ("auto", *SCHEMES, "exact")) == "exact" and not is_linear:
+        raise ValueError(
+            'scheme="exact" needs a traced drift that is linear in x, a diffusion free of x, '
+            'and neither depending on t. Use scheme="auto".'
+        )
+    return str(scheme) if scheme != "auto" else "exact" if is_linear else "weak2"
+
+
+class _SchemeStepper(Stepper):
+    def __init__(self, transition: JumpDiffusion, scheme: Any) -> None:
+        self.transition, self.must_be_exact = transition, scheme == "exact"
+        at = Evaluator(transition.symbols)
+        self.scheme = _chosen_scheme(
+            scheme, has_exact_step(at, transition.drift, transition.diffusion)
+        )
+        #: For steps that must be driven by Brownian increments, unlike exact ones.
+        self.stepwise_scheme = "euler" if self.scheme == "euler" else "weak2"
+
+    def step(self, at: Evaluator, integrands: Integrands) -> Stepped:
+        sde, n = self.transition.equation(at), len(at.x)
+        step = sde.drawn_step(at.t, at.h)
+        if self.scheme != "exact":
+            end = SCHEMES[self.scheme](sde, step)
+            return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
+        # Not used, but an input may make them NaN, and the message should say which.
+        sde.drift(at.x, at.t), sde.diffusion(at.x, at.t)
+        integrated = integrands(at, at.x, at.t)
+        is_joint = linear_parts(at, integrated) is not None
+        rates = [*sde.drift_terms, *(integrated if is_joint else [])]
+        mean, _, factor = exact_transition(at, rates, gram(sde.diffusion_terms))
+        end = drawn_normal(at, mean, factor)
+        if is_joint:
+            return Stepped(end[:n], end[n:], True)
+        return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
+
+    def trial(self, at: Evaluator, sensor: CompiledSensor | None) -> TrialStep:
+        sde = self.transition.equation(at)
+        return trial_step(sde, self.transition.jumps, self.stepwise_scheme, sensor)
+
+    def drift_change(self, at: Evaluator) -> Vector:
+        sde = self.transition.equation(at)
+        return [] if self.scheme == "exact" else drift_change(sde, sde.drawn_step(at.t, at.h))
+
+    def own_step(self, at: Evaluator, t: Expression, h: Expression) -> Vector:
+        if self.must_be_exact:
+            raise ValueError(
+                'Thinning gives each trajectory steps of its own, which scheme="exact" cannot '
+                'take. Use scheme="auto".'
+            )
+        sde = self.transition.equation(at)
+        return SCHEMES[self.stepwise_scheme](sde, sde.drawn_step(t, h))
+
+
+class _NormalSchemeStepper(NormalStepper, _SchemeStepper):
+    def __init__(self, transition: JumpDiffusion, scheme: Any) -> None:
+        super().__init__(transition, scheme)
+        self.is_exact = self.scheme == "exact"
+
+    def integrals(self, at: Evaluator, integrands: Integrands, end: Vector) -> Vector:
+        step = self.transition.equation(at).drawn_step(at.t, at.h)
+        return integrate(at, self.scheme, integrands, step, end)
+
+    def normal_step(self, at: Evaluator) -> tuple[Vector, Matrix]:
+        sde = self.transition.equation(at)
+        if self.scheme == "exact":
+            mean, _, factor = exact_transition(at, sde.drift_terms, gram(sde.diffusion_terms))
+            return mean, factor
+        step = sde.drawn_step(at.t, at.h)
+        s = len(step.normals)
+
+        def end_for(normals: Array) -> NDArray[np.object_]:
+            end = SCHEMES[self.scheme](sde, step._replace(normals=normals.tolist()))
+            return np.array(end, dtype=object)
+
+        if self.scheme == "euler":
+            root = apply("sqrt", at.h)
+            factor = [[entry * root for entry in row] for row in sde.diffusion(at.x, at.t)]
+            return end_for(np.zeros(s)).tolist(), factor
+        # The weak2 step's mean and slopes over its noise, by cubature: still of order 2.
+        plus, minus = (
+            np.array([end_for(row) for row in side * s**0.5 * np.eye(s)]) for side in (1, -1)
+        )
+        centre, slopes = (plus + minus).sum(axis=0) * (0.5 / s), (plus - minus).T * (0.5 / s**0.5)
+        return centre.tolist(), slopes.tolist()
+
+
+class _Moments(MomentEquations):
+    def __init__(self, transition: JumpDiffusion, scheme: Any) -> None:
+        self._at = at = Evaluator(transition.symbols)
+        sde = transition.equation(at)
+        self._rates = MomentRates(sde.drift(at.x, at.t), gram(sde.diffusion(at.x, at.t)))
+        if transition.jumps is not None:
+            self._rates = with_jump_moments(at, self._rates, transition.jumps)
+        self._scheme = _chosen_scheme(scheme, has_exact_step(at, *self._rates))
+        self.is_euler = self._scheme == "euler"
+
+    def over_interval(
+        self, at: Evaluator, signal: Vector, noise: Vector
+    ) -> MomentStep | MomentRates:
+        at.visits[:0] = self._at.visits
+        drift = [*self._rates.drift, *signal]
+        if self._scheme == "exact" and has_exact_step(at, drift, [noise]):
+            return exact_transition(at, drift, self._rates.covariance)
+        padded = np.zeros((len(drift), len(drift)), dtype=object)
+        padded[: len(at.x), : len(at.x)] = self._rates.covariance
+        return MomentRates(drift, padded.tolist())
+
+
+compile_transition.register(Model, JumpDiffusion)

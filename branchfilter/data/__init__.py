@@ -1,0 +1,1 @@
+"""Tables, times and inputs on their way in."""

@@ -1,0 +1,45 @@
+"""How messages refer to rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from .._checks import (
+    Array,
+)
+from .._engine.layout import Column
+from .calendar import Calendar
+
+#: Takes a row's position among those of one call, and returns text such as "row 3 (t=1.5)".
+RowDescriber: TypeAlias = Callable[[int], str]
+
+
+@dataclass(slots=True)
+class RowDescriptions:
+    """The `RowDescriber` of a call that follows `n_before` earlier rows."""
+
+    rows: Array
+    n_before: int
+    calendar: Calendar | None
+
+    def __call__(self, k: int) -> str:
+        """Return the text for row k."""
+        in_all = f"row {self.n_before + k} since the start, " if self.n_before else ""
+        time = self.rows[k, Column.END]
+        when = f"t={time:.12g}" if self.calendar is None else self.calendar.to_stamps(time)
+        return f"row {k} ({in_all}{when})"
+
+
+def describe_rows(found: Any, describe_row: RowDescriber) -> str:
+    """Return the text for the first of some rows, with how many more there are."""
+    others = len(found) - 1
+    return describe_row(int(found[0])) + (
+        f" and {others} later row{'s' * (others > 1)}" if others else ""
+    )
+
+
+def shifted(describe_row: RowDescriber, first: int) -> RowDescriber:
+    """Return the describer of a part of the rows that starts at `first`."""
+    return lambda k: describe_row(first + k)

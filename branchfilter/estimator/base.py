@@ -1,0 +1,510 @@
+"""The protocol that all estimators share."""
+
+from __future__ import annotations
+
+import copy
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Generic, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.exceptions import NotFittedError
+
+from .._checks import (
+    Array,
+    Key,
+    Length,
+    Seed,
+    draw_key,
+    one_of,
+    positive_number,
+)
+from .._engine.layout import Column
+from ..compiler.compiled_model import CompiledModel
+from ..data.row_descriptions import RowDescriptions, shifted
+from ..data.tables import Batch, Reader, Table, engine_rows, plain_row
+from ..model.model import Model
+from ..results import plots
+from ..results.estimates import Estimates
+from ..results.posterior import Posterior, quantile_levels
+from . import state_file
+from .fit import Fit, Origin
+from .forecasting import forecast, forecast_rows
+from .recording import Recording, split_moments
+from .solver import Solver, State
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
+    """Takes in measurements and estimates a model's hidden state."""
+
+    model: Model | None
+    dt: Length | None
+    time_column: Hashable | None
+    start: str
+    progress: bool
+    _fit: Fit[State]
+
+    def fit(
+        self, X: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
+    ) -> Self:
+        """Start afresh: from a model, or from a table and the constructor's model.
+
+        Parameters
+        ----------
+        X : Model, or array or table of shape (K, m)
+            A model is compiled, and the estimate is its initial distribution.
+        y : None
+            Ignored.
+        t, inputs
+            As for `partial_fit`, if `X` holds measurements.
+
+        Returns
+        -------
+        self
+        """
+        if isinstance(X, Model):
+            if t is not None or inputs is not None:
+                raise ValueError("t and inputs go with measurements. Pass them to partial_fit.")
+            self._restart(self._fresh(X))
+        else:
+            fit = self._fresh()
+            self._restart(self._take_in(fit, self._read(fit, X, "X", t, inputs)))
+        return self
+
+    def partial_fit(
+        self, z: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
+    ) -> Self:
+        """Take in one measurement or a block of rows. If that fails, nothing has changed.
+
+        Parameters
+        ----------
+        z : float, or array or table of shape (m,) or (K, m)
+            NaN marks what was not measured. If m is 1, a 1-D array is a series.
+        y : None
+            Ignored.
+        t : float or array of shape (K,), optional
+            The times. Without them or a table that has them, rows are `dt` apart.
+        inputs : dict, table or array of shape (K, p), optional
+            The model's inputs, unless `z` is a table that has them.
+
+        Returns
+        -------
+        self
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(z, t=t, inputs=inputs)
+        fit, batch = self._fit, None
+        solver = self._solver(fit)
+        if inputs is None and self.time_column is None:
+            batch = plain_row(z, t, solver.compiled, fit.clock, self._spacing(solver.compiled))
+        batch = batch or self._rows(fit, self._read(fit, z, "z", t, inputs))
+        self._fit = fit.take_in(solver, batch, self.progress)
+        return self
+
+    def predict(
+        self,
+        horizon: Any,
+        *,
+        return_std: bool = False,
+        return_cov: bool = False,
+        inputs: Any = None,
+    ) -> Any:
+        """Return the mean of the state at ``time_ + horizon``.
+
+        Parameters
+        ----------
+        horizon : float, Timedelta or array of shape (H,)
+            How far ahead, in any order. A 2-D argument, or a Series with dates, is a table of
+            measurements, as a Pipeline passes, and gives the rows of `transform`.
+        return_std, return_cov : bool
+            Whether to add the standard deviations, or the covariances. Not both.
+        inputs : dict or array of shape (H, p), optional
+            The inputs that move the state: for each, one number, or its value on the way to
+            each horizon.
+
+        Returns
+        -------
+        mean : ndarray of shape (n,) or (H, n)
+        std : ndarray of shape (n,) or (H, n), if `return_std`
+        covariance : ndarray of shape (n, n) or (H, n, n), if `return_cov`
+        """
+        if return_std and return_cov:
+            raise ValueError("Ask for return_std or return_cov, not both.")
+        given = np.asarray(horizon)
+        is_dated = hasattr(getattr(horizon, "index", None), "year") and given.dtype.kind != "m"
+        if given.ndim == 2 or is_dated or sparse.issparse(horizon):
+            estimates = self.estimate(horizon, inputs=inputs)
+            mean, covariance = estimates.mean, estimates.covariance
+        else:
+            fit = self._fitted()
+            solver = self._solver(fit)
+            rows, order, describe_row = forecast_rows(
+                solver.compiled, fit.clock.time, horizon, inputs
+            )
+            statistics = solver.coast(fit.state, rows, describe_row)[1][order]
+            mean, covariance = split_moments(statistics, solver.compiled.n_states)
+        if return_std:
+            return mean, np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+        return (mean, covariance) if return_cov else mean
+
+    def forecast(self, horizon: Any, *, inputs: Any = None) -> Posterior:
+        """Return the whole distribution of the state at ``time_ + horizon``.
+
+        Parameters
+        ----------
+        horizon : float or Timedelta
+        inputs : dict or array of shape (p,), optional
+            The inputs that move the state, held until then.
+
+        Returns
+        -------
+        Posterior
+        """
+        if np.ndim(horizon):
+            raise ValueError("forecast takes one horizon. Call it for each, or use predict.")
+        fit = self._fitted()
+        posterior = forecast(self._solver(fit), fit.state, fit.clock.time, horizon, inputs)
+        posterior.time = fit.clock.stamp(posterior.time)
+        return posterior
+
+    def plot_forecast(
+        self, horizon: Any, component: int | str = 0, *, inputs: Any = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot one component's forecast as a fan, from `time_` up to the horizon.
+
+        Parameters
+        ----------
+        horizon : float or Timedelta
+        component : int or str
+            A position, or one of the model's `state_names`.
+        inputs
+            As for `forecast`.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        fit = self._fitted()
+        solver = self._solver(fit)
+        horizons = solver.compiled.length(horizon) * np.linspace(0, 1, 61)
+        rows, _, describe_row = forecast_rows(solver.compiled, fit.clock.time, horizons, inputs)
+        state, posteriors = fit.state, []
+        for k, time in enumerate(fit.clock.stamp(rows[:, Column.END])):
+            state = solver.coast(state, rows[k : k + 1], shifted(describe_row, k))[0]
+            posteriors.append(solver.posterior(state, time))
+        return plots.fan(posteriors, component, ax)
+
+    def estimate(
+        self,
+        X: Any,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Any = None,
+        quantiles: ArrayLike | None = None,
+    ) -> Estimates:
+        """Return the estimate at each measurement, and leave the estimator as it is.
+
+        It needs a model but no `fit`. The constructor's `start` says where it begins.
+
+        Parameters
+        ----------
+        X : array or table of shape (K, m)
+        t, inputs
+            As for `partial_fit`.
+        quantiles : array of shape (Q,), optional
+            Probabilities at which to keep quantiles too. For an ensemble that takes a sort
+            at each row.
+
+        Returns
+        -------
+        Estimates
+        """
+        levels = None if quantiles is None else quantile_levels(quantiles, "quantiles").reshape(-1)
+        return self._record(*self._starting_point(X, t, inputs), levels)[1]
+
+    def transform(self, X: Any, *, t: ArrayLike | None = None, inputs: Any = None) -> Array:
+        """Return the means of ``estimate(X)``, of shape (K, n)."""
+        return self.estimate(X, t=t, inputs=inputs).mean
+
+    def fit_transform(
+        self, X: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
+    ) -> Array:
+        """Do ``fit(X)`` and return the means along the way, of shape (K, n), in one pass."""
+        fit = self._fresh()
+        fit, estimates = self._record(fit, self._read(fit, X, "X", t, inputs), None)
+        self._restart(fit)
+        return estimates.mean
+
+    def score(
+        self, X: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
+    ) -> float:
+        """Return the log-likelihood of ``estimate(X)``, constants included."""
+        fit, table = self._starting_point(X, t, inputs)
+        return self._take_in(Fit(fit.origin, fit.state, fit.clock), table).log_likelihood
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, and return the estimator.
+
+        A fitted estimator goes on from its present estimate with the new model and settings.
+        What only shapes the start, such as `random_state`, waits for the next `fit`.
+        """
+        if (
+            self.model is None
+            and self.__sklearn_is_fitted__()
+            and any(k.startswith("model__") for k in params)
+        ):
+            params = {"model": self.model_} | params
+        BaseEstimator.set_params(clone(self), **params)  # one bad name must change nothing
+        super().set_params(**params)
+        if params and self.__sklearn_is_fitted__():
+            origin = replace(self._fit.origin, solver=None)
+            if isinstance(self.model, Model) and any(
+                k.partition("__")[0] == "model" for k in params
+            ):
+                origin.model, origin.is_constructors_model = copy.copy(self.model), True
+            self._fit = replace(self._fit, origin=origin)
+        return self
+
+    def save_state(self, path: str | os.PathLike[str]) -> None:
+        """Save all that is needed to go on, bit for bit, given the same model and settings.
+
+        The file is a versioned ``.npz`` with no pickle in it, which later releases will read. It
+        is written atomically: a crash leaves the previous file whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            Used as it is; no ending is added.
+        """
+        fit = self._fitted()
+        state_file.write(path, self._public_name(), fit, self._solver(fit))
+
+    def load_state(self, path: str | os.PathLike[str]) -> Self:
+        """Go on from a state that `save_state` wrote. If that fails, nothing has changed.
+
+        The estimator needs the model and the settings that saved it. The model comes from the
+        constructor, or from an earlier ``fit(model)``.
+
+        Parameters
+        ----------
+        path : str or Path
+
+        Returns
+        -------
+        self
+        """
+        origin: Origin[State] = self._origin_for_a_rerun()
+        self._fit = state_file.read(path, self._public_name(), origin, self._state_from_arrays)
+        return self
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Return the names of `transform`'s columns, of shape (n,): the model's `state_names`."""
+        needs_fit = self.__sklearn_is_fitted__() or self.model is None
+        solver = self._solver(self._fitted()) if needs_fit else self._bind(self.model)
+        return np.array([str(name) for name in solver.compiled.state_names], dtype=object)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_fit" in state:
+            state["_fit"] = state_file.packed(state["_fit"])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_fit" in state:
+            state = state | {"_fit": state_file.unpacked(state["_fit"], self._state_from_arrays)}
+        super().__setstate__(state)
+
+    def __copy__(self) -> Self:
+        # Not through `__getstate__`: a fit is never changed, so the copy can share its solver.
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fit" in self.__dict__
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.requires_fit = self.model is None
+        return tags
+
+    @property
+    def model_(self) -> Model:
+        """A copy of the model that the estimate follows."""
+        return copy.copy(self._fitted().origin.model)
+
+    @property
+    def time_(self) -> Any:
+        """The time of the last measurement: a float, or a date if the times were dates."""
+        clock = self._fitted().clock
+        return clock.stamp(clock.time)
+
+    @property
+    def posterior_(self) -> Posterior:
+        """The distribution of the state at `time_`, given all measurements so far."""
+        fit = self._fitted()
+        return self._solver(fit).posterior(fit.state, self.time_)
+
+    @property
+    def mean_(self) -> Array:
+        """The mean of `posterior_`, of shape (n,)."""
+        fit = self._fitted()
+        return self._solver(fit).mean(fit.state)
+
+    @property
+    def covariance_(self) -> Array:
+        """The covariance of `posterior_`, of shape (n, n)."""
+        return self.posterior_.covariance
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The log-likelihood of all measurements so far, constants included."""
+        return self._fitted().log_likelihood
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of components of a measurement, m."""
+        return self._solver(self._fitted()).compiled.sensor.size
+
+    @property
+    def feature_names_in_(self) -> NDArray[np.object_]:
+        """The columns that measurements are read from, of shape (m,), once a table has had any."""
+        if (columns := self._fitted().columns) is None:
+            raise AttributeError("No table with named columns has been taken in.")
+        return np.array(columns, dtype=object)
+
+    @abstractmethod
+    def _make_solver(self, compiled: CompiledModel) -> Solver[State]:
+        """Check the method's own settings, and set it up for a model."""
+
+    @abstractmethod
+    def _state_from_arrays(
+        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
+    ) -> State:
+        """Return the state whose `to_arrays` and `shape` these are."""
+
+    def _public_name(self) -> str:
+        """Return the name of the nearest class that is branchfilter's own."""
+        return next(
+            c.__name__ for c in type(self).__mro__ if c.__module__.startswith("branchfilter.")
+        )
+
+    def _fitted(self) -> Fit[State]:
+        if "_fit" not in self.__dict__:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted. Call fit(model) first."
+            )
+        return self._fit
+
+    def _seed(self) -> Seed:
+        return getattr(self, "random_state", 0)
+
+    def _bind(self, model: Any) -> Solver[State]:
+        if not isinstance(model, Model):
+            raise (NotFittedError if model is None else ValueError)(
+                f"{type(self).__name__} needs a Model, and has {model!r:.60}. Give it one in the "
+                "constructor, or call fit(model) first."
+            )
+        one_of(self.start, "start", ("auto", "initial", "fitted"))
+        compiled = CompiledModel(model)
+        self._spacing(compiled)
+        return self._make_solver(compiled)
+
+    def _spacing(self, compiled: CompiledModel) -> float | None:
+        if self.dt is None or (type(self.dt) is float and 0 < self.dt < 1e300):
+            return self.dt
+        return positive_number(compiled.length(self.dt), "dt")
+
+    def _solver(self, fit: Fit[State]) -> Solver[State]:
+        origin = fit.origin
+        if origin.solver is None:
+            solver = self._bind(origin.model)
+            if solver.compiled.n_states != origin.n_states:
+                raise ValueError(
+                    f"The new model has {solver.compiled.n_states} state components, and the "
+                    f"estimate has {origin.n_states}. Call fit to start afresh."
+                )
+            origin.solver = solver
+        return origin.solver
+
+    def _origin(self, model: Any, is_constructors_model: bool) -> Origin[State]:
+        solver, seed = self._bind(model), self._seed()
+        key, compiled = draw_key(seed, advance=False), solver.compiled
+        return Origin(compiled.model, is_constructors_model, seed, key, compiled.n_states, solver)
+
+    def _origin_for_a_rerun(self) -> Origin[State]:
+        """Bind the model that was last fitted, or else the constructor's."""
+        last = self._fit.origin if "_fit" in self.__dict__ else None
+        if last is None or last.is_constructors_model:
+            origin = self._origin(self.model, True)
+        else:
+            origin = self._origin(last.model, False)
+        if last is not None and last.seed is origin.seed:
+            origin.key = last.key  # so that a fitted estimator repeats itself even with no seed
+        return origin
+
+    def _fresh(self, model: Model | None = None) -> Fit[State]:
+        """Return a new start, with the given model, else the constructor's, else the last."""
+        if model is None and self.model is None and "_fit" in self.__dict__:
+            model = self._fit.origin.model
+        return self._origin(self.model if model is None else model, model is None).started()
+
+    def _restart(self, fit: Fit[State]) -> None:
+        draw_key(self._seed())  # only a fit that succeeded uses up a generator's numbers
+        self._fit = fit
+
+    def _starting_point(self, X: Any, t: Any, inputs: Any) -> tuple[Fit[State], Table]:
+        """Return where `estimate` begins, as `start` says, and the table it was given."""
+        last = self._fitted() if self.start == "fitted" else self.__dict__.get("_fit")
+        if last is not None and self.start == "fitted":
+            return last, self._read(last, X, "X", t, inputs)
+        origin = self._origin_for_a_rerun()
+        assert origin.solver is not None
+        table = self._reader(origin.solver.compiled, "X", last).read(X, t, inputs)
+        if self.start == "auto" and last is not None and last.clock.is_before(table.stamps):
+            return last, table
+        return origin.started(), table
+
+    def _reader(self, compiled: CompiledModel, name: str, fit: Fit[State] | None) -> Reader:
+        return Reader(
+            compiled, name, self.time_column, fit.columns if fit else None, type(self).__name__
+        )
+
+    def _read(self, fit: Fit[State], data: Any, name: str, t: Any, inputs: Any) -> Table:
+        return self._reader(self._solver(fit).compiled, name, fit).read(data, t, inputs)
+
+    def _rows(self, fit: Fit[State], table: Table) -> Batch:
+        compiled = self._solver(fit).compiled
+        return engine_rows(table, compiled, fit.clock, self._spacing(compiled))
+
+    def _take_in(self, fit: Fit[State], table: Table) -> Fit[State]:
+        return fit.take_in(self._solver(fit), self._rows(fit, table), self.progress)
+
+    def _record(
+        self, fit: Fit[State], table: Table, levels: Array | None
+    ) -> tuple[Fit[State], Estimates]:
+        solver = self._solver(fit)
+        recording = Recording(solver.compiled, len(table.z), levels, self.progress)
+        return fit.record(solver, self._rows(fit, table), recording, self._fill)
+
+    def _fill(
+        self,
+        solver: Solver[State],
+        state: State,
+        rows: Array,
+        describe_row: RowDescriptions,
+        recording: Recording,
+    ) -> tuple[State, Array]:
+        """Take in the rows and fill in the recording; a predictor has other rows to keep."""
+        return solver.record(state, rows, describe_row, recording)

@@ -1,0 +1,97 @@
+"""Keep an estimate for each row of a run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import (
+    Array,
+    require_memory,
+)
+from .._engine.layout import Column, MomentColumns, Statistic
+from ..compiler.compiled_model import CompiledModel
+from ..data.timeline import (
+    Clock,
+)
+from ..results.estimates import Estimates
+from ..results.posterior import Posterior
+
+_COUNTS = {
+    "n_alive": Statistic.N_ALIVE,
+    "births": Statistic.BIRTHS,
+    "deaths": Statistic.DEATHS,
+    "n_exceeded": Statistic.EXCEEDED,
+}
+
+
+def split_moments(statistics: Array, n: int) -> tuple[Array, Array]:
+    """Return the means, (..., n), and the covariances, (..., n, n), in a solver's statistics."""
+    columns = MomentColumns.of(n, 0)
+    mean, covariance = statistics[..., columns.mean], statistics[..., columns.covariance]
+    return mean.copy(), covariance.reshape(*mean.shape, n).copy()
+
+
+def blank_statistics(compiled: CompiledModel, n_rows: int, moments: bool = True) -> Array:
+    """Return room for a solver's row statistics."""
+    columns = MomentColumns.of(compiled.n_states, compiled.sensor.size)
+    return np.empty((n_rows, columns.pit.stop if moments else len(Statistic)))
+
+
+class Recording:
+    """The rows of an `Estimates`, as they are filled in."""
+
+    def __init__(
+        self, compiled: CompiledModel, n_rows: int, levels: Array | None, progress: bool
+    ) -> None:
+        n = compiled.n_states
+        require_memory(
+            n_rows * (24 + 2 * n * (n + 1 + (0 if levels is None else len(levels)))),
+            f"Keeping {n_rows:,} rows of estimates",
+            "Use partial_fit, which keeps none, or estimate a part at a time.",
+        )
+        self.compiled, self.levels, self.progress = compiled, levels, progress
+        #: The fewest effective trajectories behind any row, and its time.
+        self.thinnest = (np.inf, 0.0)
+        self.time = np.empty(n_rows)
+        self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, n))
+        self.quantiles = None if levels is None else np.empty((n_rows, len(levels), n))
+
+    def keep(self, k: int, posterior: Posterior) -> None:
+        """Fill in row k."""
+        self.time[k], self.mean[k] = posterior.time, posterior.mean
+        self.covariance[k] = posterior.covariance
+        if self.quantiles is not None and self.levels is not None:
+            self.quantiles[k] = posterior.quantile(self.levels)
+        self.thinnest = min(self.thinnest, (posterior._n_ancestors, posterior.time))
+
+    def keep_filtered(self, rows: Array, statistics: Array) -> None:
+        """Fill in all rows, from statistics that hold the moments."""
+        self.time[:] = rows[:, Column.END]
+        self.mean, self.covariance = split_moments(statistics, self.compiled.n_states)
+
+    def estimates(self, rows: Array, statistics: Array, clock: Clock) -> Estimates:
+        """Return the result."""
+        columns = MomentColumns.of(self.compiled.n_states, self.compiled.sensor.size)
+        of_ensemble: dict[str, Any] = {}
+        if statistics[0, Statistic.N_ALIVE]:
+            of_ensemble = {name: statistics[:, k].astype(np.int64) for name, k in _COUNTS.items()}
+            of_ensemble["ess"] = statistics[:, Statistic.ESS].copy()
+        return Estimates(
+            time=clock.stamp(self.time),
+            mean=self.mean,
+            covariance=self.covariance,
+            quantiles=self.quantiles,
+            quantile_levels=self.levels,
+            measurement_time=clock.stamp(rows[:, Column.END].copy()),
+            pit=statistics[:, columns.pit].copy(),
+            measurements=rows[:, -self.compiled.sensor.size :].copy(),
+            log_likelihood_terms=statistics[:, Statistic.LOG_LIKELIHOOD].copy(),
+            step=statistics[:, Statistic.STEP].copy(),
+            state_names=self.compiled.state_names,
+            _sampled_states=self.compiled.sensor.sampled_states(),
+            _fewest_ancestors=self.thinnest[0],
+            _weighed_ess=statistics[:, Statistic.WEIGHED_ESS].copy(),
+            **of_ensemble,
+        )

@@ -1,0 +1,221 @@
+"""What an estimation method provides, so that all estimators can share one protocol."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import numpy as np
+
+from .._checks import (
+    Array,
+    Key,
+    optional_module,
+)
+from .._engine.errors import EngineError
+from .._engine.layout import Column, Statistic
+from ..compiler.compiled_model import CompiledModel
+from ..data.calendar import Calendar
+from ..data.row_descriptions import RowDescriber, describe_rows, shifted
+from ..exceptions import (
+    Notice,
+    OutlierWarning,
+)
+from ..model.time_units import unit_length
+from ..results.posterior import Posterior
+from .recording import Recording, blank_statistics
+
+
+class _Engine(Protocol):
+    row: int
+
+
+class Savable(Protocol):
+    """An estimator's state. It is saved without the model, which may have changed."""
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return it as named arrays. Their names and meanings are a saved format."""
+
+    def shape(self) -> dict[str, Any]:
+        """Return what it adds to the solver's `shape`."""
+
+
+State = TypeVar("State", bound=Savable)
+Engine = TypeVar("Engine", bound=_Engine)
+Result = TypeVar("Result")
+
+#: A log-likelihood below the first is suspect for a value that often stands for "missing", and
+#: below the second, for each component, for any value: that is some twenty standard deviations.
+_UNLIKELY, _IMPOSSIBLE = -10.0, -100.0
+_MISSING_VALUE_CODES = (-99.99, -999, -999.9, -999.99, 9999, -9999, 99999, -99999, -32768)
+
+
+class Solver(ABC, Generic[State]):
+    """A method, set up for one model. Each call takes a state, and returns another."""
+
+    compiled: CompiledModel
+
+    @abstractmethod
+    def start(self, key: Key) -> State:
+        """Return the state at the model's initial distribution."""
+
+    @abstractmethod
+    def advance(
+        self, state: State, rows: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[State, Array]:
+        """Return the state after the rows, and their statistics (see `layout.Statistic`)."""
+
+    @abstractmethod
+    def coast(self, state: State, rows: Array, describe_row: RowDescriber) -> tuple[State, Array]:
+        """Do as `advance` with moments does, for a forecast: rows without measurements."""
+
+    @abstractmethod
+    def posterior(self, state: State, time: Any) -> Posterior:
+        """Return the distribution that a state stands for."""
+
+    def mean(self, state: State) -> Array:
+        """Return the mean alone, which a solver may have a quicker way to."""
+        return self.posterior(state, None).mean
+
+    def shape(self) -> dict[str, Any]:
+        """Return what must be the same for a saved state to suit this solver."""
+        compiled = self.compiled
+        sizes = {"state size": compiled.n_states, "measurement size": compiled.sensor.size}
+        unit = compiled.model.time_unit
+        with contextlib.suppress(ValueError):  # without dates, it may be any label
+            unit = f"{unit_length(unit) / 1e9:.12g} s"
+        return sizes | {"number of inputs": len(compiled.inputs), "time_unit": str(unit)}
+
+    def dated(self, calendar: Calendar | None) -> Self:
+        """Return the solver with any date among its settings turned into a time."""
+        return self
+
+    def review(
+        self, state: State, rows: Array, statistics: Array, describe_row: RowDescriber
+    ) -> list[Notice]:
+        """Return a warning for each kind of trouble in a call that ended in `state`."""
+        terms, size = statistics[:, Statistic.LOG_LIKELIHOOD], self.compiled.sensor.size
+        if (terms[0] if len(terms) == 1 else terms.min()) > _UNLIKELY:
+            return []
+        z = rows[:, -size:]
+        is_code = np.isin(z, _MISSING_VALUE_CODES).any(axis=1) & (terms <= _UNLIKELY)
+        suspects = np.flatnonzero(is_code | (terms < _IMPOSSIBLE * (size + 1)))
+        if len(suspects) == 0:
+            return []
+        message = (
+            f"The measurement {z[suspects[0]].tolist()} at "
+            f"{describe_rows(suspects, describe_row)} is all but impossible under the model. If it "
+            "is a fault or a code for a missing value, "
+            "replace it by NaN; otherwise check the model's noise."
+        )
+        return [(OutlierWarning, message)]
+
+    def review_ancestors(self, count: float, time: float) -> list[Notice]:
+        """Return a warning if a smoothed estimate rests on too few trajectories."""
+        return []
+
+    def in_parts(
+        self,
+        state: State,
+        rows: Array,
+        describe_row: RowDescriber,
+        moments: bool,
+        size: int,
+        bar: bool,
+    ) -> Iterator[tuple[State, Array]]:
+        """Advance `size` rows at a time, under a progress bar if `bar` is set."""
+        for first in counted(range(0, len(rows), size), len(rows), bar):
+            describe_row = shifted(describe_row, first)
+            state, statistics = self.advance(
+                state, rows[first : first + size], describe_row, moments
+            )
+            yield state, statistics
+
+    def through(
+        self, state: State, rows: Array, describe_row: RowDescriber, moments: bool, progress: bool
+    ) -> tuple[State, Array]:
+        """Advance through all the rows, under a progress bar if that is wanted."""
+        if not progress or len(rows) == 1:
+            return self.advance(state, rows, describe_row, moments)
+        parts = []
+        for step in self.in_parts(state, rows, describe_row, moments, len(rows) // 200 + 1, True):
+            parts.append(step[1])
+        return step[0], np.concatenate(parts)
+
+    def record(
+        self, state: State, rows: Array, describe_row: RowDescriber, recording: Recording
+    ) -> tuple[State, Array]:
+        """Do as `through` does, and keep the estimate at each row."""
+        if recording.levels is not None:
+            report = lambda states: map(self.posterior, states, rows[:, Column.END])  # noqa: E731
+            return self.record_posteriors(state, rows, describe_row, recording, report)
+        state, statistics = self.through(state, rows, describe_row, True, recording.progress)
+        recording.keep_filtered(rows, statistics)
+        return state, statistics
+
+    def record_posteriors(
+        self,
+        state: State,
+        rows: Array,
+        describe_row: RowDescriber,
+        recording: Recording,
+        report: Callable[[Iterator[State]], Iterator[Posterior]],
+    ) -> tuple[State, Array]:
+        """Take in the rows one by one. `report` turns the K states into K estimates."""
+        statistics = blank_statistics(self.compiled, len(rows))
+
+        def states() -> Iterator[State]:
+            nonlocal state
+            parts = self.in_parts(state, rows, describe_row, True, 1, recording.progress)
+            for k, step in enumerate(parts):
+                state, statistics[k] = step
+                yield state
+
+        for k, posterior in enumerate(report(states())):
+            recording.keep(k, posterior)
+        return state, statistics
+
+
+class EnginePool(Generic[Engine]):
+    """Lends out compiled engines: each serves one call, and two threads may forecast at once."""
+
+    def __init__(
+        self, make: Callable[[], Engine], explain: Callable[[EngineError, Array, str], Exception]
+    ) -> None:
+        self._make, self._explain = make, explain
+        self._idle = [make()]
+
+    def call(
+        self,
+        method: Callable[..., Result],
+        arguments: tuple[Any, ...],
+        rows: Array,
+        describe_row: RowDescriber,
+    ) -> Result:
+        """Call a method of an engine, and say at which of the rows it failed if it does."""
+        try:
+            engine = self._idle.pop()
+        except IndexError:
+            engine = self._make()
+        try:
+            return method(engine, *arguments)
+        except EngineError as error:
+            raise self._explain(error, rows[engine.row], describe_row(engine.row)) from None
+        except Exception as error:
+            error.add_note(f"It was raised at {describe_row(engine.row)}.")
+            raise
+        finally:
+            self._idle.append(engine)
+
+
+def counted(firsts: range, total: int, bar: bool) -> Iterator[int]:
+    """Yield the first row of each part, with a progress bar if `bar` is set."""
+    if not bar:
+        yield from firsts
+        return
+    with optional_module("tqdm.auto", "progress=True").tqdm(total=total, unit="row") as shown:
+        for first in firsts:
+            yield first
+            shown.update(min(firsts.step, total - first))

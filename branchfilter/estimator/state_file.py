@@ -1,0 +1,170 @@
+"""Saved states: a versioned header and arrays, in a file or a pickle. See docs/state-files.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._checks import (
+    Key,
+)
+from ..data.calendar import Calendar
+from ..data.timeline import (
+    Clock,
+)
+from .fit import Fit, Origin
+from .solver import Solver, State
+
+FORMAT, VERSION = "branchfilter state", 1
+
+#: Takes a state's arrays, the key of its random streams and its shape, and returns the state.
+StateReader: TypeAlias = Callable[[Mapping[str, Any], Key, Mapping[str, Any]], State]
+
+
+def packed(fit: Fit[State]) -> dict[str, Any]:
+    """Return a fit for a pickle: the saved format, with the model and the seed beside it."""
+    origin = fit.origin
+    return {
+        "header": _header(fit) | {"shape": fit.state.shape()},
+        "arrays": _arrays(fit),
+        "model": origin.model,
+        "is_constructors_model": origin.is_constructors_model,
+        "seed": origin.seed,
+        "n_states": origin.n_states,
+    }
+
+
+def unpacked(saved: Mapping[str, Any], read_state: StateReader[State]) -> Fit[State]:
+    """Return the fit that `packed` was given, by this release or an earlier one."""
+    _require_known_version(saved["header"]["version"], "The pickle")
+    origin: Origin[State] = Origin(
+        model=saved["model"],
+        is_constructors_model=saved["is_constructors_model"],
+        seed=saved["seed"],
+        key=saved["header"]["key"],
+        n_states=saved["n_states"],
+        solver=None,
+    )
+    return _fit_from(saved["header"], saved["arrays"], origin, read_state)
+
+
+def write(
+    path: str | os.PathLike[str], estimator: str, fit: Fit[State], solver: Solver[State]
+) -> None:
+    """Save a fit, so that the path holds either the old file or the whole new one."""
+    shape = solver.shape() | fit.state.shape()
+    header = _header(fit) | {"estimator": estimator, "shape": shape}
+    arrays: dict[str, Any] = _arrays(fit) | {"header": np.array(json.dumps(header))}
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{path} cannot be saved: there is no folder {target.parent}.")
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(
+    path: str | os.PathLike[str],
+    estimator: str,
+    origin: Origin[State],
+    read_state: StateReader[State],
+) -> Fit[State]:
+    """Return the saved fit, if it suits this estimator and its model."""
+    header, arrays = _contents(path)
+    if header["estimator"] != estimator:
+        raise ValueError(
+            f"{path} holds the state of a {header['estimator']}, and this is a {estimator}."
+        )
+    assert origin.solver is not None
+    for name, value in origin.solver.shape().items():
+        if (saved := header["shape"].get(name)) != value:
+            raise ValueError(
+                f"{path} holds a state of another shape: its {name} is {saved!r}, and this "
+                f"estimator's is {value!r}. Load it with the model and settings that saved it."
+            )
+    try:
+        return _fit_from(header, arrays, origin, read_state)
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from None
+
+
+def _header(fit: Fit[State]) -> dict[str, Any]:
+    calendar = fit.clock.calendar and fit.clock.calendar._asdict()
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "key": fit.origin.key,
+        "clock": fit.clock._asdict() | {"calendar": calendar},
+        "log_likelihood": fit.log_likelihood,
+        "columns": fit.columns,
+        "warned": fit.warned,
+    }
+
+
+def _arrays(fit: Fit[State]) -> dict[str, Any]:
+    return fit.state.to_arrays() | ({} if fit.last_row is None else {"last_row": fit.last_row})
+
+
+def _fit_from(
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    origin: Origin[State],
+    read_state: StateReader[State],
+) -> Fit[State]:
+    origin.key = (int(header["key"][0]), int(header["key"][1]))
+    calendar = header["clock"]["calendar"] and Calendar(**header["clock"]["calendar"])
+    return Fit(
+        origin,
+        read_state(arrays, origin.key, header["shape"]),
+        Clock(**header["clock"] | {"calendar": calendar}),
+        header["log_likelihood"],
+        arrays.get("last_row"),
+        header["columns"] and tuple(header["columns"]),
+        header["warned"],
+    )
+
+
+def _contents(path: str | os.PathLike[str]) -> tuple[Mapping[str, Any], dict[str, Any]]:
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(str(arrays["header"]))
+            version = header["version"] if header["format"] == FORMAT else None
+        except (zipfile.BadZipFile, EOFError, KeyError, OSError, TypeError, ValueError) as error:
+            raise _damaged(path, error) from None
+    if not isinstance(version, int):
+        raise _damaged(path, ValueError("another format"))
+    _require_known_version(version, str(path))
+    return header, arrays
+
+
+def _require_known_version(version: int, source: str) -> None:
+    if version > VERSION:
+        raise ValueError(
+            f"{source} has format version {version}, which is newer than this branchfilter's "
+            f"{VERSION}. Upgrade branchfilter to load it."
+        )
+
+
+def _damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, damaged, or not from save_state ({type(error).__name__}: {error}). "
+        "Load an earlier copy, or start afresh with fit."
+    )

@@ -1,0 +1,112 @@
+"""Draw a path and its measurements from a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._checks import (
+    Array,
+    Seed,
+    draw_key,
+    positive_integer,
+    positive_number,
+    require_memory,
+)
+from ._core import Engine
+from ._engine.errors import EngineError
+from ._engine.layout import Column
+from ._engine.tapes import RuleOptions
+from ._kernels.runner import evaluate
+from .compiler.compiled_model import CompiledModel
+from .compiler.diagnosis import explained
+from .compiler.plan import EnsemblePlan
+from .compiler.sensors.base import Reading, SimulatedPath
+from .data.calendar import as_stamps
+from .data.inputs import fill_inputs
+from .data.row_descriptions import RowDescriptions
+from .data.timeline import Clock, require_intervals, schedule
+from .model.model import Model
+
+#: Trajectories that cross each interval together, so that the automatic step can be checked.
+_COMPANIONS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A simulated path, with one row per measurement.
+
+    Attributes
+    ----------
+    time : ndarray or pandas index of shape (K,)
+        The time of each measurement; for a continuous sensor, the end of its interval.
+    states : ndarray of shape (K, n)
+        The true state at those times, in line with an estimator's rows.
+    measurements : ndarray of shape (K, m)
+    inputs : dict of ndarrays of shape (K,)
+    """
+
+    time: Any
+    states: Array
+    measurements: Array
+    inputs: dict[str, Array]
+
+
+def simulate(
+    model: Model, n_steps: Any, dt: Any, t: Any, inputs: Any, max_step: Any, scheme: Any, seed: Seed
+) -> Simulation:
+    """Do the work of `Model.simulate`."""
+    compiled = CompiledModel(model)
+    plan, n = (
+        EnsemblePlan(compiled, compiled.transition.stepper(scheme), max_step),
+        compiled.n_states,
+    )
+    rows, clock = _rows(compiled, n_steps, dt, t)
+    describe_row = RowDescriptions(rows, 0, clock.calendar)
+    rows[:, Column.MEASURED] = True
+    require_intervals(compiled, rows)
+    fill_inputs(compiled, rows, inputs)
+
+    # Keyed apart from an estimator's streams: with one seed for both, a trajectory of the
+    # filter would follow the truth itself.
+    rng = np.random.default_rng([*draw_key(seed), 1])
+    engine = Engine(plan, RuleOptions("simulation"))
+    n_copies = _COMPANIONS if plan.motion(True).n_checks else 1
+    start = engine.start(compiled.initial.sample(1, rng).repeat(n_copies, axis=0))
+    path = np.empty((len(rows), n + len(plan.integrals)))
+    try:
+        engine.run(start, draw_key(rng), rows, False, path)
+    except EngineError as error:
+        raise explained(error, plan, rows[engine.row], describe_row(engine.row)) from None
+    states = path[:, :n].copy()
+
+    leaves = [*compiled.shared, *compiled.x, *plan.integrals]
+    known = rows[:, [Column.END, Column.LENGTH, *range(Column.END, rows.shape[1])]]
+    values = np.hstack([known, path]).T
+
+    reading = Reading(compiled.x, plan.integrals, compiled.t, compiled.h)
+    measurements = compiled.sensor.simulate(
+        SimulatedPath(compiled.evaluator(), reading, lambda e: evaluate(e, leaves, values), rng)
+    )
+    is_finite = np.isfinite(measurements).all(axis=1)
+    if not is_finite.all():
+        k = int(is_finite.argmin())
+        raise ValueError(
+            f"The sensor gave {measurements[k].tolist()} at {describe_row(k)}, for "
+            f"x={states[k].tolist()}. Check its signal and noise, or its sample, at that state."
+        )
+    given = dict(zip(compiled.input_names, rows[:, Column.KNOWN :].T.copy(), strict=False))
+    return Simulation(clock.stamp(rows[:, Column.END].copy()), states, measurements, given)
+
+
+def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any) -> tuple[Array, Clock]:
+    stamps = None if t is None else as_stamps(t, "t")
+    if stamps is not None and n_steps not in (None, len(stamps)):
+        raise ValueError(f"n_steps is {n_steps}, and t has {len(stamps)} times. Give one of them.")
+    n_rows = positive_integer(n_steps if stamps is None else len(stamps), "n_steps")
+    width = 16 + 3 * len(compiled.shared) + 2 * (compiled.n_states + compiled.sensor.size) ** 2
+    require_memory(n_rows * width, f"n_steps={n_rows:,}", "Simulate fewer rows.")
+    spacing = None if dt is None else positive_number(compiled.length(dt), "dt")
+    return schedule(compiled, Clock.at_start(compiled), n_rows, stamps, spacing)

@@ -1,0 +1,401 @@
+"""Fit a model's parameters by maximum likelihood."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from scipy import special
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from ..._checks import Array, Seed, is_number, optional_module
+from ...exceptions import ConvergenceWarning, holding_warnings, warn
+from ...results.estimates import Estimates
+from ...results.plots import axes_or_new
+from ..parallel import is_random, run_jobs, seeds, unfitted
+from .search import Peak, climb, first_axes, natural_length, refine
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _Range:
+    """Maps the real line onto one parameter's bounds."""
+
+    def __init__(self, name: str, bounds: Any, params: Mapping[str, Any]) -> None:
+        if not is_number(params.get(name)):
+            numbers = [key for key, value in params.items() if is_number(value)]
+            raise ValueError(
+                f"bounds names {name!r}, and the model's numeric params are {numbers}."
+            )
+        is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+        if not (is_pair and all(end is None or is_number(end) for end in bounds)):
+            raise ValueError(
+                f"bounds[{name!r}] must be (low, high), either of them None; got {bounds!r}."
+            )
+        self.low = -math.inf if bounds[0] is None else float(bounds[0])
+        self.high = math.inf if bounds[1] is None else float(bounds[1])
+        start = float(params[name])
+        if not (self.low <= start <= self.high and self.low < self.high):
+            raise ValueError(
+                f"The search for {name!r} starts at the model's value, {start:g}, which is not "
+                f"within {bounds}. Change one of them."
+            )
+        self.scale = min(abs(start) or 1.0, self.high - self.low)
+        # A bound itself lies infinitely far along the line.
+        inside = 0.01 * self.scale * ((start == self.low) - (start == self.high))
+        self.start = self.coordinate(start + inside)
+
+    def coordinate(self, value: float) -> float:
+        above, below = value - self.low, self.high - value
+        if min(above, below) == math.inf:
+            return value / self.scale
+        return (math.log(above) if above < math.inf else 0) - (
+            math.log(below) if below < math.inf else 0
+        )
+
+    def value(self, coordinate: float) -> float:
+        if math.isinf(self.low) and math.isinf(self.high):
+            return float(coordinate * self.scale)
+        coordinate = min(max(coordinate, -300), 300)
+        if math.isinf(self.high):
+            return self.low + math.exp(coordinate)
+        if math.isinf(self.low):
+            return self.high - math.exp(-coordinate)
+        return self.low + (self.high - self.low) * float(special.expit(coordinate))
+
+
+class _Problem:
+    """The log-likelihood as a function of unbounded coordinates. It travels to workers."""
+
+    def __init__(self, estimator: Any, bounds: Any, X: Any, options: dict[str, Any]) -> None:
+        if not (isinstance(bounds, Mapping) and bounds):
+            raise ValueError(
+                f"bounds must be a dict such as {{'sigma': (0, None)}}; got {bounds!r}."
+            )
+        self.estimator, self.X, self.options = estimator, X, options
+        self.ranges = {
+            name: _Range(name, pair, estimator.model.params) for name, pair in bounds.items()
+        }
+        self.start = np.array([each.start for each in self.ranges.values()])
+        self.is_noisy = is_random(estimator)
+        self.rng = np.random.default_rng(seeds(getattr(estimator, "random_state", 0), 2))
+        self.common_seed = self._new_seed()
+        self.bar: Any = None
+
+    def params(self, point: Array) -> dict[str, float]:
+        return {
+            name: each.value(u) for (name, each), u in zip(self.ranges.items(), point, strict=True)
+        }
+
+    def at(self, point: Array, **settings: Any) -> Any:
+        model = clone(self.estimator.model).set_params(**self.params(point))
+        return clone(self.estimator).set_params(model=model, **settings if self.is_noisy else {})
+
+    def exact(self, point: Array) -> float:
+        """Score with the whole ensemble and fresh random numbers."""
+        return self._score(point, random_state=self._new_seed())
+
+    def rough(self, point: Array) -> float:
+        """Score with a small ensemble and always the same random numbers."""
+        size = getattr(self.estimator, "n_trajectories", 0)
+        return self._score(
+            point, random_state=self.common_seed, n_trajectories=min(size, max(size // 10, 1000))
+        )
+
+    def find_scales(self) -> None:
+        """Measure each unbounded parameter by the likelihood, since a start may be near zero."""
+        for i, (each, unit) in enumerate(
+            zip(self.ranges.values(), np.eye(len(self.start)), strict=True)
+        ):
+            if math.isinf(each.low) and math.isinf(each.high):
+                length = natural_length(self.rough, self.start, unit)
+                each.scale *= length
+                self.start[i] /= length
+
+    def search(self, start: Array) -> tuple[Array, float]:
+        return climb(self.rough, start, 0.1 if self.is_noisy else 1e-7)
+
+    def _new_seed(self) -> int:
+        return int(self.rng.integers(2**63))
+
+    def _score(self, point: Array, **settings: Any) -> float:
+        if self.bar is not None:
+            self.bar.update()
+        with holding_warnings(), np.errstate(all="ignore"):
+            try:
+                score = float(self.at(point, **settings).score(self.X, **self.options))
+            except Exception:  # a trial value may break the model in any way
+                return -math.inf
+        return score if math.isfinite(score) else -math.inf
+
+
+class MaximumLikelihood(TransformerMixin, BaseEstimator):
+    """Fit some of a model's `params` by maximum likelihood, starting from their present values.
+
+    A Kalman estimator's likelihood is climbed by scipy's Nelder–Mead. An ensemble's is noisy, so
+    it is climbed roughly with common random numbers and a tenth of the trajectories, and then by
+    quadratic surfaces fitted to independent full runs. A trial value that breaks the model is
+    passed over. If the search does not converge or stops on a bound, a `ConvergenceWarning`
+    says so.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any of the five, with a model. It is not changed.
+    bounds : dict
+        For each name in ``params`` to fit, (low, high); either may be None.
+    n_restarts : int
+        Further searches, from random starts around the given one.
+    n_jobs : int, optional
+        For the restarts, as in joblib, whose ``parallel_config`` chooses the backend.
+    progress : bool
+        Whether to count the trials in a bar; that needs tqdm.
+    random_state : int, Generator, RandomState or None
+        For the restarts. An ensemble's runs are seeded by its own.
+
+    Attributes
+    ----------
+    best_params_ : dict
+    best_estimator_ : estimator
+        With those values, fitted to the data.
+    log_likelihood_ : float
+        From a fresh run, since the best of many noisy values reads high.
+    standard_errors_ : dict
+        From the curvature at the maximum; NaN for a parameter on its bound, and infinite for one
+        that the data do not determine.
+    converged_ : bool
+    on_bound_ : list
+        The names of the parameters for which the likelihood rises, or is flat, up to a bound.
+
+    Examples
+    --------
+    >>> import branchfilter as bf
+    >>> z = bf.catalog.local_level(sigma=2.0).simulate(500, dt=1.0, random_state=0).measurements
+    >>> online = bf.KalmanFilter(bf.catalog.local_level(sigma=0.5), dt=1.0)
+    >>> round(bf.MaximumLikelihood(online, {"sigma": (0, None)}).fit(z).best_params_["sigma"])
+    2
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        bounds: Mapping[str, tuple[float | None, float | None]],
+        *,
+        n_restarts: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+        random_state: Seed = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.bounds = bounds
+        self.n_restarts = n_restarts
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Self:
+        """Find the parameters.
+
+        Parameters
+        ----------
+        X : array or table of shape (K, m)
+        y : None
+            Ignored.
+        t, inputs
+            As for the estimator's ``estimate``.
+
+        Returns
+        -------
+        self
+        """
+        if not (isinstance(self.n_restarts, int | np.integer) and self.n_restarts >= 0):
+            raise ValueError(
+                f"n_restarts must be a whole number from 0 up; got {self.n_restarts!r}."
+            )
+        options = {"t": t, "inputs": inputs}
+        problem = _Problem(unfitted(self.estimator), self.bounds, X, options)
+        with holding_warnings():
+            problem.at(problem.start).score(X, **options)  # bad data or a bad start must show
+        if self.progress:
+            problem.bar = optional_module("tqdm.auto", "progress=True").tqdm(unit=" trials")
+        try:
+            peak = self._peak(problem)
+            score = problem.exact(peak.centre)
+            on_bound = _on_bound(problem, peak, score)
+        finally:
+            if problem.bar is not None:
+                problem.bar.close()
+            problem.bar = None
+        best = problem.at(peak.centre).set_params(start=self.estimator.start).fit(X, **options)
+        is_converged = peak.is_settled and peak.noise < 1
+        names = list(problem.ranges)
+        flat = [names[i] for i in peak.flat if names[i] not in on_bound]
+        _warn_of_trouble(problem.params(peak.centre), on_bound, flat, is_converged, peak.noise)
+
+        self._problem, self._found = problem, peak
+        self.best_params_, self.best_estimator_ = problem.params(peak.centre), best
+        self.log_likelihood_, self.converged_, self.on_bound_ = score, is_converged, on_bound
+        above, below = problem.params(peak.centre + 1e-4), problem.params(peak.centre - 1e-4)
+        self.standard_errors_ = {
+            name: float(length * (above[name] - below[name]) / 2e-4)
+            for name, length in zip(names, np.linalg.norm(peak.axes, axis=1), strict=True)
+        }
+        self.standard_errors_ |= dict.fromkeys(flat, math.inf) | dict.fromkeys(on_bound, math.nan)
+        return self
+
+    def estimate(self, X: Any, **options: Any) -> Estimates:
+        """Return ``best_estimator_.estimate(X)``."""
+        check_is_fitted(self)
+        estimates: Estimates = self.best_estimator_.estimate(X, **options)
+        return estimates
+
+    def transform(self, X: Any, **options: Any) -> Array:
+        """Return the means of ``estimate(X)``, of shape (K, n)."""
+        return self.estimate(X, **options).mean
+
+    def fit_transform(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Array:
+        """Find the parameters, and return the means under them, of shape (K, n)."""
+        return self.fit(X, t=t, inputs=inputs).transform(X, t=t, inputs=inputs)
+
+    def predict(self, horizon: Any, **options: Any) -> Any:
+        """Return ``best_estimator_.predict(horizon)``."""
+        check_is_fitted(self)
+        return self.best_estimator_.predict(horizon, **options)
+
+    def score(self, X: Any, y: None = None, **options: Any) -> float:
+        """Return ``best_estimator_.score(X)``."""
+        check_is_fitted(self)
+        return float(self.best_estimator_.score(X, **options))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Return the names of `transform`'s columns, of shape (n,)."""
+        return unfitted(self.estimator).get_feature_names_out()
+
+    def plot_profile(self, name: str, *, n_points: int = 9, ax: Axes | None = None) -> Axes:
+        """Plot the greatest log-likelihood that the other parameters allow, against one.
+
+        Each point takes a search of its own. Values above the dotted line make a 95% interval.
+
+        Parameters
+        ----------
+        name : str
+            A key of `bounds`.
+        n_points : int
+            Spread over three standard errors each way.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        check_is_fitted(self)
+        problem, peak = self._problem, self._found
+        if name not in problem.ranges:
+            raise ValueError(f"name must be one of {list(problem.ranges)}; got {name!r}.")
+        i = list(problem.ranges).index(name)
+        ridge = peak.axes @ peak.axes[i] / np.linalg.norm(peak.axes[i])
+        points = [
+            _best_given(problem, peak.centre + k * ridge, i) for k in np.linspace(-3, 3, n_points)
+        ]
+        ax = axes_or_new(ax)
+        ax.plot([problem.params(u)[name] for u in points], [problem.exact(u) for u in points], "o-")
+        ax.axhline(self.log_likelihood_ - 1.92, color="k", ls=":")
+        ax.set(xlabel=name, ylabel="profile log-likelihood")
+        return ax
+
+    def __getstate__(self) -> dict[str, Any]:
+        # As plain values, so that a pickle does not depend on private classes.
+        state = dict(super().__getstate__())
+        if "_problem" in state:
+            ranges = {name: vars(each) for name, each in self._problem.ranges.items()}
+            state["_problem"] = vars(self._problem) | {"ranges": ranges}
+            state["_found"] = self._found._asdict()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_problem" in state:
+            saved = state["_problem"]
+            ranges = {name: _with_fields(_Range, each) for name, each in saved["ranges"].items()}
+            problem = _with_fields(_Problem, saved | {"ranges": ranges})
+            state = state | {"_problem": problem, "_found": Peak(**state["_found"])}
+        super().__setstate__(state)
+
+    def _peak(self, problem: _Problem) -> Peak:
+        problem.find_scales()
+        if self.n_restarts:
+            rng = np.random.default_rng(seeds(self.random_state, 2))
+            offsets = rng.standard_normal((self.n_restarts, len(problem.start)))
+            travelling = copy.copy(problem)
+            travelling.estimator, travelling.bar = unfitted(self.estimator, self.n_jobs), None
+            jobs = [(start,) for start in [problem.start, *(problem.start + offsets)]]
+            ends = run_jobs(travelling.search, jobs, "restart", self.n_jobs)
+        else:
+            ends = [problem.search(problem.start)]
+        centre, height = max(ends, key=lambda end: end[1])
+        peak = Peak(centre, first_axes(problem.rough, centre))
+        if problem.is_noisy:
+            rough = refine(problem.rough, peak, 1.0, 4)
+            return refine(problem.exact, rough._replace(noise=0.0), 1.0, 5)
+        # The simplex has the maximum already, and the surface only adds its curvature.
+        peak = refine(problem.exact, peak, 0.05, 8)
+        return peak if problem.exact(peak.centre) > height else peak._replace(centre=centre)
+
+
+def _with_fields(kind: type, fields: Mapping[str, Any]) -> Any:
+    made: Any = object.__new__(kind)
+    vars(made).update(fields)
+    return made
+
+
+def _best_given(problem: _Problem, guess: Array, fixed: int) -> Array:
+    def with_others(others: Array) -> Array:
+        return np.insert(others, fixed, guess[fixed])
+
+    if len(guess) == 1:
+        return guess
+    tolerance = 0.05 if problem.is_noisy else 2e-3
+    others, _ = climb(
+        lambda u: problem.rough(with_others(u)), np.delete(guess, fixed), tolerance, 0.1
+    )
+    return with_others(others)
+
+
+def _on_bound(problem: _Problem, peak: Peak, score: float) -> list[str]:
+    """Return the parameters that lose nothing by moving twenty times nearer a bound."""
+    names = []
+    for (name, each), unit in zip(problem.ranges.items(), np.eye(len(peak.centre)), strict=True):
+        sides = [side for side, end in ((-3, each.low), (3, each.high)) if math.isfinite(end)]
+        if any(
+            problem.exact(peak.centre + s * unit) > score - 0.01 - 3 * peak.noise for s in sides
+        ):
+            names.append(name)
+    return names
+
+
+def _warn_of_trouble(
+    params: dict[str, float], on_bound: list[str], flat: list[str], is_converged: bool, noise: float
+) -> None:
+    if on_bound:
+        found = ", ".join(f"{name}={params[name]:.4g}" for name in on_bound)
+        warn(
+            f"The search stopped on a bound, or the likelihood is flat up to one: {found}. Widen "
+            "the bounds, or take that value as fixed.",
+            ConvergenceWarning,
+        )
+    if flat:
+        warn(
+            f"The data do not determine {', '.join(flat)}: the likelihood is flat along one of "
+            "them, or a combination. Fix one, or check that the model uses it.",
+            ConvergenceWarning,
+        )
+    if not is_converged:
+        warn(
+            f"The search did not converge; the likelihood's noise was {noise:.2g}. If that is near "
+            "1 or more, raise n_trajectories. Otherwise try other starting values or n_restarts.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,123 @@
+"""Fitted estimators in pickles: today's, and those that format version 1 was released with."""
+
+import copy
+import json
+import pickle
+import pickletools
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import branchfilter as bf
+from models import all_five, double_well, plane, relaxing, snapshot
+
+KEPT = Path(__file__).parents[1] / "states" / "version-1" / "pickles"
+EXPECTED = json.loads((KEPT / "expected.json").read_text())
+Z = np.sin(np.arange(30) / 5)
+
+
+def kept(name):
+    return pickle.loads((KEPT / f"{name}.pkl").read_bytes())
+
+
+def seen(online):
+    past = getattr(online, "smoothed_", online.posterior_)
+    return [online.time_, online.log_likelihood_, *online.mean_, past.time, *past.mean, *past.std]
+
+
+def again(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if "later" in EXPECTED[name]])
+def test_a_released_pickle_opens_whole_and_carries_on(name, tmp_path):
+    online = kept(name)
+    np.testing.assert_allclose(seen(online), EXPECTED[name]["loaded"], rtol=1e-9)
+    online.save_state(tmp_path / "state")
+    twin = kept(name).load_state(tmp_path / "state")
+    assert snapshot(online.partial_fit(Z[14:])) == snapshot(twin.partial_fit(Z[14:]))
+    # Random streams may change. Four errors of two ensembles of 60, at an sd of 0.5, make 0.4.
+    wanted, allowance = EXPECTED[name]["later"], 1e-9 if "kalman" in name else 0.4
+    np.testing.assert_allclose(seen(online)[2:], wanted[2:], atol=allowance)
+    assert online.time_ == pytest.approx(1.5)
+
+
+def test_a_released_joblib_file_opens_as_a_memory_map():
+    online = joblib.load(KEPT / "smoother-lag.joblib", mmap_mode="r")
+    assert snapshot(online.partial_fit(Z[14:])) == snapshot(
+        kept("smoother-lag").partial_fit(Z[14:])
+    )
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a pickled lambda holds byte code")
+def test_a_released_pickle_with_lambdas():
+    online = kept("lambdas-python-3.11")
+    np.testing.assert_allclose(seen(online), EXPECTED["lambdas"], rtol=1e-9)
+    assert online.partial_fit(Z[14:]).time_ == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("through", [lambda value: value, again], ids=["as kept", "saved again"])
+def test_released_tools_and_results(through):
+    found, wanted = through(kept("others")), EXPECTED["others"]
+    dated = found["dated"]
+    assert dated.time_ == pd.Timestamp("2024-03-28 02:00", tz="Europe/Berlin")
+    assert (list(dated.feature_names_in_), dated.mean_[0]) == (["z"], wanted["dated"])
+    search = found["search"]
+    assert search.best_params_ == {"sigma": wanted["sigma"]}
+    assert search.score(found["simulation"].measurements) == pytest.approx(search.log_likelihood_)
+    profile = search.plot_profile("sigma", n_points=3).lines[0].get_ydata()
+    assert profile[1] == pytest.approx(search.log_likelihood_)
+    estimates = found["estimates"]
+    assert estimates.log_likelihood == wanted["estimates"]
+    assert len(estimates.to_frame()) == 30
+    assert "30 rows" in estimates.summary()
+    assert len(estimates.plot_health()) == 3
+    assert [each.quantile(0.5)[0] for each in found["posteriors"]] == wanted["medians"]
+    assert all(each.density(each.mode()) > 0 for each in found["posteriors"])
+    assert found["comparison"]["KalmanFilter"]["rmse"] > 0
+    assert found["replicates"].estimate(Z[:3]).mean_error.shape == (3, 1)
+    model = relaxing(jumps=found["jumps"], sensor=found["sensors"][0])
+    assert model.simulate(2, dt=1.0).states.shape == (2, 1)
+
+
+def our_names(payload):
+    """Return the package's modules that a pickle refers to."""
+    texts = (text for _, text, _ in pickletools.genops(payload) if isinstance(text, str))
+    return {text for text in texts if text.startswith("branchfilter.")}
+
+
+@pytest.mark.parametrize(
+    "estimator", all_five(double_well(), dt=0.05), ids=lambda e: type(e).__name__
+)
+def test_a_pickle_names_no_more_of_the_package_when_it_is_fitted(estimator):
+    unfitted = our_names(pickle.dumps(estimator))
+    assert type(estimator).__module__ in unfitted
+    assert our_names(pickle.dumps(estimator.fit(Z))) == unfitted
+
+
+@pytest.mark.parametrize(
+    ("estimator", "change", "undo"),
+    [
+        (bf.BranchingFilter(relaxing(), dt=1), {"n_trajectories": 7}, {"n_trajectories": 10_000}),
+        (bf.KalmanFilter(relaxing(), dt=1), {"model": plane()}, {"model": relaxing()}),
+        (
+            bf.KalmanSmoother(relaxing(), lag=2, form="differential", dt=1),
+            {"lag": None},
+            {"lag": 2},
+        ),
+    ],
+)
+def test_settings_that_no_longer_suit_the_state_lose_nothing(estimator, change, undo):
+    twin = again(copy.copy(estimator.fit(Z[:5])).set_params(**change)).set_params(**undo)
+    assert snapshot(twin.partial_fit(Z[5:])) == snapshot(estimator.partial_fit(Z[5:]))
+
+
+def test_a_pickle_of_a_newer_format_is_refused():
+    state = bf.KalmanFilter(relaxing(), dt=1).fit(Z).__getstate__()
+    state["_fit"]["header"]["version"] += 1
+    with pytest.raises(ValueError, match="Upgrade branchfilter"):
+        bf.KalmanFilter().__setstate__(state)
