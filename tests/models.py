@@ -1,11 +1,14 @@
-"""Models that several tests use."""
+"""Models, estimators and checks that several test files use."""
 
 import numpy as np
+import pytest
 from scipy import stats
 from statsmodels.datasets import nile
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import branchfilter as bf
+from branchfilter._kernels.runner import evaluate
+from branchfilter.model.bound import BoundModel
 
 #: Rybakov's two worked examples: slope, diffusion, signal gain, noise, initial mean and variance.
 WORKED_EXAMPLES = {
@@ -100,3 +103,46 @@ def snapshot(estimator):
     if hasattr(estimator, "smoothed_"):
         parts += [estimator.smoothed_.mean, estimator.smoothed_.covariance]
     return estimator.time_, np.concatenate([np.ravel(part) for part in parts]).tobytes()
+
+
+def assert_refused(model, call, message, error=ValueError, **settings):
+    settings = {"dt": 1.0, "n_trajectories": 600, "random_state": 0} | settings
+    online, twin = (bf.BranchingFilter(**settings).fit(model) for _ in range(2))
+    with pytest.raises(error, match=message):
+        call(online)
+    assert snapshot(online) == snapshot(twin)
+    return online, twin
+
+
+def sampled(signal=lambda x: x, noise=1.0, **options):
+    return bf.SampledSensor(signal, noise, **options)
+
+
+def small_filter(model=None, **changes):
+    return bf.BranchingFilter(model, **{"n_trajectories": 1000, "random_state": 0} | changes)
+
+
+def constant_level(**params):
+    sensor = bf.SampledSensor(lambda level: level, lambda noise: noise)
+    return bf.KalmanFilter(bf.Model(0, 0, 0.0, sensor, params=params), dt=1)
+
+
+LEVELS = np.random.default_rng(0).normal(-3, 2, 50)
+
+
+def bound_signal(function):
+    sensor = bf.SampledSensor(function, 1.0)
+    bound = BoundModel(bf.Model(0.0, 1.0, stats.norm(np.zeros(3), 1), sensor))
+    return bound, bound.sensor.coefficients[0]
+
+
+def assert_same_values(function, path, seed):
+    bound, signal = bound_signal(function)
+    assert signal.path() == path, signal.reason
+    points = np.random.default_rng(seed).normal(0, 2, (50, 4))
+    wanted = [
+        function(*({"t": point[0], "x": point[1:].copy()}[name] for name in signal.asks))
+        for point in points
+    ]
+    actual = evaluate(signal.expressions, [bound.t, *bound.x], points.T).T
+    np.testing.assert_allclose(actual, np.reshape(wanted, actual.shape), rtol=1e-12, atol=1e-12)

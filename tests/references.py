@@ -202,3 +202,9 @@ class Grid:
         mean = masses @ self.points
         variance = masses @ self.points**2 - mean**2
         return Exact(mean[:, None], variance[:, None, None], log_likelihood)
+
+
+def assert_counts_follow(counts, law):
+    values = np.arange(*law.ppf([1e-3, 1 - 1e-3]))
+    below = (counts <= values + 0.5).mean(axis=0)
+    assert np.abs(below - law.cdf(values)).max() < 2.3 / np.sqrt(len(counts))

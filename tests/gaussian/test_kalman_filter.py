@@ -10,11 +10,7 @@ from scipy.integrate import solve_ivp
 
 import branchfilter as bf
 import references
-from branchfilter._kernels.runner import evaluate
 from branchfilter.gaussian.tapes import APPROXIMATIONS
-from branchfilter.tape import ufuncs
-from branchfilter.tape.derivatives import differentiate
-from branchfilter.tape.graph import Graph, apply, numpy_function
 from models import (
     PLANE,
     WORKED_EXAMPLES,
@@ -117,26 +113,6 @@ def test_a_linear_model_that_cannot_be_traced(approximation, seed):
     assert_same(
         bf.KalmanFilter(model, approximation=approximation).estimate(z, t=times), exact, 1e-4
     )
-
-
-@pytest.mark.parametrize("name", [*ufuncs.NATIVE, "where"])
-def test_first_and_second_derivatives_of_each_operation(name):
-    graph = Graph()
-    (x,) = graph.leaves("x", 1)
-
-    def operands(x):
-        first = 1.2 + x * x if name == "arccosh" else 0.3 * x + 0.5 * x * x
-        return (
-            [first, 0.4 + x][: numpy_function(name).nin] if name != "where" else [1.0 + x, first, x]
-        )
-
-    (slope,) = differentiate([apply(name, *operands(x))], x, 1e-4)
-    (bend,) = differentiate([slope], x, 1e-4)
-    points, d = np.array([0.21, 0.55, 0.93]), 1e-4
-    low, middle, high = (numpy_function(name)(*operands(points + k * d)) for k in (-1, 0, 1))
-    found = evaluate([slope, bend], [x], [points])
-    np.testing.assert_allclose(found[0], (high - low) / (2 * d), rtol=1e-5, atol=1e-7)
-    np.testing.assert_allclose(found[1], (high - 2 * middle + low) / d**2, rtol=1e-4, atol=1e-5)
 
 
 def bent_drift(x):

@@ -28,7 +28,7 @@ KINDS = {
     "kalman-bank": bf.KalmanSmoother(WELL, lag=0.15, dt=0.05),
     "kalman-differential": bf.KalmanSmoother(WELL, lag=0.15, form="differential", dt=0.05),
 }
-KEPT = Path(__file__).parent / "states" / "version-1"
+KEPT = Path(__file__).parent.parent / "states" / "version-1"
 
 
 @pytest.mark.parametrize("n_rows", [0, 1, 14])

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import branchfilter as bf
-from models import all_five, plane, relaxing
+from models import all_five, plane, ragged_data, relaxing, small_filter
 
 Z = np.array([1.0, 2.0, np.nan, 0.0, 3.0])
 HOURS = np.array([0, 1, 2.5, 3, 7])
@@ -239,3 +239,15 @@ def test_an_unnamed_zone_a_t0_inside_a_period_and_another_kind_of_series():
     model = relaxing(time_unit="day", t0=pd.Timestamp("1998-12-22"))
     months = pd.period_range("1999-01", periods=2, freq="M")
     assert bf.KalmanFilter(model).estimate(Z[:2], t=months).step.tolist() == [10, 31]
+
+
+def test_a_table_gives_times_inputs_and_named_columns():
+    model = plane(names=["east", "north"])
+    times, z = ragged_data(model, 8, 0)
+    wanted = small_filter(model).transform(z, t=times)
+    frame = pd.DataFrame({"note": "a", "north": z[:, 1], "when": times, "east": z[:, 0]})
+    np.testing.assert_array_equal(small_filter(model, time_column="when").transform(frame), wanted)
+    np.testing.assert_array_equal(small_filter(model).transform(frame.set_index("when")), wanted)
+    pushed = bf.Model(lambda u: u, 0, 0, bf.SampledSensor(lambda x: x, 1), inputs=["u"])
+    table = pd.DataFrame({"u": [9.0, 2.0], "z": [0.0, 0.0]}, index=[5, 50])
+    assert small_filter(pushed, dt=1).transform(table)[:, 0] == pytest.approx([0, 2])

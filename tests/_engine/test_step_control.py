@@ -1,103 +1,16 @@
-"""The order of each scheme, and the automatic step."""
+"""The automatic step."""
 
 import numpy as np
 import pytest
-from numpy.polynomial.hermite_e import hermegauss
 from scipy import stats
 from scipy.interpolate import interp1d
-from scipy.linalg import expm
 
 import branchfilter as bf
 import references
-from branchfilter._kernels.runner import evaluate
-from branchfilter.model.bound import BoundModel
-from branchfilter.model.evaluator import Evaluator
-from branchfilter.model.schemes import SCHEMES, Step
-from branchfilter.tape.graph import substitute
 from models import double_well, relaxing
 from references import Grid, assert_close
 
 SENSOR = bf.SampledSensor(lambda x: x, 1.0)
-
-
-def one_step(model, scheme, states, t, h):
-    """Return where a step takes each state, (n, states, nodes), and quadrature weights.
-
-    Quadrature in place of draws leaves no Monte Carlo error to hide the scheme's own.
-    """
-    bound = BoundModel(model)
-    s = len(bound.diffusion[0])
-    draws = bound.graph.leaves("draw", s * (s + 1) // 2)
-    end = SCHEMES[scheme](Evaluator(bound), Step(bound.x, t, h, draws[:s], draws[s:]))
-    nodes, weights = hermegauss(9)
-    index = np.indices([9] * len(draws)).reshape(len(draws), -1)
-    values = np.vstack(
-        [np.repeat(states, index.shape[1], 1), np.tile(nodes[index], states.shape[1])]
-    )
-    end = substitute(end, {bound.end: np.inf})
-    moved = evaluate(end, [*bound.x, *draws], values).reshape(*states.shape, -1)
-    return moved, np.prod(weights[index] / weights.sum(), axis=0)
-
-
-def slope(steps, errors):
-    return np.polyfit(np.log(steps), np.log(np.abs(errors)), 1)[0]
-
-
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("weak2", 2)])
-def test_weak_order_with_noises_that_do_not_commute(scheme, order):
-    a = np.array([[-1.0, 0.5], [-0.3, -0.2]])
-    b = np.array([[[0.3, 0.6], [0, -0.2]], [[0, 0], [0.7, 0.4]]])
-    model = bf.Model(lambda x: a @ x, lambda x: (b @ x).T, [1.0, 0.5], SENSOR)
-    unit = np.eye(2)
-    second_moments = expm(np.kron(a, unit) + np.kron(unit, a) + sum(np.kron(c, c) for c in b))
-    steps, errors = 1 / np.array([16, 32, 64]), []
-    for h in steps:
-        moved, weights = one_step(model, scheme, unit, 0.0, h)
-        chain = np.einsum("ijq,klq,q->ikjl", moved, moved, weights).reshape(4, 4)
-        errors.append(np.linalg.norm(np.linalg.matrix_power(chain, round(1 / h)) - second_moments))
-    assert slope(steps, errors) == pytest.approx(order, abs=0.1)
-
-
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("weak2", 2)])
-def test_local_weak_order_of_a_nonlinear_equation_that_changes_in_time(scheme, order):
-    # X = sinh Y, where dY = cos t dt + (1 + t) dW.
-    model = bf.Model(
-        lambda t, x: np.cos(t) * np.sqrt(1 + x**2) + (1 + t) ** 2 * x / 2,
-        lambda t, x: (1 + t) * np.sqrt(1 + x**2),
-        0.0,
-        SENSOR,
-    )
-    steps, errors = np.array([0.01, 0.005, 0.0025]), []
-    for h in steps:
-        moved, weights = one_step(model, scheme, np.sinh([[0.4]]), 0.3, h)
-        mean, variance = 0.4 + np.sin(0.3 + h) - np.sin(0.3), ((1.3 + h) ** 3 - 1.3**3) / 3
-        errors.append(
-            moved[0, 0] ** 2 @ weights - (np.cosh(2 * mean) * np.exp(2 * variance) - 1) / 2
-        )
-    assert slope(steps, errors) == pytest.approx(order + 1, abs=0.1)
-
-
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("weak2", 2)])
-def test_the_engine_has_the_same_order(scheme, order, seed):
-    model = bf.Model(lambda x: 1.5 * x, lambda x: 0.05 * x, 1.0, SENSOR)
-    online = bf.BranchingFilter(scheme=scheme, n_trajectories=400_000, random_state=seed).fit(model)
-    steps = 1 / np.array([8, 12, 16])
-    errors = [online.set_params(max_step=h).predict(1.0)[0] - np.exp(1.5) for h in steps]
-    assert slope(steps, errors) == pytest.approx(order, abs=0.3)
-
-
-@pytest.mark.parametrize("horizon", [1e-9, 0.3, 1e4, 1e12])
-def test_the_exact_scheme_takes_one_step_of_any_length(horizon, seed):
-    model = bf.Model(lambda x: [x[1], 6 - 2 * x[1]], [0, 1.0], [0, 0], SENSOR)
-    online = bf.BranchingFilter(model, n_trajectories=40_000, random_state=seed)
-    estimates = online.estimate(np.full((2, 2), np.nan), t=[0, horizon])
-    lost, lost_twice = -np.expm1(-2 * horizon), -np.expm1(-4 * horizon)
-    mean = np.array([3 * horizon - 1.5 * lost, 3 * lost])
-    position = (horizon - lost + lost_twice / 4) / 4 if horizon > 1e-3 else horizon**3 / 3
-    std = np.sqrt([position, lost_twice / 4])
-    assert estimates.step[1] == horizon
-    assert np.all(np.abs(estimates.mean[1] - mean) < 0.025 * std)
-    np.testing.assert_allclose(estimates.std[1], std, rtol=0.02)
 
 
 FAST = {

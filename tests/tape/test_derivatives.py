@@ -1,16 +1,16 @@
-"""Seeded random cases: expressions against NumPy, and splits of the rows against one block."""
+"""Derivatives of each operation, and of seeded random expressions."""
 
 import numpy as np
 import pytest
 from scipy import special, stats
-from sklearn.base import clone
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
 from branchfilter.model.bound import BoundModel
 from branchfilter.model.coefficient import Path
-from branchfilter.tape.derivatives import jacobian
-from models import all_five, double_well, plane, ragged_data, snapshot
+from branchfilter.tape import ufuncs
+from branchfilter.tape.derivatives import differentiate, jacobian
+from branchfilter.tape.graph import Graph, apply, numpy_function
 
 #: Smooth or piecewise so, and safe for complex arguments, which give exact derivatives.
 UNARY = [
@@ -81,17 +81,21 @@ def test_a_random_expression_and_its_derivatives(case, seed):
     )
 
 
-@pytest.mark.parametrize("case", range(30))
-@pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")
-def test_any_split_of_the_rows_gives_the_same_bits(case, seed):
-    rng = np.random.default_rng([seed, case])
-    model = [double_well(t0=0.0), plane()][case % 2]
-    estimator = all_five(model)[case % 5]
-    times, z = ragged_data(model, 16, int(rng.integers(1000)), repeats=case % 2)
-    t = times if case % 3 else None
-    estimator.set_params(dt=None if case % 3 else 0.2)
-    online = clone(estimator).fit(model)
-    for part in np.split(np.arange(16), np.flatnonzero(rng.random(15) < 0.6) + 1):
-        rows = part[0] if len(part) == 1 else part
-        online.partial_fit(z[rows], t=None if t is None else t[rows])
-    assert snapshot(online) == snapshot(estimator.fit(z, t=t))
+@pytest.mark.parametrize("name", [*ufuncs.NATIVE, "where"])
+def test_first_and_second_derivatives_of_each_operation(name):
+    graph = Graph()
+    (x,) = graph.leaves("x", 1)
+
+    def operands(x):
+        first = 1.2 + x * x if name == "arccosh" else 0.3 * x + 0.5 * x * x
+        return (
+            [first, 0.4 + x][: numpy_function(name).nin] if name != "where" else [1.0 + x, first, x]
+        )
+
+    (slope,) = differentiate([apply(name, *operands(x))], x, 1e-4)
+    (bend,) = differentiate([slope], x, 1e-4)
+    points, d = np.array([0.21, 0.55, 0.93]), 1e-4
+    low, middle, high = (numpy_function(name)(*operands(points + k * d)) for k in (-1, 0, 1))
+    found = evaluate([slope, bend], [x], [points])
+    np.testing.assert_allclose(found[0], (high - low) / (2 * d), rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(found[1], (high - 2 * middle + low) / d**2, rtol=1e-4, atol=1e-5)

@@ -1,24 +1,18 @@
-"""Jumps, in prediction, filtering and simulation."""
+"""Jumps, in prediction and filtering."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import branchfilter as bf
-from models import relaxing, snapshot
-from references import Grid, assert_close
+from models import relaxing
+from references import Grid, assert_close, assert_counts_follow
 
 
 def after(jumps, horizon, seed, initial=0.0, size=40_000, drift=0.0, **settings):
     model = bf.Model(drift, 0.0, initial, bf.SampledSensor(lambda x: x, 1.0), jumps=jumps)
     online = bf.BranchingFilter(n_trajectories=size, random_state=seed, **settings).fit(model)
     return online.forecast(horizon)._ensemble.states
-
-
-def assert_counts_follow(counts, law):
-    values = np.arange(*law.ppf([1e-3, 1 - 1e-3]))
-    below = (counts <= values + 0.5).mean(axis=0)
-    assert np.abs(below - law.cdf(values)).max() < 2.3 / np.sqrt(len(counts))
 
 
 @pytest.mark.parametrize("max_step", [2.0, 0.01])
@@ -91,41 +85,3 @@ def test_a_jump_diffusion_matches_a_dense_grid(method, seed):
     mean, std = online.fit(z).predict(0.7, return_std=True)
     assert abs(mean - ahead.mean[0]) < 0.05 * ahead.std[0]
     assert std == pytest.approx(ahead.std[0], rel=0.05)
-
-
-def test_simulation_jumps(seed):
-    model = relaxing(drift=0, diffusion=0, jumps=bf.Jumps(lambda k: k, 1.0), params={"k": 2.5})
-    states = model.simulate(3001, dt=1.0, random_state=seed).states
-    assert_counts_follow(np.diff(states, axis=0), stats.poisson(2.5))
-
-
-@pytest.mark.parametrize("max_step", ["auto", 0.5])
-@pytest.mark.parametrize(
-    ("jumps", "message"),
-    [
-        (bf.Jumps(lambda x: x, 1.0), r"jumps' rate is -.*row 1.*x=\[-.*negative"),
-        (bf.Jumps(lambda x: np.sqrt(x), 1.0), r"jumps' rate returned NaN at row 1"),
-        (bf.Jumps(9.0, lambda x: np.log(x)), r"jumps' size returned NaN at row 1"),
-        (bf.Jumps(lambda x: np.exp(x), 2.0), r"row 1.*limit of 1"),
-    ],
-)
-def test_bad_jumps_are_named(jumps, message, max_step):
-    online = bf.BranchingFilter(dt=1.0, n_trajectories=600, max_step=max_step, random_state=0)
-    before = snapshot(online.fit(relaxing(jumps=jumps)))
-    with pytest.raises(ValueError, match=message):
-        online.partial_fit([0.0, 0.0])
-    assert snapshot(online) == before
-
-
-@pytest.mark.parametrize(
-    ("jumps", "message"),
-    [
-        (bf.Jumps(-1, 1.0), "must not be negative"),
-        (bf.Jumps(1, [1.0, 2.0]), r"size has shape \(2,\), and \(1,\)"),
-        (bf.Jumps(lambda x: [1, x[0]], 1.0), r"rate returned shape \(2,\)"),
-        (bf.Jumps(1, lambda y: y), "asks for 'y'.*normal, uniform"),
-    ],
-)
-def test_mistakes_in_jumps(jumps, message):
-    with pytest.raises(ValueError, match=message):
-        relaxing(jumps=jumps).explain()

@@ -1,0 +1,104 @@
+"""BranchingSmoother, by ancestors and by backward sampling."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import branchfilter as bf
+import references
+from models import double_well, plane, ragged_data, relaxing
+from references import assert_close
+
+
+@cache
+def well_problem(seed, sampled):
+    h, n_rows = (0.25, 24) if sampled else (0.01, 150)
+    model = double_well(
+        sensor=(bf.SampledSensor if sampled else bf.ContinuousSensor)(lambda x: x, 0.7)
+    )
+    z = model.simulate(n_rows, dt=h, random_state=seed).measurements
+    grid = references.Grid(
+        points := np.linspace(-4.5, 4.5, 601), lambda x: 4 * (x - x**3), lambda x: 1.0
+    )
+    likelihoods = stats.norm.pdf(z, points, 0.7 if sampled else 0.7 / h**0.5)
+    if sampled:
+        (forward, exact), first, second = (
+            grid.sampled(stats.norm(), h, likelihoods),
+            grid.transition(h),
+            np.eye(601),
+        )
+    else:
+        forward, exact = grid.continuous(stats.norm(), h, lambda x: x, 0.7, z)
+        first = second = grid.transition(h / 2)
+
+    def given(rows, last):
+        """The forward-backward smoother at some rows, each with the data up to its own last."""
+        evidence = np.ones((601, len(rows)))
+        for j in reversed(range(n_rows)):
+            active = (rows < j) & (j <= last)
+            evidence[:, active] = first @ (likelihoods[j, :, None] * (second @ evidence[:, active]))
+            evidence /= evidence.max(axis=0)
+        masses = forward[rows] * evidence.T
+        return grid.summary(masses / masses.sum(axis=1, keepdims=True), exact.log_likelihood)
+
+    return model, h, z, given
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.RateBoundWarning")
+@pytest.mark.parametrize("method", ["weighted", "grid", "thinning"])
+def test_ancestors_match_a_dense_grid_on_the_double_well(method, seed):
+    model, h, z, given = well_problem(seed, False)
+    settings = {"dt": h, "method": method, "n_trajectories": 30_000, "random_state": seed}
+    rows = np.arange(len(z))
+    lagging = bf.BranchingSmoother(model, lag=0.3, **settings)
+    assert_close(estimates := lagging.estimate(z), given(rows, rows + 30))
+    np.testing.assert_array_equal(lagging.fit(z).smoothed_.mean, estimates.mean[-31])
+    fixed = bf.BranchingSmoother(model, point=1.0, **settings).estimate(z)
+    assert_close(fixed, given(np.minimum(rows, 99), rows))
+
+
+@pytest.mark.parametrize("method", ["weighted", "grid"])
+@pytest.mark.parametrize("sampled", [False, True])
+def test_backward_sampling_matches_a_dense_grid_on_the_double_well(sampled, method, seed):
+    model, h, z, given = well_problem(seed, sampled)
+    smoother = bf.BranchingSmoother(model, dt=h, method=method, random_state=seed)
+    assert_close(smoother.estimate(z), given(np.arange(len(z)), len(z)))
+
+
+@pytest.mark.parametrize("sensor", [bf.SampledSensor, bf.ContinuousSensor])
+def test_backward_sampling_on_a_long_linear_series_where_ancestors_fail(sensor, seed):
+    model = relaxing(sensor=sensor(lambda x: x, 0.7), t0=0)
+    times, z = ragged_data(model, 250, seed, repeats=sensor is bf.SampledSensor)
+    wanted = bf.KalmanSmoother(model).estimate(z, t=times)
+    assert_close(bf.BranchingSmoother(model, random_state=seed).estimate(z, t=times), wanted, 1.0)
+    for call in ("estimate", "fit"):
+        online = bf.BranchingSmoother(model, lag=90, n_trajectories=2000, random_state=seed)
+        with pytest.warns(bf.AncestryWarning, match="distinct ancestors.*shorter lag") as caught:
+            getattr(online, call)(z, t=times)
+        assert len(caught) == 1
+
+
+def test_backward_sampling_with_noise_in_some_components_of_a_linear_model(seed):
+    z = plane().simulate(12, dt=0.7, random_state=seed).measurements
+    found = bf.BranchingSmoother(
+        plane(), dt=0.7, n_trajectories=200_000, random_state=seed
+    ).estimate(z)
+    assert_close(found, bf.KalmanSmoother(plane(), dt=0.7).estimate(z))
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        (bf.catalog.jump_diffusion(), {}),
+        (bf.catalog.coordinated_turn(), {}),
+        (relaxing(diffusion=0.0), {}),
+        (double_well(), {"method": "thinning"}),
+        (relaxing(diffusion=lambda x: x), {"scheme": "weak2"}),
+    ],
+)
+def test_a_step_without_a_density_suggests_a_lag(model, settings):
+    z = model.simulate(3, dt=0.1, random_state=0).measurements
+    with pytest.raises(ValueError, match=r"density.*Give a lag"):
+        bf.BranchingSmoother(model, dt=0.1, random_state=0, **settings).estimate(z)

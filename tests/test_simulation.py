@@ -1,0 +1,59 @@
+"""Simulated paths and measurements have the model's law."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import branchfilter as bf
+import references
+from models import PLANE, double_well, plane, relaxing, sampled
+from references import assert_counts_follow
+
+
+def test_simulation_jumps(seed):
+    model = relaxing(drift=0, diffusion=0, jumps=bf.Jumps(lambda k: k, 1.0), params={"k": 2.5})
+    states = model.simulate(3001, dt=1.0, random_state=seed).states
+    assert_counts_follow(np.diff(states, axis=0), stats.poisson(2.5))
+
+
+def test_simulated_times_follow_the_sensor():
+    assert relaxing(t0=5).simulate(3, dt=0.5).time.tolist() == [5, 5.5, 6]
+    assert double_well(t0=5).simulate(3, dt=0.5).time.tolist() == [5.5, 6, 6.5]
+    run = plane().simulate(t=[1, 1, 4])
+    assert (run.time.tolist(), run.states.shape, run.measurements.shape) == (
+        [1, 1, 4],
+        (3, 4),
+        (3, 2),
+    )
+
+
+@pytest.mark.parametrize("sensor", [bf.SampledSensor, bf.ContinuousSensor])
+def test_simulation_has_the_models_law(sensor, seed):
+    # The exact filter's errors are standard normal only if the data come from the model.
+    run = plane(sensor).simulate(600, dt=2.0, random_state=seed)
+    exact_filter = (
+        references.sampled_kalman if sensor is bf.SampledSensor else references.kalman_bucy
+    )
+    exact = exact_filter(**PLANE, times=run.time, z=run.measurements)
+    errors = np.linalg.solve(
+        np.linalg.cholesky(exact.covariance), (run.states - exact.mean)[..., None]
+    )
+    np.testing.assert_allclose(np.cov(errors[..., 0].T), np.eye(4), atol=5 * (2 / 600) ** 0.5)
+
+
+def test_simulated_noise_is_student_t_and_angles_wrap(seed):
+    model = bf.Model(0, 0, [0.0, 3.0], sampled(noise=[2.0, 1.0], df=3, angles=[1]))
+    z = model.simulate(5000, dt=1, random_state=seed).measurements
+    assert stats.kstest(z[:, 0], stats.t(3, 0, 2).cdf).pvalue > 1e-4
+    assert -np.pi <= z[:, 1].min() < -3 < 3 < z[:, 1].max() <= np.pi
+
+
+def test_a_filter_with_the_simulations_seed_does_not_know_the_truth():
+    run = relaxing().simulate(3, dt=1.0, random_state=0)
+    online = bf.BranchingFilter(relaxing(), dt=1.0, random_state=0).fit([np.nan] * 3)
+    assert np.abs(online.ensemble_ - run.states[-1]).min() > 1e-12
+
+
+def test_simulating_a_likelihood_sensor_needs_sample():
+    with pytest.raises(ValueError, match="sample=lambda"):
+        relaxing(sensor=bf.LikelihoodSensor(lambda x, z: -((z - x) ** 2))).simulate(3, dt=1)
