@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
-from branchfilter.model.bound import BoundModel
+from branchfilter.compiler.compiled_model import CompiledModel
 
 #: Rybakov's two worked examples: slope, diffusion, signal gain, noise, initial mean and variance.
 WORKED_EXAMPLES = {
@@ -130,19 +130,19 @@ def constant_level(**params):
 LEVELS = np.random.default_rng(0).normal(-3, 2, 50)
 
 
-def bound_signal(function):
+def compiled_signal(function):
     sensor = bf.SampledSensor(function, 1.0)
-    bound = BoundModel(bf.Model(0.0, 1.0, stats.norm(np.zeros(3), 1), sensor))
-    return bound, bound.sensor.coefficients[0]
+    compiled = CompiledModel(bf.Model(0.0, 1.0, stats.norm(np.zeros(3), 1), sensor))
+    return compiled, compiled.sensor.coefficients[0]
 
 
 def assert_same_values(function, path, seed):
-    bound, signal = bound_signal(function)
+    compiled, signal = compiled_signal(function)
     assert signal.path() == path, signal.reason
     points = np.random.default_rng(seed).normal(0, 2, (50, 4))
     wanted = [
         function(*({"t": point[0], "x": point[1:].copy()}[name] for name in signal.asks))
         for point in points
     ]
-    actual = evaluate(signal.expressions, [bound.t, *bound.x], points.T).T
+    actual = evaluate(signal.expressions, [compiled.t, *compiled.x], points.T).T
     np.testing.assert_allclose(actual, np.reshape(wanted, actual.shape), rtol=1e-12, atol=1e-12)

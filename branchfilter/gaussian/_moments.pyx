@@ -134,7 +134,8 @@ cdef class MomentEngine:
 
     cdef int _take_row(self, Flow flow, const double* row, double* statistics,
                        double* kernel) except -1 nogil:
-        cdef int i, n = self.n, m = self.m, d = flow.d, n_rows = m + n + (0 if kernel == NULL else n)
+        cdef int i, n = self.n, m = self.m, d = flow.d
+        cdef int n_rows = m + n + (0 if kernel == NULL else n)
         cdef int steps = flow.cross(self.mean, self.factor, row, &self.step_hint)
         statistics[STEP] = row[LENGTH] / steps if steps else 0
         memcpy(self.mean, flow.state, n * sizeof(double))

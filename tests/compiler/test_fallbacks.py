@@ -9,8 +9,8 @@ from scipy.interpolate import interp1d
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
-from branchfilter.model.coefficient import Path
-from models import assert_same_values, bound_signal, double_well, relaxing
+from branchfilter.compiler.binding.coefficient import Path
+from models import assert_same_values, compiled_signal, double_well, relaxing
 
 A = np.array([[1.0, 2, 0], [0, -1, 0.5], [3, 0, 0]])
 
@@ -49,10 +49,10 @@ def test_untraceable_function_falls_back(function, path, seed):
 
 
 def test_a_function_that_mixes_lanes_only_far_away_is_still_right():
-    bound, signal = bound_signal(lambda x: x[0] * (0.0 if np.max(x[0]) > 1e6 else 1.0))
+    compiled, signal = compiled_signal(lambda x: x[0] * (0.0 if np.max(x[0]) > 1e6 else 1.0))
     assert signal.path() == Path.ON_ARRAYS
     states = np.tile([1.0, 2, 3, 4, 5, 1e7], (3, 1))
-    assert evaluate(signal.expressions, bound.x, states).tolist() == [[1, 2, 3, 4, 5, 0]]
+    assert evaluate(signal.expressions, compiled.x, states).tolist() == [[1, 2, 3, 4, 5, 0]]
 
 
 def test_a_function_of_time_alone_is_called_once_a_step():

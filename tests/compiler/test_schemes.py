@@ -7,9 +7,8 @@ from scipy.linalg import expm
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
-from branchfilter.model.bound import BoundModel
-from branchfilter.model.evaluator import Evaluator
-from branchfilter.model.schemes import SCHEMES, Step
+from branchfilter.compiler.compiled_model import CompiledModel
+from branchfilter.compiler.transitions.sde.schemes import SCHEMES, Step
 from branchfilter.tape.graph import substitute
 
 SENSOR = bf.SampledSensor(lambda x: x, 1.0)
@@ -20,17 +19,20 @@ def one_step(model, scheme, states, t, h):
 
     Quadrature in place of draws leaves no Monte Carlo error to hide the scheme's own.
     """
-    bound = BoundModel(model)
-    s = len(bound.diffusion[0])
-    draws = bound.graph.leaves("draw", s * (s + 1) // 2)
-    end = SCHEMES[scheme](Evaluator(bound), Step(bound.x, t, h, draws[:s], draws[s:]))
+    compiled = CompiledModel(model)
+    s = len(compiled.transition.diffusion[0])
+    draws = compiled.graph.leaves("draw", s * (s + 1) // 2)
+    end = SCHEMES[scheme](
+        compiled.transition.equation(compiled.evaluator()),
+        Step(compiled.x, t, h, draws[:s], draws[s:]),
+    )
     nodes, weights = hermegauss(9)
     index = np.indices([9] * len(draws)).reshape(len(draws), -1)
     values = np.vstack(
         [np.repeat(states, index.shape[1], 1), np.tile(nodes[index], states.shape[1])]
     )
-    end = substitute(end, {bound.end: np.inf})
-    moved = evaluate(end, [*bound.x, *draws], values).reshape(*states.shape, -1)
+    end = substitute(end, {compiled.end: np.inf})
+    moved = evaluate(end, [*compiled.x, *draws], values).reshape(*states.shape, -1)
     return moved, np.prod(weights[index] / weights.sum(), axis=0)
 
 

@@ -6,8 +6,8 @@ from scipy import special, stats
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
-from branchfilter.model.bound import BoundModel
-from branchfilter.model.coefficient import Path
+from branchfilter.compiler.binding.coefficient import Path
+from branchfilter.compiler.compiled_model import CompiledModel
 from branchfilter.tape import ufuncs
 from branchfilter.tape.derivatives import differentiate, jacobian
 from branchfilter.tape.graph import Graph, apply, numpy_function
@@ -59,21 +59,25 @@ def random_function(rng):
 def test_a_random_expression_and_its_derivatives(case, seed):
     rng = np.random.default_rng([seed, case])
     signal = random_function(rng)
-    bound = BoundModel(bf.Model(0, 1, stats.norm(np.zeros(3), 1), bf.SampledSensor(signal, 1)))
-    assert bound.sensor.coefficients[0].path() == Path.TRACED
-    slopes = jacobian(bound.sensor.signal, bound.x, [1e-4] * 3)
-    bends = jacobian([row[0] for row in slopes], bound.x, [1e-4] * 3)
+    compiled = CompiledModel(
+        bf.Model(0, 1, stats.norm(np.zeros(3), 1), bf.SampledSensor(signal, 1))
+    )
+    assert compiled.sensor.coefficients[0].path() == Path.TRACED
+    slopes = jacobian(compiled.sensor.signal, compiled.x, [1e-4] * 3)
+    bends = jacobian([row[0] for row in slopes], compiled.x, [1e-4] * 3)
     t, *x = point = rng.normal(size=4)
 
     def on_tape(expressions):
         return evaluate(
-            np.ravel(expressions).tolist(), [bound.t, *bound.x], point[:, None]
+            np.ravel(expressions).tolist(), [compiled.t, *compiled.x], point[:, None]
         ).reshape(np.shape(expressions))
 
     def exact_slopes(x):
         return np.transpose([np.imag(signal(t, x + 1e-30j * unit)) / 1e-30 for unit in np.eye(3)])
 
-    np.testing.assert_allclose(on_tape(bound.sensor.signal), signal(t, x), rtol=1e-11, atol=1e-13)
+    np.testing.assert_allclose(
+        on_tape(compiled.sensor.signal), signal(t, x), rtol=1e-11, atol=1e-13
+    )
     np.testing.assert_allclose(on_tape(slopes), exact_slopes(x), rtol=1e-9, atol=1e-12)
     differences = [exact_slopes(x + d)[:, 0] - exact_slopes(x - d)[:, 0] for d in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(

@@ -8,11 +8,11 @@ from numpy import zeros
 from scipy import special
 
 from branchfilter._kernels.runner import evaluate
-from branchfilter.model.coefficient import Path
+from branchfilter.compiler.binding.coefficient import Path
 from branchfilter.tape import ufuncs
 from branchfilter.tape.graph import numpy_function
 from branchfilter.tape.listing import make_listing
-from models import assert_same_values, bound_signal
+from models import assert_same_values, compiled_signal
 
 A = np.array([[1.0, 2, 0], [0, -1, 0.5], [3, 0, 0]])
 
@@ -101,18 +101,18 @@ def test_traced_function_keeps_its_values(function, seed):
 @pytest.mark.parametrize("name", [*ufuncs.NUMERIC, *ufuncs.LOGICAL])
 def test_each_ufunc_rule_matches_numpy(name):
     function = numpy_function(name)
-    bound, _ = bound_signal(lambda x: x)
+    compiled, _ = compiled_signal(lambda x: x)
     values = [-np.inf, -2.5, -1.0, 0.0, 0.3, 1.0, 4.0, np.inf, np.nan]
     points = np.reshape(np.meshgrid(values, values, values), (3, -1))
     size = 3 if name == "clip" else function.nin
-    expression = (ufuncs.NUMERIC | ufuncs.LOGICAL)[name](*bound.x[:size])
+    expression = (ufuncs.NUMERIC | ufuncs.LOGICAL)[name](*compiled.x[:size])
     with np.errstate(all="ignore"):
         wanted = function(*points[:size])
-    np.testing.assert_allclose(evaluate([expression], bound.x, points)[0], wanted, rtol=1e-14)
+    np.testing.assert_allclose(evaluate([expression], compiled.x, points)[0], wanted, rtol=1e-14)
 
 
 def test_what_trajectories_share_is_computed_once():
-    bound, signal = bound_signal(lambda t, x: np.exp(np.sin(t)) * x[0] + np.exp(np.sin(t)))
-    listing = make_listing(signal.expressions, bound.shared, bound.x)
+    compiled, signal = compiled_signal(lambda t, x: np.exp(np.sin(t)) * x[0] + np.exp(np.sin(t)))
+    listing = make_listing(signal.expressions, compiled.shared, compiled.x)
     assert [step.operation for step in listing.prelude] == ["sin", "exp"]
     assert [step.operation for step in listing.body] == ["multiply_add"]

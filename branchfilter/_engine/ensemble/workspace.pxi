@@ -111,7 +111,8 @@ cdef class Pass:
         return True
 
     cdef inline void seed(self, Block* block, Py_ssize_t first) noexcept nogil:
-        seed_stream(&block.stream, self.workspace.key, self.workspace.n_passes, first // self.stride)
+        seed_stream(&block.stream, self.workspace.key, self.workspace.n_passes,
+                    first // self.stride)
 
     cdef int run(self, Py_ssize_t work, Py_ssize_t size, bint calls_python,
                  bint must_succeed) except -1 nogil:

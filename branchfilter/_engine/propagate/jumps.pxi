@@ -96,8 +96,8 @@ cdef class JumpSampler:
         return rows_are_finite(self.kernels, block.spare, program.n_outputs, self.stride,
                                block.count)
 
-    cdef int _first_jumps(self, JumpingLanes* jumping, const double* rates, double duration, int forced,
-                          int count, bf_stream* stream) noexcept nogil:
+    cdef int _first_jumps(self, JumpingLanes* jumping, const double* rates, double duration,
+                          int forced, int count, bf_stream* stream) noexcept nogil:
         """List the lanes that jump, with the share of their time that is left after it."""
         cdef double most = self.kernels.greatest(count, rates), position = 0
         cdef double* waits = jumping.waits
@@ -127,7 +127,8 @@ cdef class JumpSampler:
             used += 1
         return found
 
-    cdef void _keep_those_that_jump_again(self, JumpingLanes* jumping, bf_stream* stream) noexcept nogil:
+    cdef void _keep_those_that_jump_again(self, JumpingLanes* jumping,
+                                          bf_stream* stream) noexcept nogil:
         cdef const double* rates = jumping.block.spare
         cdef int k, kept = 0
         self.kernels.exponential(stream, jumping.block.count, jumping.waits)

@@ -101,7 +101,7 @@ cdef class StepController:
                            double length, int steps) noexcept nogil:
         """Return, over its allowance, how much more the ensemble's drift changed within steps.
 
-        So few trial trajectories can miss a stiff region, such as a wall, that a small share runs into.
+        The trial can miss a stiff region, such as a wall, that a small share runs into.
         """
         cdef double excess = 0, found, foreseen, scale, half_step = length / steps / 2
         cdef Py_ssize_t index
@@ -129,7 +129,7 @@ cdef class StepController:
         while self.steps_taken < steps:
             t = row[START] + self.steps_taken * h
             if self.jumps is not None:
-                # One trajectory always jumps, to show the spread and the states that rare jumps bring.
+                # One lane always jumps, to show the spread and the states that rare jumps bring.
                 # A jump that fails is left for the trial step, or the ensemble, to find again.
                 self.jumps.share(0, t, h, row + SHARED)
                 self.jumps.jump(&self.block, 0, h, NULL, self.steps_taken == 0, False)
@@ -152,7 +152,8 @@ cdef class StepController:
         cdef Py_ssize_t index
         cdef int i, lane
         memset(self.tallies, 0, self.n * sizeof(Tally))
-        memset(self.block.rows + self.n * TRIAL_SIZE, 0, self.n_carried * TRIAL_SIZE * sizeof(double))
+        memset(self.block.rows + self.n * TRIAL_SIZE, 0,
+               self.n_carried * TRIAL_SIZE * sizeof(double))
         for lane in range(TRIAL_SIZE):
             index = (2 * lane + 1) * cloud.size // (2 * TRIAL_SIZE)
             if ancestors != NULL:
@@ -243,7 +244,8 @@ cdef class StepController:
         return excess
 
     cdef int _report_not_finite(self, bint step_may_be_too_long) except -1 with gil:
-        cdef int lane = first_bad_lane(self.block.spare, self.trial.n_outputs, TRIAL_SIZE, TRIAL_SIZE)
+        cdef int lane = first_bad_lane(self.block.spare, self.trial.n_outputs, TRIAL_SIZE,
+                                       TRIAL_SIZE)
         values = self.trial.leaf_values(0, 0, self.block.rows, lane)
         failure = NotFiniteError(self.trial.listing, values)
         raise TooManyStepsError(failure) if step_may_be_too_long else failure

@@ -128,7 +128,8 @@ cdef class GuidedRule(BaseRule):
             done += batch
         return True
 
-    cdef int _passes_trial(self, Propagator propagator, const double* row, int steps) except -1 nogil:
+    cdef int _passes_trial(self, Propagator propagator, const double* row,
+                           int steps) except -1 nogil:
         """Try a curved signal's proposal on half of some lanes, and move the others unguided.
 
         It fails if it does little better than those, or if one of those comes far nearer the
