@@ -1,6 +1,8 @@
 """The branching method: how an ensemble of trajectories, or particles, takes in one row of data.
 
 This file has the method, in the terms of Rybakov's papers; docs/method.md has the mathematics.
+There λ is the rate at which a trajectory splits (or, where it is negative, dies), λ* is a bound on
+|λ|, and the nodes are the ends of the time steps.
 
     stage                  does                                      in the rules
     propagate              moves trajectories by the state equation  all
@@ -10,7 +12,8 @@ This file has the method, in the terms of Rybakov's papers; docs/method.md has t
     thinning_test
     grow_or_shrink         keeps the population in its range         grid, thinning
 
-`weighted_row`, `grid_row` and `thinning_row` put them in order. The machinery is in `_engine/`:
+`weighted_row`, `grid_row` and `thinning_row` take one row each. The stages that work on a block of
+trajectories are called by the machinery in `_engine/`, which shares the blocks out among threads:
 
     engine.pxi   the loop over rows, which does not hold the GIL
     rules/       each rule's options and working memory; the guided proposal
@@ -77,9 +80,10 @@ include "_engine/engine.pxi"
 
 cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
                       int steps=-1) except -1 nogil:
-    """Resample if the weights have spread, then propagate and weigh. `steps` may be known."""
+    """Resample if that is due, then propagate and weigh. The steps are counted unless given."""
     # Resampling waits until the next row, because the weighted ensemble is the better estimate.
     # The dead must go in any case: they may be where the model is undefined.
+    # SQMC sorts and resamples before every move.
     cdef bint sorts = rule.sqmc is not None and task.row[LENGTH] > 0
     rule.parents = NULL
     if sorts or rule.cloud.ess < rule.threshold * rule.cloud.size or rule.cloud.has_dead:
@@ -94,7 +98,7 @@ cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
 
 cdef int grid_row(GridRule rule, Task* task) except -1 nogil:
     """Propagate and weigh, then turn each weight into a whole number of offspring."""
-    rule.level_weights(task)
+    rule.equalise_weights(task)
     cdef Py_ssize_t size, size_before = rule.cloud.size
     cdef double* expected = <double*>rule.offspring_memory.words(size_before)
     cdef Sweep request = rule.request_for(task, rule.count_steps(rule.sensing, task.row))
@@ -111,7 +115,7 @@ cdef int grid_row(GridRule rule, Task* task) except -1 nogil:
 
 cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
     """Go from node to node, while each trajectory dies and splits at times of its own."""
-    rule.level_weights(task)
+    rule.equalise_weights(task)
     cdef int step, steps = rule.count_steps(rule.sensing, task.row)
     cdef double left, taken, h = task.row[LENGTH] / steps
     cdef const Py_ssize_t* living
@@ -120,7 +124,7 @@ cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
     for step in range(steps):
         left = h
         while left > 0:
-            taken = rule.open_round(task, task.row[START] + (step + 1) * h - left, left)
+            taken = rule.start_span(task, task.row[START] + (step + 1) * h - left, left)
             # Each round is `draw_candidate_times`, `propagate` and `thinning_test`.
             living = rule.play_rounds(task, &size)
             task.statistics[LOG_LIKELIHOOD] += (
@@ -129,7 +133,7 @@ cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
             living = grow_or_shrink(rule, living, &size)
             rule.close_records(living, size)
             left -= taken
-        rule.rounds -= min(rule.rounds, 100)  # the limit is on wild rates, not on long gaps
+        rule.rounds -= min(rule.rounds, 100)  # MAX_ROUNDS is for wild rates, not long gaps
     task.statistics[STEP], task.statistics[WEIGHED_ESS] = h, rule.cloud.size
     return rule.gather(NULL, rule.cloud.size, task.moments)
 

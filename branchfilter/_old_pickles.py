@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ._engine.ensemble import Ensemble
 from .simulation import Simulation
 from .tools.parameters.likelihood import MaximumLikelihood
 
@@ -37,13 +36,10 @@ class _Fields(dict[str, Any]):
 
 
 _NUMBERS = ("peak", "total", "ess", "has_dead", "step_hint", "n_passes")
+_Ensemble = namedtuple("_Ensemble", ("storage", "size", "moments", *_NUMBERS))  # type: ignore[misc]
 
 
-def _ensemble(*values: Any) -> Ensemble:
-    return Ensemble(**dict(zip(("storage", "size", "moments", *_NUMBERS), values, strict=True)))
-
-
-def _ensemble_state(ensemble: Ensemble, key: Any) -> _Arrays:
+def _ensemble_state(ensemble: Any, key: Any) -> _Arrays:
     arrays = {name: np.asarray(getattr(ensemble, name)) for name in ("moments", *_NUMBERS)}
     arrays["sweeps"] = arrays.pop("n_passes")
     stored = ensemble.storage[:, : ensemble.size]
@@ -97,7 +93,7 @@ class _Fit(dict[str, Any]):
 
 
 _STAND_INS: dict[str, dict[str, type]] = {
-    "_engine.records": {"Ensemble": _built_by(_ensemble)},
+    "_engine.records": {"Ensemble": _Ensemble},
     "branching.ancestry": {
         "Ancestry": _built_by(_ancestry),
         "Generation": _as_dict("states places"),

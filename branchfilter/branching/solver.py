@@ -69,7 +69,7 @@ class KeyedEnsemble(NamedTuple):
         )
 
     def shape(self) -> dict[str, Any]:
-        """Return nothing: the solver's shape says all."""
+        """Return nothing: the arrays say all."""
         return {}
 
 

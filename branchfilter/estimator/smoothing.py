@@ -129,7 +129,7 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         self, state: SmootherState[State], rows: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[SmootherState[State], Array]:
         """Return the state after the rows, and their statistics, whose moments are the filter's."""
-        self._require_kind(state)
+        self.require_own(state)
         if self.lag is None and self.point is None:
             present, statistics = self.inner.advance(state.present, rows, describe_row, moments)
             return state._replace(present=present), statistics
@@ -168,7 +168,7 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         self, state: SmootherState[State], now: float, last_row: Array | None
     ) -> Posterior:
         """Return the distribution at the oldest node; before the point, a forecast of it."""
-        self._require_kind(state)
+        self.require_own(state)
         if state.window is not None:
             return next(self._read(state, 0, 1))
         if self.point is not None and self.point > now:
@@ -294,7 +294,8 @@ class SmoothingSolver(Solver[SmootherState[State]]):
             else f"point={float(point) if is_number(point) else point}"
         )
 
-    def _require_kind(self, state: SmootherState[State]) -> None:
+    def require_own(self, state: SmootherState[State]) -> None:
+        """Refuse a window that was kept for another kind of smoothing."""
         if state.kind != self._kind():
             raise ValueError(
                 f"The smoother was fitted for {state.kind}, and is now set for {self._kind()}. "

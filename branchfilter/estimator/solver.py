@@ -39,7 +39,7 @@ class Savable(Protocol):
         """Return it as named arrays. Their names and meanings are a saved format."""
 
     def shape(self) -> dict[str, Any]:
-        """Return what it adds to the solver's `shape`."""
+        """Return the entries of the solver's `shape` that reading its arrays needs."""
 
 
 State = TypeVar("State", bound=Savable)
@@ -88,6 +88,10 @@ class Solver(ABC, Generic[State]):
             unit = f"{unit_length(unit) / 1e9:.12g} s"
         return sizes | {"number of inputs": len(compiled.inputs), "time_unit": str(unit)}
 
+    def require_own(self, state: State) -> None:
+        """Refuse a state that was fitted with settings which this solver cannot go on from."""
+        return
+
     def dated(self, calendar: Calendar | None) -> Self:
         """Return the solver with any date among its settings turned into a time."""
         return self
@@ -127,10 +131,8 @@ class Solver(ABC, Generic[State]):
     ) -> Iterator[tuple[State, Array]]:
         """Advance `size` rows at a time, under a progress bar if `bar` is set."""
         for first in counted(range(0, len(rows), size), len(rows), bar):
-            describe_row = shifted(describe_row, first)
-            state, statistics = self.advance(
-                state, rows[first : first + size], describe_row, moments
-            )
+            part, describe_part = rows[first : first + size], shifted(describe_row, first)
+            state, statistics = self.advance(state, part, describe_part, moments)
             yield state, statistics
 
     def through(

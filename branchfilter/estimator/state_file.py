@@ -60,8 +60,8 @@ def write(
     path: str | os.PathLike[str], estimator: str, fit: Fit[State], solver: Solver[State]
 ) -> None:
     """Save a fit, so that the path holds either the old file or the whole new one."""
-    shape = solver.shape() | fit.state.shape()
-    header = _header(fit) | {"estimator": estimator, "shape": shape}
+    solver.require_own(fit.state)
+    header = _header(fit) | {"estimator": estimator, "shape": solver.shape()}
     arrays: dict[str, Any] = _arrays(fit) | {"header": np.array(json.dumps(header))}
     target = Path(path).resolve()
     if not target.parent.is_dir():

@@ -100,14 +100,14 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
 
 
 class GaussianSmoothing(SmoothingSolver[GaussianState]):
-    """Smoothing by the kernels that the Gaussian filter leaves."""
+    """Smoothing by the backward kernels that the Gaussian filter leaves."""
 
     inner: GaussianSolver
 
     def step(
         self, state: GaussianState, row: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[GaussianState, Array, BackwardKernel]:
-        """Take in one row, and add its kernel."""
+        """Take in one row, and add its backward kernel."""
         state, statistics, (kernel,) = self.inner.advance_with_kernels(
             state, row, describe_row, moments
         )

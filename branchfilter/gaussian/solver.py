@@ -51,7 +51,7 @@ class GaussianState(NamedTuple):
         return cls(np.append(arrays["mean"], arrays["factor"]), arrays["step_hint"].item())
 
     def shape(self) -> dict[str, Any]:
-        """Return nothing: the solver's shape says all."""
+        """Return nothing: the arrays say all."""
         return {}
 
 
@@ -110,7 +110,7 @@ class GaussianSolver(Solver[GaussianState]):
     def advance_with_kernels(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[GaussianState, Array, list[BackwardKernel]]:
-        """Do as `advance` does, and add each row's kernel."""
+        """Do as `advance` does, and add each row's backward kernel."""
         packed, hint, statistics, table = self._engines.call(
             MomentEngine.run, (*state, rows, moments, True), rows, describe_row
         )

@@ -21,6 +21,14 @@ class EnsemblePosterior(Posterior):
         super().__init__(time, ensemble.moments[:n], ensemble.moments[n:].reshape(n, n), names)
         self._ensemble = ensemble
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_ensemble": self._ensemble._asdict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = state["_ensemble"]
+        fields = saved if isinstance(saved, dict) else saved._asdict()  # as in format version 1
+        vars(self).update(state, _ensemble=Ensemble(**fields))
+
     def mode(self) -> Array:
         """Return the highest peak of a kernel estimate of the joint density, of shape (n,)."""
         states, weights = self._points()

@@ -122,3 +122,10 @@ def test_requests_that_cannot_fit_in_memory():
     wide = bf.Model(0, 1, np.zeros(150), bf.SampledSensor(lambda x: x[0], 1))
     with pytest.raises(bf.MemoryLimitError, match="partial_fit"):
         bf.BranchingFilter(wide, dt=1, n_trajectories=10).estimate(np.zeros(10**7))
+
+
+@pytest.mark.parametrize("kind", [bf.KalmanFilter, bf.BranchingFilter])
+def test_an_error_names_its_row_when_rows_are_taken_in_parts(kind):
+    model = relaxing(drift=lambda x, t: np.sqrt(2.5 - t) - x)
+    with pytest.raises(ValueError, match=r"NaN at row 3 \(t=3\)"):
+        kind(model, dt=1.0).estimate(np.zeros(5), quantiles=[0.5])

@@ -121,3 +121,14 @@ def test_a_pickle_of_a_newer_format_is_refused():
     state["_fit"]["header"]["version"] += 1
     with pytest.raises(ValueError, match="Upgrade branchfilter"):
         bf.KalmanFilter().__setstate__(state)
+
+
+def test_a_released_posterior_in_the_oldest_protocol():
+    posterior = kept("posterior-protocol-0")
+    assert posterior.quantile(0.5) == again(posterior).quantile(0.5) == posterior.mean == 3.0
+
+
+def test_a_window_of_another_kind_is_not_saved_to_a_file(tmp_path):
+    smoother = bf.KalmanSmoother(relaxing(), lag=2, dt=1).fit(Z).set_params(form="differential")
+    with pytest.raises(ValueError, match="fitted for a lag"):
+        smoother.save_state(tmp_path / "state")

@@ -74,7 +74,7 @@ cdef class Workspace:
         return (size + self.stride - 1) // self.stride
 
     cdef Block* spare_block(self) noexcept nogil:
-        """Return a block with a fresh stream, for draws that belong to no pass."""
+        """Return a block for draws that serve the whole ensemble. They count as a pass."""
         seed_stream(&self.blocks[0].stream, self.key, self.n_passes, 0)
         self.n_passes += 1
         return self.blocks[0]

@@ -42,7 +42,7 @@ cdef class GridRule(PopulationRule):
                     expected[k] *= scale
                 first += self.workspace.stride
             return growth * self.cloud.total
-        # The printed test, α ≤ |λ| h, has one event at most: 1 + λ h offspring, from 0 to 2.
+        # The papers' test, α ≤ |λ| h, has one event at most: 1 + λ h offspring, from 0 to 2.
         growth = 0
         for k in range(self.cloud.size):
             task.statistics[EXCEEDED] += fabs(scores[k] - centre) > 1

@@ -18,7 +18,7 @@ cdef class PopulationRule(BaseRule):
     cdef bint branches_after_moving(self):
         return True
 
-    cdef int level_weights(self, Task* task) except -1 nogil:
+    cdef int equalise_weights(self, Task* task) except -1 nogil:
         """Resample an ensemble that another rule left weighted."""
         if not self.cloud.is_unweighted:
             self.gather(self.resample(&self.cloud, False, task), self.cloud.size, NULL)

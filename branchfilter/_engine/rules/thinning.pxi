@@ -92,13 +92,13 @@ cdef class ThinningRule(PopulationRule):
         self.split_memory, self.listed_memory, self.fate_memory = Scratch(), Scratch(), Scratch()
         self.fixed_bound = options.rate_bound
         self.max_events = options.max_events or MAX_ROUNDS
-        is_as_printed = options.rate_bound or options.max_events
-        self.may_add_nodes = options.center and self.most < INFINITY and not is_as_printed
+        follows_the_papers = options.rate_bound or options.max_events
+        self.may_add_nodes = options.center and self.most < INFINITY and not follows_the_papers
 
     cdef int measure(self, Task* task) except -1 nogil:
         return thinning_row(self, task)
 
-    cdef double open_round(self, Task* task, double start, double h) except -1 nogil:
+    cdef double start_span(self, Task* task, double start, double h) except -1 nogil:
         """Choose the centre of λ, its bound λ* and the next node. Return the time to that node."""
         cdef const double* row = task.row
         cdef Spread rates
