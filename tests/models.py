@@ -9,6 +9,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
 from branchfilter.model.bound import BoundModel
+from references import Joint
 
 #: Rybakov's two worked examples: slope, diffusion, signal gain, noise, initial mean and variance.
 WORKED_EXAMPLES = {
@@ -62,6 +63,34 @@ def plane(sensor=bf.SampledSensor, names=None, **changes):
         sensor(lambda x: PLANE["signal"] @ x, PLANE["noise"], names=names),
         **changes,
     )
+
+
+#: Slope, force, diffusion, gain, offset and noise. Each changes much within a third of a unit.
+FORCED = (
+    lambda t: -1 + 0.8 * np.sin(3 * t),
+    lambda t: 3 * np.cos(4 * t),
+    lambda t: 1 + 0.5 * np.sin(5 * t),
+    lambda t: 1 + 0.5 * np.cos(6 * t),
+    lambda t: 2 * np.sin(2 * t),
+    lambda t: 0.8 + 0.3 * np.sin(7 * t),
+)
+
+
+def forced(sensor, coefficients=FORCED, **changes):
+    """A linear model in which everything depends on t, from N(0.5, 0.7²) at t = 1.3."""
+    slope, force, diffusion, gain, offset, noise = coefficients
+    return bf.Model(
+        lambda t, x: slope(t) * x + force(t),
+        diffusion,
+        stats.norm(0.5, 0.7),
+        sensor(lambda t, x: gain(t) * x + offset(t), noise),
+        t0=1.3,
+        **changes,
+    )
+
+
+def forced_law(sensor, times, others=(), coefficients=FORCED):
+    return Joint(coefficients, 0.5, 0.7, 1.3, times, sensor is bf.ContinuousSensor, others)
 
 
 def nile_problem():
@@ -146,3 +175,11 @@ def assert_same_values(function, path, seed):
     ]
     actual = evaluate(signal.expressions, [bound.t, *bound.x], points.T).T
     np.testing.assert_allclose(actual, np.reshape(wanted, actual.shape), rtol=1e-12, atol=1e-12)
+
+
+def hindsight(model, z, times):
+    """Return ∫ smoothed² / filtered at each row of a linear model, for `assert_close`."""
+    now, later = (kind(model).estimate(z, t=times) for kind in (bf.KalmanFilter, bf.KalmanSmoother))
+    wide, shift = 2 * now.covariance - later.covariance, (later.mean - now.mean)[..., None]
+    ratio = np.linalg.det(now.covariance) / np.sqrt(np.linalg.det(later.covariance @ wide))
+    return ratio * np.exp(np.sum(shift * np.linalg.solve(wide, shift), axis=(1, 2)))

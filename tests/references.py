@@ -1,5 +1,6 @@
 """Exact answers, written with NumPy and SciPy alone."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,32 @@ def spread_error(std, exact):
     return np.sqrt(np.mean((std / exact.std - 1) ** 2))
 
 
-def assert_close(estimates, exact, log_likelihood=0.5):
-    """0.05 sd is five Monte Carlo errors of 10,000 independent draws."""
+def log_likelihood_error(estimates, hindsight=1.0):
+    """The Monte Carlo sd of an ensemble's log-likelihood, to first order in 1 / N.
+
+    The initial draws add a variance of 1 / N. Weights add 1 / ess - 1 / N each time that they are
+    spent, by a branching or at the end; under a rule without weights each birth and death adds
+    1 / N². Branching at random adds as much again. Where later rows tell much about the present
+    state, fewer trajectories count than ess says: `hindsight` is that factor, for each row.
+    """
+    size, events = estimates.n_alive, estimates.births + estimates.deaths
+    if np.allclose(estimates.ess, size, rtol=1e-12) and np.ptp(size):
+        added = hindsight * events / size**2.0
+    else:
+        added = (hindsight / estimates.ess - 1 / size)[np.append(events[1:] > 0, True)]
+    return np.sqrt(1 / size[0] + 2 * added.sum())
+
+
+def assert_close(estimates, exact, *, hindsight=1.0, step_error=0.0, at_most=0.5):
+    """0.05 sd is five Monte Carlo errors of 10,000 independent draws.
+
+    The log-likelihood gets five of its own, but an ensemble that collapses earns only `at_most`.
+    """
     errors = error_in_sd(estimates.mean, exact), spread_error(estimates.std, exact)
     assert max(errors) < 0.05, errors
     gap = estimates.log_likelihood - exact.log_likelihood
-    assert abs(gap) < log_likelihood, gap
+    allowed = min(5 * np.hypot(log_likelihood_error(estimates, hindsight), step_error), at_most)
+    assert abs(gap) < allowed, (gap, allowed)
 
 
 def assert_same(estimates, exact, tolerance=1e-8):
@@ -154,6 +175,68 @@ def benes(noise, times, z):
     tilt = np.log(np.cosh(m[-1, 0])) + p[-1, 0] / 2 - times[-1] / 2
     variance = p + p**2 * (1 - np.tanh(m) ** 2)
     return Exact(m + p * np.tanh(m), variance[:, :, None], brownian.log_likelihood + tilt)
+
+
+class Joint:
+    """The joint normal law of a scalar linear model's states and measurements.
+
+    dX = (slope X + force) dt + diffusion dW is seen as gain X + offset, with noise; all six are
+    functions of t. The states are those at the `times` of the measurements, and at `others`.
+    """
+
+    def __init__(self, coefficients, mean, std, start, times, is_continuous, others=()):
+        slope, force, diffusion, gain, offset, noise = coefficients
+
+        def change(t, packed):
+            """Of X and the sensor's integral Y: their slopes in the last X, means, covariance."""
+            a, p = np.array([[slope(t), 0], [gain(t), 0]]), packed[4:].reshape(2, 2)
+            spread = a @ p + p @ a.T + np.diag([diffusion(t), noise(t)]) ** 2
+            return [*a @ packed[:2], *a @ packed[2:4] + [force(t), offset(t)], *spread.flat]
+
+        # A variable is a row: its mean, then its loadings on independent standard normals.
+        self.nodes = np.unique([start, *times, *others])
+        unit = np.eye(2 * len(self.nodes) + len(times))
+        x, y = [mean * unit[0] + std * unit[1]], [0 * unit[0]]
+        for k, span in enumerate(pairwise(self.nodes), 1):
+            end = solve_ivp(change, span, np.eye(8)[0], "DOP853", rtol=1e-9, atol=1e-12).y[:, -1]
+            moved = np.outer(end[:2], x[-1]) + np.outer(end[2:4], unit[0])
+            moved += np.linalg.cholesky(end[4:].reshape(2, 2)) @ unit[2 * k : 2 * k + 2]
+            x.append(moved[0])
+            y.append(y[-1] + moved[1])
+        self._x, t = np.array(x), np.reshape(times, (-1, 1))
+        if is_continuous:
+            ends = np.append(start, times)
+            self.z = np.diff(np.array(y)[self._places(ends)], axis=0) / np.diff(ends)[:, None]
+        else:
+            self.z = gain(t) * self.x(times) + offset(t) * unit[0] + noise(t) * unit[-len(t) :]
+
+    def _places(self, times):
+        places = np.abs(np.subtract.outer(times, self.nodes)).argmin(axis=-1)
+        np.testing.assert_allclose(self.nodes[places], times, rtol=1e-12)
+        return places
+
+    def x(self, times):
+        return self._x[self._places(times)]
+
+    def draw(self, seed):
+        """Return measurements that owe nothing to `Model.simulate`."""
+        return self.z @ np.append(1, np.random.default_rng(seed).normal(size=self.z.shape[1] - 1))
+
+    @staticmethod
+    def whiten(variables, values):
+        """Return what is new in each value, in sd; its loadings; and those sd."""
+        root = np.linalg.cholesky(variables[:, 1:] @ variables[:, 1:].T)
+        errors = np.linalg.solve(root, values - variables[:, 0])
+        return errors, np.linalg.solve(root, variables[:, 1:]), root.diagonal()
+
+    def given(self, z, times, last):
+        """Return the state at each time, given the measurements up to its own `last` row."""
+        errors, loadings, spreads = self.whiten(self.z, z)
+        x = self.x(times)
+        gains = x[:, 1:] @ loadings.T * (np.arange(len(z)) <= np.reshape(last, (-1, 1)))
+        variance = np.sum(x[:, 1:] ** 2, axis=1) - np.sum(gains**2, axis=1)
+        log_likelihood = np.sum(stats.norm.logpdf(errors) - np.log(spreads))
+        return Exact((x[:, 0] + gains @ errors)[:, None], variance[:, None, None], log_likelihood)
 
 
 class Grid:

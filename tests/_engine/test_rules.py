@@ -6,7 +6,7 @@ from scipy import stats
 
 import branchfilter as bf
 import references
-from models import WORKED_EXAMPLES, relaxing, snapshot, worked_example
+from models import WORKED_EXAMPLES, forced, forced_law, relaxing, snapshot, worked_example
 from references import assert_close, error_in_sd, spread_error
 
 
@@ -34,7 +34,7 @@ def estimate(method, z, h, size, seed, model=None):
 def test_each_rule_matches_kalman(method, level, seed):
     z, exact = problem(seed, 500, 0.002, level)
     estimates = estimate(method, z, 0.002, 100_000, seed, watched(level))
-    assert_close(estimates, exact, log_likelihood=0.25)
+    assert_close(estimates, exact, at_most=0.25)
     assert np.sqrt(np.mean((estimates.covariance / exact.covariance - 1) ** 2)) < 0.05
 
 
@@ -131,6 +131,35 @@ def test_thinning_with_a_constant_rate_is_a_birth_process(seed):
         assert estimates.n_alive[0] / 40_000 == pytest.approx(growth, rel=5 / 200)
 
 
+def test_thinning_reads_the_rate_at_each_candidates_own_time(seed):
+    # X = t² and c = X / t, so λ = t (2 − t / 2), whose integral from 1 to 2 is 11 / 6.
+    model = bf.Model(lambda t: 2 * t, 0, 1.0, bf.ContinuousSensor(lambda t, x: x / t, 1.0), t0=1.0)
+    method = bf.ThinningBranching(2.5, center=False, population=None)
+    estimates = estimate(method, [2.0], 1.0, 40_000, seed, model)
+    assert estimates.n_alive[0] / 40_000 == pytest.approx(np.exp(11 / 6), rel=5 / 200)
+    assert estimates.mean[0, 0] == pytest.approx(4)
+
+
+@pytest.mark.parametrize("rule", [bf.GridBranching, bf.ThinningBranching])
+def test_an_uncentred_likelihood_follows_a_noise_that_changes(rule, seed):
+    times = 1.3 + 0.01 * np.arange(1, 41)
+    law = forced_law(bf.ContinuousSensor, times)
+    z, method = law.draw(seed), rule(center=False)
+    online = bf.BranchingFilter(
+        forced(bf.ContinuousSensor), method=method, n_trajectories=40_000, random_state=seed
+    )
+    assert_close(online.estimate(z, t=times), law.given(z, times, np.arange(40)))
+
+
+@pytest.mark.parametrize("rule", [bf.GridBranching, bf.ThinningBranching])
+def test_a_free_population_grows_by_the_noise_of_its_own_time(rule, seed):
+    # λ = (2 − 1 / 2) / ζ², and ζ is 1 by now.
+    sensor = bf.ContinuousSensor(lambda x: x, lambda t: np.where(t > 1, 1.0, 3.0))
+    method, model = rule(center=False, population=None), bf.Model(0, 0, 1.0, sensor, t0=2.0)
+    estimates = estimate(method, [2.0], 1.0, 40_000, seed, model)
+    assert estimates.n_alive[0] / 40_000 == pytest.approx(np.exp(1.5), rel=5 / 200)
+
+
 def test_exceeding_the_bound_is_counted_and_warned_about(seed):
     z, _ = problem(seed, 50, 0.01)
     with pytest.warns(
@@ -146,7 +175,8 @@ def test_thinning_copes_with_a_wide_prior_and_a_known_start(seed):
         model = watched().set_params(initial=stats.norm(mean, variance**0.5) if variance else mean)
         run = watched().simulate(100, dt=0.005, random_state=seed)
         exact = references.kalman_bucy(-0.5, 1, 1, 0.5, mean, variance, run.time, run.measurements)
-        assert_close(estimate("thinning", run.measurements, 0.005, 50_000, seed, model), exact)
+        size = 400_000 if variance else 50_000  # few draws of the wide prior are near the state
+        assert_close(estimate("thinning", run.measurements, 0.005, size, seed, model), exact)
 
 
 def test_the_exact_grid_rule_takes_any_sensor(seed):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import branchfilter as bf
 import references
-from models import double_well, plane, ragged_data, relaxing
+from models import double_well, hindsight, plane, ragged_data, relaxing
 from references import assert_close
 
 
@@ -63,7 +63,11 @@ def test_ancestors_match_a_dense_grid_on_the_double_well(method, seed):
 @pytest.mark.parametrize("sampled", [False, True])
 def test_backward_sampling_matches_a_dense_grid_on_the_double_well(sampled, method, seed):
     model, h, z, given = well_problem(seed, sampled)
-    smoother = bf.BranchingSmoother(model, dt=h, method=method, random_state=seed)
+    # Branching at each of many rows makes the grid rule the noisier.
+    size = 40_000 if method == "grid" and not sampled else 10_000
+    smoother = bf.BranchingSmoother(
+        model, dt=h, method=method, n_trajectories=size, random_state=seed
+    )
     assert_close(smoother.estimate(z), given(np.arange(len(z)), len(z)))
 
 
@@ -72,7 +76,8 @@ def test_backward_sampling_on_a_long_linear_series_where_ancestors_fail(sensor, 
     model = relaxing(sensor=sensor(lambda x: x, 0.7), t0=0)
     times, z = ragged_data(model, 250, seed, repeats=sensor is bf.SampledSensor)
     wanted = bf.KalmanSmoother(model).estimate(z, t=times)
-    assert_close(bf.BranchingSmoother(model, random_state=seed).estimate(z, t=times), wanted, 1.0)
+    found = bf.BranchingSmoother(model, random_state=seed).estimate(z, t=times)
+    assert_close(found, wanted, at_most=1.0)
     for call in ("estimate", "fit"):
         online = bf.BranchingSmoother(model, lag=90, n_trajectories=2000, random_state=seed)
         with pytest.warns(bf.AncestryWarning, match="distinct ancestors.*shorter lag") as caught:
@@ -85,7 +90,8 @@ def test_backward_sampling_with_noise_in_some_components_of_a_linear_model(seed)
     found = bf.BranchingSmoother(
         plane(), dt=0.7, n_trajectories=200_000, random_state=seed
     ).estimate(z)
-    assert_close(found, bf.KalmanSmoother(plane(), dt=0.7).estimate(z))
+    wanted = bf.KalmanSmoother(plane(), dt=0.7).estimate(z)
+    assert_close(found, wanted, hindsight=hindsight(plane(), z, wanted.time))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The filter against exact answers."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +9,16 @@ from statsmodels.datasets import nile
 
 import branchfilter as bf
 import references
-from models import PLANE, WORKED_EXAMPLES, double_well, plane, ragged_data, relaxing, worked_example
+from models import (
+    PLANE,
+    WORKED_EXAMPLES,
+    double_well,
+    hindsight,
+    plane,
+    ragged_data,
+    relaxing,
+    worked_example,
+)
 from references import Grid, assert_close, error_in_sd, spread_error
 
 
@@ -55,12 +66,18 @@ def test_default_filter_matches_the_exact_posterior_at_the_monte_carlo_rate(prob
         settings = {"sampling": sampling, "random_state": 100 * seed + replicate}
         return bf.BranchingFilter(model, n_trajectories=size, **settings).estimate(z, t=times)
 
-    assert_close(run(10_000, 0, "auto"), exact)
-    assert_close(run(10_000, 0), exact)
-    small, large = (
-        np.sqrt(np.mean([error_in_sd(run(size, k).mean, exact) ** 2 for k in range(12)]))
-        for size in (1000, 16_000)
-    )
+    # Only later rows tell the velocities.
+    factor = hindsight(model, z, times) if problem == "4-D with holes" else 1.0
+    assert_close(run(10_000, 0, "auto"), exact, hindsight=factor)
+    assert_close(run(10_000, 0), exact, hindsight=factor)
+
+    def typical_error(size):
+        return np.sqrt(np.mean([error_in_sd(run(size, k).mean, exact) ** 2 for k in range(12)]))
+
+    # One far measurement may collapse the small ensemble, and that is part of its error.
+    with warnings.catch_warnings(action="ignore", category=bf.CollapseWarning):
+        small = typical_error(1000)
+    large = typical_error(16_000)
     # The rate gives 4, twelve runs know a ratio to 20%, and a bias would leave it near 1.
     assert small / large > 2.5
 
@@ -95,7 +112,13 @@ def test_a_continuous_sensor_averages_over_long_uneven_intervals(scheme, seed):
     times, z = ragged_data(model, 30, seed, repeats=False)
     # A long average is a sharp measurement, and can leave under 1% of the ensemble effective.
     online = bf.BranchingFilter(model, n_trajectories=100_000, scheme=scheme, random_state=seed)
-    assert_close(online.estimate(z, t=times), references.kalman_bucy(**PLANE, times=times, z=z))
+    assert_close(
+        online.estimate(z, t=times),
+        references.kalman_bucy(**PLANE, times=times, z=z),
+        hindsight=hindsight(model, z, times),
+        # Euler steps use up the automatic step's 0.01 sd, in each predicted measurement.
+        step_error=0.01 * np.sqrt(np.isfinite(z).sum()) * (scheme == "euler"),
+    )
 
 
 def test_diffusion_and_noise_may_depend_on_time(seed):

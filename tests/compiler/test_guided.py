@@ -6,7 +6,7 @@ from scipy import stats
 
 import branchfilter as bf
 import references
-from models import PLANE, plane, ragged_data, relaxing, snapshot
+from models import PLANE, hindsight, plane, ragged_data, relaxing, snapshot
 from references import Grid, assert_close, error_in_sd
 
 
@@ -19,7 +19,7 @@ def test_a_random_walk_seen_a_hundred_times_more_sharply_than_it_moves(sampling,
         0 * unit, unit, unit, 0.01 * unit, np.zeros(3), unit, run.time, run.measurements
     )
     online = bf.BranchingFilter(model, dt=1, sampling=sampling, random_state=seed)
-    assert_close(estimates := online.estimate(run.measurements), exact, log_likelihood=0.05)
+    assert_close(estimates := online.estimate(run.measurements), exact, at_most=0.05)
     assert estimates.ess.min() > 9000
     with pytest.warns(bf.CollapseWarning):
         online.set_params(proposal="prior").estimate(run.measurements)
@@ -39,7 +39,7 @@ def test_noise_in_some_components_and_rows_with_holes(settings, seed):
     online = bf.BranchingFilter(
         model, proposal="guided", n_trajectories=50_000, random_state=seed, **settings
     )
-    assert_close(online.estimate(z, t=times), exact)
+    assert_close(online.estimate(z, t=times), exact, hindsight=hindsight(model, z, times))
 
 
 def bent_problem(signal, noise, seed, diffusion=lambda x: 1.0, n_rows=30):
@@ -178,3 +178,15 @@ def test_auto_does_no_harm_where_the_signal_is_far_from_straight(signal, noise, 
         return np.sqrt(np.mean([error_in_sd(mean, exact) ** 2 for mean in runs]))
 
     assert error("auto") < max(1.5 * error("prior"), 0.02)
+
+
+def test_the_proposal_foresees_the_drift_of_the_steps_to_come(seed):
+    # With a constant drift the bridge is exact, so the weights stay as level as with none.
+    model = bf.Model(10.0, 1.0, 0.0, bf.SampledSensor(lambda x: x, 0.01), t0=0.0)
+    times = np.arange(1.0, 6.0)
+    z = model.simulate(t=times, random_state=seed).measurements
+    exact = references.sampled_kalman(0, 1, 1, 0.01, 0, 0, times, z[:, 0] - 10 * times, start=0.0)
+    online = bf.BranchingFilter(model, max_step=0.125, proposal="guided", random_state=seed)
+    estimates = online.estimate(z, t=times)
+    assert_close(estimates, exact._replace(mean=exact.mean + 10 * times[:, None]))
+    assert estimates.ess.min() > 9000
