@@ -6,7 +6,7 @@ from scipy import stats
 
 import branchfilter as bf
 import references
-from models import PLANE, double_well, plane, relaxing, sampled
+from models import PLANE, double_well, forced, forced_law, plane, relaxing, sampled
 from references import assert_counts_follow
 
 
@@ -57,3 +57,39 @@ def test_a_filter_with_the_simulations_seed_does_not_know_the_truth():
 def test_simulating_a_likelihood_sensor_needs_sample():
     with pytest.raises(ValueError, match="sample=lambda"):
         relaxing(sensor=bf.LikelihoodSensor(lambda x, z: -((z - x) ** 2))).simulate(3, dt=1)
+
+
+@pytest.mark.parametrize("sensor", [bf.SampledSensor, bf.ContinuousSensor])
+def test_simulation_of_a_model_that_changes_in_time(sensor, seed):
+    times = 1.3 + np.cumsum(np.resize([0.3, 0.45, 0.2], 150))
+    law, run = forced_law(sensor, times), forced(sensor).simulate(t=times, random_state=seed)
+    errors = law.whiten(np.vstack([law.x(times), law.z]), np.append(run.states, run.measurements))[
+        0
+    ]
+    for part in np.split(errors, 2):
+        assert stats.kstest(part, "norm").pvalue > 1e-5
+        assert 1e-5 < stats.chi2.cdf(part @ part, len(part)) < 1 - 1e-5
+
+
+@pytest.mark.parametrize(
+    ("sensor", "wanted"),
+    [
+        (bf.SampledSensor(lambda t, x: x / t, 1e-9), [2, 4]),
+        (bf.ContinuousSensor(lambda t, x: x / t, 1e-9), [1.5, 3]),
+        (bf.LikelihoodSensor(lambda x, z: -((z - x) ** 2), sample=lambda t, x: x / t), [2, 4]),
+    ],
+)
+def test_a_simulated_sensor_is_read_at_the_right_time(sensor, wanted):
+    run = bf.Model(lambda t: 2 * t, 0, 1.0, sensor, t0=1.0).simulate(t=[2, 4], random_state=0)
+    np.testing.assert_allclose(run.states[:, 0], [4, 16])
+    np.testing.assert_allclose(run.measurements[:, 0], wanted)
+
+
+def test_simulated_jumps_follow_a_rate_and_a_size_that_change(seed):
+    # Over each unit of time, 2 jumps are expected, at a mean phase of 2 / 3.
+    jumps = bf.Jumps(lambda t: 4 * (t % 1), lambda t: [1.0, t % 1])
+    model = relaxing(drift=0, diffusion=0, initial=[0, 0], jumps=jumps)
+    run = model.simulate(1001, dt=1.0, max_step=1 / 64, random_state=seed)
+    counts, phases = np.diff(run.states, axis=0).T
+    assert_counts_follow(counts[:, None], stats.poisson(2))
+    assert abs(phases.mean() - 4 / 3) < 4.5 * stats.sem(phases)

@@ -85,3 +85,15 @@ def test_a_jump_diffusion_matches_a_dense_grid(method, seed):
     mean, std = online.fit(z).predict(0.7, return_std=True)
     assert abs(mean - ahead.mean[0]) < 0.05 * ahead.std[0]
     assert std == pytest.approx(ahead.std[0], rel=0.05)
+
+
+def test_under_thinning_a_trajectory_jumps_by_its_own_time(seed):
+    # One node, and a blind sensor: only the candidates cut the interval into steps.
+    jumps = bf.Jumps(lambda t: 2 * t, lambda t: [1.0, t])
+    model = bf.Model(0, 0, [0, 0], bf.ContinuousSensor(lambda x: 0 * x[0], 1), jumps=jumps, t0=1)
+    online = bf.BranchingFilter(
+        model, method=bf.ThinningBranching(50.0), dt=1, max_step=1, random_state=seed
+    )
+    states = online.fit([0.0]).ensemble_
+    assert_counts_follow(states[:, :1], stats.poisson(3))
+    assert abs(states[:, 1].mean() - 14 / 3) < 4.5 * stats.sem(states[:, 1])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.polynomial.hermite_e import hermegauss
+from scipy import stats
 from scipy.linalg import expm
 
 import branchfilter as bf
@@ -93,3 +94,39 @@ def test_the_exact_scheme_takes_one_step_of_any_length(horizon, seed):
     assert estimates.step[1] == horizon
     assert np.all(np.abs(estimates.mean[1] - mean) < 0.025 * std)
     np.testing.assert_allclose(estimates.std[1], std, rtol=0.02)
+
+
+@pytest.mark.parametrize("estimator", [bf.BranchingFilter, bf.BranchingSmoother])
+@pytest.mark.parametrize("n_steps", [1, 4])
+@pytest.mark.parametrize(("scheme", "share"), [("euler", 0), ("weak2", 0.5), ("exact", 0.5)])
+def test_where_in_a_step_a_continuous_sensor_is_read(scheme, share, n_steps, estimator):
+    # The signal and the noise's variance are straight in t, so the trapezoid rule is exact, and
+    # Euler's is half a step behind. The state moves too little to matter.
+    sensor = bf.ContinuousSensor(lambda t, x: 3 * t + x, lambda t: np.sqrt(t))
+    model = bf.Model(2.0, 1e-9, 1.0, sensor, t0=1.0)
+    h, z = 1 / n_steps, np.array([6.0, 10.0])
+    online = estimator(model, dt=1, scheme=scheme, max_step=h, n_trajectories=200, random_state=0)
+    read = np.array([1.5, 2.5]) + (share - 0.5) * h
+    wanted = stats.norm(3 * read + 1 + 2 * (read - 1), np.sqrt(read))
+    estimates = online.estimate(z)
+    np.testing.assert_allclose(estimates.log_likelihood_terms, wanted.logpdf(z), rtol=1e-7)
+    np.testing.assert_allclose(estimates.pit[:, 0], wanted.cdf(z), rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", [bf.BranchingFilter, bf.BranchingSmoother, bf.KalmanFilter])
+def test_an_euler_step_reads_drift_and_diffusion_at_its_start(estimator, seed):
+    model = bf.Model(lambda t: t, lambda t: t, 0.0, SENSOR, t0=1.0)
+    settings = {} if estimator is bf.KalmanFilter else {"random_state": seed}
+    online = estimator(model, scheme="euler", max_step=1.0, **settings)
+    estimates = online.estimate([np.nan], t=[3.0])
+    assert estimates.mean[0, 0] == pytest.approx(1 + 2, abs=0.05 * 5**0.5)
+    assert estimates.std[0, 0] == pytest.approx((1 + 4) ** 0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("estimator", [bf.BranchingFilter, bf.BranchingSmoother])
+def test_a_weak2_step_reads_them_at_both_ends(estimator, seed):
+    model = bf.Model(lambda t: t, lambda t: t, 0.0, SENSOR, t0=1.0)
+    online = estimator(model, scheme="weak2", max_step=1.0, random_state=seed)
+    estimates, std = online.estimate([np.nan], t=[3.0]), np.hypot(1.5, 2.5)
+    assert estimates.mean[0, 0] == pytest.approx(1.5 + 2.5, abs=0.05 * std)
+    assert estimates.std[0, 0] == pytest.approx(std, rel=0.05)
