@@ -1,10 +1,12 @@
 """pit, summary and the plots."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import branchfilter as bf
 from models import double_well, plane, ragged_data, relaxing
@@ -65,6 +67,36 @@ def test_summary_flags_a_noise_that_is_three_times_wrong(estimator, noise, verdi
     z = relaxing().simulate(100, dt=0.2, random_state=seed).measurements
     estimator.set_params(model=relaxing(sensor=bf.SampledSensor(lambda x: x, noise)))
     assert pd.Series(summary(estimator, z)).str.contains(verdict)[0]
+
+
+def verdict_on(errors):
+    """Return the summary of a model whose prediction errors are the measurements themselves."""
+    return summary(bf.KalmanFilter(relaxing(drift=0, diffusion=0, initial=0.0), dt=1), errors)
+
+
+@pytest.mark.parametrize(
+    ("memory", "advice"), [(0.6, "follows the data too slowly"), (-0.6, "chases the noise")]
+)
+def test_summary_reads_the_sign_of_the_errors_memory(memory, advice, seed):
+    shocks = np.random.default_rng(seed).normal(0, np.sqrt(1 - memory**2), 2000)
+    text = verdict_on(signal.lfilter([1], [1, -memory], shocks))
+    found = re.search(rf"from row to row \(([+-][\d.]+)\), so the filter {advice}", text)
+    assert found, text
+    assert float(found[1]) == pytest.approx(memory, abs=5 * np.sqrt((1 - memory**2) / 2000))
+
+
+@pytest.mark.parametrize(
+    ("sigma", "advice"), [(0.1, "follows the data too slowly"), (10, "chases the noise")]
+)
+def test_summary_tells_a_sluggish_filter_from_a_nervous_one(sigma, advice, seed):
+    z = bf.catalog.local_level(sigma=1).simulate(1000, dt=1, random_state=seed).measurements
+    assert advice in summary(bf.KalmanFilter(bf.catalog.local_level(sigma=sigma), dt=1), z)
+
+
+@pytest.mark.parametrize(("shift", "side"), [(0.5, "high"), (-0.5, "low")])
+def test_summary_reads_the_sign_of_a_bias(shift, side, seed):
+    errors = np.random.default_rng(seed).normal(shift, 1, 500)
+    assert f"measurements run {side}" in verdict_on(errors)
 
 
 def test_summary_on_the_ensemble_and_on_what_it_cannot_judge():

@@ -47,3 +47,25 @@ def test_replicates_pool_likelihoods_not_their_logarithms():
 def test_bad_replicates(replicates, message):
     with pytest.raises(ValueError, match=message):
         replicates.score([0.0])
+
+
+def test_pooled_covariance_includes_the_spread_between_replicates(seed):
+    # A lone trajectory has no spread, so all of the pooled covariance is between the copies.
+    count, covariance = 150, np.array([[1.0, -0.8], [-0.8, 2.0]])
+    model = relaxing(initial=stats.multivariate_normal([3, -1], covariance))
+    online = bf.BranchingFilter(model, dt=1, n_trajectories=1, sampling="random", random_state=seed)
+    pooled = bf.Replicates(online, count).estimate([[np.nan, np.nan]])
+    variances = covariance.diagonal()
+    sampling_error = np.sqrt((np.outer(variances, variances) + covariance**2) / count)
+    assert np.all(np.abs(pooled.covariance[0] - covariance) < 4.5 * sampling_error)
+    # Both come from the same spread; they differ by terms in 1 / count.
+    np.testing.assert_allclose(pooled.mean_error, pooled.std / count**0.5, rtol=1 / count)
+
+
+def test_pooled_moments_are_those_of_all_the_trajectories_together(seed):
+    # On the states 0 and 1, any ensemble with the mean m has the variance m (1 - m).
+    model = relaxing(initial=stats.bernoulli(0.5))
+    online = bf.BranchingFilter(model, dt=1, n_trajectories=3, sampling="random", random_state=seed)
+    pooled = bf.Replicates(online, 20).estimate([np.nan])
+    assert pooled.mean_error[0, 0] > 0
+    np.testing.assert_allclose(pooled.covariance[0], pooled.mean * (1 - pooled.mean))
