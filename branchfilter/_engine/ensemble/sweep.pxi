@@ -190,8 +190,9 @@ cdef class Sweeper(Pass):
             for lane in range(block.count):
                 block.weights[lane] = -request.look_ahead[request.ancestors[first + lane]]
         if self.batch.likelihood == NULL:
-            self.kernels.reweigh(block.count, log_weights, before, peak_before,
-                                 self.workspace.zeros, &least, &summary[PEAK])
+            # Copied as they are, so that a row in which nothing happens changes no bit.
+            self.kernels.reweigh(block.count, log_weights, before, 0, self.workspace.zeros, &least,
+                                 &summary[PEAK])
         else:
             if request.pit != NULL:
                 self.pit_sample.take(block, first, self.stride, before)
