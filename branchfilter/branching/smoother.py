@@ -27,6 +27,7 @@ from ..exceptions import (
     Notice,
 )
 from ..model.model import Model
+from ..model.state_space import StateSpace
 from ..results.ensemble import EnsemblePosterior
 from ..results.posterior import Posterior
 from .backward import BackwardSampler, DensityPlan, draw_places
@@ -124,11 +125,11 @@ n_threads, progress, random_state
 class AncestralPosterior(EnsemblePosterior):
     """A posterior from ancestors, each with the weight of its descendants."""
 
-    def __init__(self, time: Any, node: Generation, weights: Array, names: list[Any]) -> None:
+    def __init__(self, time: Any, node: Generation, weights: Array, space: StateSpace) -> None:
         states, places = node
         if places is not None:
             weights = np.bincount(places, weights, states.shape[1]).astype(float, copy=False)
-        super().__init__(time, Ensemble.of(states, weights), names)
+        super().__init__(time, Ensemble.of(states, weights), space)
         is_known = not np.ptp(states, axis=1).any()
         self._n_ancestors = np.inf if is_known else self._ensemble.ess
 
@@ -151,7 +152,7 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
 
     def as_posterior(self, node: Generation, state: KeyedEnsemble, time: Any) -> AncestralPosterior:
         """Return the distribution of the present trajectories' ancestors at a node."""
-        return AncestralPosterior(time, node, state.ensemble.weights, self.compiled.state_names)
+        return AncestralPosterior(time, node, state.ensemble.weights, self.compiled.space)
 
     def review(
         self,
@@ -220,9 +221,7 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
                 node = Generation(lineage.after.ensemble.states.T, places)
                 yield (
                     k,
-                    AncestralPosterior(
-                        rows[k, Column.END], node, weights, self.compiled.state_names
-                    ),
+                    AncestralPosterior(rows[k, Column.END], node, weights, self.compiled.space),
                 )
                 before = lineages[-1].after if lineages else first
                 places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)

@@ -159,7 +159,7 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
 
     def posterior(self, state: KeyedEnsemble, time: Any) -> EnsemblePosterior:
         """Return the weighted ensemble as a distribution."""
-        return EnsemblePosterior(time, state.ensemble, self.compiled.state_names)
+        return EnsemblePosterior(time, state.ensemble, self.compiled.space)
 
     def mean(self, state: KeyedEnsemble) -> Array:
         """Return the mean alone."""

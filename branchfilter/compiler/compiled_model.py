@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_number, list_of_names
+from .._checks import is_number
 from ..exceptions import SlowFunctionWarning, warn
 from ..model.arguments import UserFunction
 from ..model.model import Model
+from ..model.state_space import StateSpace
 from ..model.time_units import as_length, is_date
 from ..tape.graph import Expression, Node, reachable
 from .binding.coefficient import Path, Scope
@@ -42,14 +43,15 @@ class CompiledModel:
             initial = UserFunction(initial, "initial", (), model.params).call({})
         self.initial = RandomVector(initial, "initial")
         self.n_states = n = self.initial.size
-        self.state_names = self._state_names()
+        self.space = StateSpace.of(n, model.state_names, model.angles, model.limits)
+        self.state_names = self.space.names
 
         self.symbols = Symbols.of_size(n)
         self.graph, self.t, self.h, self.end, self.x = self.symbols
-        scope = Scope(model.params, self.symbols)
+        scope = Scope(model.params, self.symbols, self.space)
         self.inputs = self.graph.leaves("input", len(self.input_names))
         scope = scope.offering("t", self.t, probe_times(self.start))
-        scope = scope.offering("x", self.x, probe_states(self.initial))
+        scope = scope.offering("x", self.x, probe_states(self.initial).clip(*self.space.ends()))
         input_probes = probe_values(len(self.inputs)).T
         for name, node, probes in zip(self.input_names, self.inputs, input_probes, strict=True):
             scope = scope.offering(name, node, probes)
@@ -74,17 +76,6 @@ class CompiledModel:
     def length(self, value: Any) -> Any:
         """Return durations as numbers of the model's time units, and anything else as it is."""
         return as_length(value, self.model.time_unit)
-
-    def _state_names(self) -> list[Any]:
-        if self.model.state_names is None:
-            return [f"x{i}" for i in range(self.n_states)]
-        names = list_of_names(self.model.state_names, "state_names")
-        if len(names) != self.n_states:
-            raise ValueError(
-                f"state_names has {len(names)} names, and `initial` gives the state "
-                f"{self.n_states} components."
-            )
-        return names
 
     def _inputs_used(self, groups: Iterable[Sequence[Expression]]) -> Any:
         used = set(reachable(expression for group in groups for expression in group))

@@ -84,7 +84,7 @@ class Fit(Generic[State]):
         notices += solver.review_ancestors(*recording.thinnest)
         for category, message in dict(notices).items():
             warn(message, category)
-        estimates = recording.estimates(batch.rows, statistics, batch.clock)
+        estimates = recording.estimates(batch.rows, statistics, batch.clock, batch.columns)
         return self._after(state, batch, statistics), estimates
 
     def _prepared(self, solver: Solver[State], batch: Batch) -> tuple[Solver[State], RowDescriber]:

@@ -54,6 +54,7 @@ class Recording:
         self.compiled, self.levels, self.progress = compiled, levels, progress
         #: The fewest effective trajectories behind any row, and its time.
         self.thinnest = (np.inf, 0.0)
+        self.n_ancestors = np.full(n_rows, np.inf)
         self.time = np.empty(n_rows)
         self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, n))
         self.quantiles = None if levels is None else np.empty((n_rows, len(levels), n))
@@ -64,6 +65,7 @@ class Recording:
         self.covariance[k] = posterior.covariance
         if self.quantiles is not None and self.levels is not None:
             self.quantiles[k] = posterior.quantile(self.levels)
+        self.n_ancestors[k] = posterior._n_ancestors
         self.thinnest = min(self.thinnest, (posterior._n_ancestors, posterior.time))
 
     def keep_filtered(self, rows: Array, statistics: Array) -> None:
@@ -71,13 +73,14 @@ class Recording:
         self.time[:] = rows[:, Column.END]
         self.mean, self.covariance = split_moments(statistics, self.compiled.n_states)
 
-    def estimates(self, rows: Array, statistics: Array, clock: Clock) -> Estimates:
-        """Return the result."""
+    def estimates(self, rows: Array, statistics: Array, clock: Clock, names: Any) -> Estimates:
+        """Return the result. `names` are the columns that the measurements came from, if any."""
         columns = MomentColumns.of(self.compiled.n_states, self.compiled.sensor.size)
         of_ensemble: dict[str, Any] = {}
         if statistics[0, Statistic.N_ALIVE]:
             of_ensemble = {name: statistics[:, k].astype(np.int64) for name, k in _COUNTS.items()}
             of_ensemble["ess"] = statistics[:, Statistic.ESS].copy()
+            of_ensemble["n_ancestors"] = np.minimum(of_ensemble["ess"], self.n_ancestors)
         return Estimates(
             time=clock.stamp(self.time),
             mean=self.mean,
@@ -90,6 +93,8 @@ class Recording:
             log_likelihood_terms=statistics[:, Statistic.LOG_LIKELIHOOD].copy(),
             step=statistics[:, Statistic.STEP].copy(),
             state_names=self.compiled.state_names,
+            _angles=self.compiled.space.angles,
+            _measurement_names=self.compiled.sensor.names or (names and list(names)),
             _sampled_states=self.compiled.sensor.sampled_states(),
             _fewest_ancestors=self.thinnest[0],
             _weighed_ess=statistics[:, Statistic.WEIGHED_ESS].copy(),

@@ -130,9 +130,7 @@ class GaussianSolver(Solver[GaussianState]):
         """Return the normal distribution."""
         # Summed in the engine's order, so that this is the very row that `estimate` gives.
         covariance = sum(np.outer(column, column) for column in state.factor.T)
-        return GaussianPosterior(
-            time, state.mean, np.asarray(covariance), self.compiled.state_names
-        )
+        return GaussianPosterior(time, state.mean, np.asarray(covariance), self.compiled.space)
 
     def mean(self, state: GaussianState) -> Array:
         """Return the mean alone."""

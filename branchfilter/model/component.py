@@ -23,6 +23,10 @@ def _independent_copy(value: Any) -> Any:
 
 def _restore(kind: type[Component], payload: bytes) -> Component:
     component = kind.__new__(kind)
+    # A pickle from an earlier release lacks the arguments that have been added since.
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if parameter.default is not parameter.empty:
+            setattr(component, name, parameter.default)
     vars(component).update(cloudpickle.loads(payload))
     return component
 

@@ -49,6 +49,12 @@ class Model(Component):
         and durations need it. With dates, a function's ``t`` counts from `t0` or the first date.
     state_names : sequence of length n, optional
         For tables and plots. By default x0, x1, ...
+    angles : sequence of int or str
+        The components, by position or name, that are on a circle, in radians. Their mean, spread,
+        quantiles, density and smoothing are circular.
+    limits : dict, optional
+        For components by position or name, (low, high); either may be None. The state stays within
+        them: no function is called outside them, and no trajectory lies outside.
 
     Examples
     --------
@@ -78,6 +84,8 @@ class Model(Component):
         t0: Any = None,
         time_unit: Any = None,
         state_names: Sequence[str] | None = None,
+        angles: Sequence[int | str] = (),
+        limits: Mapping[Any, tuple[float | None, float | None]] | None = None,
     ) -> None:
         self.drift = drift
         self.diffusion = diffusion
@@ -89,6 +97,8 @@ class Model(Component):
         self.t0 = t0
         self.time_unit = time_unit
         self.state_names = state_names
+        self.angles = angles
+        self.limits = limits
         offered = ["t", "x", *self._checked_inputs()]
         self.params = dict(self.params)
         for label, coefficient in (("drift", drift), ("diffusion", diffusion)):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .._engine.ensemble import Ensemble
+from ..model.state_space import StateSpace
 from . import kernel_density
 from .posterior import Posterior
 
@@ -16,9 +16,12 @@ from .posterior import Posterior
 class EnsemblePosterior(Posterior):
     """The `Posterior` of the branching estimators."""
 
-    def __init__(self, time: Any, ensemble: Ensemble, names: Sequence[Any]) -> None:
-        n = len(names)
-        super().__init__(time, ensemble.moments[:n], ensemble.moments[n:].reshape(n, n), names)
+    def __init__(self, time: Any, ensemble: Ensemble, space: StateSpace) -> None:
+        n = len(space.names)
+        super().__init__(
+            time, ensemble.moments[:n], ensemble.moments[n:].reshape(n, n), space.names
+        )
+        self._angles, self._limits = space.angles, space.limits
         self._ensemble = ensemble
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special, stats
 
 from .._checks import Array
 from .._linalg import semidefinite_cholesky
+from ..model.state_space import StateSpace
 from .posterior import Posterior
 
 
 class GaussianPosterior(Posterior):
     """The `Posterior` of the Kalman estimators."""
+
+    def __init__(self, time: Any, mean: Array, covariance: Array, space: StateSpace) -> None:
+        super().__init__(time, mean, covariance, space.names)
+        self._angles = space.angles
 
     def mode(self) -> Array:
         """Return the mean, of shape (n,)."""

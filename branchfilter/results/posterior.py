@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,9 @@ class Posterior(ABC):
 
     #: For a smoothed ensemble, the effective number of distinct trajectories behind it.
     _n_ancestors = np.inf
+    #: As in `StateSpace`. Older pickles lack them.
+    _angles: tuple[int, ...] = ()
+    _limits: Mapping[int, tuple[float, float]] = MappingProxyType({})
 
     def __init__(self, time: Any, mean: Array, covariance: Array, names: Sequence[Any]) -> None:
         self.time = time

@@ -30,9 +30,14 @@ class RunRecord:
     _sampled_states: dict[int, int]
     _fewest_ancestors: float
     _weighed_ess: Array
+    # Pickles of format version 1 lack the next three and `n_ancestors`, and get these defaults.
+    _angles: tuple[int, ...] = ()  # of the state
+    _measurement_names: list[Any] | None = None
+    _is_jitter_a_cure: bool = False  # some components have no noise, and jitter is off
     mean_error: Array | None = None
     log_likelihood_error: float | None = None
     ess: Array | None = None
+    n_ancestors: Array | None = None
     n_alive: NDArray[np.int64] | None = None
     births: NDArray[np.int64] | None = None
     deaths: NDArray[np.int64] | None = None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ import numpy as np
 from ..._checks import Array
 from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction, as_numbers
+from ...model.state_space import StateSpace
 from ...tape.constructors import with_traced_constructors
 from ...tape.graph import Expression, Graph, Node
 from ...tape.matrices import Vector
 from ...tape.tracing import TracingError, recorded, stand_in
+from .domain import on_circle, within_limits
 from .evaluator import Symbols
 from .fallback import Fallback
 from .probes import Trial, agree, try_function
@@ -38,6 +41,9 @@ class Scope:
 
     params: Mapping[str, Any]
     symbols: Symbols
+    space: StateSpace
+    #: Whether a result may itself be an angle, which gains a turn when the state does.
+    may_turn: bool = False
     variables: dict[str, Node | list[Node]] = field(default_factory=dict)
     probes: dict[str, Array] = field(default_factory=dict)
 
@@ -49,7 +55,7 @@ class Scope:
     def offering(self, name: str, nodes: Node | list[Node], probes: Array) -> Scope:
         """Return this scope with one more variable."""
         variables = self.variables | {name: nodes}
-        return Scope(self.params, self.symbols, variables, self.probes | {name: probes})
+        return replace(self, variables=variables, probes=self.probes | {name: probes})
 
     def leaves(self, names: Iterable[str]) -> list[Node]:
         """Return the nodes of the named variables, flattened."""
@@ -70,6 +76,8 @@ class Coefficient:
         self.asks: list[str] = []
         self._fallback: Fallback | None = None
         self.reason = ""
+        #: Which results are angles, because they follow one of the state.
+        self.turning: list[int] = []
         if not self.is_function:
             self._set_constant(as_numbers(value, f"{label} is neither a function nor numbers:"))
             return
@@ -80,6 +88,7 @@ class Coefficient:
             self.accepted = trial.probes
             if self.asks:
                 self._set_function(function, trial)
+                self._confine()
             else:
                 self._set_constant(trial.results[0])
 
@@ -131,6 +140,17 @@ class Coefficient:
             self.reason = _reason(error)
         self._fallback = Fallback(function, trial)
         self.expressions = [*self.scope.graph.call(self._fallback, self.scope.leaves(self.asks))]
+
+    def _confine(self) -> None:
+        scope, x = self.scope, self.scope.symbols.x
+        probes = np.column_stack(list(self.accepted.values())).T
+        at_probes = partial(evaluate, leaves=scope.leaves(self.asks), values=probes)
+        self.expressions, self.turning = on_circle(
+            within_limits(self.expressions, x, scope.space),
+            [x[i] for i in scope.space.angles],
+            at_probes if self._fallback is None else None,
+            scope.may_turn,
+        )
 
     def _traced(self, function: UserFunction, trial: Trial) -> list[Expression]:
         def trace(code: Any) -> list[Expression]:

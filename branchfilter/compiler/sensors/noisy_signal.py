@@ -16,6 +16,7 @@ from ...tape.graph import Expression, LaneFunction, apply, dot, total
 from ...tape.matrices import Matrix, Vector, cholesky, lower_gram
 from ...tape.ufuncs import NUMERIC, where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
+from ..binding.domain import wrapped
 from ..binding.evaluator import Evaluator
 from .base import CompiledSensor, Reading, SimulatedPath
 
@@ -145,8 +146,3 @@ class _StudentDistribution(NamedTuple):
 
     def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
         return partial(special.stdtr, self.df)
-
-
-def wrapped(angle: Expression) -> Expression:
-    """Return the angle brought within ±π."""
-    return angle - 2 * math.pi * apply("rint", angle * (0.5 / math.pi))

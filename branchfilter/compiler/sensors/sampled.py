@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from ..._checks import positive_number
 from ...model.sensors import SampledSensor
+from ...model.state_space import positions
 from ...tape.graph import Expression
 from ...tape.matrices import Matrix, Vector
 from ..binding.coefficient import Scope
@@ -21,9 +19,10 @@ class SampledSignal(NoisySignal):
     """The signal at one instant, plus noise."""
 
     def __init__(self, sensor: SampledSensor, scope: Scope) -> None:
-        super().__init__(sensor, scope)
+        super().__init__(sensor, replace(scope, may_turn=True))
         self.df = None if sensor.df is None else positive_number(sensor.df, "df")
-        self.angles = [self._component(angle) for angle in np.array(sensor.angles, object).flat]
+        listed = positions(sensor.angles, self.names, self.size, "angles", "measurement")
+        self.angles = sorted({*listed, *self.coefficients[0].turning})
         self.can_guide = self.df is None
 
     def moments(self, at: Evaluator, reading: Reading) -> tuple[Vector, Matrix]:
@@ -35,20 +34,6 @@ class SampledSignal(NoisySignal):
         """Return, for each component of z that is a state component plus noise, which one."""
         places: dict[Expression, int] = {x: i for i, x in enumerate(self.scope.symbols.x)}
         return {j: places[signal] for j, signal in enumerate(self.signal) if signal in places}
-
-    def _component(self, angle: Any) -> int:
-        if self.names is not None and angle in self.names:
-            return self.names.index(angle)
-        if (
-            isinstance(angle, Integral)
-            and not isinstance(angle, bool)
-            and (-self.size <= int(angle) < self.size)
-        ):
-            return int(angle) % self.size
-        raise ValueError(
-            f"angles lists {angle!r}, which is no component of the measurement. Use positions "
-            f"from 0 to {self.size - 1}, or the sensor's names."
-        )
 
 
 compile_sensor.register(SampledSensor, SampledSignal)
