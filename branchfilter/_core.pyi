@@ -26,5 +26,9 @@ class Engine:
         moments: bool,
         keeps_trail: bool,
     ) -> tuple[
-        Ensemble, NDArray[np.float64], NDArray[np.intp] | None, NDArray[np.float64] | None
+        Ensemble,
+        NDArray[np.float64],
+        NDArray[np.intp] | None,
+        NDArray[np.float64] | None,
+        NDArray[np.float64] | None,
     ]: ...

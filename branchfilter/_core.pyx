@@ -17,8 +17,9 @@ trajectories are called by the machinery in `_engine/`, which shares the blocks 
 
     engine.pxi   the loop over rows, which does not hold the GIL
     rules/       each rule's options and working memory; the guided proposal
-    resample/    systematic and SQMC resampling; the auxiliary look-ahead
-    ensemble/    storage, blocks and threads; the sweep that propagates and weighs each block
+    resample/    systematic and SQMC resampling; the auxiliary look-ahead; jitter
+    ensemble/    storage, blocks and threads; the sweep that propagates and weighs each block;
+                 the count of ancestors
     propagate/   random draws, jumps, and the step controller
 
 The formulas of a model are not here: they come as tapes, which a `Program` runs on a block.
@@ -30,9 +31,11 @@ from cpython.exc cimport PyErr_CheckSignals
 from cpython.list cimport PyList_GET_ITEM
 from cython.parallel cimport prange, threadid
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, ceil, exp, fabs, isfinite, log, sqrt
+from libc.math cimport (
+    INFINITY, M_PI, NAN, atan2, ceil, exp, fabs, hypot, isfinite, log, pow, rint, sqrt,
+)
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 
 from branchfilter._kernels.runner cimport (
     Arena, Program, active_kernels, bf_kernels, bf_operation, bf_stream, seed_stream,
@@ -44,7 +47,7 @@ import numpy as np
 
 from branchfilter._checks import require_memory
 from branchfilter._engine import layout
-from branchfilter._engine.ensemble import Ensemble
+from branchfilter._engine.ensemble import Ensemble, Families
 from branchfilter._engine.errors import (
     EngineError, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
     TooManyStepsError, UnexplainedError,
@@ -53,6 +56,7 @@ from branchfilter._kernels import sobol
 
 # The parts are included as text, so that the C compiler can inline across them.
 include "_engine/layout.pxi"
+include "gaussian/matrices.pxi"
 include "_engine/ensemble/storage.pxi"
 include "_engine/ensemble/block.pxi"
 include "_engine/ensemble/workspace.pxi"
@@ -61,12 +65,17 @@ include "_engine/ensemble/pit.pxi"
 include "_engine/propagate/noise.pxi"
 include "_engine/propagate/jumps.pxi"
 include "_engine/propagate/scan.pxi"
+include "_engine/propagate/schedule.pxi"
+include "_engine/propagate/trial.pxi"
 include "_engine/propagate/step_control.pxi"
 include "_engine/propagate/propagator.pxi"
+include "_engine/resample/jitter.pxi"
 include "_engine/ensemble/sweep.pxi"
 include "_engine/resample/systematic.pxi"
 include "_engine/resample/sqmc.pxi"
 include "_engine/resample/look_ahead.pxi"
+include "_engine/ensemble/ancestry.pxi"
+include "_engine/ensemble/angles.pxi"
 include "_engine/rules/base.pxi"
 include "_engine/rules/guided.pxi"
 include "_engine/rules/population.pxi"
@@ -79,8 +88,8 @@ include "_engine/engine.pxi"
 # The three rules.
 
 cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
-                      int steps=-1) except -1 nogil:
-    """Resample if that is due, then propagate and weigh. The steps are counted unless given."""
+                      bint is_planned=False) except -1 nogil:
+    """Resample if that is due, then propagate and weigh. The steps may be planned already."""
     # Resampling waits until the next row, because the weighted ensemble is the better estimate.
     # The dead must go in any case: they may be where the model is undefined.
     # SQMC sorts and resamples before every move.
@@ -88,9 +97,9 @@ cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
     rule.parents = NULL
     if sorts or rule.cloud.ess < rule.threshold * rule.cloud.size or rule.cloud.has_dead:
         rule.parents = rule.resample(&rule.cloud, sorts, task)
-    if steps < 0:
-        steps = rule.count_steps(propagator, task.row)
-    cdef Sweep request = rule.request_for(task, steps)
+    if not is_planned:
+        rule.plan_steps(propagator, task.row)
+    cdef Sweep request = rule.request_for(task)
     if rule.sqmc is not None:  # the next row's sort will want the weights
         request.weights = <double*>rule.sqmc.weight_memory.words(rule.cloud.size)
     return rule.propagate_and_weigh(propagator, &request, task)
@@ -101,7 +110,8 @@ cdef int grid_row(GridRule rule, Task* task) except -1 nogil:
     rule.equalise_weights(task)
     cdef Py_ssize_t size, size_before = rule.cloud.size
     cdef double* expected = <double*>rule.offspring_memory.words(size_before)
-    cdef Sweep request = rule.request_for(task, rule.count_steps(rule.sensing, task.row))
+    rule.plan_steps(rule.sensing, task.row)
+    cdef Sweep request = rule.request_for(task)
     request.weights, request.moments = expected, NULL
     rule.propagate_and_weigh(rule.sensing, &request, task)
 
@@ -116,15 +126,16 @@ cdef int grid_row(GridRule rule, Task* task) except -1 nogil:
 cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
     """Go from node to node, while each trajectory dies and splits at times of its own."""
     rule.equalise_weights(task)
-    cdef int step, steps = rule.count_steps(rule.sensing, task.row)
-    cdef double left, taken, h = task.row[LENGTH] / steps
+    rule.plan_steps(rule.sensing, task.row)
+    cdef Place step = rule.schedule.first_batch(1)
+    cdef double left, taken, h
     cdef const Py_ssize_t* living
     cdef Py_ssize_t size
     rule.rounds = 0
-    for step in range(steps):
-        left = h
+    while True:
+        left = h = rule.schedule.segments[step.segment].h
         while left > 0:
-            taken = rule.start_span(task, task.row[START] + (step + 1) * h - left, left)
+            taken = rule.start_span(task, rule.schedule.start_of(&step) + (h - left), left)
             # Each round is `draw_candidate_times`, `propagate` and `thinning_test`.
             living = rule.play_rounds(task, &size)
             task.statistics[LOG_LIKELIHOOD] += (
@@ -134,7 +145,10 @@ cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
             rule.close_records(living, size)
             left -= taken
         rule.rounds -= min(rule.rounds, 100)  # MAX_ROUNDS is for wild rates, not long gaps
-    task.statistics[STEP], task.statistics[WEIGHED_ESS] = h, rule.cloud.size
+        if not rule.schedule.next_batch(&step, 1):
+            break
+    task.statistics[STEP] = task.row[LENGTH] / rule.schedule.n_steps
+    task.statistics[WEIGHED_ESS] = rule.cloud.size
     return rule.gather(NULL, rule.cloud.size, task.moments)
 
 

@@ -29,6 +29,7 @@ from .data.inputs import fill_inputs
 from .data.row_descriptions import RowDescriptions
 from .data.timeline import Clock, require_intervals, schedule
 from .model.model import Model
+from .model.state_space import wrap_angle
 
 #: Trajectories that cross each interval together, so that the automatic step can be checked.
 _COMPANIONS = 128
@@ -74,12 +75,14 @@ def simulate(
     rng = np.random.default_rng([*draw_key(seed), 1])
     engine = Engine(plan, RuleOptions("simulation"))
     n_copies = _COMPANIONS if plan.motion(True).n_checks else 1
-    start = engine.start(compiled.initial.sample(1, rng).repeat(n_copies, axis=0))
+    start = engine.start(compiled.initial_states(1, rng).repeat(n_copies, axis=0))
     path = np.empty((len(rows), n + len(plan.integrals)))
     try:
         engine.run(start, draw_key(rng), rows, False, path)
     except EngineError as error:
         raise explained(error, plan, rows[engine.row], describe_row(engine.row)) from None
+    angles = list(compiled.space.angles)
+    path[:, angles] = wrap_angle(path[:, angles])
     states = path[:, :n].copy()
 
     leaves = [*compiled.shared, *compiled.x, *plan.integrals]

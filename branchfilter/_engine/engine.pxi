@@ -45,19 +45,22 @@ cdef class Engine:
         """Do as `run` does for one row, and add each trajectory's parent and the trail.
 
         The parents, (M,), are places in the old ensemble, or None if nothing branched. The trail
-        is each trajectory's state after each step, (steps, n, M), if `keeps_trail`.
+        is each trajectory's state after each step, (steps, n, M), if `keeps_trail`. Last come the
+        start and the length of each of those steps, (steps, 2).
         """
         cdef BaseRule rule = self.rule
         try:
             moved, table = self._run(ensemble, key, rows, moments, keeps_trail, None)
-            trail, parents = rule.sweeper.trail, None
+            trail = times = parents = None
+            if rule.sweeper.trail is not None and rows[0, LENGTH]:
+                trail, times = np.concatenate(rule.sweeper.trail), rule.schedule.step_times()
         finally:
             rule.sweeper.trail = None
         if rule.parents != NULL:
             parents = np.array(<Py_ssize_t[:moved.size]><Py_ssize_t*>rule.parents)
             if trail is not None and rule.branches_after_moving() and rows[0, MEASURED]:
                 trail = trail[..., parents]
-        return moved, table, parents, trail
+        return moved, table, parents, trail, times
 
     cdef _run(self, ensemble, key, const double[:, ::1] rows, bint moments, bint keeps_trail,
               double[:, ::1] path):

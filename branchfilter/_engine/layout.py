@@ -31,6 +31,7 @@ class Statistic(IntEnum):
     N_ALIVE = auto()
     STEP = auto()
     WEIGHED_ESS = auto()  # before any resampling; infinite where nothing was measured
+    N_ANCESTORS = auto()
     BIRTHS = auto()
     DEATHS = auto()
     EXCEEDED = auto()  # how often |λ| was above what the rule can handle

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from .._checks import Array
 from ..tape.graph import Node
 from ..tape.listing import Listing
 
@@ -55,6 +56,7 @@ class GuidedTapes(NamedTuple):
     matrices: Listing | None  # None if an interval is always one step
     is_exact: bool
     is_signal_linear: bool
+    is_timed: bool  # whether the matrices depend on time
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class RuleOptions:
     sampling: str = "random"
     proposal: str = "prior"
     threshold: float = 0.0
+    jitters: bool = False
     center: bool = True
     population: tuple[float, float] = (0.0, math.inf)
     usual_size: int = 0
@@ -85,6 +88,8 @@ class TapeSource(Protocol):
     integrals: list[Node]
     has_pit: bool
     starts_normal: bool
+    angles: tuple[int, ...]
+    limits: tuple[Array, Array]  # the lowest and the highest value of each component
 
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""

@@ -7,6 +7,7 @@ bends to meet the new parent.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,11 +20,12 @@ from .._checks import (
 from .._engine.ensemble import Ensemble
 from .._engine.layout import Column
 from .._kernels.runner import Function
-from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import EnsemblePlan
 from ..compiler.transitions.base import NormalStepper, no_density
+from ..model.state_space import wrap_angle
 from ..tape.matrices import cholesky, lower_gram, normal_log_density
-from .solver import Lineage
+from ..tape.ufuncs import where
+from .solver import EnsembleSolver, Lineage
 
 _OFFERS = 3
 
@@ -33,18 +35,33 @@ class DensityPlan(EnsemblePlan):
 
     stepper: NormalStepper
 
-    def __init__(self, compiled: CompiledModel, scheme: Any, max_step: Any) -> None:
+    def __init__(self, solver: EnsembleSolver, scheme: Any, max_step: Any) -> None:
+        compiled = solver.compiled
+        if solver.plan.own_times:
+            raise no_density("thinning takes no common steps")
+        if solver.options.jitters:
+            raise no_density("jitter moves the trajectories between their steps")
         super().__init__(compiled, compiled.transition.normal_stepper(scheme), max_step)
+        self._require_regular_noise()
+
+    def _require_regular_noise(self) -> None:
+        """Refuse noise that is singular everywhere. Where it is so in places, paths stay put."""
+        at = self.compiled.evaluator()
+        mean, factor = self.stepper.normal_step(at)
+        if len(factor[0]) >= len(mean):
+            pivots = [row[-1] for row in cholesky(lower_gram(factor))]
+            if np.isfinite(self.compiled.at_probes(pivots)).all(axis=0).any():
+                return
+        raise no_density("the noise does not reach every component of the state")
 
     def log_density(self, measured: bool) -> Function:
         """Return the map from a step's two ends to its log-density, then its integrals."""
         at = self.compiled.evaluator()
         mean, factor = self.stepper.normal_step(at)
-        if len(factor[0]) < len(mean):
-            raise no_density("the noise does not reach every component of the state")
         end = at.graph.leaves("end", self.n_states)
         misses = [value - centre for value, centre in zip(end, mean, strict=True)]
         density = normal_log_density(cholesky(lower_gram(factor)), misses)
+        density = where(self.stepper.has_density(at, mean, end), density, math.nan)
         added = self.stepper.integrals(at, self.compiled.sensor.integrands, end) if measured else []
         return Function(self.listing(at, [density, *added], [*at.x, *end]), self.block)
 
@@ -63,29 +80,24 @@ class BackwardSampler:
 
     def __init__(self, plan: DensityPlan) -> None:
         self._densities = {measured: plan.log_density(measured) for measured in (False, True)}
+        self._angles = list(plan.compiled.space.angles)
         self._score = Function(plan.log_likelihood(), plan.block)
 
-    def log_target(self, path: Sequence[Array], row: Array) -> Array:
-        """Return the log-density of paths, each (n, M), and of a measurement that averages them."""
-        known, h = row[Column.END :].tolist(), row[Column.LENGTH] / (len(path) - 1)
+    def log_target(self, path: Sequence[Array], times: Array, row: Array) -> Array:
+        """Return the log-density of paths, each (n, M), and of a measurement that averages them.
+
+        It is NaN where a step has no density, and no offer is then accepted.
+        """
+        known = row[Column.END :].tolist()
         density = self._densities[bool(row[Column.MEASURED])]
         sums = sum(
-            density(np.vstack(path[k : k + 2]), [row[Column.START] + k * h, h, *known])
-            for k in range(len(path) - 1)
+            density(np.vstack(path[k : k + 2]), [*times[k], *known]) for k in range(len(path) - 1)
         )
         assert isinstance(sums, np.ndarray)
         if len(sums) == 1:
             return np.asarray(sums[0])
         at_end = [row[Column.END], row[Column.LENGTH], *known]
         return np.asarray(sums[0] + self._score(np.vstack([path[-1], sums[1:]]), at_end)[0])
-
-    def require_density(self, before: Ensemble, lineage: Lineage, row: Array) -> None:
-        """Refuse at the first row, not the last, a step whose covariance is singular."""
-        if lineage.trail is not None and len(lineage.trail):
-            lanes = np.arange(min(16, lineage.trail.shape[-1]))
-            start = before.states.T[:, lanes if lineage.parents is None else lineage.parents[lanes]]
-            if np.isnan(self.log_target([start, *lineage.trail[..., lanes]], row)).any():
-                raise no_density("the noise does not reach every component of the state")
 
     def parents(
         self,
@@ -97,18 +109,21 @@ class BackwardSampler:
     ) -> NDArray[np.intp]:
         """Return the places in `before` of the paths that end at `places` after the row."""
         parents = places if lineage.parents is None else lineage.parents[places]
-        if lineage.trail is None or not len(lineage.trail):
+        times = lineage.step_times
+        if lineage.trail is None or times is None:
             return parents
         states, weights, steps = before.states.T, before.weights, len(lineage.trail)
         path = np.concatenate([states[None, :, parents], lineage.trail[..., places]])
-        current = self.log_target(list(path), row)
+        current = self.log_target(list(path), times, row)
         for offer in range(_OFFERS):
             offered = draw_places(weights, len(places), rng)
             # A bend over the whole interval suits a short one; a long one has forgotten its start.
             reach = max(steps // 4**offer, 1)
             bend = np.maximum(1 - np.arange(steps + 1) / reach, 0)[:, None, None]
-            bent = path + bend * (states[:, offered] - path[0])
-            density = self.log_target(list(bent), row)
+            gap = states[:, offered] - path[0]
+            gap[self._angles] = wrap_angle(gap[self._angles])
+            bent = path + bend * gap
+            density = self.log_target(list(bent), times, row)
             accepted = density - current > -rng.standard_exponential(len(places))
             parents, current = (
                 np.where(accepted, offered, parents),

@@ -159,8 +159,8 @@ class BranchingFilter(StateEstimator[Any]):
             )
         if sampling != "auto":
             return sampling
-        # Quasi sampling resamples at every row, so a threshold of the user's own rules it out.
-        sorts = sorts and options.threshold == WeightedBranching().threshold
+        # Quasi sampling resamples at every row, which a threshold or jitter rules out.
+        sorts = sorts and options.threshold == WeightedBranching().threshold and not options.jitters
         has_jumps = compiled.transition.jumps is not None
         if sorts and compiled.n_states <= 3 and not has_jumps and options.usual_size < 2**31:
             return "quasi"

@@ -29,10 +29,15 @@ class WeightedBranching(Component):
     ----------
     threshold : float from 0 to 1
         Resample when the effective sample size falls below this share of the population.
+    jitter : bool
+        Whether to spread the offspring by a normal kernel that keeps the ensemble's mean and
+        covariance. Components with no noise, such as unknown constants, need that to survive
+        many resamplings. It smooths the posterior a little, towards a normal one.
     """
 
-    def __init__(self, threshold: float = 0.5) -> None:
+    def __init__(self, threshold: float = 0.5, *, jitter: bool = False) -> None:
         self.threshold = threshold
+        self.jitter = jitter
 
 
 class GridBranching(Component):
@@ -111,7 +116,9 @@ def rule_options(method: Any, compiled: CompiledModel, size: int) -> RuleOptions
     if isinstance(method, WeightedBranching):
         if not (is_number(method.threshold) and 0 <= method.threshold <= 1):
             raise ValueError(f"threshold must be a number from 0 to 1; got {method.threshold!r}.")
-        return RuleOptions(threshold=method.threshold, usual_size=size)
+        if method.jitter not in (True, False):
+            raise ValueError(f"jitter must be True or False; got {method.jitter!r}.")
+        return RuleOptions(threshold=method.threshold, jitters=bool(method.jitter), usual_size=size)
 
     if method.center not in (True, False):
         raise ValueError(f"center must be True or False; got {method.center!r}.")

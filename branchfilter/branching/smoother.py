@@ -17,9 +17,9 @@ from .._engine.ensemble import Ensemble
 from .._engine.layout import Column
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
-from ..compiler.transitions.base import no_density
+from ..compiler.transitions.base import NoDensityError
 from ..data.row_descriptions import RowDescriber, shifted
-from ..estimator.recording import blank_statistics
+from ..estimator.recording import Recording, blank_statistics
 from ..estimator.smoothing import SmootherMixin, SmootherState, SmoothingSolver
 from ..estimator.solver import counted
 from ..exceptions import (
@@ -109,8 +109,15 @@ n_threads, progress, random_state
         self.point = point
 
     def _make_solver(self, compiled: CompiledModel) -> EnsembleSmoothing:
-        solver = EnsembleSmoothing(self._filtering_solver(compiled), self.lag, self.point)
-        solver.stepping = self.scheme, self.max_step
+        inner, refusal = self._filtering_solver(compiled), None
+        if self.lag is None and self.point is None:
+            # The same steps in every call, so that `score` is the likelihood of `estimate`.
+            try:
+                inner = inner.with_plan(DensityPlan(inner, self.scheme, self.max_step))
+            except NoDensityError as error:  # it can still filter
+                refusal = str(error)
+        solver = EnsembleSmoothing(inner, self.lag, self.point)
+        solver.refusal = refusal
         return solver
 
     def _sampling(self, compiled: CompiledModel, options: RuleOptions, sorts: bool = True) -> str:
@@ -129,7 +136,7 @@ class AncestralPosterior(EnsemblePosterior):
         states, places = node
         if places is not None:
             weights = np.bincount(places, weights, states.shape[1]).astype(float, copy=False)
-        super().__init__(time, Ensemble.of(states, weights), space)
+        super().__init__(time, Ensemble.of(states, weights, space.angles), space)
         is_known = not np.ptp(states, axis=1).any()
         self._n_ancestors = np.inf if is_known else self._ensemble.ess
 
@@ -138,7 +145,7 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
     """Smoothing by the parents that each row leaves."""
 
     inner: EnsembleSolver
-    stepping: tuple[Any, Any]
+    refusal: str | None  # why the whole interval cannot be smoothed
     window_type = Genealogy
 
     def step(
@@ -154,22 +161,18 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
         """Return the distribution of the present trajectories' ancestors at a node."""
         return AncestralPosterior(time, node, state.ensemble.weights, self.compiled.space)
 
-    def review(
-        self,
-        state: SmootherState[KeyedEnsemble],
-        rows: Array,
-        statistics: Array,
-        describe_row: RowDescriber,
-    ) -> list[Notice]:
-        """Return the filter's warnings, and one if `smoothed_` now rests on few ancestors."""
-        notices = super().review(state, rows, statistics, describe_row)
-        if state.window is not None:
-            oldest = self.smoothed(state, 0.0, None)
-            notices += self.review_ancestors(oldest._n_ancestors, oldest.time)
-        return notices
+    def review_state(self, state: SmootherState[KeyedEnsemble]) -> list[Notice]:
+        """Return a warning if `smoothed_` now rests on few ancestors."""
+        if state.window is None:
+            return []
+        oldest = self.smoothed(state, 0.0, None)
+        return self._few_ancestors(oldest._n_ancestors, oldest.time)
 
-    def review_ancestors(self, count: float, time: float) -> list[Notice]:
-        """Return a warning if an estimate rests on so few effective ancestors."""
+    def review_recording(self, recording: Recording) -> list[Notice]:
+        """Return a warning if a row rests on few ancestors."""
+        return self._few_ancestors(*recording.thinnest)
+
+    def _few_ancestors(self, count: float, time: float) -> list[Notice]:
         if count >= min(50, self.inner.size / 20):
             return []
         message = (
@@ -183,10 +186,9 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
         self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, progress: bool
     ) -> tuple[KeyedEnsemble, Array, Iterator[tuple[int, Posterior]]]:
         """Filter forwards, keeping every step, and then sample paths backwards."""
-        if self.inner.plan.own_times:
-            raise no_density("thinning takes no common steps")
-        plan = DensityPlan(self.compiled, *self.stepping)
-        forward, sampler = self.inner.with_plan(plan), BackwardSampler(plan)
+        if not isinstance(self.inner.plan, DensityPlan):
+            raise ValueError(self.refusal)
+        forward, sampler = self.inner, BackwardSampler(self.inner.plan)
         first, lineages, statistics, n_kept = (
             state,
             [],
@@ -197,7 +199,6 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
             statistics[k], lineage = forward.advance_with_lineage(
                 state, rows[k : k + 1], shifted(describe_row, k), True, True
             )
-            sampler.require_density(state.ensemble, lineage, rows[k])
             n_kept += 2 * lineage.after.ensemble.storage.size + (
                 0 if lineage.trail is None else lineage.trail.size
             )

@@ -17,22 +17,18 @@ from .._checks import (
     require_memory,
 )
 from .._core import Engine, openmp_threads
-from .._engine.ensemble import Ensemble
-from .._engine.layout import Statistic
+from .._engine.ensemble import Ensemble, Families
 from .._engine.tapes import RuleOptions
 from ..compiler.diagnosis import explained
 from ..compiler.plan import EnsemblePlan
-from ..data.row_descriptions import RowDescriber, describe_rows
+from ..data.row_descriptions import RowDescriber
 from ..estimator.solver import EnginePool, Solver
 from ..exceptions import (
-    CollapseWarning,
     Notice,
-    RateBoundWarning,
 )
 from ..results.ensemble import EnsemblePosterior
+from .review import ensemble_notices, is_jitter_a_cure
 
-#: Below this log-likelihood, rounding hides the differences between trajectories.
-_BEYOND_PRECISION = -1e12
 #: The saved name of each of an ensemble's numbers.
 _SAVED_NUMBERS = {
     **{name: name for name in ("peak", "total", "ess", "has_dead", "step_hint")},
@@ -54,6 +50,11 @@ class KeyedEnsemble(NamedTuple):
             "log_weights": ensemble.storage[-1, : ensemble.size],
             "moments": ensemble.moments,
             **{
+                f"families_{name}": np.asarray(value)
+                for name, value in ensemble.families._asdict().items()
+                if value is not None
+            },
+            **{
                 saved: np.asarray(getattr(ensemble, name)) for name, saved in _SAVED_NUMBERS.items()
             },
         }
@@ -63,6 +64,8 @@ class KeyedEnsemble(NamedTuple):
         """Return the state that gave the arrays."""
         storage = np.ascontiguousarray(np.vstack([arrays["states"], arrays["log_weights"]]), float)
         numbers = {name: arrays[saved].item() for name, saved in _SAVED_NUMBERS.items()}
+        if "families_n_names" in arrays:  # format version 1 has none, and counts from here
+            numbers["families"] = _saved_families(arrays, storage.shape[1])
         return cls(
             Ensemble(storage=storage, size=storage.shape[1], moments=arrays["moments"], **numbers),
             key,
@@ -73,12 +76,23 @@ class KeyedEnsemble(NamedTuple):
         return {}
 
 
+def _saved_families(arrays: Mapping[str, Any], size: int) -> Families:
+    names, n_names = arrays.get("families_names"), int(arrays["families_n_names"])
+    if names is not None:
+        names = np.array(names, dtype=np.uint32, order="C")
+        if names.shape != (size, 2) or names.max() >= n_names:
+            raise ValueError("its ancestors do not fit its ensemble")
+    numbers = {name: arrays[f"families_{name}"].item() for name in Families._fields[1:]}
+    return Families(names, **numbers)
+
+
 class Lineage(NamedTuple):
     """Where the trajectories came from in one row; see `Engine.run_with_lineage`."""
 
     after: KeyedEnsemble
     parents: NDArray[np.intp] | None
     trail: Array | None
+    step_times: Array | None
 
 
 @cache
@@ -119,9 +133,8 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
 
     def start(self, key: Key) -> KeyedEnsemble:
         """Return draws from the initial distribution."""
-        initial = self.compiled.initial
-        draw = initial.sample if self.options.sampling == "random" else initial.spread_evenly
-        states = draw(self.size, np.random.default_rng(key))
+        rng, is_even = np.random.default_rng(key), self.options.sampling != "random"
+        states = self.compiled.initial_states(self.size, rng, is_even)
         ensemble = self._engines.call(Engine.start, (states,), states, lambda _: "the start")
         return KeyedEnsemble(ensemble, key)
 
@@ -145,10 +158,10 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
         """Take in a table of one row, and return its statistics and its lineage."""
         if self.options.name != "weighted" and state.ensemble.total != state.ensemble.size:
             raise ValueError("A smoother cannot change its rule midway. Call fit to start afresh.")
-        ensemble, statistics, parents, trail = self._engines.call(
+        ensemble, statistics, parents, *trail = self._engines.call(
             Engine.run_with_lineage, (*state, row, moments, keeps_trail), row, describe_row
         )
-        return statistics, Lineage(KeyedEnsemble(ensemble, state.key), parents, trail)
+        return statistics, Lineage(KeyedEnsemble(ensemble, state.key), parents, *trail)
 
     def coast(
         self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber
@@ -172,39 +185,13 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
     def review(
         self, state: KeyedEnsemble, rows: Array, statistics: Array, describe_row: RowDescriber
     ) -> list[Notice]:
-        """Return warnings if the ensemble collapsed, or the rule could not follow its events."""
-        fewest = min(10.0, 1 + 0.02 * (self.size - 1))
+        """Return the warnings about the measurements, and those about the ensemble."""
         notices = super().review(state, rows, statistics, describe_row)
-        if len(statistics) == 1:  # an online call, where whole-array operations would take longest
-            only = statistics[0].tolist()
-            if not (notices or only[Statistic.EXCEEDED] or only[Statistic.WEIGHED_ESS] < fewest):
-                return []
-        ess = np.where(
-            statistics[:, Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION,
-            1.0,
-            statistics[:, Statistic.WEIGHED_ESS],
+        return notices + ensemble_notices(
+            self.compiled, self.options, rows, statistics, describe_row
         )
-        if len(collapsed := np.flatnonzero(ess < fewest)):
-            message = (
-                f"The ensemble collapsed at {describe_rows(collapsed, describe_row)}: the "
-                f"measurement {rows[collapsed[0], -self.compiled.sensor.size :].tolist()} left an "
-                f"effective {ess[collapsed[0]]:.3g} of {self.size:,} trajectories, so estimates "
-                "from there on are unreliable. If it is an outlier, replace it by NaN or give a "
-                "SampledSensor a df. Otherwise raise n_trajectories, or check noise."
-                + ' Try proposal="prior" too.'
-                * (self.options.proposal == "guided")
-            )
-            notices = [(CollapseWarning, message)]
-        if (exceeded := statistics[:, Statistic.EXCEEDED]).any():
-            what, cure = "the bound", 'Use bound="auto", or a higher number.'
-            if self.options.is_linear:
-                what, cure = "1 / h", 'Use rule="exact".'
-            elif not self.options.rate_bound:
-                cure = 'A few times do little harm; else give a number, or use method="weighted".'
-            message = (
-                f"The event rate |λ| exceeded {what} {exceeded.sum():,.0f} times, first at "
-                f"{describe_row(int((exceeded > 0).argmax()))}, so the data were under-used. "
-                f"{cure}"
-            )
-            notices.append((RateBoundWarning, message))
-        return notices
+
+    @property
+    def is_jitter_a_cure(self) -> bool:
+        """Whether jitter would keep components alive that now get no noise."""
+        return is_jitter_a_cure(self.compiled, self.options)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_number
+from .._checks import Array, is_number
+from .._kernels.runner import evaluate
 from ..exceptions import SlowFunctionWarning, warn
 from ..model.arguments import UserFunction
 from ..model.model import Model
@@ -56,6 +57,7 @@ class CompiledModel:
         for name, node, probes in zip(self.input_names, self.inputs, input_probes, strict=True):
             scope = scope.offering(name, node, probes)
 
+        self._scope = scope
         self.transition = compile_transition(model, scope)
         self.sensor = compile_sensor(model.sensor, scope)
         self.coefficients = [*self.transition.coefficients, *self.sensor.coefficients]
@@ -72,6 +74,42 @@ class CompiledModel:
     def evaluator(self) -> Evaluator:
         """Return the builder of a new tape."""
         return Evaluator(self.symbols)
+
+    def initial_states(self, count: int, rng: np.random.Generator, is_even: bool = False) -> Array:
+        """Return draws from `initial` cut off at the limits, (count, n); by Sobol if `is_even`."""
+        draw = self.initial.spread_evenly if is_even else self.initial.sample
+        if not self.space.limits:
+            return draw(count, rng)
+        low, high = self.space.ends()
+        kept, n_kept, n_drawn = [], 0, 0
+        while n_kept < count:
+            states = draw(max(count, 256), rng)
+            is_inside = (states >= low) & (states <= high)
+            kept.append(states[is_inside.all(axis=1)])
+            n_kept, n_drawn = n_kept + len(kept[-1]), n_drawn + len(states)
+            if n_kept < 0.02 * n_drawn:
+                i = int(is_inside.mean(axis=0).argmin())
+                raise ValueError(
+                    f"initial puts {self.state_names[i]!r} outside its limits "
+                    f"{self.space.limits[i]}, as at {states[is_inside[:, i].argmin(), i]:g}. "
+                    "Change one of the two."
+                )
+        return np.concatenate(kept)[:count]
+
+    def at_probes(self, expressions: Sequence[Expression]) -> Array:
+        """Return expressions of a step at the arguments that the functions accepted, (E, P)."""
+        functions = [each for each in self.transition.coefficients if each.asks]
+        tried = dict(self._scope.probes)
+        for each in functions:
+            tried |= {
+                name: np.resize(v, tried[name].shape)
+                for name, v in each.accepted.items()
+                if name in tried
+            }
+        values = np.column_stack(list(tried.values())).T
+        lengths = np.geomspace(1e-9, 1e3, 5).repeat(values.shape[1])
+        values = np.vstack([np.tile(values, 5), lengths, np.tile(tried["t"], 5)])
+        return evaluate(expressions, [*self._scope.leaves(tried), self.h, self.end], values)
 
     def length(self, value: Any) -> Any:
         """Return durations as numbers of the model's time units, and anything else as it is."""

@@ -15,6 +15,7 @@ from ..tape.listing import Listing, make_listing
 from ..tape.matrices import (
     Vector,
 )
+from .binding.domain import clipped
 from .binding.evaluator import Evaluator, no_integrands
 from .compiled_model import CompiledModel
 from .guided import GuidedProposal
@@ -74,7 +75,8 @@ class EnsemblePlan(Tapes):
         self.integrals = compiled.graph.leaves("integral", n_integrals)
         self._own_time_rows = compiled.graph.leaves("own time", len(OwnTimeRow))
         self.has_pit = compiled.sensor.has_pit
-        self.starts_normal = compiled.initial.is_normal()
+        self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
+        self.angles, self.limits = compiled.space.angles, compiled.space.ends()
         self._motions: dict[bool, Motion] = {}
         self._log_likelihood: Listing | None = None
 
@@ -159,6 +161,7 @@ class EnsemblePlan(Tapes):
             self.listing(at, proposal.step_matrices(), compiled.x) if to_come else None,
             proposal.is_exact,
             proposal.is_signal_linear,
+            depends_on(end, [at.t]),
         )
 
     def _motion(self, measured: bool) -> Motion:
@@ -200,4 +203,5 @@ class EnsemblePlan(Tapes):
         rows = [*at.x, *times]
         rate = self.listing(at, [jumps.checked_rate(at, at.x, t, h)], rows)
         at = self.compiled.evaluator()
-        return JumpTapes(rate, self.listing(at, jumps.landing(at, at.x, t), rows))
+        ends = zip(jumps.landing(at, at.x, t), *self.compiled.space.ends(), strict=True)
+        return JumpTapes(rate, self.listing(at, [clipped(*each) for each in ends], rows))

@@ -66,7 +66,8 @@ class Fit(Generic[State]):
         solver, describe_row = self._prepared(solver, batch)
         state, statistics = solver.through(self.state, batch.rows, describe_row, False, progress)
         fit = self._after(state, batch, statistics)
-        if notices := solver.review(state, batch.rows, statistics, describe_row):
+        notices = solver.review(state, batch.rows, statistics, describe_row)
+        if notices := notices + solver.review_state(state):
             fit._warn_sparingly(notices)
         return fit
 
@@ -81,10 +82,11 @@ class Fit(Generic[State]):
         solver, describe_row = self._prepared(solver, batch)
         state, statistics = fill(solver, self.state, batch.rows, describe_row, recording)
         notices = solver.review(state, batch.rows, statistics, describe_row)
-        notices += solver.review_ancestors(*recording.thinnest)
-        for category, message in dict(notices).items():
+        for category, message in notices + solver.review_recording(recording):
             warn(message, category)
-        estimates = recording.estimates(batch.rows, statistics, batch.clock, batch.columns)
+        estimates = recording.estimates(
+            batch.rows, statistics, batch.clock, batch.columns, solver.is_jitter_a_cure
+        )
         return self._after(state, batch, statistics), estimates
 
     def _prepared(self, solver: Solver[State], batch: Batch) -> tuple[Solver[State], RowDescriber]:

@@ -73,14 +73,18 @@ class Recording:
         self.time[:] = rows[:, Column.END]
         self.mean, self.covariance = split_moments(statistics, self.compiled.n_states)
 
-    def estimates(self, rows: Array, statistics: Array, clock: Clock, names: Any) -> Estimates:
+    def estimates(
+        self, rows: Array, statistics: Array, clock: Clock, names: Any, is_jitter_a_cure: bool
+    ) -> Estimates:
         """Return the result. `names` are the columns that the measurements came from, if any."""
         columns = MomentColumns.of(self.compiled.n_states, self.compiled.sensor.size)
         of_ensemble: dict[str, Any] = {}
         if statistics[0, Statistic.N_ALIVE]:
             of_ensemble = {name: statistics[:, k].astype(np.int64) for name, k in _COUNTS.items()}
             of_ensemble["ess"] = statistics[:, Statistic.ESS].copy()
-            of_ensemble["n_ancestors"] = np.minimum(of_ensemble["ess"], self.n_ancestors)
+            of_ensemble["n_ancestors"] = np.minimum(
+                statistics[:, Statistic.N_ANCESTORS], self.n_ancestors
+            )
         return Estimates(
             time=clock.stamp(self.time),
             mean=self.mean,
@@ -95,6 +99,7 @@ class Recording:
             state_names=self.compiled.state_names,
             _angles=self.compiled.space.angles,
             _measurement_names=self.compiled.sensor.names or (names and list(names)),
+            _is_jitter_a_cure=is_jitter_a_cure,
             _sampled_states=self.compiled.sensor.sampled_states(),
             _fewest_ancestors=self.thinnest[0],
             _weighed_ess=statistics[:, Statistic.WEIGHED_ESS].copy(),

@@ -160,6 +160,11 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         """Return the filter's warnings."""
         return self.inner.review(state.present, rows, statistics, describe_row)
 
+    @property
+    def is_jitter_a_cure(self) -> bool:
+        """Whether it would help the filter."""
+        return self.inner.is_jitter_a_cure
+
     def shape(self) -> dict[str, Any]:
         """Return what must be the same for a saved state to suit this solver."""
         return self.inner.shape() | {_KIND: self._kind()}

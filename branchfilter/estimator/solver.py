@@ -92,6 +92,11 @@ class Solver(ABC, Generic[State]):
         """Refuse a state that was fitted with settings which this solver cannot go on from."""
         return
 
+    @property
+    def is_jitter_a_cure(self) -> bool:
+        """Whether jitter would keep components alive that now get no noise."""
+        return False
+
     def dated(self, calendar: Calendar | None) -> Self:
         """Return the solver with any date among its settings turned into a time."""
         return self
@@ -116,8 +121,12 @@ class Solver(ABC, Generic[State]):
         )
         return [(OutlierWarning, message)]
 
-    def review_ancestors(self, count: float, time: float) -> list[Notice]:
-        """Return a warning if a smoothed estimate rests on too few trajectories."""
+    def review_state(self, state: State) -> list[Notice]:
+        """Return warnings about what a fitted estimator now holds, such as its `smoothed_`."""
+        return []
+
+    def review_recording(self, recording: Recording) -> list[Notice]:
+        """Return warnings about the estimates that were kept."""
         return []
 
     def in_parts(

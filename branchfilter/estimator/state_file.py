@@ -23,7 +23,7 @@ from ..data.timeline import (
 from .fit import Fit, Origin
 from .solver import Solver, State
 
-FORMAT, VERSION = "branchfilter state", 1
+FORMAT, VERSION = "branchfilter state", 2
 
 #: Takes a state's arrays, the key of its random streams and its shape, and returns the state.
 StateReader: TypeAlias = Callable[[Mapping[str, Any], Key, Mapping[str, Any]], State]

@@ -3,10 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+class Families(NamedTuple):
+    """Who descends from whom, for the effective number of ancestors; see ancestry.pxi."""
+
+    names: NDArray[np.uint32] | None = None  # (M, 2); None if each is its own ancestor
+    n_names: int = 0  # every name is less
+    n_spread: int = 0  # the most components that had any spread, since the counted moment
+    n_effective: float = math.inf  # how many families there were at the last census
+    turnover: float = 0.0  # the deaths since then, as a share of the ensemble
 
 
 class Ensemble(NamedTuple):
@@ -21,12 +32,18 @@ class Ensemble(NamedTuple):
     has_dead: bool  # whether a log-weight is -inf
     step_hint: float  # where the search for a step length starts
     n_passes: int  # over the ensemble so far: each has random streams of its own
+    families: Families = Families()
 
     @classmethod
-    def of(cls, states: NDArray[np.float64], weights: NDArray[np.float64]) -> Ensemble:
+    def of(
+        cls, states: NDArray[np.float64], weights: NDArray[np.float64], angles: Sequence[int] = ()
+    ) -> Ensemble:
         """Return the ensemble of states, (n, M), with weights that add up to one."""
         states, weights = np.ascontiguousarray(states[:, weights > 0]), weights[weights > 0]
         mean = states @ weights
+        for i in angles:
+            mean[i] = np.angle(np.exp(1j * states[i]) @ weights)
+            states[i] -= 2 * np.pi * np.rint((states[i] - mean[i]) / (2 * np.pi))
         spread = (states - mean[:, None]) * np.sqrt(weights)
         moments, ess = np.append(mean, spread @ spread.T), 1 / float(weights @ weights)
         storage = np.vstack([states, np.log(weights)])

@@ -7,8 +7,7 @@ cdef struct Sweep:
     const Py_ssize_t* ancestors  # whom to take from the source; NULL takes everyone
     Cloud* target
     const double* row
-    int steps
-    bint may_fail  # return False, and do not raise, if a value is not finite
+    const double* jitter  # the kernel that spreads the ancestors' offspring; see `Jitter`
     const double* look_ahead  # the scores by which the ancestors were resampled
     int defensive_offset  # under the guided proposal, shifts which trajectories move unguided
     # Where to put the results that are wanted.
@@ -27,6 +26,19 @@ cdef inline Sweep sweep_of(const Cloud* source, const Py_ssize_t* ancestors, Clo
     return request
 
 
+cdef struct Store:
+    # Where the ensemble waits between two batches.
+    double* states
+    Py_ssize_t stride
+    double* carried  # the rows after the state
+
+
+cdef enum:
+    MOST_REFINEMENT = 8000   # of the planned step, for what the ensemble meets and the trial did not
+    LOCAL_BREAKDOWNS = 8     # batches of a row that are not finite, and are tried again
+    MOST_BREAKDOWNS_IN_A_ROW = 11  # past those, all later steps get shorter too
+
+
 cdef struct Batch:
     # The steps that each block takes in the pass under way.
     void* propagator  # plain pointers, since they are set without the GIL
@@ -35,7 +47,8 @@ cdef struct Batch:
     int n_rows  # of a block: the state, and what the propagator carries with it
     bint starts_row
     bint ends_row
-    double* carried  # holds the rows after the state from one batch to the next
+    Store source  # unless it starts the row
+    Store target
     double* trail
 
 
@@ -43,68 +56,113 @@ cdef struct Batch:
 cdef class Sweeper(Pass):
     cdef Program likelihood
     cdef PitSample pit_sample
-    cdef Scratch summary_memory, carried_memory, check_memory
+    cdef Scratch summary_memory, carried_memory, state_memory, check_memory
     cdef const Sweep* request
     cdef Batch batch
     cdef double* summaries
-    # What the last sweep leaves for its caller.
     cdef double* checks  # for each block, the sums that check the automatic step
-    cdef object trail  # the states after each step, (steps, n, size), if they were asked for
+    cdef list trail  # if it was asked for, the states after each step of each batch, (steps, n, size)
 
     def __init__(self, Workspace workspace, Program likelihood, PitSample pit_sample):
         Pass.__init__(self, workspace)
         self.likelihood, self.pit_sample = likelihood, pit_sample
         self.summary_memory, self.carried_memory = Scratch(), Scratch()
-        self.check_memory = Scratch()
+        self.state_memory, self.check_memory = Scratch(), Scratch()
 
-    cdef int sweep(self, const Sweep* request, Propagator propagator) except -1 nogil:
-        """Propagate and weigh the source into the target. Return whether all is finite."""
+    cdef int sweep(self, const Sweep* request, Propagator propagator,
+                   Schedule schedule) except -1 nogil:
+        """Propagate and weigh the source into the target. The schedule may be refined on the way."""
         cdef Batch* batch = &self.batch
         cdef const double* row = request.row
         cdef Py_ssize_t size = request.target.size
         # A huge ensemble takes shorter batches, so that Ctrl-C is still heard.
-        cdef int done = 0, longest = <int>min(max(4 * WORK_BETWEEN_SIGNALS // size, 1), BATCH)
-        cdef double h = row[LENGTH] / request.steps if request.steps else 0
+        cdef int parts, longest = <int>min(max(4 * WORK_BETWEEN_SIGNALS // size, 1), BATCH)
+        cdef int i, breakdowns = 0
+        cdef bint is_checked = propagator.controller is not None and schedule.n_steps > 0
+        cdef Place place = schedule.first_batch(longest)
+        cdef const Segment* segment
+        cdef double excess
         self._begin(request, propagator.n_rows)
         batch.propagator = <void*>propagator
-        if request.steps > longest:
-            batch.carried = <double*>self.carried_memory.words((batch.n_rows - self.n) * size)
-        cdef Py_ssize_t n_checks = self.workspace.count_blocks(size) * propagator.n_checks
-        self.checks = <double*>self.check_memory.words(n_checks)
-        memset(self.checks, 0, n_checks * sizeof(double))
-        cdef bint weighs = row[MEASURED] != 0 and self.likelihood is not None
-        cdef bint calls_python = propagator.calls_python
-        if weighs:
-            calls_python |= self.likelihood.calls_python
+        if row[MEASURED] != 0 and self.likelihood is not None:
             batch.likelihood = <void*>self.likelihood
             if propagator.is_guided():
                 batch.likelihood = <void*>propagator.corrected_likelihood
             (<Program>batch.likelihood).share(0, row[END], row[LENGTH], row + SHARED)
             if request.pit != NULL:
                 self.pit_sample.begin(size)
-        if request.keeps_trail:
-            batch.trail = self._new_trail()
-        while not batch.ends_row:
-            batch.steps = min(longest, request.steps - done)
-            batch.starts_row = done == 0
-            batch.ends_row = done + batch.steps == request.steps
-            propagator.prepare(row[START] + done * h, h, done, batch.steps, row + SHARED)
-            if propagator.noise.sampling == QUASI and batch.starts_row and batch.steps:
-                propagator.noise.use_sobol(&self.workspace.spare_block().stream, batch.steps, size)
-            if not self.run(size * max(batch.steps, 1), size, calls_python, not request.may_fail):
-                return False
-            done += batch.steps
-            if request.keeps_trail:
-                batch.trail += batch.steps * self.n * size
-        if weighs and request.pit != NULL:
+        while True:
+            segment = &schedule.segments[place.segment]
+            if not self._take_batch(propagator, schedule, &place, is_checked,
+                                    is_checked and breakdowns < MOST_BREAKDOWNS_IN_A_ROW):
+                breakdowns += 1
+                self._drop_trail()
+                schedule.refine(&place, 4, breakdowns > LOCAL_BREAKDOWNS, longest)
+                continue
+            if is_checked and propagator.n_checks and segment.refinement < MOST_REFINEMENT:
+                excess = propagator.controller.unforeseen(
+                    self.checks, self.workspace.count_blocks(size), size, segment, place.steps,
+                    row[LENGTH],
+                )
+                if excess > 1:
+                    parts = <int>min(ceil(1.5 * sqrt(excess)), 6)
+                    self._drop_trail()
+                    schedule.refine(&place, parts, False, longest)
+                    continue
+            if not schedule.next_batch(&place, longest):
+                break
+            batch.source = batch.target
+        if batch.target.states != request.target.data:
+            for i in range(self.n):
+                memcpy(row_of(request.target, i), batch.target.states + i * size,
+                       size * sizeof(double))
+        if batch.likelihood != NULL and request.pit != NULL:
             self.pit_sample.finish(row[END], row, request.pit)
         self._end()
-        return True
+        return 0
+
+    cdef int _take_batch(self, Propagator propagator, Schedule schedule, const Place* place,
+                         bint keeps_source, bint may_fail) except -1 nogil:
+        """Make one pass. If a value is not finite, return False or, unless it `may_fail`, raise."""
+        cdef Batch* batch = &self.batch
+        cdef Py_ssize_t size = self.request.target.size
+        cdef Py_ssize_t n_checks = self.workspace.count_blocks(size) * propagator.n_checks
+        batch.steps = place.steps
+        batch.starts_row, batch.ends_row = place.done_in_row == 0, schedule.is_last(place)
+        self._choose_target(keeps_source)
+        self.checks = <double*>self.check_memory.words(n_checks)
+        memset(self.checks, 0, n_checks * sizeof(double))
+        if self.request.keeps_trail:
+            batch.trail = self._extend_trail(schedule.n_steps)
+        propagator.prepare(schedule.start_of(place), schedule.segments[place.segment].h,
+                           place.done_in_row, batch.steps, self.request.row + SHARED)
+        if propagator.noise.sampling == QUASI and batch.starts_row and batch.steps:
+            propagator.noise.use_sobol(&self.workspace.spare_block().stream, batch.steps, size)
+        cdef bint calls_python = propagator.calls_python or (
+            batch.likelihood != NULL and self.likelihood.calls_python
+        )
+        return self.run(size * max(batch.steps, 1), size, calls_python, not may_fail)
+
+    cdef int _choose_target(self, bint keeps_source) except -1 nogil:
+        """Write to the request's target or, if the batch reads that and must keep it, elsewhere."""
+        cdef Batch* batch = &self.batch
+        cdef Cloud* cloud = self.request.target
+        cdef Py_ssize_t n_carried = (batch.n_rows - self.n) * cloud.size
+        batch.target = Store(states=cloud.data, stride=cloud.capacity, carried=NULL)
+        if batch.starts_row and batch.ends_row:
+            return 0
+        batch.target.carried = <double*>self.carried_memory.words((1 + keeps_source) * n_carried)
+        if keeps_source and not batch.starts_row and batch.source.states == cloud.data:
+            batch.target.states = <double*>self.state_memory.words(self.n * cloud.size)
+            batch.target.stride = cloud.size
+            batch.target.carried += n_carried
+        return 0
 
     cdef int gather(self, const Sweep* request) except -1 nogil:
         """Do as `sweep` does, in no time and with no measurement."""
         self._begin(request, self.n)
         self.batch.starts_row = self.batch.ends_row = True
+        self._choose_target(False)
         self.run(request.target.size // 2, request.target.size, False, True)
         self._end()
         return 0
@@ -124,17 +182,29 @@ cdef class Sweeper(Pass):
         merge_summaries(target, self.request.moments, self.summaries,
                         self.workspace.count_blocks(target.size), self.n)
 
-    cdef double* _new_trail(self) except NULL with gil:
-        cdef Py_ssize_t steps = self.request.steps, size = self.request.target.size
-        require_memory(steps * self.n * size, f"Keeping {steps:,} steps to smooth",
+    cdef double* _extend_trail(self, Py_ssize_t steps_in_row) except NULL with gil:
+        cdef Py_ssize_t size = self.request.target.size
+        require_memory(2 * steps_in_row * self.n * size, f"Keeping {steps_in_row:,} steps to smooth",
                        "Lower n_trajectories, or give a lag.")
-        self.trail = np.empty((steps, self.n, size))
-        return address_of(self.trail)
+        if self.batch.starts_row:
+            self.trail = []
+        self.trail.append(np.empty((self.batch.steps, self.n, size)))
+        return address_of(self.trail[len(self.trail) - 1])
+
+    cdef int _drop_trail(self) except -1 nogil:
+        if self.request.keeps_trail:
+            with gil:
+                self.trail.pop()
+        return 0
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef double* summary = self.summaries + first // self.stride * summary_size(self.n)
         cdef const double* weights
         self._load(block, first)
+        if self.batch.steps or self.request.jitter != NULL:
+            self.seed(block, first)
+        if self.batch.starts_row and self.request.jitter != NULL:
+            spread_offspring(self.kernels, self.request.jitter, block, self.n, self.stride)
         if self.batch.steps and not self._propagate(
             <Propagator>self.batch.propagator, block, first, find_fault
         ):
@@ -158,7 +228,6 @@ cdef class Sweeper(Pass):
             while i < block.count:
                 is_unguided[i] = 1
                 i += DEFENSIVE_EVERY
-        self.seed(block, first)
         block.trail = self.batch.trail + first if self.request.keeps_trail else NULL
         block.trail_stride = self.size
         if not propagate(propagator, block, self.batch.steps, find_fault):
@@ -206,6 +275,7 @@ cdef class Sweeper(Pass):
     cdef void _load(self, Block* block, Py_ssize_t first) noexcept nogil:
         cdef size_t n_bytes = block.count * sizeof(double)
         cdef const Py_ssize_t* ancestors = self.request.ancestors
+        cdef const Store* store = &self.batch.source
         cdef const double* component
         cdef double* loaded
         cdef int i, lane
@@ -214,9 +284,9 @@ cdef class Sweeper(Pass):
             if i >= self.n and self.batch.starts_row:
                 memset(loaded, 0, n_bytes)
             elif i >= self.n:
-                memcpy(loaded, self.batch.carried + (i - self.n) * self.size + first, n_bytes)
+                memcpy(loaded, store.carried + (i - self.n) * self.size + first, n_bytes)
             elif not self.batch.starts_row:
-                memcpy(loaded, row_of(self.request.target, i) + first, n_bytes)
+                memcpy(loaded, store.states + i * store.stride + first, n_bytes)
             elif ancestors == NULL:
                 memcpy(loaded, row_of(self.request.source, i) + first, n_bytes)
             else:
@@ -226,9 +296,10 @@ cdef class Sweeper(Pass):
 
     cdef void _store(self, const Block* block, Py_ssize_t first) noexcept nogil:
         cdef size_t n_bytes = block.count * sizeof(double)
+        cdef const Store* store = &self.batch.target
         cdef int i
         for i in range(self.n):
-            memcpy(row_of(self.request.target, i) + first, block.rows + i * self.stride, n_bytes)
+            memcpy(store.states + i * store.stride + first, block.rows + i * self.stride, n_bytes)
         for i in range(self.n, self.n if self.batch.ends_row else self.batch.n_rows):
-            memcpy(self.batch.carried + (i - self.n) * self.size + first,
+            memcpy(store.carried + (i - self.n) * self.size + first,
                    block.rows + i * self.stride, n_bytes)

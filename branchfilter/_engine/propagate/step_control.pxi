@@ -1,257 +1,253 @@
-# The automatic step. A few trial trajectories cross the interval first, taking each step both
-# whole and in two parts; the differences say whether the steps are short enough. The transition
-# builds that tape, and docs/accuracy.md gives the reasoning.
+# The automatic step. The step controller takes the trial trajectories across an interval, with
+# steps that shrink where they must and grow gradually, and that is the ensemble's schedule.
 
 cdef enum:
-    TRIAL_SIZE = 32
-    FIRST_TRIAL_STEPS = 256  # at most: a hint from a hard interval must not slow an easy one
-    FIRST_CHECKPOINT = 64
+    FIRST_STEPS = 256      # an interval starts at no less than this share, whatever the hint
+    CAUTIOUS_STEPS = 1024  # only shorter steps than this share may rely on a final scale
+    LEAST_PATIENCE = 3     # steps of one length before it may grow
+    MOST_PATIENCE = 48
+    MOST_CROSSINGS = 40
+    MOST_FORCED = 200      # steps of the shortest length that fail, before giving up
+    MOST_BREAKDOWNS = 300  # steps that are not finite
 
-cdef int VALUE = layout.IntegralRow.VALUE
-cdef int ERROR = layout.IntegralRow.ERROR
-cdef int OMITTED = layout.IntegralRow.OMITTED
-cdef int FLOOR = layout.IntegralRow.FLOOR
-cdef int ROOT_ERROR = layout.ComponentRow.ROOT_ERROR
-cdef int SQUARED_ERROR = layout.ComponentRow.SQUARED_ERROR
-cdef int OMITTED_VARIANCE = layout.ComponentRow.OMITTED_VARIANCE
-cdef int ADDED_VARIANCE = layout.ComponentRow.ADDED_VARIANCE
-cdef int DRIFT_CHANGE = layout.ComponentRow.DRIFT_CHANGE
-
-# Errors are allowed in units of the ensemble's standard deviation.
-cdef double LASTING_ERROR = 0.02     # summed over the steps that the ensemble remembers
-cdef double MOST_PER_STEP = 1e-3     # ... which count as at least 20
-cdef double LEAST_PER_STEP = 4e-6    # ... and at most 5000
-cdef double WORST_STEP = 1e-2
-cdef double OMITTED_SHARE = 2e-3     # of the variance, per step
-cdef double INTEGRAL_ERROR = 1e-2
-cdef double UNFORESEEN = 5e-3        # of the variance: see `unforeseen`
-cdef double HOPELESS = 5             # times WORST_STEP: no need to finish the trial
+cdef double TOLERATED = 1.5    # times the allowance, so that chance does not change the step
+cdef double MOST_GROWTH = 3
+cdef double UNFORESEEN = 5e-3  # of the variance: see `unforeseen`
 
 
-cdef struct Tally:
-    double origin
-    double reach
-    double magnitude
-    double variance
-    double typical_error
-    double worst_squared_error
-    double omitted
-    double added
+cdef struct Expectation:
+    # What the trial saw of one component in one segment, summed over its steps.
     double drift_change
+    double variance
+    double steps
+    double h
+
+
+cdef struct Crossing:
+    const double* row
+    double longest
+    double shortest
+    bint is_scouting  # whether components that start with no spread have yet to show their scale
+    bint was_lenient  # whether that let a step through which would not have passed
+    double next_h
 
 
 @cython.final
 cdef class StepController:
-    cdef Program trial
-    cdef JumpSampler jumps
+    cdef Trial trial
     cdef TimeScan time_scan
-    cdef const bf_kernels* kernels
-    cdef int n, n_watched, n_carried
-    cdef int* integral_rows  # the first row about each
-    cdef int* component_rows
-    cdef Block block
-    cdef Tally* tallies
-    cdef int steps_taken
+    cdef Scratch expectation_memory
+    cdef Expectation* expectations
+    cdef int n
+    # For each watched integral: the error that one step may add, and the most that one did.
+    cdef double* integral_allowances
+    cdef double* integral_errors
 
-    def __init__(self, trial, int n_states):
-        self.trial = Program(trial.step, TRIAL_SIZE)
-        self.jumps = None if trial.jumps is None else JumpSampler(trial.jumps, TRIAL_SIZE, 1, 1)
-        self.time_scan = None if trial.scan is None else TimeScan(trial.scan, n_states)
-        self.kernels = self.trial.kernels
+    def __init__(self, tapes, int n_states):
+        self.trial = Trial(tapes, n_states)
+        self.time_scan = None if tapes.scan is None else TimeScan(tapes.scan, n_states)
+        self.expectation_memory = Scratch()
         self.n = n_states
-        self.n_watched = trial.n_watched
-        self.n_carried = len(trial.step.rows) - n_states
-        rows = layout.TrialLayout(n_states, trial.n_watched)
-        self.integral_rows = self.trial.arena.integers(map(rows.integral, range(self.n_watched)))
-        self.component_rows = self.trial.arena.integers(map(rows.component, range(n_states)))
-        allocate_block(&self.block, self.trial.arena, self.trial.n_outputs, TRIAL_SIZE, 0)
-        self.block.count = TRIAL_SIZE
-        self.tallies = <Tally*>self.trial.arena.take(n_states * sizeof(Tally))
+        self.integral_allowances = self.trial.step.arena.doubles(tapes.n_watched)
+        self.integral_errors = self.trial.step.arena.doubles(tapes.n_watched)
 
-    cdef int count_steps(self, const Cloud* cloud, const Py_ssize_t* ancestors, const double* row,
-                         bf_stream* stream, double* hint) except -1 nogil:
-        """Return how many steps the row's interval needs, and update the hint."""
-        cdef double excess, growth, h
-        cdef int steps = <int>min(max(ceil(row[LENGTH] / hint[0] - 1e-6), 1), FIRST_TRIAL_STEPS)
-        cdef int sudden_failures = 0
+    cdef int plan(self, Schedule schedule, const Cloud* cloud, const Py_ssize_t* ancestors,
+                  const double* row, const bf_stream* stream, double* hint) except -1 nogil:
+        """Fill in the schedule for a row's interval, and update the hint at a step's length."""
+        cdef Crossing crossing
         cdef Py_ssize_t index
-        self.block.stream = stream[0]
+        cdef int i, _
+        cdef double excess
+        crossing.row, crossing.longest, crossing.is_scouting = row, INFINITY, True
+        crossing.shortest = max(1e-14 * row[LENGTH],
+                                4 * DBL_EPSILON * max(fabs(row[START]), fabs(row[END])))
         if self.time_scan is not None:
             index = cloud.size // 2 if ancestors == NULL else ancestors[cloud.size // 2]
-            steps = max(steps, self.time_scan.fewest_steps(cloud.data + index, cloud.capacity, row))
+            i = self.time_scan.fewest_steps(cloud.data + index, cloud.capacity, row)
+            crossing.longest = INFINITY if i == 1 else row[LENGTH] / i
+        self.trial.block.stream = stream[0]
+        for i in range(self.n):
+            self.trial.components[i].final_scale = 0
+        for i in range(self.trial.n_watched):
+            self.integral_allowances[i] = INFINITY
+        for _ in range(MOST_CROSSINGS):
+            self.trial.begin(cloud, ancestors)
+            self._cross(schedule, &crossing, max(hint[0], row[LENGTH] / FIRST_STEPS))
+            for i in range(self.n):
+                if self.trial.components[i].was_known:
+                    self.trial.components[i].final_scale = self.trial.components[i].scale
+            crossing.is_scouting = False
+            excess = self._tighten_for_integrals(schedule, &crossing)
+            if excess <= 1 and not crossing.was_lenient:
+                crossing.next_h = min(crossing.next_h, longest_step(schedule) * growth_at(excess))
+                # One step says only that the interval is no longer than a step may be.
+                hint[0] = max(hint[0], crossing.next_h) if schedule.n_steps == 1 else crossing.next_h
+                return 0
+        with gil:
+            raise TooManyStepsError()
+
+    cdef int _cross(self, Schedule schedule, Crossing* crossing, double h) except -1 nogil:
+        cdef const double* row = crossing.row
+        cdef double excess, worst = 0, done = 0, done_lately = 0
+        cdef int left = 0, calm = 0, patience = LEAST_PATIENCE, forced = 0, breakdowns = 0
+        cdef bint is_finite, is_lenient, has_just_grown = False
+        cdef Segment* segment
+        schedule.clear()
+        crossing.was_lenient = False
+        memset(self.integral_errors, 0, self.trial.n_watched * sizeof(double))
         while True:
-            excess = self._try(cloud, ancestors, row, steps)
-            if excess <= 1:
-                h = row[LENGTH] / steps * min(max(0.9 / sqrt(excess), 1), 4)
-                hint[0] = max(hint[0], h) if steps == 1 else h
-                return steps
-            growth = min(1.1 * sqrt(excess), 16)
-            if excess != excess:
-                # Instability shows as growing errors first. A NaN out of the blue is the model's.
-                sudden_failures += self.steps_taken > 0 and self._worst_step() < HOPELESS
-                growth = 8
-                if sudden_failures > 2 or (steps == MAX_STEPS and self.steps_taken == 0):
-                    self._report_not_finite(steps == MAX_STEPS)
-            if steps == MAX_STEPS:
+            if left == 0:  # a new length, made to fit a whole number of times into what is left
+                h = max(min(h, crossing.longest), crossing.shortest)
+                excess = max(ceil((row[LENGTH] - done) / h - 1e-6), 1)
+                h, left = (row[LENGTH] - done) / excess, <int>min(excess, 2 * MAX_STEPS)
+                self._open_segment(schedule, row[START] + done, h)
+                segment, calm, worst = schedule.last(), 0, 0
+            is_finite = self.trial.attempt(segment.start + segment.steps * h, h, row,
+                                           schedule.n_steps == 0)
+            excess = self._excess(crossing, h, &is_lenient) if is_finite else INFINITY
+            breakdowns += not is_finite
+            if not is_finite and (h <= crossing.shortest or breakdowns > MOST_BREAKDOWNS):
+                self._give_up(schedule.n_steps == 0 or forced > 2)
+            if excess > TOLERATED and h > crossing.shortest:
+                self.trial.undo()
+                h /= min(1.1 * sqrt(excess), 8)
+                patience = min(patience * (1 + has_just_grown), MOST_PATIENCE)
+                left, has_just_grown = 0, False
+                continue
+
+            # The shortest step is taken whatever its error, which gets past a sudden change.
+            forced += excess > TOLERATED
+            crossing.was_lenient |= is_lenient
+            self._accept(schedule)
+            done = segment.start - row[START] + segment.steps * h
+            left, calm, worst = left - 1, calm + 1, max(worst, excess)
+            if left == 0:
+                crossing.next_h = h * (growth_at(worst) if worst <= 1 else 1 / sqrt(worst))
+                return 0
+            if calm >= patience:
+                if has_just_grown:
+                    patience = LEAST_PATIENCE
+                has_just_grown = left > 2 and min(h * growth_at(worst), crossing.longest) > 1.5 * h
+                if has_just_grown:
+                    h, left = h * growth_at(worst), 0
+                calm, worst = 0, 0
+            if schedule.n_steps % 4096 == 0:
+                check_signals()
+            if forced > MOST_FORCED or schedule.n_steps >= MAX_STEPS or (
+                schedule.n_steps % 65536 == 0 and is_hopeless(schedule.n_steps, done, &done_lately, row)
+            ):
                 with gil:
                     raise TooManyStepsError()
-            steps = <int>min(ceil(steps * growth), MAX_STEPS)
+
+    cdef double _excess(self, const Crossing* crossing, double h, bint* is_lenient) noexcept nogil:
+        """Return the attempt's greatest error, over its allowance."""
+        cdef const Component* each
+        cdef double worst = 0, excess, cautious = h * CAUTIOUS_STEPS / crossing.row[LENGTH]
+        cdef int i
+        is_lenient[0] = False
+        for i in range(self.n):
+            each = &self.trial.components[i]
+            excess = self.trial.excess(i, each.scale, each.final_scale)
+            if each.was_known and excess > 1 and crossing.is_scouting:
+                is_lenient[0] |= excess > TOLERATED
+                excess = min(excess, max(self.trial.scouting_excess(i), 0.3))
+            elif each.was_known and excess > cautious * cautious:
+                # An error that is small beside the final scale may still be amplified with the
+                # component, as in an epidemic's first days. So that scale excuses only short steps.
+                excess = max(
+                    self.trial.excess(i, max(each.scale, each.final_scale), each.final_scale),
+                    cautious * cautious,
+                )
+            worst = max(worst, excess)
+        for i in range(self.trial.n_watched):
+            worst = max(worst, ratio(self.trial.integral_step_error(i), self.integral_allowances[i]))
+        return worst
+
+    cdef int _open_segment(self, Schedule schedule, double start, double h) except -1 nogil:
+        if schedule.n_segments and schedule.last().steps == 0:
+            schedule.n_segments -= 1
+        schedule.open_segment(start, h)
+        self.expectations = <Expectation*>self.expectation_memory.extend(
+            schedule.n_segments * self.n * sizeof(Expectation) // 8
+        )
+        memset(self.expectations + (schedule.n_segments - 1) * self.n, 0,
+               self.n * sizeof(Expectation))
+        return 0
+
+    cdef void _accept(self, Schedule schedule) noexcept nogil:
+        cdef Expectation* seen = self.expectations + (schedule.n_segments - 1) * self.n
+        cdef const Component* each
+        cdef int i
+        for i in range(self.n):
+            each = &self.trial.components[i]
+            seen[i].drift_change += self.trial.report(i, DRIFT_CHANGE)
+            seen[i].variance += max(each.scale, each.final_scale) ** 2
+            seen[i].steps += 1
+            seen[i].h = schedule.last().h
+        for i in range(self.trial.n_watched):
+            self.integral_errors[i] = max(self.integral_errors[i], self.trial.integral_step_error(i))
+        self.trial.accept()
+        schedule.last().steps += 1
+        schedule.n_steps += 1
+
+    cdef double _tighten_for_integrals(self, Schedule schedule, Crossing* crossing) noexcept nogil:
+        """Return the integrals' error over its allowance, and make the next crossing lower it."""
+        cdef double worst = 0, everywhere = 0, error, omitted
+        cdef int j
+        for j in range(self.trial.n_watched):
+            error = self.trial.integral_excess(j, ERROR)
+            omitted = self.trial.integral_excess(j, OMITTED)
+            worst = max(worst, error, omitted)
+            # What many steps have not cured lies in a few of them, so only those get shorter.
+            if error > 1 and schedule.n_steps >= 100:
+                self.integral_allowances[j] = self.integral_errors[j] / min(3 * error, 30)
+                error = 0
+            everywhere = max(everywhere, error, omitted)
+        if everywhere > 1:
+            crossing.longest = longest_step(schedule) / min(1.1 * sqrt(everywhere), 16)
+        return worst
+
+    cdef int _give_up(self, bint step_may_be_too_long) except -1 with gil:
+        failure = self.trial.failure()
+        raise TooManyStepsError(failure) if step_may_be_too_long else failure
 
     cdef double unforeseen(self, const double* checks, Py_ssize_t n_blocks, Py_ssize_t size,
-                           double length, int steps) noexcept nogil:
-        """Return, over its allowance, how much more the ensemble's drift changed within steps.
+                           const Segment* segment, int steps, double length) noexcept nogil:
+        """Return, over its allowance, how much more the ensemble's drift changed in some steps.
 
         The trial can miss a stiff region, such as a wall, that a small share runs into.
         """
-        cdef double excess = 0, found, foreseen, scale, half_step = length / steps / 2
+        cdef const Expectation* seen = self.expectations + segment.planned * self.n
+        cdef double excess = 0, found, foreseen, spare, duration = steps * segment.h
         cdef Py_ssize_t index
         cdef int i
         for i in range(self.n):
             found = 0
             for index in range(n_blocks):
                 found += checks[index * self.n + i] / size
-            scale = self._scale(&self.tallies[i])
-            foreseen = self.tallies[i].drift_change * (length / self.steps_taken / 2) ** 2
+            foreseen = seen[i].drift_change / seen[i].steps * seen[i].h * duration / 4
+            spare = UNFORESEEN * seen[i].variance / seen[i].steps * max(duration / length, 0.02)
             # The last factor keeps one unusual draw in a small ensemble from being thrown away.
-            excess = max(excess, ratio(
-                found * half_step * half_step,
-                (4 * foreseen + UNFORESEEN * scale * scale) * (1 + 50. / size),
-            ))
+            excess = max(excess, ratio(found * segment.h * segment.h / 4,
+                                       (4 * foreseen + spare) * (1 + 50. / size)))
         return excess
 
-    cdef double _try(self, const Cloud* cloud, const Py_ssize_t* ancestors, const double* row,
-                     int steps) except -1 nogil:
-        """Return the error over its allowance with so many steps, or NaN on a breakdown."""
-        cdef double t, h = row[LENGTH] / steps
-        cdef int checkpoint = FIRST_CHECKPOINT
-        self._pick(cloud, ancestors)
-        self.steps_taken = 0
-        while self.steps_taken < steps:
-            t = row[START] + self.steps_taken * h
-            if self.jumps is not None:
-                # One lane always jumps, to show the spread and the states that rare jumps bring.
-                # A jump that fails is left for the trial step, or the ensemble, to find again.
-                self.jumps.share(0, t, h, row + SHARED)
-                self.jumps.jump(&self.block, 0, h, NULL, self.steps_taken == 0, False)
-            self.trial.share(0, t, h, row + SHARED)
-            self.trial.run(0, 0, self.block.rows, self.block.spare, TRIAL_SIZE, &self.block.stream)
-            if not self.kernels.all_finite(self.trial.n_outputs * TRIAL_SIZE, self.block.spare):
-                return NAN
-            self.block.rows, self.block.spare = self.block.spare, self.block.rows
-            self._tally()
-            self.steps_taken += 1
-            if self.steps_taken == checkpoint:
-                checkpoint *= 4
-                if self._worst_step() > HOPELESS:
-                    return self._state_excess()
-            if self.steps_taken % 4096 == 0:
-                check_signals()
-        return max(self._state_excess(), self._integral_excess())
 
-    cdef void _pick(self, const Cloud* cloud, const Py_ssize_t* ancestors) noexcept nogil:
-        cdef Py_ssize_t index
-        cdef int i, lane
-        memset(self.tallies, 0, self.n * sizeof(Tally))
-        memset(self.block.rows + self.n * TRIAL_SIZE, 0,
-               self.n_carried * TRIAL_SIZE * sizeof(double))
-        for lane in range(TRIAL_SIZE):
-            index = (2 * lane + 1) * cloud.size // (2 * TRIAL_SIZE)
-            if ancestors != NULL:
-                index = ancestors[index]
-            for i in range(self.n):
-                self.block.rows[i * TRIAL_SIZE + lane] = row_of(cloud, i)[index]
-        for i in range(self.n):
-            self.tallies[i].origin = self._mean(i)
-
-    cdef inline double _mean(self, int row) noexcept nogil:
-        return self.kernels.sum(TRIAL_SIZE, self.block.rows + row * TRIAL_SIZE) / TRIAL_SIZE
-
-    cdef double _variance(self, int row, double mean) noexcept nogil:
-        cdef const double* values = self.block.rows + row * TRIAL_SIZE
-        cdef double squares = 0
-        cdef int lane
-        for lane in range(TRIAL_SIZE):
-            squares += (values[lane] - mean) * (values[lane] - mean)
-        return squares / TRIAL_SIZE
-
-    cdef void _tally(self) noexcept nogil:
-        cdef Tally* tally
-        cdef double mean, root
-        cdef int i, first
-        for i in range(self.n):
-            tally = &self.tallies[i]
-            first = self.component_rows[i]
-            mean = self._mean(i)
-            root = self._mean(first + ROOT_ERROR)
-            tally.reach = max(tally.reach, fabs(mean - tally.origin))
-            tally.magnitude = max(tally.magnitude, fabs(mean))
-            tally.variance += self._variance(i, mean)
-            # Nearly a median: the few trajectories that meet a discontinuity hardly count.
-            tally.typical_error += root * root
-            tally.worst_squared_error = max(tally.worst_squared_error,
-                                            self._mean(first + SQUARED_ERROR))
-            tally.omitted += self._mean(first + OMITTED_VARIANCE)
-            tally.added += self._mean(first + ADDED_VARIANCE)
-            tally.drift_change += self._mean(first + DRIFT_CHANGE)
-
-    cdef double _scale(self, const Tally* tally) noexcept nogil:
-        """Return a component's spread or, where it has none, a share of how far it moves."""
-        cdef double spread = sqrt(tally.variance / self.steps_taken)
-        if spread <= 1e-14 * tally.magnitude:
-            return 5e-2 * tally.reach
-        return max(spread, 1e-5 * tally.reach)
-
-    cdef double _worst_step(self) noexcept nogil:
-        cdef double excess = 0
-        cdef int i
-        for i in range(self.n):
-            excess = max(excess, ratio(sqrt(self.tallies[i].worst_squared_error),
-                                       WORST_STEP * self._scale(&self.tallies[i])))
-        return excess
-
-    cdef double _state_excess(self) noexcept nogil:
-        cdef double excess = self._worst_step(), renewal = 0, allowance, scale
-        cdef int i
-        # Noise replaces a share `renewal` of the variance at each step, and old errors with it.
-        for i in range(self.n):
-            renewal = max(renewal, ratio(self.tallies[i].added, self.tallies[i].variance))
-        allowance = min(max(LASTING_ERROR * renewal, LEAST_PER_STEP), MOST_PER_STEP)
-        for i in range(self.n):
-            scale = self._scale(&self.tallies[i])
-            excess = max(
-                excess,
-                ratio(self.tallies[i].typical_error / self.steps_taken, allowance * scale),
-                ratio(self.tallies[i].omitted / self.steps_taken, OMITTED_SHARE * scale * scale),
-            )
-        return excess
-
-    cdef double _integral_excess(self) noexcept nogil:
-        cdef double excess = 0, variance, floor, squared_error
-        cdef const double* errors
-        cdef int j, first
-        for j in range(self.n_watched):
-            first = self.integral_rows[j]
-            variance = self._variance(first + VALUE, self._mean(first + VALUE))
-            floor = self._mean(first + FLOOR)
-            errors = self.block.rows + (first + ERROR) * TRIAL_SIZE
-            squared_error = self.kernels.dot(TRIAL_SIZE, errors, errors) / TRIAL_SIZE
-            # An error that repeats does not average out, so it must be well below the noise.
-            excess = max(
-                excess,
-                sqrt(ratio(squared_error, variance + 1e-2 * floor)) / INTEGRAL_ERROR,
-                ratio(self._mean(first + OMITTED), variance + floor) / INTEGRAL_ERROR,
-            )
-        return excess
-
-    cdef int _report_not_finite(self, bint step_may_be_too_long) except -1 with gil:
-        cdef int lane = first_bad_lane(self.block.spare, self.trial.n_outputs, TRIAL_SIZE,
-                                       TRIAL_SIZE)
-        values = self.trial.leaf_values(0, 0, self.block.rows, lane)
-        failure = NotFiniteError(self.trial.listing, values)
-        raise TooManyStepsError(failure) if step_may_be_too_long else failure
+cdef inline double growth_at(double excess) noexcept nogil:
+    """Return by how much a step with this excess may grow. Errors go as its square, or cube."""
+    return min(max(0.9 * pow(excess, -0.4), 1), MOST_GROWTH)
 
 
-cdef inline double ratio(double amount, double allowance) noexcept nogil:
-    if amount == 0:
-        return 0
-    return amount / allowance if amount < INFINITY else INFINITY
+cdef double longest_step(Schedule schedule) noexcept nogil:
+    cdef double longest = 0
+    cdef int k
+    for k in range(schedule.n_segments):
+        longest = max(longest, schedule.segments[k].h)
+    return longest
+
+
+cdef bint is_hopeless(int steps, double done, double* done_before, const double* row) noexcept nogil:
+    """Return whether the pace of the last steps is far too slow, and no better than before."""
+    cdef double pace = (done - done_before[0]) / 65536
+    done_before[0] = done
+    return steps > 65536 and pace < 1.5 * done / steps and row[LENGTH] - done > 3 * MAX_STEPS * pace

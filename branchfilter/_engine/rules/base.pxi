@@ -18,6 +18,10 @@ cdef class BaseRule:
     cdef PitSample pit_sample
     cdef SystematicResampler systematic
     cdef SqmcResampler sqmc  # None unless the sampling is quasi
+    cdef Jitter jitter  # None unless it was asked for
+    cdef Circles circles  # None unless there are angles
+    cdef Ancestry ancestry
+    cdef Schedule schedule
     cdef Storage storage
     cdef Scratch ancestor_memory
     cdef Program likelihood
@@ -47,6 +51,9 @@ cdef class BaseRule:
             self.likelihood = Program(plan.log_likelihood(), plan.block, n_threads)
         self.pit_sample = PitSample()
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.pit_sample)
+        self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
+        self.jitter = Jitter(plan) if options.jitters else None
+        self.circles = Circles(self.workspace, plan.angles) if plan.angles else None
         if options.sampling == "quasi":
             self.sqmc = SqmcResampler(self.workspace, self.systematic.weight_memory)
 
@@ -76,6 +83,7 @@ cdef class BaseRule:
         cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
         self.step_hint, self.workspace.n_passes = ensemble.step_hint, ensemble.n_passes
         self.workspace.key[0], self.workspace.key[1] = key
+        self.ancestry.load(ensemble.families, cloud.size)
 
     cdef ensemble(self, moments):
         cdef const Cloud* cloud = &self.cloud
@@ -83,15 +91,36 @@ cdef class BaseRule:
             storage=self.storage.held[cloud.buffer], size=cloud.size, moments=moments,
             peak=cloud.peak, total=cloud.total, ess=cloud.ess, has_dead=cloud.has_dead,
             step_hint=self.step_hint, n_passes=self.workspace.n_passes,
+            families=self.ancestry.families(cloud.size),
         )
 
     cdef int take_row(self, Task* task) except -1 nogil:
-        if task.row[MEASURED]:
-            return self.measure(task)
-        if task.row[LENGTH]:
-            return weighted_row(self, self.coasting, task)
         self.parents = NULL
-        return self.gather(NULL, self.cloud.size, task.moments)
+        if task.row[MEASURED]:
+            self.measure(task)
+        elif task.row[LENGTH]:
+            weighted_row(self, self.coasting, task)
+        else:
+            self.gather(NULL, self.cloud.size, task.moments)
+        if self.circles is not None:
+            if self.circles.lay_out(&self.cloud):
+                self.gather(NULL, self.cloud.size, task.moments)
+            if task.moments != NULL:
+                self.circles.centre_moments(task.moments)
+        return self.count_ancestors(task)
+
+    cdef int count_ancestors(self, Task* task) except -1 nogil:
+        if self.parents != NULL:
+            self.ancestry.follow(self.parents, self.cloud.size)
+        # A census takes a pass, so it waits until the count may have changed much, or is low.
+        self.ancestry.turnover += task.statistics[DEATHS] / self.cloud.size
+        cdef double ess = min(self.cloud.ess, task.statistics[WEIGHED_ESS])
+        if (ess < 0.5 * self.cloud.size and (task.row[MEASURED] or self.parents != NULL)
+                or self.ancestry.turnover > 1
+                or self.ancestry.count < min(200, 0.1 * self.cloud.size)):
+            self.ancestry.census(&self.cloud)
+        task.statistics[N_ANCESTORS] = min(self.ancestry.count, self.cloud.ess)
+        return 0
 
     cdef int measure(self, Task* task) except -1 nogil:
         """Take in a row with a measurement. By default that is the weighted rule."""
@@ -109,17 +138,16 @@ cdef class BaseRule:
         )
         return ancestors
 
-    cdef int count_steps(self, Propagator propagator, const double* row) except -1 nogil:
+    cdef int plan_steps(self, Propagator propagator, const double* row) except -1 nogil:
         if propagator.controller is None or row[LENGTH] == 0:
-            return equal_steps(row, self.max_step)
-        return propagator.controller.count_steps(
-            &self.cloud, self.parents, row, &self.workspace.spare_block().stream, &self.step_hint
-        )
+            return self.schedule.set_equal(row, equal_steps(row, self.max_step))
+        return propagator.controller.plan(self.schedule, &self.cloud, self.parents, row,
+                                          &self.workspace.spare_block().stream, &self.step_hint)
 
-    cdef Sweep request_for(self, const Task* task, int steps) noexcept nogil:
+    cdef Sweep request_for(self, const Task* task) noexcept nogil:
         """Return the request to take `parents` through the row. It has no target yet."""
         cdef Sweep request = sweep_of(&self.cloud, self.parents, NULL, task.moments)
-        request.row, request.steps = task.row, steps
+        request.row = task.row
         request.pit, request.keeps_trail = task.pit, task.keeps_trail
         return request
 
@@ -127,43 +155,25 @@ cdef class BaseRule:
                                  Task* task) except -1 nogil:
         """Sweep, and make the result the present ensemble."""
         cdef double total_before = self.cloud.total if self.parents == NULL else self.cloud.size
+        if self.jitter is not None and self.parents != NULL:
+            self.gather(NULL, self.cloud.size, self.jitter.moments)
+            request.jitter = self.jitter.fitted_kernel(self.cloud.ess)
         cdef Cloud moved = self.cloud
         # Moving in place halves the traffic to memory, but leaves nothing to try again from.
         if (self.parents != NULL or propagator.controller is not None
                 or self.cloud.buffer == CALLERS_BUFFER):
             self.storage.claim(&moved, self.cloud.buffer == 0, self.cloud.size)
         request.target = &moved
-        self._sweep_until_accurate(propagator, request)
+        self.sweeper.sweep(request, propagator, self.schedule)
         if moved.total == 0:
             with gil:
                 raise UnexplainedError()
         self.cloud = moved
-        task.statistics[STEP] = task.row[LENGTH] / max(request.steps, 1)
+        task.statistics[STEP] = task.row[LENGTH] / max(self.schedule.n_steps, 1)
         if task.row[MEASURED]:
             task.statistics[LOG_LIKELIHOOD] = moved.peak + log(moved.total / total_before)
             task.statistics[WEIGHED_ESS] = moved.ess
         return 0
-
-    cdef int _sweep_until_accurate(self, Propagator propagator, Sweep* request) except -1 nogil:
-        """Sweep again in shorter steps, if the ensemble meets what the step controller did not."""
-        cdef int spare_tries = 5 if propagator.controller is not None and request.steps else 0
-        cdef double excess, length = request.row[LENGTH]
-        cdef Py_ssize_t size = request.target.size
-        while True:
-            excess = INFINITY
-            request.may_fail = spare_tries > 0
-            if self.sweeper.sweep(request, propagator):
-                if spare_tries == 0 or propagator.n_checks == 0:
-                    return 0
-                excess = propagator.controller.unforeseen(
-                    self.sweeper.checks, self.workspace.count_blocks(size), size, length,
-                    request.steps,
-                )
-                if excess <= 1:
-                    return 0
-            request.steps = <int>min(request.steps * min(ceil(1.5 * sqrt(excess)), 6), MAX_STEPS)
-            self.step_hint = length / request.steps
-            spare_tries -= 1
 
     cdef int gather(self, const Py_ssize_t* ancestors, Py_ssize_t size,
                     double* moments) except -1 nogil:

@@ -20,7 +20,7 @@ cdef class GuidedRule(BaseRule):
     cdef LookAhead look_ahead
     cdef Program matrices
     cdef Scratch table_memory
-    cdef bint is_automatic, has_opening, is_exact, is_signal_linear
+    cdef bint is_automatic, has_opening, is_exact, is_signal_linear, is_timed
     cdef int n_shared
 
     def __init__(self, plan, options, int n_threads):
@@ -34,33 +34,33 @@ cdef class GuidedRule(BaseRule):
         cdef const double* row = task.row
         # Until the first row, the ensemble is only a sample of a normal that can be drawn anew.
         cdef bint opens = row[LENGTH] == 0 and self.has_opening and self.workspace.is_at_start()
-        self.parents = NULL
-        if row[LENGTH] == 0 and (not opens or task.keeps_trail):
+        if row[LENGTH] == 0 and not opens:
             return weighted_row(self, self.sensing, task)
         if self.cloud.has_dead:  # they may lie where the model is undefined
             return weighted_row(self, self.sensing, task)
-        cdef int steps = self.count_steps(self.sensing, row)
-        cdef bint guides = not self.is_automatic or self._is_sharp(row, steps)
+        self.plan_steps(self.sensing, row)
+        cdef bint guides = not self.is_automatic or self._is_sharp(row)
         if guides and ((self.opening is None) if opens else (self.guided is None)):
             self._build(opens)
-        if guides and not opens:
-            self._fill_tables(row, steps)
+        if guides and task.pit != NULL:
+            self._find_pit(row, task.pit)
+        if guides and opens:
+            self.schedule.set_equal(row, 1)  # the draw itself is a step
+        elif guides:
+            self._fill_tables(row)
         if guides and self.is_automatic and not self.is_signal_linear:
-            if opens:
-                guides = self._passes_trial(self.opening, row, 1)
-            else:
-                guides = self._passes_trial(self.guided, row, steps)
+            guides = self._passes_trial(self.opening, row) if opens else self._passes_trial(
+                self.guided, row
+            )
         if not guides:
-            return weighted_row(self, self.sensing, task, steps)
-        if task.pit != NULL:
-            self._find_pit(row, steps, task.pit)
-            task.pit = NULL
+            return weighted_row(self, self.sensing, task, not opens)
+        task.pit = NULL
         if opens:
-            return self._move(self.opening, task, 1, NULL)
-        self.look_ahead.program.share(0, row[START], row[LENGTH] / steps,
+            return self._move(self.opening, task, NULL)
+        self.look_ahead.program.share(0, row[START], self.schedule.segments[0].h,
                                       self.guided.shared_at(0, row + SHARED))
         self.look_ahead.look(&self.cloud)
-        return self._resample_and_move(task, steps)
+        return self._resample_and_move(task)
 
     cdef int _build(self, bint opens) except -1 with gil:
         tapes = self.plan.guided(opens)
@@ -73,10 +73,10 @@ cdef class GuidedRule(BaseRule):
             return 0
         self.look_ahead = LookAhead(self.workspace, tapes.look_ahead)
         self.matrices = None if tapes.matrices is None else Program(tapes.matrices, PROBES)
-        self.guided, self.is_exact = propagator, tapes.is_exact
+        self.guided, self.is_exact, self.is_timed = propagator, tapes.is_exact, tapes.is_timed
         return 0
 
-    cdef int _resample_and_move(self, Task* task, int steps) except -1 nogil:
+    cdef int _resample_and_move(self, Task* task) except -1 nogil:
         cdef const bf_kernels* kernels = self.workspace.kernels
         cdef int size = <int>self.cloud.size
         cdef Cloud tilted = self.cloud
@@ -91,17 +91,17 @@ cdef class GuidedRule(BaseRule):
         cdef const double* weights = self.systematic.weights
         cdef double ess = total * total / kernels.dot(size, weights, weights)
         if self.sqmc is None and ess >= self.threshold * size:
-            return self._move(self.guided, task, steps, NULL)
+            return self._move(self.guided, task, NULL)
         cdef double first_stage = tilted.peak + log(total / self.cloud.total)
         self.parents = self.resample(&tilted, self.sqmc is not None, task)
-        self._move(self.guided, task, steps, self.look_ahead.scores)
+        self._move(self.guided, task, self.look_ahead.scores)
         task.statistics[LOG_LIKELIHOOD] += first_stage
         task.statistics[WEIGHED_ESS] = min(task.statistics[WEIGHED_ESS], ess)
         return 0
 
-    cdef int _move(self, Propagator propagator, Task* task, int steps,
+    cdef int _move(self, Propagator propagator, Task* task,
                    const double* look_ahead) except -1 nogil:
-        cdef Sweep request = self.request_for(task, steps)
+        cdef Sweep request = self.request_for(task)
         request.look_ahead = look_ahead
         request.defensive_offset = <int>(DEFENSIVE_EVERY * self.workspace.draw_uniform())
         return self.propagate_and_weigh(propagator, &request, task)
@@ -116,20 +116,19 @@ cdef class GuidedRule(BaseRule):
             for i in range(self.n):
                 rows[i * stride + lane] = row_of(&self.cloud, i)[index]
 
-    cdef int _move_aside(self, Propagator propagator, Block* block, const double* row,
-                         int steps) except -1 nogil:
-        cdef double h = row[LENGTH] / max(steps, 1)
-        cdef int batch, done = 0
-        while done < steps:
-            batch = min(BATCH, steps - done)
-            propagator.prepare(row[START] + done * h, h, done, batch, row + SHARED)
-            if not propagate(propagator, block, batch, False):
+    cdef int _move_aside(self, Propagator propagator, Block* block,
+                         const double* row) except -1 nogil:
+        cdef Place place = self.schedule.first_batch(BATCH)
+        while place.steps:
+            propagator.prepare(self.schedule.start_of(&place), self.schedule.segments[place.segment].h,
+                               place.done_in_row, place.steps, row + SHARED)
+            if not propagate(propagator, block, place.steps, False):
                 return False
-            done += batch
+            if not self.schedule.next_batch(&place, BATCH):
+                break
         return True
 
-    cdef int _passes_trial(self, Propagator propagator, const double* row,
-                           int steps) except -1 nogil:
+    cdef int _passes_trial(self, Propagator propagator, const double* row) except -1 nogil:
         """Try a curved signal's proposal on half of some lanes, and move the others unguided.
 
         It fails if it does little better than those, or if one of those comes far nearer the
@@ -142,7 +141,7 @@ cdef class GuidedRule(BaseRule):
         for lane in range(TRIAL_LANES):
             block.rows[(self.n + LOG_RATIO) * stride + lane] = 0
             block.rows[(self.n + IS_UNGUIDED) * stride + lane] = lane >= half
-        if not self._move_aside(propagator, block, row, steps):
+        if not self._move_aside(propagator, block, row):
             return False
         self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
         self.likelihood.run(0, 0, block.rows, block.spare, TRIAL_LANES, NULL)
@@ -166,10 +165,10 @@ cdef class GuidedRule(BaseRule):
         kernels.weights(count, weights, log_weights, kernels.greatest(count, log_weights))
         return kernels.sum(count, weights) ** 2 / kernels.dot(count, weights, weights)
 
-    cdef int _is_sharp(self, const double* row, int steps) except -1 nogil:
+    cdef int _is_sharp(self, const double* row) except -1 nogil:
         cdef Block* block = self.workspace.side_block(PROBES)
-        self._pick(block.rows, self.workspace.stride, PROBES, steps == 0)
-        if not self._move_aside(self.sensing, block, row, steps):
+        self._pick(block.rows, self.workspace.stride, PROBES, row[LENGTH] == 0)
+        if not self._move_aside(self.sensing, block, row):
             return False
         self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
         self.likelihood.run(0, 0, block.rows, block.spare, PROBES, NULL)
@@ -180,20 +179,20 @@ cdef class GuidedRule(BaseRule):
         # Guiding would follow a wild measurement wherever it leads, and hide that it was one.
         return squares > SHARP * SHARP * PROBES and mean * mean < 1e4 * squares / PROBES
 
-    cdef int _find_pit(self, const double* row, int steps, double* pit) except -1 nogil:
+    cdef int _find_pit(self, const double* row, double* pit) except -1 nogil:
         self.pit_sample.begin(min(self.cloud.size, PIT_SAMPLE_SIZE), True)
         cdef Block* block = self.workspace.side_block(self.pit_sample.count)
         self._pick(block.rows, self.workspace.stride, block.count, True)
-        self._move_aside(self.sensing, block, row, steps)
+        self._move_aside(self.sensing, block, row)
         self.pit_sample.take(block, 0, self.workspace.stride, block.weights)
         return self.pit_sample.finish(row[END], row, pit)
 
-    cdef int _fill_tables(self, const double* row, int steps) except -1 nogil:
-        """Find Φ, Ψ and Q for 0, 1, 2, ... steps to come, from the mean matrices of one step."""
+    cdef int _fill_tables(self, const double* row) except -1 nogil:
+        """Find Φ, Ψ and Q for 0, 1, 2, ... steps to come, from the steps' mean matrices."""
         if self.matrices is None:
             return 0
         cdef int j, k, n = self.n, size = n * n, width = self.n_shared + 3 * size
-        cdef int n_tables = min(steps, GUIDED_STEPS + 1)
+        cdef int steps = self.schedule.n_steps, n_tables = min(steps, GUIDED_STEPS + 1)
         cdef double* tables = <double*>self.table_memory.words(
             n_tables * width + 3 * size + (n + 2 * size) * PROBES
         )
@@ -203,10 +202,8 @@ cdef class GuidedRule(BaseRule):
         cdef double* states = product + size
         cdef double* now
         self._pick(states, PROBES, PROBES, True)
-        self.matrices.share(0, row[END] - row[LENGTH] / steps, row[LENGTH] / steps, row + SHARED)
-        self.matrices.run(0, 0, states, states + n * PROBES, PROBES, NULL)
-        for k in range(2 * size):
-            slopes[k] = self.workspace.kernels.sum(PROBES, states + (n + k) * PROBES) / PROBES
+        cdef const Segment* segment = self.schedule.last()
+        cdef int left = segment.steps  # of the segment, going backwards
         for j in range(n_tables):
             memcpy(tables + j * width, row + SHARED, self.n_shared * sizeof(double))
             now = tables + j * width + self.n_shared
@@ -215,6 +212,16 @@ cdef class GuidedRule(BaseRule):
                 for k in range(n):
                     now[k * (n + 1)] = 1
             elif j < GUIDED_STEPS:
+                if left == 0:
+                    segment -= 1
+                    left = segment.steps
+                left -= 1
+                if left == segment.steps - 1 or self.is_timed:
+                    self.matrices.share(0, segment.start + left * segment.h, segment.h, row + SHARED)
+                    self.matrices.run(0, 0, states, states + n * PROBES, PROBES, NULL)
+                    for k in range(2 * size):
+                        slopes[k] = self.workspace.kernels.sum(PROBES, states + (n + k) * PROBES)
+                        slopes[k] /= PROBES
                 one_more_step(now, now - width, slopes, noise, product, n)
                 if not self.workspace.kernels.dot(3 * size, now, now) < 1e100:
                     memset(now, 0, 3 * size * sizeof(double))  # Φ = 0 guides nothing

@@ -21,7 +21,9 @@ cdef class PopulationRule(BaseRule):
     cdef int equalise_weights(self, Task* task) except -1 nogil:
         """Resample an ensemble that another rule left weighted."""
         if not self.cloud.is_unweighted:
-            self.gather(self.resample(&self.cloud, False, task), self.cloud.size, NULL)
+            self.parents = self.resample(&self.cloud, False, task)
+            self.ancestry.follow(self.parents, self.cloud.size)
+            self.gather(self.parents, self.cloud.size, NULL)
         self.parents = NULL
         return 0
 

@@ -64,9 +64,17 @@ class NormalStepper(Stepper):
         """Return the integrals over a step that ends at `end`."""
         return [value * at.h for value in integrands(at, at.x, at.t)]
 
+    def within_limits(self, at: Evaluator, end: Vector) -> Vector:
+        """Return a drawn end, brought within the state's limits."""
+        return end
+
+    def has_density(self, at: Evaluator, mean: Vector, end: Vector) -> Expression:
+        """Return whether a step to `end` has the normal density, which a limit may change."""
+        return 1.0
+
     def step(self, at: Evaluator, integrands: Integrands) -> Stepped:
         """Return a draw from `normal_step`."""
-        end = drawn_normal(at, *self.normal_step(at))
+        end = self.within_limits(at, drawn_normal(at, *self.normal_step(at)))
         integrals = self.integrals(at, integrands, end)
         return Stepped(end, integrals, self.is_exact and not integrals)
 
@@ -108,6 +116,10 @@ class Transition(ABC):
     def stepper(self, scheme: Any) -> Stepper:
         """Return the steps that an ensemble takes."""
 
+    def noiseless_components(self) -> list[int]:
+        """Return the components that get no noise of their own."""
+        return []
+
     def normal_stepper(self, scheme: Any) -> NormalStepper:
         """Return steps that can be sampled backwards."""
         raise no_density("this kind of model has none")
@@ -129,9 +141,13 @@ def drawn_normal(at: Evaluator, mean: Vector, factor: Matrix) -> list[Expression
     return [value + dot(row, normals) for value, row in zip(mean, factor, strict=True)]
 
 
-def no_density(reason: str) -> ValueError:
+class NoDensityError(ValueError):
+    """The steps cannot be sampled backwards."""
+
+
+def no_density(reason: str) -> NoDensityError:
     """Return the error for a model or rule that cannot be sampled backwards."""
-    return ValueError(
+    return NoDensityError(
         f"Smoothing the whole interval needs each step to have a density, and {reason}. Give a "
         "lag instead: a few of the model's relaxation times give nearly the same answer."
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,7 +14,16 @@ from ....tape.graph import (
     total,
 )
 from ....tape.matrices import Matrix, Vector, flattened
+from ...binding.domain import clipped
 from ...binding.evaluator import Evaluator, Integrands
+
+
+class Limits(NamedTuple):
+    """A component's range. One that is not declared may differ from trajectory to trajectory."""
+
+    low: Expression
+    high: Expression
+    is_declared: bool
 
 
 class Equation(NamedTuple):
@@ -22,14 +32,15 @@ class Equation(NamedTuple):
     at: Evaluator
     drift_terms: Vector
     diffusion_terms: Matrix
+    limits: Mapping[int, Limits]
 
     def drift(self, x: Vector, t: Expression) -> list[Expression]:
         """Return the drift, (n,)."""
-        return self.at.vector("drift", self.drift_terms, x, t)
+        return self.at.vector("drift", self.drift_terms, self._inside(x), t)
 
     def diffusion(self, x: Vector, t: Expression) -> list[list[Expression]]:
         """Return the diffusion, (n, s)."""
-        return self.at.matrix("diffusion", self.diffusion_terms, x, t)
+        return self.at.matrix("diffusion", self.diffusion_terms, self._inside(x), t)
 
     def has_additive_noise(self) -> bool:
         """Return whether the diffusion is free of the state."""
@@ -40,6 +51,13 @@ class Equation(NamedTuple):
         graph, s = self.at.graph, len(self.diffusion_terms[0])
         areas = graph.leaves("area", s * (s - 1) // 2, "normal")
         return Step(self.at.x, t, h, graph.leaves("step", s, "normal"), areas)
+
+    def _inside(self, x: Vector) -> Vector:
+        """Return the state within the inferred limits. The terms heed the declared ones."""
+        inside = list(x)
+        for i, (low, high, is_declared) in self.limits.items():
+            inside[i] = x[i] if is_declared or x[i] is self.at.x[i] else clipped(x[i], low, high)
+        return inside
 
 
 class Step(NamedTuple):

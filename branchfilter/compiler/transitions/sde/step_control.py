@@ -19,23 +19,28 @@ from ....tape.graph import (
 from ....tape.matrices import Vector
 from ....tape.ufuncs import where
 from ...binding.evaluator import Evaluator
+from ...binding.features import excursions
 from ...sensors.base import CompiledSensor
 from ..base import (
+    Transition,
     TrialStep,
 )
-from ..jumps import MAX_JUMPS, CompiledJumps
+from ..jumps import MAX_JUMPS
+from .limits import held, lost_variances, mirrored
 from .schemes import SCHEMES, Equation, Step, drift_change, integrate
 
 #: An irrational split, so that periodic forcing cannot hide between the sampled times.
 _SPLIT = (3 - math.sqrt(5)) / 2
+#: A limit cuts the variance of the same trajectories step after step, so that counts for more.
+_REPEATED = 10.0
 _ROUNDING = 16 * sys.float_info.epsilon
 
 
 def trial_step(
-    sde: Equation, jumps: CompiledJumps | None, scheme: str, sensor: CompiledSensor | None
+    sde: Equation, transition: Transition, scheme: str, sensor: CompiledSensor | None
 ) -> TrialStep:
     """Return a trial step, in an interval that ends with a measurement if there is a `sensor`."""
-    at = sde.at
+    at, jumps = sde.at, transition.jumps
     x, t, h = at.x, at.t, at.h
 
     def jump_rate(state: Vector, time: Expression) -> list[Expression]:
@@ -59,7 +64,7 @@ def trial_step(
 
     def take(start: Vector, time: Expression, length: Expression, normals: Vector) -> Vector:
         step = Step(start, time, length, normals, areas)
-        end = SCHEMES[scheme](sde, step)
+        end = held(sde, step, SCHEMES[scheme](sde, step))
         return [*end, *integrate(at, scheme, integrands, step, end)]
 
     def in_two_parts(side: float) -> Vector:
@@ -82,6 +87,25 @@ def trial_step(
     ]
     added = [dot(row, row) * h for row in sde.diffusion(x, t)]
     n, n_watched = len(x), len(whole) - len(x)
+
+    def rates(state: Vector, time: Expression) -> Vector:
+        variances = [dot(row, row) for row in sde.diffusion(state, time)]
+        return [*sde.drift(state, time), *integrands(at, state, time), *variances]
+
+    # What the whole step and its parts all miss: narrow features, and reflections.
+    coefficients = [*transition.coefficients, *(sensor.integrated_coefficients() if sensor else [])]
+    (share,) = at.graph.leaves("share", 1, "uniform")
+    if missed := excursions(at, coefficients, rates, whole[:n], share):
+        errors = [_enlarged(error, miss * h) for error, miss in zip(errors, missed, strict=False)]
+        # At the two edges of a window the errors have opposite signs, and must not cancel.
+        errors[n:] = [apply("absolute", error) for error in errors[n:]]
+        omitted[:n] = [a + miss * h for a, miss in zip(omitted, missed[-n:], strict=False)]
+    reached = mirrored(sde, plus[:n])
+    if sde.limits:
+        changes = zip(errors, rates(reached, t + h), rates(plus[:n], t + h), strict=False)
+        errors = [_enlarged(e, 0.5 * h * apply("absolute", a - b)) for e, a, b in changes]
+    for i, lost in lost_variances(sde, Step(x, t, h, path, areas)).items():
+        omitted[i] = omitted[i] + _REPEATED * lost
     if jumps:
         # Jumps are put at the ends of steps, which adds a sixth of the squared difference
         # between the two ends to the variance. When a rare one comes, its timing matters too.
@@ -97,7 +121,7 @@ def trial_step(
             for value, a, b in zip(added, landed, x, strict=True)
         ]
 
-    outputs, rows = list(plus[:n]), list(x)
+    outputs, rows = reached, list(x)
     for j in range(n_watched):
         rows += (before := at.graph.leaves(f"watched {j}", len(IntegralRow)))
         integral = before[IntegralRow.VALUE] + plus[n + j]
@@ -111,14 +135,14 @@ def trial_step(
             IntegralRow.FLOOR: floor,
         }
         outputs += [after[row] for row in IntegralRow]
-    changes = drift_change(sde, Step(x, t, h, path, areas))
+    drift_changes = drift_change(sde, Step(x, t, h, path, areas))
     for i in range(n):
         report = {
             ComponentRow.ROOT_ERROR: apply("sqrt", apply("absolute", errors[i])),
             ComponentRow.SQUARED_ERROR: _square(errors[i]),
             ComponentRow.OMITTED_VARIANCE: omitted[i],
             ComponentRow.ADDED_VARIANCE: added[i],
-            ComponentRow.DRIFT_CHANGE: _square(changes[i]),
+            ComponentRow.DRIFT_CHANGE: _square(drift_changes[i]),
         }
         outputs += [report[row] for row in ComponentRow]
     return TrialStep(outputs, rows, n_watched)
@@ -126,6 +150,10 @@ def trial_step(
 
 def _square(value: Expression) -> Expression:
     return value * value
+
+
+def _enlarged(error: Expression, size: Expression) -> Expression:
+    return error if size == 0 else error + apply("copysign", size, error)
 
 
 def _beyond_rounding(difference: Expression, value: Expression) -> Expression:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from ..base import (
 )
 from ..jumps import CompiledJumps
 from .jump_moments import with_jump_moments
+from .limits import confined, is_untouched, limits_of
 from .linear import exact_transition, has_exact_step, linear_parts
 from .schemes import SCHEMES, Equation, drift_change, integrate
 from .step_control import trial_step
@@ -41,7 +43,7 @@ class JumpDiffusion(Transition):
     """A `Model`'s drift, diffusion and jumps."""
 
     def __init__(self, model: Model, scope: Scope) -> None:
-        self.symbols, n = scope.symbols, len(scope.symbols.x)
+        self.symbols, self.space, n = scope.symbols, scope.space, len(scope.symbols.x)
         why = f"since `initial` gives the state {n} component{'s' * (n > 1)}"
         drift = Coefficient("drift", model.drift, scope)
         self.drift = drift.as_vector(n, why)
@@ -52,9 +54,16 @@ class JumpDiffusion(Transition):
             self.jumps = CompiledJumps(model.jumps, scope, n, why)
             self.coefficients += self.jumps.coefficients
 
-    def equation(self, at: Evaluator) -> Equation:
-        """Return the drift and the diffusion, for the tape that `at` is building."""
-        return Equation(at, self.drift, self.diffusion)
+    def equation(self, at: Evaluator, infers_limits: bool = False) -> Equation:
+        """Return the drift, the diffusion and the limits, for the tape that `at` is building."""
+        limits = limits_of(at, self.space, self.drift, self.diffusion, infers_limits)
+        return Equation(at, self.drift, self.diffusion, limits)
+
+    def noiseless_components(self) -> list[int]:
+        """Return the components that neither the diffusion nor the jumps reach."""
+        sizes = self.jumps.size if self.jumps else [0.0] * len(self.diffusion)
+        rows = ([size, *row] for size, row in zip(sizes, self.diffusion, strict=True))
+        return [i for i, row in enumerate(rows) if all(entry == 0 for entry in row)]
 
     def stepper(self, scheme: Any) -> Stepper:
         """Return steps by the Euler, weak2 or exact scheme."""
@@ -67,7 +76,8 @@ class JumpDiffusion(Transition):
         if not self.equation(Evaluator(self.symbols)).has_additive_noise():
             if scheme == "weak2":
                 raise no_density('with this diffusion scheme="weak2" has none, unlike "auto"')
-            scheme = "euler" if scheme == "auto" else scheme
+            if scheme == "auto":
+                return _NormalSchemeStepper(self, "euler", infers_limits=True)
         return _NormalSchemeStepper(self, scheme)
 
     def moment_equations(self, scheme: Any) -> MomentEquations:
@@ -79,26 +89,29 @@ def _chosen_scheme(scheme: Any, is_linear: bool) -> str:
     if one_of(scheme, "scheme", ("auto", *SCHEMES, "exact")) == "exact" and not is_linear:
         raise ValueError(
             'scheme="exact" needs a traced drift that is linear in x, a diffusion free of x, '
-            'and neither depending on t. Use scheme="auto".'
+            'neither depending on t, and no limits. Use scheme="auto".'
         )
     return str(scheme) if scheme != "auto" else "exact" if is_linear else "weak2"
 
 
 class _SchemeStepper(Stepper):
-    def __init__(self, transition: JumpDiffusion, scheme: Any) -> None:
+    def __init__(self, transition: JumpDiffusion, scheme: Any, infers_limits: bool = False) -> None:
         self.transition, self.must_be_exact = transition, scheme == "exact"
         at = Evaluator(transition.symbols)
-        self.scheme = _chosen_scheme(
-            scheme, has_exact_step(at, transition.drift, transition.diffusion)
+        is_linear = has_exact_step(at, transition.drift, transition.diffusion)
+        self.scheme = _chosen_scheme(scheme, is_linear and not transition.space.limits)
+        # An Euler chain that was asked for is a model of its own, and is followed as it is.
+        self.equation = partial(
+            transition.equation, infers_limits=infers_limits or self.scheme != "euler"
         )
         #: For steps that must be driven by Brownian increments, unlike exact ones.
         self.stepwise_scheme = "euler" if self.scheme == "euler" else "weak2"
 
     def step(self, at: Evaluator, integrands: Integrands) -> Stepped:
-        sde, n = self.transition.equation(at), len(at.x)
+        sde, n = self.equation(at), len(at.x)
         step = sde.drawn_step(at.t, at.h)
         if self.scheme != "exact":
-            end = SCHEMES[self.scheme](sde, step)
+            end = confined(sde, step, SCHEMES[self.scheme](sde, step))
             return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
         # Not used, but an input may make them NaN, and the message should say which.
         sde.drift(at.x, at.t), sde.diffusion(at.x, at.t)
@@ -112,11 +125,11 @@ class _SchemeStepper(Stepper):
         return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
 
     def trial(self, at: Evaluator, sensor: CompiledSensor | None) -> TrialStep:
-        sde = self.transition.equation(at)
-        return trial_step(sde, self.transition.jumps, self.stepwise_scheme, sensor)
+        sde = self.equation(at)
+        return trial_step(sde, self.transition, self.stepwise_scheme, sensor)
 
     def drift_change(self, at: Evaluator) -> Vector:
-        sde = self.transition.equation(at)
+        sde = self.equation(at)
         return [] if self.scheme == "exact" else drift_change(sde, sde.drawn_step(at.t, at.h))
 
     def own_step(self, at: Evaluator, t: Expression, h: Expression) -> Vector:
@@ -125,21 +138,30 @@ class _SchemeStepper(Stepper):
                 'Thinning gives each trajectory steps of its own, which scheme="exact" cannot '
                 'take. Use scheme="auto".'
             )
-        sde = self.transition.equation(at)
-        return SCHEMES[self.stepwise_scheme](sde, sde.drawn_step(t, h))
+        sde = self.equation(at)
+        step = sde.drawn_step(t, h)
+        return confined(sde, step, SCHEMES[self.stepwise_scheme](sde, step))
 
 
 class _NormalSchemeStepper(NormalStepper, _SchemeStepper):
-    def __init__(self, transition: JumpDiffusion, scheme: Any) -> None:
-        super().__init__(transition, scheme)
+    def __init__(self, transition: JumpDiffusion, scheme: Any, infers_limits: bool = False) -> None:
+        super().__init__(transition, scheme, infers_limits)
         self.is_exact = self.scheme == "exact"
 
+    def within_limits(self, at: Evaluator, end: Vector) -> Vector:
+        sde = self.equation(at)
+        return confined(sde, sde.drawn_step(at.t, at.h), end)
+
+    def has_density(self, at: Evaluator, mean: Vector, end: Vector) -> Expression:
+        sde = self.equation(at)
+        return is_untouched(sde, sde.drawn_step(at.t, at.h), mean, end)
+
     def integrals(self, at: Evaluator, integrands: Integrands, end: Vector) -> Vector:
-        step = self.transition.equation(at).drawn_step(at.t, at.h)
+        step = self.equation(at).drawn_step(at.t, at.h)
         return integrate(at, self.scheme, integrands, step, end)
 
     def normal_step(self, at: Evaluator) -> tuple[Vector, Matrix]:
-        sde = self.transition.equation(at)
+        sde = self.equation(at)
         if self.scheme == "exact":
             mean, _, factor = exact_transition(at, sde.drift_terms, gram(sde.diffusion_terms))
             return mean, factor

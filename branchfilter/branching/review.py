@@ -1,0 +1,97 @@
+"""Warnings about an ensemble: it collapsed, it lost its ancestors, or its rule fell behind."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._engine.layout import Statistic
+from .._engine.tapes import RuleOptions
+from ..compiler.compiled_model import CompiledModel
+from ..data.row_descriptions import RowDescriber, describe_rows
+from ..exceptions import AncestryWarning, CollapseWarning, Notice, RateBoundWarning
+from ..results.health import fewest_ancestors
+
+#: Below this log-likelihood, rounding hides the differences between trajectories.
+_BEYOND_PRECISION = -1e12
+
+
+def is_jitter_a_cure(compiled: CompiledModel, options: RuleOptions) -> bool:
+    """Return whether jitter is off, and some component gets no noise of its own."""
+    return not options.jitters and bool(compiled.transition.noiseless_components())
+
+
+def ensemble_notices(
+    compiled: CompiledModel,
+    options: RuleOptions,
+    rows: Array,
+    statistics: Array,
+    describe_row: RowDescriber,
+) -> list[Notice]:
+    """Return a warning for each kind of trouble in the rows of one call."""
+    size = options.usual_size
+    fewest_weighed, fewest = min(10.0, 1 + 0.02 * (size - 1)), fewest_ancestors(size)
+    if len(statistics) == 1:  # an online call, where whole-array operations would take longest
+        only = statistics[0].tolist()
+        if not (
+            only[Statistic.EXCEEDED]
+            or only[Statistic.WEIGHED_ESS] < fewest_weighed
+            or only[Statistic.N_ANCESTORS] < fewest
+            or only[Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION
+        ):
+            return []
+    notices: list[Notice] = []
+    is_beyond = statistics[:, Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION
+    ess = np.where(is_beyond, 1.0, statistics[:, Statistic.WEIGHED_ESS])
+    if len(collapsed := np.flatnonzero(ess < fewest_weighed)):
+        z = rows[collapsed[0], -compiled.sensor.size :].tolist()
+        message = (
+            f"The ensemble collapsed at {describe_rows(collapsed, describe_row)}: the measurement "
+            f"{z} left an effective {ess[collapsed[0]]:.3g} of {size:,} trajectories, so estimates "
+            "from there on are unreliable. If it is an outlier, replace it by NaN or give a "
+            "SampledSensor a df. Otherwise raise n_trajectories, or check noise."
+        )
+        message += ' Try proposal="prior" too.' * (options.proposal == "guided")
+        notices.append((CollapseWarning, message))
+    ancestors = statistics[:, Statistic.N_ANCESTORS]
+    if len(lost := _unexplained(ancestors < fewest, ess < fewest_weighed)):
+        message = (
+            f"The estimate at {describe_rows(lost, describe_row)} rests on as few as "
+            f"{ancestors[lost].min():.3g} effective ancestors of {size:,} trajectories, so it may "
+            f"be far off and too narrow. {_cure(compiled, options)}"
+        )
+        notices.append((AncestryWarning, message))
+    if (exceeded := statistics[:, Statistic.EXCEEDED]).any():
+        what, cure = "the bound", 'Use bound="auto", or a higher number.'
+        if options.is_linear:
+            what, cure = "1 / h", 'Use rule="exact".'
+        elif not options.rate_bound:
+            cure = 'A few times do little harm; else give a number, or use method="weighted".'
+        message = (
+            f"The event rate |λ| exceeded {what} {exceeded.sum():,.0f} times, first at "
+            f"{describe_row(int((exceeded > 0).argmax()))}, so the data were under-used. {cure}"
+        )
+        notices.append((RateBoundWarning, message))
+    return notices
+
+
+def _unexplained(is_lost: Any, is_collapsed: Any) -> Any:
+    """Return the lost rows, but for those that follow a collapse, which has its own warning."""
+    places = np.arange(len(is_lost))
+    last_sound = np.maximum.accumulate(np.where(is_lost | is_collapsed, -1, places))
+    last_collapse = np.maximum.accumulate(np.where(is_collapsed, places, -1))
+    return np.flatnonzero(is_lost & (last_collapse <= last_sound))
+
+
+def _cure(compiled: CompiledModel, options: RuleOptions) -> str:
+    general = "raise n_trajectories, or the diffusion if the state can shift more than it allows"
+    if not is_jitter_a_cure(compiled, options):
+        return f"The data have moved away faster than the noise can renew the ensemble: {general}."
+    names = [compiled.state_names[i] for i in compiled.transition.noiseless_components()]
+    listed = ", ".join(map(str, names[:4])) + (" and others" if len(names) > 4 else "")
+    return (
+        f"Resampling uses up the values of {listed}, which no noise renews directly. Use "
+        f"method=WeightedBranching(jitter=True); or {general}."
+    )

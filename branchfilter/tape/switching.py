@@ -1,0 +1,72 @@
+"""Find where expressions can change abruptly: the zeros of their switching functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from .graph import Expression, Node, apply, reachable, substitute
+from .ufuncs import where
+
+#: Operations that turn where their two operands meet, or where their one operand passes zero.
+_AT_A_TIE = ("less", "less_equal", "minimum", "maximum")
+_AT_ZERO = ("absolute", "sign", "tanh", "expit", "erf", "erfc", "arctan", "cosh")
+#: A square or a norm that feeds one of these may be the middle of a narrow peak.
+_SHARPENING = (*_AT_A_TIE, *_AT_ZERO, "exp", "expm1", "divide", "power", "log", "log1p")
+#: How far past a crossing to look, as a share of the way, so as to be on its far side.
+_JUST_PAST = 1e-9
+
+
+class Switch(NamedTuple):
+    """Something turns where `value` passes zero or, if it `repeats`, any whole number."""
+
+    value: Node
+    repeats: bool = False
+
+    def crossing(self, start: dict[Node, Expression], end: dict[Node, Expression]) -> Expression:
+        """Return the share of the way from `start` to `end` at which it first turns, or else 1."""
+        (before,), (after,) = substitute([self.value], start), substitute([self.value], end)
+        level = apply("floor", before) + apply("less", before, after) if self.repeats else 0.0
+        share = (level - before) / (after - before)
+        is_on_the_way = apply("less_equal", 0.0, share) * apply("less", share, 1.0 - _JUST_PAST)
+        return where(is_on_the_way, share + _JUST_PAST, 1.0)
+
+
+def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> list[Switch]:
+    """Return the switches that the variables move. Polynomials and sines have none."""
+    nodes = reachable(expressions)
+    moving: set[Expression] = set(variables)
+    for node in nodes:
+        if not moving.isdisjoint(node.operands):
+            moving.add(node)
+    sharpened = set(reachable(e for node in nodes for e in _sharpened_operands(node)))
+    found: list[tuple[Expression, bool]] = []
+    for node in (node for node in nodes if node in moving):
+        match node.operation, node.operands:
+            case name, (a, b) if name in _AT_A_TIE:
+                found.append((a - b, False))
+            case (name, (a,)) if name in _AT_ZERO:
+                found.append((a, False))
+            case "copysign", (_, b):
+                found.append((b, False))
+            case "multiply", (a, b) if a is b and node in sharpened:
+                found.append((a, False))
+            case "hypot", (a, b) if node in sharpened:
+                found += [(a, False), (b, False)]
+            case "floor" | "ceil", (a,):
+                found.append((a, True))
+            case "rint", (a,):
+                found.append((a + 0.5, True))
+            case "remainder" | "fmod" | "floor_divide", (a, b):
+                found.append((a / b, True))
+    return [
+        Switch(value, repeats)
+        for value, repeats in dict.fromkeys(found)
+        if isinstance(value, Node) and not moving.isdisjoint([value, *value.operands])
+    ]
+
+
+def _sharpened_operands(node: Node) -> Sequence[Expression]:
+    if node.operation == "divide":
+        return node.operands[1:]
+    return node.operands if node.operation in _SHARPENING else ()
