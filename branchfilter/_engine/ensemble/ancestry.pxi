@@ -11,7 +11,7 @@ cdef struct Names:
 
 cdef struct Family:
     double weight
-    Py_ssize_t member  # one of them, plus 1
+    uint64_t member  # the greatest hash of their places, and in its low half that place
 
 
 cdef enum:
@@ -32,6 +32,7 @@ cdef class Ancestry:
     cdef object given  # the array that `names` points into, until they change
     cdef Py_ssize_t n_names  # the bound on them
     cdef double count, turnover
+    cdef double count_in_row  # unlike `count`, that of families which this row has found renewed
     cdef int n_pairs, n_spread
     cdef double* within
     cdef double* total
@@ -88,6 +89,8 @@ cdef class Ancestry:
             if self.names == NULL:
                 break
             families = self._weigh_families(cloud)
+            if attempt == 0:
+                self.count_in_row = self.count
             if n_spread < self.n_spread and self.count < 8:
                 return 0  # a component has shrunk to a point, and is not thereby known
             self._compare_relatives(cloud, families)
@@ -123,6 +126,7 @@ cdef class Ancestry:
         cdef const Names* names = self.names
         cdef Family* family
         cdef Py_ssize_t k, first = 0
+        cdef uint64_t place
         cdef double total = 0, squares = 0
         cdef int lane, count
         memset(families, 0, self.n_names * sizeof(Family))
@@ -133,7 +137,9 @@ cdef class Ancestry:
             for lane in range(count):
                 family = families + names[first + lane].counted
                 family.weight += weights[lane]
-                family.member = first + lane + 1
+                # Not simply the last: in a sorted ensemble that is the most extreme one.
+                place = first + lane
+                family.member = max(family.member, (place * 2654435761u) << 32 | place)
             first += count
         for k in range(self.n_names):
             squares += families[k].weight * families[k].weight
@@ -151,7 +157,7 @@ cdef class Ancestry:
         self.n_pairs = 0
         for k in range(min(CENSUS_PAIRS, cloud.size)):
             one = hashed_index(k, cloud.size)
-            relative = families[self.names[one].counted].member - 1
+            relative = families[self.names[one].counted].member & 0xffffffffu
             if relative == one:
                 continue
             stranger = hashed_index(k * k + 7 * k + 1, cloud.size)

@@ -100,7 +100,7 @@ cdef class Trial:
             mean = self._mean(self.block.spare, i)
             each.new_reach = max(each.reach, fabs(mean - each.origin))
             each.variance = self._variance(self.block.spare, i)
-            each.scale = max(sqrt(each.variance), 1e-5 * each.new_reach)
+            each.scale = max(sqrt(each.variance), 1e-6 * each.new_reach)
             if is_rounding(each.variance, mean):
                 each.variance, each.scale = 0, 5e-2 * each.new_reach
             each.renewal = min(ratio(self.report(i, ADDED_VARIANCE), each.variance), 1.0)

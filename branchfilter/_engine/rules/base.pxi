@@ -115,11 +115,12 @@ cdef class BaseRule:
         # A census takes a pass, so it waits until the count may have changed much, or is low.
         self.ancestry.turnover += task.statistics[DEATHS] / self.cloud.size
         cdef double ess = min(self.cloud.ess, task.statistics[WEIGHED_ESS])
+        self.ancestry.count_in_row = self.ancestry.count
         if (ess < 0.5 * self.cloud.size and (task.row[MEASURED] or self.parents != NULL)
                 or self.ancestry.turnover > 1
                 or self.ancestry.count < min(200, 0.1 * self.cloud.size)):
             self.ancestry.census(&self.cloud)
-        task.statistics[N_ANCESTORS] = min(self.ancestry.count, self.cloud.ess)
+        task.statistics[N_ANCESTORS] = min(self.ancestry.count_in_row, self.cloud.ess)
         return 0
 
     cdef int measure(self, Task* task) except -1 nogil:
