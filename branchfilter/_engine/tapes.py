@@ -57,6 +57,7 @@ class GuidedTapes(NamedTuple):
     is_exact: bool
     is_signal_linear: bool
     is_timed: bool  # whether the matrices depend on time
+    is_direct: bool  # whether it can meet a measurement that has no noise
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class DensityPlan(EnsemblePlan):
         mean, factor = self.stepper.normal_step(at)
         if len(factor[0]) >= len(mean):
             pivots = [row[-1] for row in cholesky(lower_gram(factor))]
-            if np.isfinite(self.compiled.at_probes(pivots)).all(axis=0).any():
+            if any(np.isfinite(values).all() for values in self.compiled.at_probes(pivots)):
                 return
         raise no_density("the noise does not reach every component of the state")
 

@@ -183,7 +183,7 @@ class BranchingFilter(StateEstimator[Any]):
         )
         if proposal == "auto" and not (is_possible and is_traced and not has_jumps):
             return "prior"
-        return proposal
+        return "guided" if proposal == "auto" and compiled.sensor.is_singular else proposal
 
     def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
         return self._filtering_solver(compiled)
@@ -203,5 +203,13 @@ class BranchingFilter(StateEstimator[Any]):
         )
         stepper = compiled.transition.stepper(self.scheme)
         plan = EnsemblePlan(compiled, stepper, self.max_step, own_times=options.name == "thinning")
+        if compiled.sensor.is_singular and not (
+            options.proposal == "guided" and plan.guided(False).is_direct
+        ):
+            raise ValueError(
+                "noise is singular, so some of the measurement is exact. An ensemble can meet that "
+                "only in a linear model, with the guided proposal and the exact scheme. Give every "
+                "component of the measurement some noise of its own, or use KalmanFilter."
+            )
         compiled.warn_if_slow(plan.own_times)
         return EnsembleSolver(plan, options, self.n_threads)

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, is_number
-from .._kernels.runner import evaluate
+from .._kernels.runner import Function
 from ..exceptions import SlowFunctionWarning, warn
 from ..model.arguments import UserFunction
 from ..model.model import Model
 from ..model.state_space import StateSpace
 from ..model.time_units import as_length, is_date
 from ..tape.graph import Expression, Node, reachable
+from ..tape.listing import make_listing
 from .binding.coefficient import Path, Scope
 from .binding.distributions import RandomVector, is_distribution
 from .binding.evaluator import Evaluator, Symbols
@@ -96,20 +97,17 @@ class CompiledModel:
                 )
         return np.concatenate(kept)[:count]
 
-    def at_probes(self, expressions: Sequence[Expression]) -> Array:
-        """Return expressions of a step at the arguments that the functions accepted, (E, P)."""
-        functions = [each for each in self.transition.coefficients if each.asks]
+    def at_probes(self, expressions: Sequence[Expression]) -> Iterator[Array]:
+        """Yield a step's expressions, (E,), at arguments that the transition has accepted."""
         tried = dict(self._scope.probes)
-        for each in functions:
-            tried |= {
-                name: np.resize(v, tried[name].shape)
-                for name, v in each.accepted.items()
-                if name in tried
-            }
-        values = np.column_stack(list(tried.values())).T
-        lengths = np.geomspace(1e-9, 1e3, 5).repeat(values.shape[1])
-        values = np.vstack([np.tile(values, 5), lengths, np.tile(tried["t"], 5)])
-        return evaluate(expressions, [*self._scope.leaves(tried), self.h, self.end], values)
+        for each in self.transition.coefficients:
+            accepted = each.accepted if each.asks else {}
+            tried |= {k: np.resize(v, tried[k].shape) for k, v in accepted.items() if k in tried}
+        leaves = [self.h, self.end, *self._scope.leaves(tried)]
+        function = Function(make_listing(expressions, leaves, []), 16)
+        for h in (1e-2, 1.0, 1e-5, 1e3, 1e-9):
+            for t, values in zip(tried["t"], np.column_stack(list(tried.values())), strict=True):
+                yield function(np.empty((0, 1)), [h, t, *values])[:, 0]
 
     def length(self, value: Any) -> Any:
         """Return durations as numbers of the model's time units, and anything else as it is."""

@@ -18,7 +18,7 @@ import numpy as np
 from .._engine.layout import DEFENSIVE_EVERY
 from ..tape.affine import affine_parts
 from ..tape.derivatives import jacobian
-from ..tape.graph import Expression, Node, apply, depends_on, dot, reachable, substitute
+from ..tape.graph import Expression, Node, apply, depends_on, dot, reachable, substitute, total
 from ..tape.matrices import (
     Matrix,
     Vector,
@@ -44,6 +44,18 @@ class _Linear(NamedTuple):
 
 def _matrix(rows: Any) -> Any:
     return np.array(rows, dtype=object)
+
+
+def _logistic_scale(factor_row: Vector) -> Expression:
+    """Return the scale of the logistic distribution with a component's variance."""
+    return math.sqrt(3) / math.pi * apply("sqrt", dot(factor_row, factor_row))
+
+
+def _winding_chance(miss: Expression, factor_row: Vector) -> Expression:
+    """Return the chance of the winding that leaves this miss: that a draw falls within π of it."""
+    rate, size = 1.0 / _logistic_scale(factor_row), apply("absolute", miss)
+    chance = apply("expit", (math.pi - size) * rate) - apply("expit", (-math.pi - size) * rate)
+    return apply("maximum", chance, 1e-150)
 
 
 class GuidedProposal:
@@ -76,6 +88,9 @@ class GuidedProposal:
             )
             and (to_come is None or not depends_on(end, [compiled.t]))
         )
+        #: Whether one step lands on the measurement. Its weight is then the predictive density
+        #: alone, which holds however small the sensor's noise is, and for none.
+        self.is_direct = self.is_exact and to_come is None
         self._slopes = jacobian(end, self.normals, [1e-4] * len(self.normals)) or [[]] * n
         self._first = self._linearised([0.0] * len(self.normals))
 
@@ -98,6 +113,11 @@ class GuidedProposal:
         linear = self._first
         if not self.is_signal_linear:  # again, about where the first try would land
             linear = self._linearised(self._shifted(linear, solve_lower(linear.whole, linear.miss)))
+        turned = self._with_windings(linear, is_unguided)
+        is_usable = 1.0 if self.is_exact else LOGICAL["isfinite"](
+            normal_log_density(linear.whole, linear.miss) + normal_log_density(linear.rest, linear.miss)
+        )
+        linear = linear._replace(miss=turned)
         # Andrews' square root of the conditional covariance needs no draws but the step's own.
         summed = [
             [a + b for a, b in zip(*rows, strict=True)]
@@ -106,11 +126,6 @@ class GuidedProposal:
         shrink = solve_lower(summed, [dot(row, self.normals) for row in linear.slopes])
         pull = [a - b for a, b in zip(solve_lower(linear.whole, linear.miss), shrink, strict=True)]
         before = normal_log_density(linear.whole, linear.miss)
-        is_usable = (
-            1.0
-            if self.is_exact
-            else LOGICAL["isfinite"](before + normal_log_density(linear.rest, linear.miss))
-        )
         is_guided = 1.0 if self.is_exact else is_usable * (1.0 - is_unguided)
         shifts = self._shifted(linear, pull)
         draws = [
@@ -120,18 +135,44 @@ class GuidedProposal:
             miss - dot(row, draws) for miss, row in zip(linear.miss, linear.slopes, strict=True)
         ]
         end = substitute(self.end, dict(zip(self.normals, draws, strict=True)))
-        return end, where(is_usable, before - normal_log_density(linear.rest, left), 0.0)
+        if self.is_direct:
+            count = self.sensor.size - total(self.sensor.missing)
+            return end, before - 0.5 * math.log(2 * math.pi) * count
+        ratio = before - normal_log_density(linear.rest, left)
+        for j in self.sensor.angles:
+            forward = _winding_chance(linear.miss[j], linear.whole[j])
+            ratio = ratio + apply("log", _winding_chance(left[j], linear.rest[j]) / forward)
+        return end, where(is_usable, ratio, 0.0)
 
-    def correction(self, log_ratio: Expression) -> Expression:
-        """Return what to add to the log-weight, given the sum of the steps' log-ratios.
+    def _with_windings(self, linear: _Linear, is_unguided: Expression) -> list[Expression]:
+        """Return the miss with a number of whole turns drawn for each angle.
+
+        That number is one more variable of the proposal. A guided trajectory draws it before its
+        step and an unguided one after, and the weights have the ratio of the two chances.
+        """
+        miss = list(linear.miss)
+        for j in self.sensor.angles:
+            (normal,) = self.compiled.graph.leaves(f"direction {j}", 1, "normal")
+            logistic = NUMERIC["logit"](NUMERIC["ndtr"](normal))
+            own = miss[j] - dot(linear.slopes[j], self.normals)
+            aim = where(
+                is_unguided,
+                _logistic_scale(linear.rest[j]) * logistic - own,
+                _logistic_scale(linear.whole[j]) * logistic - miss[j],
+            )
+            miss[j] = miss[j] + 2 * math.pi * apply("rint", aim * (0.5 / math.pi))
+        return miss
+
+    def log_weight(self, log_likelihood: Expression, log_ratio: Expression) -> Expression:
+        """Return the row's log-weight, given the sum of the steps' log-ratios.
 
         An inexact proposal is a defensive mixture with the prior. That bounds the weights, and
         finds modes that the linearisation misses.
         """
         if self.is_exact:
-            return log_ratio
+            return log_ratio if self.is_direct else log_likelihood + log_ratio
         share = 1 / DEFENSIVE_EVERY
-        return -NUMERIC["logaddexp"](math.log(1 - share) - log_ratio, math.log(share))
+        return log_likelihood - NUMERIC["logaddexp"](math.log(1 - share) - log_ratio, math.log(share))
 
     def _slopes_in_x(self, expressions: Vector) -> Matrix:
         x = self.compiled.x
@@ -168,4 +209,4 @@ class GuidedProposal:
         noise = sensor.without_holes([substitute(row, there) for row in sensor.covariance])
         rest = [[entry + later[i, j] for j, entry in enumerate(row)] for i, row in enumerate(noise)]
         whole = [[entry + own[i, j] for j, entry in enumerate(row)] for i, row in enumerate(rest)]
-        return _Linear(miss, slopes.tolist(), cholesky(rest), cholesky(whole))
+        return _Linear(miss, slopes.tolist(), cholesky(rest, self.is_direct), cholesky(whole))

@@ -152,16 +152,18 @@ class EnsemblePlan(Tapes):
         step = self.listing(at, [*moved, *(after[row] for row in GuidedRow)], rows, to_come)
         scoring = compiled.evaluator()
         score = compiled.sensor.log_likelihood(scoring, Reading(at.x, [], at.t, at.h))
+        at.visits += scoring.visits  # the proposal reads the sensor too, and may fail by it
         return GuidedTapes(
             Motion(
                 step, None if opens else self._jumps(compiled.t, compiled.h, []), None, False, 0
             ),
-            self.listing(scoring, [score + proposal.correction(log_ratio)], rows),
+            self.listing(scoring, [proposal.log_weight(score, log_ratio)], rows),
             self.listing(at, [proposal.look_ahead()], compiled.x, to_come),
             self.listing(at, proposal.step_matrices(), compiled.x) if to_come else None,
             proposal.is_exact,
             proposal.is_signal_linear,
             depends_on(end, [at.t]),
+            proposal.is_direct,
         )
 
     def _motion(self, measured: bool) -> Motion:

@@ -176,6 +176,8 @@ cdef class GuidedRule(BaseRule):
         cdef double squares = self.workspace.kernels.comoment(
             PROBES, self.workspace.ones, block.spare, mean, block.spare, mean
         )
+        if squares != squares:  # the measurement is exact, or nearly so
+            return True
         # Guiding would follow a wild measurement wherever it leads, and hide that it was one.
         return squares > SHARP * SHARP * PROBES and mean * mean < 1e4 * squares / PROBES
 

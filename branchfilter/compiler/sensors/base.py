@@ -47,6 +47,8 @@ class CompiledSensor(ABC):
     has_pit = False
     #: Whether it is a `NoisySignal` with normal noise at one instant, as the guided proposal needs.
     can_guide = False
+    #: Whether some combination of the components is read exactly, at every row.
+    is_singular = False
 
     def __init__(self, sensor: Sensor, scope: Scope, size: int) -> None:
         self.size = size
