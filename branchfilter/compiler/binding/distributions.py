@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag
 
 from ..._checks import Array
 from ..._kernels.sobol import sobol_points
+from ..._linalg import principal_factor
 from ...model.arguments import as_numbers
 
 _QUICK_QUANTILES = ("norm", "uniform", "lognorm", "expon", "laplace", "logistic", "truncnorm", "t")
@@ -33,8 +35,29 @@ def is_multivariate_normal(part: Any) -> bool:
 
 def normal_factor(part: Any) -> Array:
     """Return a factor of a multivariate normal's covariance, with its longest axis first."""
-    variances, axes = np.linalg.eigh(part.cov)
-    return np.asarray(axes * np.sqrt(variances.clip(0)))[:, ::-1]
+    return principal_factor(np.asarray(part.cov, dtype=float))
+
+
+def _is_multivariate_t(part: Any) -> bool:
+    return type(part).__name__ == "multivariate_t_frozen"
+
+
+def _split_at_zero_scales(part: Any) -> list[Any]:
+    """Return a distribution as parts, with known values where scipy would give NaN moments."""
+    if not hasattr(part, "kwds"):
+        return [part]
+    names = [*(part.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(names, part.args, strict=False)) | part.kwds
+    if np.all(np.asarray(given.get("scale", 1.0)) != 0):
+        return [part]
+    given = {"loc": 0.0} | given
+    flat = dict(zip(given, map(np.ravel, np.broadcast_arrays(*given.values())), strict=True))
+    parts = []
+    for is_known, run in groupby(range(len(flat["loc"])), lambda i: flat["scale"][i] == 0):
+        places = list(run)
+        own = {name: values[places] for name, values in flat.items()}
+        parts.append(own["loc"].astype(float) if is_known else part.dist(**own))
+    return parts
 
 
 def _draw(part: Any, count: int, rng: np.random.Generator) -> Array:
@@ -44,6 +67,11 @@ def _draw(part: Any, count: int, rng: np.random.Generator) -> Array:
     elif hasattr(part, "kwds"):  # univariate, perhaps with a vector of parameters
         shape = np.broadcast_shapes(*map(np.shape, [*part.args, *part.kwds.values()]))
         draws = part.rvs(size=(count, math.prod(shape)), random_state=rng)
+    elif is_multivariate_normal(part):  # scipy's own draws lose a component in small units
+        draws = part.mean + rng.standard_normal((count, part.dim)) @ normal_factor(part).T
+    elif _is_multivariate_t(part):
+        normals = rng.standard_normal((count, part.dim)) @ principal_factor(part.shape).T
+        draws = part.loc + normals / np.sqrt(rng.chisquare(part.df, (count, 1)) / part.df)
     else:
         draws = part.rvs(size=count, random_state=rng)
     return np.asarray(draws, dtype=float).reshape(count, -1)
@@ -59,7 +87,7 @@ def _moments(part: Any) -> tuple[Array, Array]:
     if hasattr(part, "cov"):
         mean, covariance = (m() if callable(m) else m for m in (part.mean, part.cov))
         return np.ravel(mean), np.atleast_2d(covariance)
-    if hasattr(part, "df") and hasattr(part, "loc"):  # multivariate Student-t
+    if _is_multivariate_t(part):
         return part.loc, part.shape / (1 - 2 / part.df if part.df > 2 else np.nan)
     draws = _draw(part, 200_000, np.random.default_rng(0))
     return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
@@ -71,7 +99,8 @@ class RandomVector:
     def __init__(self, value: Any, label: str) -> None:
         self.label = label
         is_list = isinstance(value, list | tuple) and any(map(is_distribution, value))
-        self.parts = [self._checked(part) for part in (value if is_list else [value])]
+        given = [self._checked(part) for part in (value if is_list else [value])]
+        self.parts = [piece for part in given for piece in _split_at_zero_scales(part)]
         self.size = self.sample(2, np.random.default_rng(0)).shape[1]
 
     def _checked(self, part: Any) -> Any:
@@ -98,7 +127,12 @@ class RandomVector:
             raise ValueError(f"{self.label} cannot be sampled: {error}") from error
         draws = columns[0] if len(columns) == 1 else np.hstack(columns)
         if not np.isfinite(draws).all():
-            raise ValueError(f"{self.label} gives NaN or infinity. Check its values.")
+            # These discard all their parameters when one is out of range, the known value too.
+            is_new_style = any(hasattr(part, "icdf") for part in self.parts)
+            hint = " For a known value, stats.norm takes a scale of 0, and stats.Normal does not."
+            raise ValueError(
+                f"{self.label} gives NaN or infinity. Check its values.{hint * is_new_style}"
+            )
         return draws
 
     def spread_evenly(self, count: int, rng: np.random.Generator) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -45,10 +46,13 @@ class _Range:
                 f"The search for {name!r} starts at the model's value, {start:g}, which is not "
                 f"within {bounds}. Change one of them."
             )
-        self.scale = min(abs(start) or 1.0, self.high - self.low)
-        # A bound itself lies infinitely far along the line.
-        inside = 0.01 * self.scale * ((start == self.low) - (start == self.high))
-        self.start = self.coordinate(start + inside)
+        width = self.high - self.low
+        self.scale = min(abs(start) or (width if width < math.inf else 1.0), width)
+        self.start = self.coordinate(self.moved_inside(start, 0.01 * self.scale))
+
+    def moved_inside(self, value: float, distance: float) -> float:
+        """Move a value off a bound, which lies infinitely far along the line."""
+        return value + distance * ((value == self.low) - (value == self.high))
 
     def coordinate(self, value: float) -> float:
         above, below = value - self.low, self.high - value
@@ -108,14 +112,31 @@ class _Problem:
         )
 
     def find_scales(self) -> None:
-        """Measure each unbounded parameter by the likelihood, since a start may be near zero."""
-        for i, (each, unit) in enumerate(
-            zip(self.ranges.values(), np.eye(len(self.start)), strict=True)
-        ):
+        """Measure by the likelihood each parameter whose start and bounds may not give its size."""
+        for i, (name, each) in enumerate(self.ranges.items()):
+            is_zero = self.estimator.model.params[name] == 0
             if math.isinf(each.low) and math.isinf(each.high):
-                length = natural_length(self.rough, self.start, unit)
+                bend = partial(self._bend, i, self.rough(self.start))
+                length = natural_length(bend, is_zero)
                 each.scale *= length
                 self.start[i] /= length
+            elif is_zero and 0 in (each.low, each.high) and math.isinf(each.high - each.low):
+                rise = partial(self._rise, i, self._off_zero(i, 1e-100))
+                length = natural_length(rise, True)
+                self.start[i] = each.coordinate(each.moved_inside(0.0, length))
+
+    def _with(self, i: int, coordinate: float) -> float:
+        return self.rough(np.where(np.arange(len(self.start)) == i, coordinate, self.start))
+
+    def _bend(self, i: int, top: float, length: float) -> float:
+        return top - sum(self._with(i, self.start[i] + d) for d in (length, -length)) / 2
+
+    def _off_zero(self, i: int, distance: float) -> float:
+        each = list(self.ranges.values())[i]
+        return self._with(i, each.coordinate(each.moved_inside(0.0, distance)))
+
+    def _rise(self, i: int, at_zero: float, distance: float) -> float:
+        return self._off_zero(i, distance) - at_zero
 
     def search(self, start: Array) -> tuple[Array, float]:
         return climb(self.rough, start, 0.1 if self.is_noisy else 1e-7)

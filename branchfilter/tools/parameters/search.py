@@ -14,6 +14,8 @@ from ..._checks import Array
 Objective: TypeAlias = Callable[[Array], float]
 #: How far one standard error may reach, since the likelihood goes flat towards a bound.
 _LONGEST_AXIS = 2.0
+#: How many powers of 4 a parameter's natural length may lie from its first guess.
+_POWERS = 32
 
 
 class Peak(NamedTuple):
@@ -51,14 +53,19 @@ def climb(
     return best
 
 
-def natural_length(function: Objective, centre: Array, unit: Array) -> float:
-    """Return a multiple of `unit`, from 1 up, over which the function curves plainly, else 1."""
-    top = function(centre)
-    for length in 4.0 ** np.arange(20):
-        drop = top - (function(centre + length * unit) + function(centre - length * unit)) / 2
-        if not abs(drop) < 2:
-            return float(length)
-    return 1.0
+def natural_length(change: Callable[[float], float], may_shrink: bool) -> float:
+    """Return the first power of 4 over which a log-likelihood changes plainly, else 1.
+
+    It is below 1 only if `may_shrink`.
+    """
+
+    def is_plain(length: float) -> bool:
+        return not abs(change(length)) < 2
+
+    powers = [4.0**k for k in range(_POWERS)]
+    if may_shrink and is_plain(1.0):
+        return next((1 / power for power in powers if not is_plain(0.25 / power)), 1.0)
+    return next(filter(is_plain, powers), 1.0)
 
 
 def first_axes(function: Objective, centre: Array) -> Array:

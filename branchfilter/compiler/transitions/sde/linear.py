@@ -7,7 +7,6 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from ...._checks import Array
@@ -24,6 +23,9 @@ from ...binding.evaluator import Evaluator
 from ..base import (
     MomentStep,
 )
+
+#: The terms of a step's series: enough for a short step, and two more for each link of a chain.
+_TERMS, _LONGEST_CHAIN = 17, 12
 
 
 def linear_parts(at: Evaluator, expressions: Vector) -> tuple[Matrix, Vector] | None:
@@ -70,39 +72,66 @@ class _StepMatrices:
         self.nonzero = np.array([reaches, reaches, factor])
         self.n_results = int(self.nonzero.sum())
         self._results = lru_cache(maxsize=64)(self._compute)
+        self._equation = lru_cache(maxsize=4)(self._equation_for)
 
     def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
         """Return the callback. All lanes share one step."""
         return lambda operands: self._results(*operands[:, 0].tolist())
 
-    def _compute(self, h: float, *variables: float) -> Array:
+    def _equation_for(self, *variables: float) -> LinearEquation:
         matrices = self._constants.copy()
         matrices[self._is_variable] = variables
+        return LinearEquation(*matrices)
+
+    def _compute(self, h: float, *variables: float) -> Array:
         with np.errstate(all="ignore"):
-            flow, forcing, covariance = discretise(matrices[0], matrices[1], h)
-            return np.array([flow, forcing, semidefinite_cholesky(covariance)])[self.nonzero]
+            return np.array(self._equation(*variables).discretise(h))[self.nonzero]
 
 
-def discretise(slopes: Array, covariance: Array, h: float) -> tuple[Array, Array, Array]:
-    """Return exp(A h), its integral, and the covariance that noise of rate Q adds in time h.
+class LinearEquation:
+    """dx = A x dt + noise of covariance Q dt.
 
-    Van Loan's block exponential holds exp(-A h) too, which ruins a long stable step. So it is
-    taken over a short step, and that step is doubled.
+    A power series crosses a short step, and that step is doubled. Sums of products are as accurate
+    in one set of units as in another, which a matrix exponential that goes by norms is not.
     """
-    n = len(slopes)
-    reach = np.abs(slopes).sum(axis=1).max() * h
-    scale = np.abs(covariance).max() or 1.0
-    if not np.isfinite([reach, scale]).all():
-        return (np.full((n, n), np.nan),) * 3
-    doublings = max(math.frexp(reach)[1] + 1, 0)
-    short = math.ldexp(h, -doublings)
-    block = np.zeros((3 * n, 3 * n))
-    block[:n, :n], block[n : 2 * n, n : 2 * n] = slopes * short, -slopes.T * short
-    block[:n, n : 2 * n], block[:n, 2 * n :] = covariance / scale, np.eye(n)
-    flow, added, forcing = np.split(expm(block)[:n], 3, axis=1)
-    added, forcing = added @ flow.T * (scale * short), forcing * short
-    for _ in range(doublings):
-        added = added + flow @ added @ flow.T
-        forcing = forcing + flow @ forcing
-        flow = flow @ flow
-    return flow, forcing, (added + added.T) / 2
+
+    def __init__(self, slopes: Array, covariance: Array) -> None:
+        self._slopes, self._covariance = slopes, covariance
+        self._rate = math.nan
+        if np.isfinite(slopes).all() and np.isfinite(covariance).all():
+            # The least norm that A has in any units.
+            self._rate = float(np.abs(np.linalg.eigvals(np.abs(slopes))).max())
+        self._powers = np.arange(_TERMS + 2.0 * min(len(slopes), _LONGEST_CHAIN))
+        self._terms: dict[int, Array] = {}
+
+    def discretise(self, h: float) -> tuple[Array, Array, Array]:
+        """Return exp(A h), its integral, and a factor of the covariance that time h adds."""
+        n, reach = len(self._slopes), self._rate * h
+        if not math.isfinite(reach):
+            return (np.full((n, n), np.nan),) * 3
+        doublings = max(math.frexp(reach)[1] + 1, 0) if reach else 0
+        short = math.ldexp(h, -doublings)
+        fraction, octave = math.frexp(short)
+        if octave not in self._terms:
+            self._terms[octave] = self._series(math.ldexp(1.0, octave))
+        flows, noises = self._terms[octave]
+        weights = fraction**self._powers
+        integrals = weights * (short / (self._powers + 1))
+        flow, forcing = (weights @ flows).reshape(n, n), (integrals @ flows).reshape(n, n)
+        added = (integrals @ noises).reshape(n, n)
+        for _ in range(doublings):
+            added = added + flow @ added @ flow.T
+            forcing = forcing + flow @ forcing
+            flow = flow @ flow
+        return flow, forcing, semidefinite_cholesky((added + added.T) / 2)
+
+    def _series(self, h: float) -> Array:
+        """Return the terms of exp(A h) and of exp(A h) Q exp(A h)ᵀ, (2, terms, n²)."""
+        n, count = len(self._slopes), len(self._powers)
+        flows, noises = terms = np.empty((2, count, n, n))
+        flows[0], noises[0] = np.eye(n), self._covariance
+        for k, step in enumerate(self._slopes * (h / self._powers[1:, None, None])):
+            np.dot(step, flows[k], out=flows[k + 1])
+            half = step.dot(noises[k])
+            np.add(half, half.T, out=noises[k + 1])
+        return terms.reshape(2, count, n * n)
