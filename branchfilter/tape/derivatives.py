@@ -7,13 +7,21 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from .graph import Expression, Node, apply, reachable, substitute, total
-from .ufuncs import where
+from .ufuncs import LOGICAL, where
 
 _sqrt, _exp, _log = (partial(apply, name) for name in ("sqrt", "exp", "log"))
 _PIECEWISE_CONSTANT = (
     *("sign", "floor", "ceil", "rint", "floor_divide"),
     *("less", "less_equal", "equal", "not_equal"),
 )
+#: Operations that have a finite value and an infinite slope at some point.
+_STEEP = ("sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh")
+
+
+def _over_length(a: Expression, b: Expression, length: Expression) -> Sequence[Expression]:
+    """Return a and b over a length. At the origin, where no direction is preferred, 0."""
+    return where(length, a / length, 0.0), where(length, b / length, 0.0)
+
 
 #: The partial derivatives of y = operation(operands), given y and the operands.
 _PARTIALS: dict[str, Callable[..., Sequence[Expression]]] = {
@@ -27,7 +35,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Expression]]] = {
     "power": lambda y, a, b: (b * apply("power", a, b - 1.0), where(y, y * _log(a), 0.0)),
     "sqrt": lambda y, a: (0.5 / y,),
     "cbrt": lambda y, a: (1.0 / (3.0 * y * y),),
-    "hypot": lambda y, a, b: (a / y, b / y),
+    "hypot": lambda y, a, b: _over_length(a, b, y),
     "remainder": lambda y, a, b: (1.0, apply("rint", (y - a) / b)),
     "fmod": lambda y, a, b: (1.0, apply("rint", (y - a) / b)),
     "exp": lambda y, a: (y,),
@@ -43,7 +51,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Expression]]] = {
     "arcsin": lambda y, a: (1.0 / _sqrt(1.0 - a * a),),
     "arccos": lambda y, a: (-1.0 / _sqrt(1.0 - a * a),),
     "arctan": lambda y, a: (1.0 / (1.0 + a * a),),
-    "arctan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "arctan2": lambda y, a, b: _over_length(b, -a, a * a + b * b),
     "sinh": lambda y, a: (apply("cosh", a),),
     "cosh": lambda y, a: (apply("sinh", a),),
     "tanh": lambda y, a: (1.0 - y * y,),
@@ -76,13 +84,24 @@ def differentiate(
         elif node.operation in _PARTIALS:
             partials = _PARTIALS[node.operation](node, *node.operands)
             # An unused partial may be NaN, as that of a ** b in b is for a negative a.
-            slopes[node] = total(p * s for p, s in zip(partials, inner, strict=True) if s != 0)
+            pairs = [(p, s) for p, s in zip(partials, inner, strict=True) if s != 0]
+            is_steep = node.operation in _STEEP
+            slopes[node] = total(_chained(p, s) if is_steep else p * s for p, s in pairs)
         else:
             (above,), (below,) = (
                 substitute([node], {variable: variable + d}) for d in (step, -step)
             )
             slopes[node] = (above - below) * (0.5 / step)
     return [slopes.get(expression, 0.0) for expression in expressions]
+
+
+def _chained(outer: Expression, inner: Expression) -> Expression:
+    """Return outer * inner, where an operand at rest outweighs an infinite slope.
+
+    Elsewhere it stays a product even if `inner` is 0, since second derivatives need that.
+    """
+    product = outer * inner
+    return where(inner, product, where(LOGICAL["isinf"](outer), 0.0, product))
 
 
 def jacobian(

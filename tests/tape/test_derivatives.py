@@ -103,3 +103,20 @@ def test_first_and_second_derivatives_of_each_operation(name):
     found = evaluate([slope, bend], [x], [points])
     np.testing.assert_allclose(found[0], (high - low) / (2 * d), rtol=1e-5, atol=1e-7)
     np.testing.assert_allclose(found[1], (high - 2 * middle + low) / d**2, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("function", "slopes", "bends"),
+    [
+        (lambda a, b: apply("hypot", a, b), [0, 0], [0, 0, 0, 0]),
+        (lambda a, b: apply("sqrt", a * a + b * b), [0, 0], [0, 0, 0, 0]),
+        (lambda a, b: apply("power", a * a + b * b, 0.7) * a + b, [0, 1], [0, 0, 0, 0]),
+        (lambda a, b: apply("arctan2", a, b), [0, 0], [0, 0, 0, 0]),
+        (lambda a, b: apply("sqrt", 4.0 + a * a + 2.0 * a * b), [0, 0], [0.5, 0.5, 0.5, 0]),
+    ],
+)
+def test_derivatives_at_the_origin(function, slopes, bends):
+    x = Graph().leaves("x", 2)
+    (first,) = jacobian([function(*x)], x, [1e-4] * 2)
+    second = [entry for row in jacobian(first, x, [1e-4] * 2) for entry in row]
+    assert evaluate([*first, *second], x, np.zeros((2, 1)))[:, 0].tolist() == [*slopes, *bends]
