@@ -26,6 +26,10 @@ class OutlierWarning(BranchFilterWarning):
     """A measurement is all but impossible under the model, as a code such as -9999 would be."""
 
 
+class LostTrackWarning(BranchFilterWarning):
+    """The measurements keep missing what a nonlinear Kalman filter predicts."""
+
+
 class AncestryWarning(BranchFilterWarning):
     """A smoothed estimate rests on few distinct ancestors."""
 

@@ -5,5 +5,11 @@ class MomentEngine:
     row: int
     def __init__(self, plan: GaussianPlan) -> None: ...
     def run(
-        self, belief: Array, step_hint: float, rows: Array, moments: bool, kernels: bool
-    ) -> tuple[Array, float, Array, Array]: ...
+        self,
+        belief: Array,
+        step_hint: float,
+        history: bytes,
+        rows: Array,
+        moments: bool,
+        kernels: bool,
+    ) -> tuple[tuple[Array, float, bytes], Array, Array]: ...

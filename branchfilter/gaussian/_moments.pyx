@@ -10,7 +10,7 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, M_PI, NAN, ceil, erfc, fabs, hypot, log, pow, rint, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, ceil, copysign, erfc, fabs, hypot, log, pow, rint, sqrt
 from libc.string cimport memcpy, memset
 
 from branchfilter._kernels.runner cimport Arena, Program
@@ -19,13 +19,18 @@ import numpy as np
 
 from branchfilter._engine import layout
 from branchfilter._engine.errors import DivergedError, NotFiniteError, TooManyStepsError
-from branchfilter.gaussian.layout import FieldRows, KernelLayout
+from branchfilter.gaussian.errors import ContradictionError
+from branchfilter.gaussian.layout import LOST_TRACK, FieldRows, HistoryLayout, KernelLayout
 
 include "../_engine/layout.pxi"
 include "../_engine/propagate/scan.pxi"
 include "matrices.pxi"
 include "field.pxi"
 include "flow.pxi"
+include "exact.pxi"
+include "watch.pxi"
+
+cdef int ALARM = LOST_TRACK
 
 
 cdef struct KernelPlaces:
@@ -37,6 +42,18 @@ cdef struct KernelPlaces:
     Py_ssize_t end
 
 
+cdef const double* address_of_table(table, Py_ssize_t width) except NULL:
+    """Do as `address_of` does, and check the table's width."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(table, &view, PyBUF_C_CONTIGUOUS)
+    cdef bint fits = view.ndim == 2 and view.shape[1] == width and view.itemsize == sizeof(double)
+    cdef const double* data = <const double*>view.buf
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError("The table of rows does not fit the plan.")
+    return data
+
+
 @cython.final
 cdef class MomentEngine:
     """The tapes and working memory for one Gaussian plan. It serves one caller at a time."""
@@ -45,11 +62,19 @@ cdef class MomentEngine:
     cdef object plan
     cdef Flow sensing, coasting
     cdef Field sensor, curvature
+    cdef Watch watch  # None if the filter is exact
     cdef Arena arena
     cdef MomentColumns columns
     cdef KernelPlaces places
-    cdef int n, m, width, n_inputs
-    cdef bint is_truncated
+    cdef int n, m, width, n_inputs, n_angles
+    cdef Py_ssize_t history_bytes  # 0 if there is nothing to remember
+    cdef bint is_truncated, has_limits, may_be_exact
+    cdef int* angles
+    cdef double* low
+    cdef double* high
+    cdef double* history
+    cdef double* largest
+    cdef double* noisiest
     cdef double step_hint
     cdef double* mean
     cdef double* factor
@@ -57,16 +82,19 @@ cdef class MomentEngine:
     cdef double* innovation
     cdef double* known
     cdef double* scores  # each component's innovation in its own standard deviations
+    cdef double* shares  # the part of each innovation's variance that comes from the state
     cdef double* square  # three matrices of scratch
 
     def __init__(self, plan):
         self.plan = plan
-        cdef int n = plan.n_states, m = plan.n_measured
+        cdef int i, n = plan.n_states, m = plan.n_measured
         self.n, self.m = n, m
         self.n_inputs = plan.n_known - m
-        self.sensing = Flow(plan.motion(True), plan)
+        tape = plan.motion(True)
+        self.sensing, is_linear = Flow(tape, plan), tape.is_exact or tape.is_linear
         if (tape := plan.sensor()) is not None:
             self.coasting, self.sensor = self.sensing, Field(tape, n)
+            is_linear = is_linear and tape.is_linear and not tape.angles
         if (tape := plan.curvature()) is not None:
             self.curvature = Field(tape, n)
         self.columns = moment_columns(plan)
@@ -80,26 +108,46 @@ cdef class MomentEngine:
         self.arena = Arena()
         self.mean = self.arena.doubles(n + n * n)
         self.factor = self.mean + n
-        self.joint = self.arena.doubles((m + 2 * n) * self.width)
+        self.joint = self.arena.doubles((m + 2 * n + 1) * self.width)
         self.known = self.arena.doubles(1 + plan.n_known)
         self.innovation = self.known + 1 + self.n_inputs
-        self.scores = self.arena.doubles(m)
+        self.scores, self.shares = self.arena.doubles(m), self.arena.doubles(m)
         self.square = self.arena.doubles(3 * max(n, m) ** 2)
 
-    def run(self, belief, double step_hint, const double[:, ::1] rows, bint moments, bint kernels):
-        """Return the belief and the step hint after the rows, their statistics, and their kernels.
+        space = plan.compiled.space
+        self.n_angles, self.angles = len(space.angles), self.arena.integers(list(space.angles))
+        self.has_limits = bool(space.limits)
+        self.low, self.high = self.arena.doubles(n), self.arena.doubles(n)
+        for i, (low, high) in enumerate(zip(*space.ends())):
+            self.low[i], self.high[i] = low, high
+
+        remembered = HistoryLayout.of(n, m)
+        self.history = self.arena.doubles(remembered.evidence.stop)
+        self.largest = self.history + <int>remembered.largest.start
+        self.noisiest = self.history + <int>remembered.noisiest.start
+        self.may_be_exact = plan.may_be_exact
+        if self.has_limits or not is_linear:
+            self.watch = Watch.over(self.history, n, m)
+        if self.may_be_exact or self.watch is not None:
+            self.history_bytes = remembered.evidence.stop * sizeof(double)
+
+    def run(self, belief, double step_hint, bytes history, rows, bint moments, bint kernels):
+        """Return the first three arguments after the rows, the rows' statistics, and their kernels.
 
         A belief is a mean and then a lower-triangular factor. Each row's `BackwardKernel` is laid
-        out as `KernelLayout` says.
+        out as `KernelLayout` says. A history of another size than `HistoryLayout`'s starts afresh.
         """
-        cdef Py_ssize_t j, k, n = self.n, n_rows = rows.shape[0], size = n + n * n
+        cdef Py_ssize_t j, k, n = self.n, n_rows = len(rows), size = n + n * n
+        cdef Py_ssize_t stride = KNOWN + self.n_inputs + self.m
         cdef Py_ssize_t width = self.columns.end if moments else N_STATISTICS
-        if len(belief) != size or rows.shape[1] != KNOWN + self.plan.n_known:
-            raise ValueError("The belief or the table of rows does not fit the plan.")
+        if len(belief) != size:
+            raise ValueError("The belief does not fit the plan.")
+        cdef const double* first = address_of_table(rows, stride)
+        cdef const double* row
         for k in range(n_rows):
-            self.row = k
-            equal_steps(&rows[k, 0], self.sensing.max_step)  # to refuse an absurd gap at once
-            if self.coasting is None and not rows[k, MEASURED]:
+            self.row, row = k, first + k * stride
+            equal_steps(row, self.sensing.max_step)  # to refuse an absurd gap at once
+            if self.coasting is None and not row[MEASURED]:
                 self.coasting = Flow(self.plan.motion(False), self.plan)
         table = np.zeros((n_rows, width))
         kernel_table = np.empty((n_rows, self.places.end)) if kernels else None
@@ -107,19 +155,25 @@ cdef class MomentEngine:
         cdef double* kernel = address_of(kernel_table) if kernels else NULL
         memcpy(self.mean, address_of(belief), size * sizeof(double))
         self.step_hint = step_hint
+        if len(history) == self.history_bytes:
+            memcpy(self.history, <const char*>history, self.history_bytes)
+        else:
+            memset(self.history, 0, self.history_bytes)
+        if self.watch is not None:
+            self.watch.resume()
         with nogil:
             for k in range(n_rows):
-                self.row = k
-                if rows[k, MEASURED]:
-                    self._take_row(self.sensing, &rows[k, 0], statistics, kernel)
+                self.row, row = k, first + k * stride
+                if row[MEASURED]:
+                    self._take_row(self.sensing, row, statistics, kernel)
                 else:
-                    self._take_row(self.coasting, &rows[k, 0], statistics, kernel)
+                    self._take_row(self.coasting, row, statistics, kernel)
                 if moments:
                     memcpy(statistics + self.columns.mean, self.mean, n * sizeof(double))
                     gram(statistics + self.columns.covariance, self.factor, n, n, n)
                     for j in range(self.m):
                         statistics[self.columns.pit + j] = (
-                            erfc(-sqrt(0.5) * self.scores[j]) / 2 if rows[k, MEASURED] else NAN
+                            erfc(-sqrt(0.5) * self.scores[j]) / 2 if row[MEASURED] else NAN
                         )
                 statistics += width
                 kernel = kernel + self.places.end if kernels else NULL
@@ -127,7 +181,8 @@ cdef class MomentEngine:
                     check_signals()
         after = np.empty(size)
         memcpy(address_of(after), self.mean, size * sizeof(double))
-        return after, self.step_hint, table, kernel_table
+        history = (<char*>self.history)[:self.history_bytes]
+        return (after, self.step_hint, history), table, kernel_table
 
     cdef inline double* _at(self, int row, int column) noexcept nogil:
         return self.joint + row * self.width + column
@@ -136,25 +191,39 @@ cdef class MomentEngine:
                        double* kernel) except -1 nogil:
         cdef int i, n = self.n, m = self.m, d = flow.d
         cdef int n_rows = m + n + (0 if kernel == NULL else n)
+        cdef double* echo = NULL
+        cdef double cancelled = CANCELLED if self.may_be_exact else 0
         cdef int steps = flow.cross(self.mean, self.factor, row, &self.step_hint)
         statistics[STEP] = row[LENGTH] / steps if steps else 0
+        for i in range(n if self.may_be_exact else 0):
+            self.largest[i] = max(self.largest[i], fabs(self.mean[i]), fabs(flow.state[i]))
+            self.noisiest[i] = max(self.noisiest[i], largest_entry(flow.noise_factor + i * d, d))
         memcpy(self.mean, flow.state, n * sizeof(double))
+        self._confine()
         memset(self.joint, 0, n_rows * self.width * sizeof(double))
         memset(self.innovation, 0, m * sizeof(double))
         copy_block(self._at(m, m), self.width, flow.state + flow.gain_at, n, n, n)
         copy_block(self._at(m, m + n), self.width, flow.noise_factor, d, n, d)
         for i in range(n_rows - m - n):
             self._at(m + n + i, m + i)[0] = 1
+        if self.watch is not None and self.watch.has_echo:
+            echo = self._at(n_rows, 0)
+            memset(echo, 0, self.width * sizeof(double))
+            memcpy(echo + m, self.watch.echo, n * sizeof(double))
+            n_rows += 1
         if row[MEASURED] and self.sensor is None:
             self._average_signal(flow, row)
         else:
-            triangularise(self.joint, n_rows, self.width, m, m + n)
+            triangularise(self.joint, n_rows, self.width, m, m + n, cancelled)
             if row[MEASURED]:
                 self._sample_signal(row)
         if row[MEASURED]:
-            triangularise(self.joint, n_rows, self.width, 0, m + n)
-            self._condition(row, statistics)
+            self._condition(row, n_rows, cancelled, statistics)
         copy_block(self.factor, n, self._at(m, m), self.width, n, n)
+        if echo != NULL:
+            self.watch.follow_echo(echo)
+        if row[MEASURED] and self.watch is not None:
+            statistics[ALARM] = self._keep_watch()
         if kernel != NULL:
             self._write_kernel(kernel)
         if row[MEASURED] and self.curvature is not None:
@@ -166,6 +235,24 @@ cdef class MomentEngine:
         if kernel != NULL:
             memcpy(kernel + self.places.after, self.mean, (n + n * n) * sizeof(double))
         return 0
+
+    cdef inline void _confine(self) noexcept nogil:
+        """Bring the mean into the state space. Kernels are about deviations, and do not notice."""
+        cdef int i
+        for i in range(self.n_angles):
+            self.mean[self.angles[i]] = wrapped(self.mean[self.angles[i]])
+        for i in range(self.n if self.has_limits else 0):
+            if are_finite(self.mean + i, 1):  # an overflow is still reported
+                self.mean[i] = min(max(self.mean[i], self.low[i]), self.high[i])
+
+    cdef inline int _keep_watch(self) noexcept nogil:
+        cdef bint is_lone_outlier
+        cdef int i, alarm = self.watch.weigh(self.scores, self.shares, &is_lone_outlier)
+        if is_lone_outlier:
+            for i in range(self.n):
+                self.square[i] = inner_product(self._at(self.m + i, 0), self.innovation, self.m)
+            self.watch.add_echo(self.square, self.factor)
+        return alarm
 
     cdef int _average_signal(self, Flow flow, const double* row) except -1 nogil:
         """Fill the measurement's rows from the integrals of a continuous sensor."""
@@ -192,10 +279,14 @@ cdef class MomentEngine:
                 self.sensor.report()
             copy_block(self._at(0, m), self.width, self.sensor.slopes, n, m, n)
         else:
-            gram(self.square, self.factor, n, n, n)
+            if self.sensor.needs_steps or self.sensor.needs_covariance:
+                gram(self.square, self.factor, n, n, n)
             if not self.sensor.at_mean(row[END], 0, row + SHARED, self.mean, self.square):
                 self.sensor.report()
-            multiply(self._at(0, m), self.width, self.sensor.slopes, self.factor, n, m, n, n)
+            if self.may_be_exact:
+                multiply_cleanly(self._at(0, m), self.width, self.sensor.slopes, self.factor, m, n)
+            else:
+                multiply(self._at(0, m), self.width, self.sensor.slopes, self.factor, n, m, n, n)
         memcpy(self.square, self.sensor.extras, m * m * sizeof(double))
         for i in range(m):
             self.innovation[i] = row[KNOWN + self.n_inputs + i] - self.sensor.values[i]
@@ -208,8 +299,7 @@ cdef class MomentEngine:
                         (points[2 * n * i + k] + points[2 * n * i + n + k])
                         * (points[2 * n * j + k] + points[2 * n * j + n + k]) / (4 * n)
                     )
-        if not self._add_sensor_noise():
-            self.sensor.report()
+        self._add_sensor_noise()
         return 0
 
     cdef bint _add_sensor_noise(self) noexcept nogil:
@@ -225,23 +315,70 @@ cdef class MomentEngine:
         copy_block(self.joint, self.width, self.square + m * m, m, m, m)
         return rank == m
 
-    cdef void _condition(self, const double* row, double* statistics) noexcept nogil:
+    cdef int _condition(self, const double* row, int n_rows, double cancelled,
+                        double* statistics) except -1 nogil:
         """Standardise the innovation, score it, and move the mean."""
-        cdef double z, distance = 0
+        cdef const double* z = row + KNOWN + self.n_inputs
+        cdef double variance, distance = 0
         cdef int i, m = self.m
+        if not self.may_be_exact:
+            triangularise(self.joint, n_rows, self.width, 0, m + self.n, 0)
         for i in range(m):
-            z = row[KNOWN + self.n_inputs + i]
-            self.scores[i] = NAN if z != z else self.innovation[i] / sqrt(
-                inner_product(self._at(i, 0), self._at(i, 0), i + 1)
-            )
+            if self.may_be_exact:
+                if z[i] == z[i] and self._drop_if_known(i, z[i], n_rows):
+                    continue
+                triangularise(self.joint, n_rows, self.width, i, i + 1, cancelled)
+            variance = inner_product(self._at(i, 0), self._at(i, 0), i + 1)
+            self.scores[i] = NAN if z[i] != z[i] else self.innovation[i] / sqrt(variance)
+            self.shares[i] = 1 - self.square[i * m + i] / variance
             self.innovation[i] -= inner_product(self._at(i, 0), self.innovation, i)
             self.innovation[i] /= self._at(i, i)[0]
             distance += self.innovation[i] * self.innovation[i]
-            if z == z:
+            if z[i] == z[i]:
                 statistics[LOG_LIKELIHOOD] -= log(self._at(i, i)[0] * sqrt(2 * M_PI))
         statistics[LOG_LIKELIHOOD] -= 0.5 * min(distance, 1e200)
+        if self.may_be_exact:
+            triangularise(self.joint, n_rows, self.width, m, m + self.n, cancelled)
+            for i in range(self.n):
+                self.largest[i] = max(self.largest[i],
+                                      size_of_terms(self._at(m + i, 0), self.innovation, m))
         for i in range(self.n):
             self.mean[i] += inner_product(self._at(m + i, 0), self.innovation, m)
+        self._confine()
+        return 0
+
+    cdef int _drop_if_known(self, int i, double z, int n_rows) except -1 nogil:
+        """Return whether the state and the earlier components fix component i, and check it."""
+        cdef int k, n = self.n, m = self.m
+        cdef double signal = self.sensor.values[i]
+        cdef const double* slopes = i * n + (
+            self.sensor.extras + m * m if self.sensor.is_cubature else self.sensor.slopes
+        )
+        cdef double spread
+        cdef double least = RESOLUTION * (fabs(signal) + size_of_terms(slopes, self.mean, n))
+        if self._at(i, i)[0] > least:  # noise of its own
+            return False
+        for k in range(n):
+            spread = largest_entry(self._at(m + k, m), n)
+            least += fabs(slopes[k]) * max(LEAST_SPREAD * spread,
+                                           LEAST_NOISE * min(spread, self.noisiest[k]))
+        if largest_entry(self._at(i, m), n) > least:
+            return False
+        cdef double miss = self.innovation[i] - inner_product(self._at(i, 0), self.innovation, i)
+        cdef double terms = (fabs(signal) + size_of_terms(slopes, self.largest, n)
+                             + size_of_terms(self._at(i, 0), self.innovation, i))
+        if self.sensor.is_angle[i]:
+            miss = wrapped(miss)
+        if fabs(miss) > terms * (
+            EXACT_AGREEMENT if self.sensing.is_exact else INTEGRATED_AGREEMENT
+        ):
+            with gil:
+                raise ContradictionError(i, z - miss)
+        self.innovation[i], self.scores[i] = 0, NAN
+        for k in range(i + 1, m):  # later components keep the noise that lay in its column
+            if self._at(k, i)[0] != 0:
+                rotate(self.joint, n_rows, self.width, k, i, CANCELLED)
+        return True
 
     cdef void _write_kernel(self, double* kernel) noexcept nogil:
         cdef int i, n = self.n, m = self.m

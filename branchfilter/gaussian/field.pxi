@@ -6,7 +6,7 @@ cdef class Field:
 
     cdef Program program
     cdef int n, n_values, n_extras, n_places, lanes, steps_at, covariance_at
-    cdef bint is_cubature, needs_covariance
+    cdef bint is_cubature, needs_covariance, needs_steps
     cdef int* places
     cdef int* is_angle
     cdef double* rows
@@ -21,6 +21,7 @@ cdef class Field:
         cdef int k
         self.n, self.n_values, self.n_extras = n, tape.n_values, tape.n_extras
         self.is_cubature, self.needs_covariance = tape.is_cubature, tape.needs_covariance
+        self.needs_steps = tape.needs_steps
         rows = FieldRows.of(n)
         self.steps_at, self.covariance_at = rows.difference_steps.start, rows.covariance.start
         self.lanes = 2 * n if tape.is_cubature else 1
@@ -48,8 +49,10 @@ cdef class Field:
         cdef int i, n = self.n
         for i in range(n):
             self.rows[i * stride] = mean[i]
-            self.rows[(self.steps_at + i) * stride] = difference_step(mean[i],
-                                                                      covariance[i * n + i])
+        for i in range(n if self.needs_steps else 0):
+            self.rows[(self.steps_at + i) * stride] = difference_step(
+                mean[i], covariance[i * n + i], self.needs_covariance
+            )
         for i in range(n * n if self.needs_covariance else 0):
             self.rows[(self.covariance_at + i) * stride] = covariance[i]
         if not self._run(t, h, known):
@@ -113,7 +116,13 @@ cdef class Field:
         raise TooManyStepsError(failure) if step_may_be_too_long else failure
 
 
-cdef inline double difference_step(double mean, double variance) noexcept nogil:
-    """Return a step that is small beside the spread, yet not lost in the mean's rounding."""
-    cdef double scale = max(min(sqrt(fabs(variance)), max(fabs(mean), 1.0)), 1e-4 * fabs(mean))
-    return 1e-4 * (scale if scale > 1e-150 else 1e-2)
+cdef inline double difference_step(double mean, double variance, bint is_nested) noexcept nogil:
+    """Return a step that is small beside the spread, yet not lost in the mean's rounding.
+
+    Under a wide prior it is small beside the mean too, unless second differences need the digits.
+    """
+    cdef double std = sqrt(fabs(variance)), step = 1e-4 * std
+    if not is_nested:
+        step = min(step, max(1e-3 * fabs(mean), 1e-6 * std))
+    # With no spread the slope is multiplied by zero, and need only be finite.
+    return max(step, 1e-8 * fabs(mean), 1e-100)

@@ -22,7 +22,8 @@ class KalmanFilter(StateEstimator[Any]):
 
     On a linear model every approximation is the exact Kalman or Kalman–Bucy filter. Derivatives
     come from the model's own functions. Jumps enter through their first two moments. The sensor
-    must be a `ContinuousSensor`, or a `SampledSensor` with normal noise.
+    must be a `ContinuousSensor`, or a `SampledSensor` with normal noise, which may be 0. On a
+    nonlinear model, a `LostTrackWarning` says when the measurements keep contradicting it.
 
     Parameters
     ----------

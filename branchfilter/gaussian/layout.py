@@ -5,7 +5,10 @@ from __future__ import annotations
 from functools import cache
 from typing import NamedTuple
 
-from .._engine.layout import end_to_end
+from .._engine.layout import Statistic, end_to_end
+
+#: A Gaussian filter has no |λ| to exceed. There, 1 + the component that shows it lost, or else 0.
+LOST_TRACK = int(Statistic.EXCEEDED)
 
 
 class KernelLayout(NamedTuple):
@@ -22,6 +25,23 @@ class KernelLayout(NamedTuple):
     def of(cls, n: int) -> KernelLayout:
         """Return the layout for a state of n components."""
         return cls(*end_to_end(0, n + n * n, n, n * n, n * n, 1))
+
+
+class HistoryLayout(NamedTuple):
+    """What a filter remembers beside its belief, end to end. Saved states hold it in this order."""
+
+    largest: slice  # that each component of the mean has been, which bounds its rounding
+    noisiest: slice  # the most noise that one row has added to each, likewise
+    echo: slice  # how far lone outliers still displace the mean, in columns of the factor
+    forgiven: slice  # how many sd of a miss are put down to that
+    unrest: slice  # the rows to go until an outlier counts as lone again
+    evidence: slice  # of lost track; for each measured component: above, below and scattered
+
+    @classmethod
+    @cache
+    def of(cls, n: int, m: int) -> HistoryLayout:
+        """Return the layout for a state of n components and a measurement of m."""
+        return cls(*end_to_end(0, n, n, n, 1, 1, 3 * m))
 
 
 class FieldRows(NamedTuple):

@@ -56,27 +56,38 @@ cdef int cholesky(double* factor, const double* matrix, int n) noexcept nogil:
     return rank
 
 
-cdef void triangularise(double* a, int rows, int columns, int first, int last) noexcept nogil:
+cdef void triangularise(double* a, int rows, int columns, int first, int last,
+                        double cancelled) noexcept nogil:
     """Rotate columns, which keeps a aᵀ, until rows first to last - 1 end at the diagonal.
 
     Givens rotations keep a small result exact beside a huge entry, as a wide prior needs.
     """
-    cdef int i, j, k
-    cdef double cosine, sine, length, left, right
+    cdef int i, j
     for i in range(first, last):
         for j in range(i + 1, columns):
-            left, right = a[i * columns + i], a[i * columns + j]
-            if right == 0:
-                continue
-            length = sqrt(left * left + right * right)
-            if not 1e-150 < length < 1e150:
-                length = hypot(left, right)
-            cosine, sine = left / length, right / length
-            a[i * columns + i], a[i * columns + j] = length, 0
-            for k in range(i + 1, rows):
-                left, right = a[k * columns + i], a[k * columns + j]
-                a[k * columns + i] = cosine * left + sine * right
-                a[k * columns + j] = cosine * right - sine * left
+            if a[i * columns + j] != 0:
+                rotate(a, rows, columns, i, j, cancelled)
+
+
+cdef inline void rotate(double* a, int rows, int columns, int i, int j,
+                        double cancelled) noexcept nogil:
+    """Move entry j of row i onto the diagonal. A result below `cancelled` of its terms is 0."""
+    cdef double left = a[i * columns + i], right = a[i * columns + j]
+    cdef double length = sqrt(left * left + right * right)
+    if not 1e-150 < length < 1e150:
+        length = hypot(left, right)
+    cdef double cosine = left / length, sine = right / length
+    cdef int k
+    a[i * columns + i], a[i * columns + j] = length, 0
+    for k in range(i + 1, rows):
+        left, right = a[k * columns + i], a[k * columns + j]
+        a[k * columns + i] = cosine * left + sine * right
+        a[k * columns + j] = cosine * right - sine * left
+        if cancelled:
+            if fabs(a[k * columns + i]) < cancelled * fabs(cosine * left):
+                a[k * columns + i] = 0
+            if fabs(a[k * columns + j]) < cancelled * fabs(cosine * right):
+                a[k * columns + j] = 0
 
 
 cdef bint are_finite(const double* values, int size) noexcept nogil:

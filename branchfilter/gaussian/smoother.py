@@ -115,7 +115,8 @@ class GaussianSmoothing(SmoothingSolver[GaussianState]):
 
     def as_posterior(self, node: tuple[Array, Array], state: GaussianState, time: Any) -> Posterior:
         """Return the normal distribution with a node's moments."""
-        return GaussianPosterior(time, *node, self.compiled.space)
+        mean, covariance = node
+        return GaussianPosterior(time, self.inner.confined(mean), covariance, self.compiled.space)
 
     def whole_interval(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, progress: bool

@@ -15,12 +15,15 @@ from .._checks import (
 from .._engine.errors import DivergedError, EngineError, NotFiniteError
 from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained
-from ..data.row_descriptions import RowDescriber
+from ..data.row_descriptions import RowDescriber, describe_rows
 from ..estimator.solver import EnginePool, Solver
+from ..exceptions import LostTrackWarning, Notice
 from ..model.arguments import describe
+from ..model.state_space import wrap_angle
 from ..results.gaussian import GaussianPosterior
 from ._moments import MomentEngine
-from .layout import KernelLayout
+from .errors import ContradictionError
+from .layout import LOST_TRACK, KernelLayout
 from .tapes import GaussianPlan
 
 
@@ -29,6 +32,8 @@ class GaussianState(NamedTuple):
 
     packed: Array  # the mean, then the lower-triangular factor
     step_hint: float
+    #: The doubles of a `HistoryLayout`, or none. Bytes cost a stream less than an array would.
+    history: bytes = b""
 
     @property
     def mean(self) -> Array:
@@ -43,12 +48,14 @@ class GaussianState(NamedTuple):
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the state as named arrays."""
-        return {"mean": self.mean, "factor": self.factor, "step_hint": np.asarray(self.step_hint)}
+        arrays = {"mean": self.mean, "factor": self.factor, "step_hint": np.asarray(self.step_hint)}
+        return arrays | ({"history": np.frombuffer(self.history)} if self.history else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> GaussianState:
         """Return the state that gave the arrays."""
-        return cls(np.append(arrays["mean"], arrays["factor"]), arrays["step_hint"].item())
+        history = np.asarray(arrays.get("history", ()), dtype=float).tobytes()
+        return cls(np.append(arrays["mean"], arrays["factor"]), arrays["step_hint"].item(), history)
 
     def shape(self) -> dict[str, Any]:
         """Return nothing: the arrays say all."""
@@ -96,26 +103,35 @@ class GaussianSolver(Solver[GaussianState]):
     def start(self, key: Key) -> GaussianState:
         """Return the initial distribution's first two moments."""
         mean, covariance = self.compiled.initial.moments()
-        return GaussianState(np.append(mean, semidefinite_cholesky(covariance)), math.inf)
+        factor = semidefinite_cholesky(covariance)
+        return GaussianState(np.append(self.confined(mean), factor), math.inf)
+
+    def confined(self, mean: Array) -> Array:
+        """Return a mean with its angles within ±π, and the rest within their limits."""
+        space = self.compiled.space
+        if space.angles:
+            mean = mean.copy()
+            mean[list(space.angles)] = wrap_angle(mean[list(space.angles)])
+        return mean.clip(*space.ends()) if space.limits else mean
 
     def advance(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[GaussianState, Array]:
         """Return the belief after the rows, and their statistics."""
-        packed, hint, statistics, _ = self._engines.call(
+        after, statistics, _ = self._engines.call(
             MomentEngine.run, (*state, rows, moments, False), rows, describe_row
         )
-        return GaussianState(packed, hint), statistics
+        return tuple.__new__(GaussianState, after), statistics  # the quickest way to make one
 
     def advance_with_kernels(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[GaussianState, Array, list[BackwardKernel]]:
         """Do as `advance` does, and add each row's backward kernel."""
-        packed, hint, statistics, table = self._engines.call(
+        after, statistics, table = self._engines.call(
             MomentEngine.run, (*state, rows, moments, True), rows, describe_row
         )
         return (
-            GaussianState(packed, hint),
+            GaussianState(*after),
             statistics,
             [BackwardKernel.unpacked(row, self.compiled.n_states) for row in table],
         )
@@ -136,7 +152,44 @@ class GaussianSolver(Solver[GaussianState]):
         """Return the mean alone."""
         return state.mean.copy()
 
+    def review(
+        self, state: GaussianState, rows: Array, statistics: Array, describe_row: RowDescriber
+    ) -> list[Notice]:
+        """Return the warnings of any solver, and one if the filter has lost track."""
+        notices = Solver.review(self, state, rows, statistics, describe_row)
+        if state.history and (
+            statistics.item(LOST_TRACK) if len(rows) == 1 else statistics[:, LOST_TRACK].any()
+        ):
+            notices.append(self._lost_track(statistics[:, LOST_TRACK], describe_row))
+        return notices
+
+    def _lost_track(self, alarms: Array, describe_row: RowDescriber) -> Notice:
+        found = np.flatnonzero(alarms)
+        other = "" if self.plan.approximation == "cubature" else 'approximation="cubature", or '
+        return LostTrackWarning, (
+            f"The {self.plan.approximation} Kalman filter had lost track by "
+            f"{describe_rows(found, describe_row)}: {self._component(int(alarms[found[0]]) - 1)} "
+            "has kept missing its prediction by far more than the filter allows for, so its mean "
+            "and sd cannot be trusted. One normal distribution may be unable to follow this "
+            f"nonlinear model: try {other}BranchingFilter. If that fits no better, check `initial` "
+            "and whether the model has too little noise."
+        )
+
+    def _component(self, i: int) -> str:
+        sensor = self.compiled.sensor
+        if sensor.names:
+            return f"the measurement {sensor.names[i]!r}"
+        return "the measurement" if sensor.size == 1 else f"component {i} of the measurement"
+
     def _explained(self, error: EngineError, row: Array, place: str) -> ValueError:
+        if isinstance(error, ContradictionError):
+            i, known = error.args
+            return ValueError(
+                f"At {place}, {self._component(i)} is {row[i - self.plan.n_measured]:.12g} with no "
+                f"noise of its own, but the filter already knows it to be exactly {known:.12g}. "
+                "Give the sensor some noise, or the state some diffusion or initial spread. If "
+                "the reading is wrong, replace it by NaN; if `initial` is vastly wide, narrow it."
+            )
         cure = 'Try approximation="cubature", a lower max_step, or BranchingFilter.'
         name = f"The {self.plan.approximation} approximation"
         if isinstance(error, DivergedError):

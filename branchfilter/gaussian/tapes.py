@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from .._checks import (
     one_of,
 )
+from ..compiler.binding.domain import clipped
 from ..compiler.binding.evaluator import Evaluator
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import Tapes
@@ -17,9 +19,10 @@ from ..compiler.sensors.noisy_signal import NoisySignal
 from ..compiler.transitions.base import MomentStep
 from ..tape.affine import affine_parts
 from ..tape.derivatives import jacobian
-from ..tape.graph import Expression, Node, depends_on, dot
+from ..tape.graph import Expression, Node, apply, depends_on, dot, substitute, total
 from ..tape.listing import Listing
 from ..tape.matrices import Matrix, Vector, flattened
+from ..tape.ufuncs import where
 from .layout import FieldRows
 
 APPROXIMATIONS = ("extended", "second-order", "truncated", "cubature")
@@ -38,6 +41,8 @@ class FieldTape(NamedTuple):
     n_extras: int
     is_cubature: bool
     needs_covariance: bool
+    needs_steps: bool
+    is_linear: bool = False
     is_exact: bool = False
     angles: Sequence[int] = ()
     scan: Listing | None = None
@@ -57,7 +62,12 @@ class GaussianPlan(Tapes):
                 f"A Kalman estimator needs a signal with normal noise, and cannot treat {kind}. "
                 "Use BranchingFilter or BranchingSmoother."
             )
-        self._sensor = compiled.sensor
+        self._sensor = sensor = compiled.sensor
+        sensor.needs_own_noise = sensor.covers_interval
+        #: Whether some row may have a reading without noise.
+        self.may_be_exact = not sensor.covers_interval and (
+            sensor.is_singular or any(isinstance(e, Node) for e in flattened(sensor.covariance))
+        )
         self._equations = compiled.transition.moment_equations(scheme)
         self.is_euler = self._equations.is_euler
         super().__init__(compiled, max_step)
@@ -82,7 +92,10 @@ class GaussianPlan(Tapes):
         return field._replace(scan=self.scan(measured))
 
     def sensor(self) -> FieldTape | None:
-        """Return the signal, if it is read at an instant. The extras are its noise covariance."""
+        """Return the signal, if it is read at an instant. The extras are its noise covariance.
+
+        Under cubature, exact readings add the slopes of the linear components, to judge rounding.
+        """
         if self._sensor.covers_interval:
             return None
         at = self.compiled.evaluator()
@@ -93,6 +106,10 @@ class GaussianPlan(Tapes):
             bent = [np.array(h, dtype=object) @ covariance for h in self._hessians(signal)]
             added = [dot(a.flat, b.T.flat) for a in bent for b in bent]
             noise = [entry + 0.5 * more for entry, more in zip(noise, added, strict=True)]
+        if self.approximation == "cubature" and self.may_be_exact:
+            for component in signal:
+                parts = affine_parts([component], self.compiled.x)
+                noise += parts[0][0] if parts else [0.0] * self.n_states
         return self._linearised(at, signal, noise)._replace(angles=self._sensor.angles)
 
     def curvature(self) -> FieldTape | None:
@@ -101,18 +118,44 @@ class GaussianPlan(Tapes):
             return None
         at = self.compiled.evaluator()
         hessians = [flattened(hessian) for hessian in self._hessians(self._signal(at)[0])]
-        summed = [dot(self._sensor.z, entries) for entries in zip(*hessians, strict=True)]
+        # A hole has the weight 0, and its Hessian need not be finite.
+        summed = [
+            total(where(w, w * entry, 0.0) for w, entry in zip(self._sensor.z, each, strict=True))
+            for each in zip(*hessians, strict=True)
+        ]
         return self._field(at, [], summed, []) if any(entry != 0 for entry in summed) else None
 
     def _signal(self, at: Evaluator) -> tuple[list[Expression], list[Expression]]:
-        x, t, size = self.compiled.x, self.compiled.t, self._sensor.size
+        """Return the signal and its noise covariance, both finite in the holes."""
+        x, t, holes = self.compiled.x, self.compiled.t, self._sensor.missing
         signal = at.vector("signal", self._sensor.signal, x, t)
         lower = at.matrix("noise", self._sensor.covariance, x, t)
-        return signal, [lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)]
+        return [self._unless(hole, e) for hole, e in zip(holes, signal, strict=True)], [
+            _masked(holes[min(i, j)] + holes[max(i, j)], lower[max(i, j)][min(i, j)], float(i == j))
+            for i in range(len(holes))
+            for j in range(len(holes))
+        ]
+
+    def _unless(self, hole: Expression, component: Expression) -> Expression:
+        """Return a component of the signal that is finite in a hole, and linear if it was."""
+        parts = affine_parts([component], self.compiled.x)
+        if parts is None:
+            return _masked(hole, component)
+        terms = [*parts[0][0], *parts[1]]
+        masked = [_masked(hole, term) for term in terms]
+        return component if masked == terms else dot(masked, [*self.compiled.x, 1.0])
+
+    def _slopes(self, values: Vector) -> Matrix:
+        """Return the Jacobian, taken just inside the limits: on one it may be 0 or infinite."""
+        x, inside = self.compiled.x, {}
+        for i, (low, high) in self.compiled.space.limits.items():
+            margin = apply("minimum", self._steps[i], 1e-4 * (high - low))
+            ends = [e if math.isinf(e) else e + d for e, d in ((low, margin), (high, -margin))]
+            inside[x[i]] = clipped(x[i], *ends)
+        return [substitute(row, inside) for row in jacobian(values, x, self._steps)]
 
     def _hessians(self, values: Vector) -> list[Matrix]:
-        slopes = jacobian(values, self.compiled.x, self._steps)
-        return [jacobian(row, self.compiled.x, self._steps) for row in slopes]
+        return [jacobian(row, self.compiled.x, self._steps) for row in self._slopes(values)]
 
     def _linearised(self, at: Evaluator, values: Vector, extras: Vector) -> FieldTape:
         x = self.compiled.x
@@ -122,13 +165,13 @@ class GaussianPlan(Tapes):
             return self._field(at, values, extras, [])._replace(
                 is_cubature=True, needs_covariance=True
             )
-        slopes = jacobian(values, x, self._steps)
+        slopes = self._slopes(values)
         if self.approximation in ("second-order", "truncated"):
             shifts = [
                 dot(flattened(hessian), self._covariance) for hessian in self._hessians(values)
             ]
             values = [value + 0.5 * shift for value, shift in zip(values, shifts, strict=True)]
-        return self._field(at, values, extras, slopes)
+        return self._field(at, values, extras, slopes)._replace(is_linear=is_linear)
 
     def _field(self, at: Evaluator, values: Vector, extras: Vector, slopes: Matrix) -> FieldTape:
         entries = [*values, *extras, *flattened(slopes)]
@@ -141,4 +184,10 @@ class GaussianPlan(Tapes):
             len(extras),
             is_cubature=False,
             needs_covariance=depends_on(entries, self._covariance),
+            needs_steps=depends_on(entries, self._steps),
         )
+
+
+def _masked(hole: Expression, entry: Expression, stand_in: float = 0.0) -> Expression:
+    """Return the entry, or the stand-in where there is a hole. A constant needs none."""
+    return where(hole, stand_in, entry) if isinstance(entry, Node) else entry

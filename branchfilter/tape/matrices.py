@@ -31,16 +31,24 @@ def lower_gram(factor: Matrix) -> list[list[Expression]]:
     return [[dot(row, other) for other in factor[: i + 1]] for i, row in enumerate(factor)]
 
 
-def cholesky(lower: Matrix) -> list[list[Expression]]:
-    """Return the Cholesky factor of a lower triangle. A singular matrix gives NaN pivots."""
+def cholesky(lower: Matrix, semidefinite: bool = False) -> list[list[Expression]]:
+    """Return the Cholesky factor of a lower triangle.
+
+    A dependent component gives a NaN pivot or, if `semidefinite`, a column of zeros.
+    """
     factor: list[list[Expression]] = []
     for entries in lower:
         row: list[Expression] = []
         for entry, above in zip(entries, factor, strict=False):
-            row.append((entry - dot(row, above[:-1])) / above[-1])
+            ratio = (entry - dot(row, above[:-1])) / above[-1] if above[-1] != 0 else 0.0
+            row.append(where(above[-1], ratio, 0.0) if semidefinite else ratio)
         own = entries[-1] - dot(row, row)
-        is_regular = apply("less", _SINGULAR * (entries[-1] if row else 0.0), own)
-        factor.append([*row, apply("sqrt", where(is_regular, own, math.nan))])
+        least = _SINGULAR * (entries[-1] if row else 0.0)
+        if semidefinite:  # times 0, so that NaN and infinity are not hidden
+            own = own * (1.0 - apply("less_equal", own, least))
+        else:
+            own = where(apply("less", least, own), own, math.nan)
+        factor.append([*row, apply("sqrt", own)])
     return factor
 
 

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import Array, optional_module
+from ..exceptions import holding_warnings, warn
+from ..model.state_space import wrap_angle
 from ..results.estimates import Estimates
 from ..simulation import Simulation
 from .parallel import estimate_one
@@ -40,7 +42,8 @@ class Comparison:
 
         - ``rmse``: the root-mean-square error of the mean.
         - ``coverage``: how often the truth is within 1.96 sd of the mean; ideally 95%.
-        - ``nees``: the normalised estimation error squared, eᵀP⁻¹e / n; ideally 1.
+        - ``nees``: the normalised estimation error squared, eᵀP⁻¹e over the number of
+          directions that are not known exactly; ideally 1.
         - ``log_likelihood`` and ``seconds``: per series.
     estimates : dict
         For each name, a list with the `Estimates` of each series.
@@ -143,7 +146,7 @@ def compare(
     scores, estimates, truths = {}, {}, []
     for name, estimator in _named(estimators).items():
         started = time.perf_counter()
-        runs = [estimate_one(estimator, table, {"t": t, "inputs": inputs}) for table in tables]
+        runs = _estimates(name, estimator, tables, {"t": t, "inputs": inputs})
         seconds = (time.perf_counter() - started) / len(runs)
         truths = [_checked_truth(states, run) for states, run in zip(given, runs, strict=True)]
         log_likelihood = float(np.mean([run.log_likelihood for run in runs]))
@@ -153,6 +156,19 @@ def compare(
         }
         estimates[name] = runs
     return Comparison(scores, estimates, truths)
+
+
+def _estimates(
+    name: str, estimator: Any, tables: list[Any], options: dict[str, Any]
+) -> list[Estimates]:
+    """Run one estimator on each series, and say in its warnings which they are about."""
+    runs = []
+    for k, table in enumerate(tables):
+        with holding_warnings() as notices:
+            runs.append(estimate_one(estimator, table, options))
+        for category, message in notices:
+            warn(f"For {name!r}{f' on series {k}' * (len(tables) > 1)}: {message}", category)
+    return runs
 
 
 def _named(estimators: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
@@ -198,23 +214,27 @@ def _checked_truth(truth: Any, run: Estimates) -> Array | None:
 
 
 def _errors(runs: list[Estimates], truths: list[Array | None]) -> dict[str, float]:
-    errors, covariances = [], []
+    errors, covariances, sizes = [], [], []
     for run, states in zip(runs, truths, strict=True):
         if states is not None:
             error = run.mean - run._truth_at_rows(states)
+            error[:, list(run._angles)] = wrap_angle(error[:, list(run._angles)])
             is_known = ~np.isnan(error).any(axis=1)
             errors += list(error[is_known])
             covariances += list(run.covariance[is_known])
+            sizes += list(np.abs(run.mean[is_known]))
     if not errors:
         return dict.fromkeys(("rmse", "coverage", "nees"), float("nan"))
     error, covariance = np.array(errors), np.array(covariances)
     std = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
     # In units of each component's sd, so that only truly known directions are left out.
     scale = np.where(std > 0, std, np.inf)
-    precision = np.linalg.pinv(covariance / scale[:, :, None] / scale[:, None], hermitian=True)
-    squared = np.einsum("ki,kij,kj->k", error / scale, precision, error / scale)
+    variances, axes = np.linalg.eigh(covariance / scale[:, :, None] / scale[:, None])
+    is_free = variances > 1e-14 * variances[:, -1:]
+    squared = np.einsum("ki,kij->kj", error / scale, axes)[is_free] ** 2 / variances[is_free]
+    rounding = 1e-14 * np.max(sizes, axis=0)  # by which even a known value may be off
     return {
         "rmse": float(np.sqrt(np.mean(error**2))),
-        "coverage": float(np.mean(np.abs(error) <= 1.96 * std)),
-        "nees": float(squared.mean() / error.shape[1]),
+        "coverage": float(np.mean(np.abs(error) <= np.maximum(1.96 * std, rounding))),
+        "nees": float(squared.mean()) if squared.size else float("nan"),
     }

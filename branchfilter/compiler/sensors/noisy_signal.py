@@ -28,6 +28,8 @@ class NoisySignal(CompiledSensor):
     """A signal plus normal or Student-t noise."""
 
     has_pit = True
+    #: Whether each component needs noise of its own. An estimator that takes exact ones clears it.
+    needs_own_noise = True
 
     def __init__(self, sensor: ContinuousSensor | SampledSensor, scope: Scope) -> None:
         signal = Coefficient("signal", sensor.signal, scope)
@@ -45,12 +47,15 @@ class NoisySignal(CompiledSensor):
         self.df: float | None = None
         self.angles: list[int] = []
         pivots = [row[-1] for row in cholesky(self.covariance)]
-        if len(factor[0]) < self.size or any(p != p for p in pivots):
+        #: Whether some combination of the components is read exactly, at every row.
+        self.is_singular = len(factor[0]) < self.size or any(p != p for p in pivots)
+        if self.is_singular and self.covers_interval:
             raise ValueError(
                 f"noise is singular: noise @ noise.T must be invertible, and noise has shape "
                 f"{noise.shape}"
                 + (f" and the values {noise.expressions}" if not noise.asks else "")
-                + ". Give every component of the measurement some noise of its own."
+                + ". Give every component of the measurement some noise of its own, or use a "
+                "SampledSensor, whose readings may be exact."
             )
 
     def by_component(self) -> list[list[Expression]]:
@@ -115,21 +120,23 @@ class NoisySignal(CompiledSensor):
 
     def fault(self, call: FailedCall) -> str | None:
         """Return the message for noise that is singular."""
-        if call.coefficient is not self.coefficients[1] or not np.isfinite(call.result).all():
+        is_noise = call.coefficient is self.coefficients[1]
+        if not (self.needs_own_noise and is_noise and np.isfinite(call.result).all()):
             return None
         if np.isfinite(call.evaluate([row[-1] for row in cholesky(self.covariance)])).all():
             return None
+        takes_exact = not self.covers_interval and self.df is None
         return (
             f"noise is singular {call.place}, where it is {call.result.tolist()}. Give every "
-            "component of the measurement some noise of its own."
+            "component of the measurement some noise of its own"
+            + (", or use KalmanFilter, which takes exact readings." if takes_exact else ".")
         )
 
     def simulate(self, path: SimulatedPath) -> Array:
         """Return the signal plus noise, (K, m)."""
         mean, covariance = self.moments(path.at, path.reading)
-        square = [
-            e for row in cholesky(covariance) for e in [*row, *[0.0] * (self.size - len(row))]
-        ]
+        factor = cholesky(covariance, semidefinite=True)
+        square = [e for row in factor for e in [*row, *[0.0] * (self.size - len(row))]]
         z = path.evaluate(mean).T
         factors = path.evaluate(square).T.reshape(-1, self.size, self.size)
         noise = np.einsum("kij,kj->ki", factors, path.rng.standard_normal(z.shape))
