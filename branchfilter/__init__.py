@@ -12,6 +12,7 @@ from .branching.rules import GridBranching, ThinningBranching, WeightedBranching
 from .branching.smoother import BranchingSmoother
 from .exceptions import (
     AncestryWarning,
+    AngleWarning,
     BranchFilterWarning,
     CollapseWarning,
     ConvergenceWarning,
@@ -39,6 +40,7 @@ _old_pickles.register()
 
 __all__ = [
     "AncestryWarning",
+    "AngleWarning",
     "BranchFilterWarning",
     "BranchingFilter",
     "BranchingPredictor",

@@ -32,7 +32,7 @@ from cpython.list cimport PyList_GET_ITEM
 from cython.parallel cimport prange, threadid
 from libc.float cimport DBL_EPSILON
 from libc.math cimport (
-    INFINITY, M_PI, NAN, atan2, ceil, exp, fabs, hypot, isfinite, log, pow, rint, sqrt,
+    INFINITY, M_PI, NAN, atan2, ceil, exp, fabs, isfinite, log, pow, rint, sqrt,
 )
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memmove, memset
@@ -56,7 +56,7 @@ from branchfilter._kernels import sobol
 
 # The parts are included as text, so that the C compiler can inline across them.
 include "_engine/layout.pxi"
-include "gaussian/matrices.pxi"
+include "_engine/numbers.pxi"
 include "_engine/ensemble/storage.pxi"
 include "_engine/ensemble/block.pxi"
 include "_engine/ensemble/workspace.pxi"

@@ -30,8 +30,12 @@ class LostTrackWarning(BranchFilterWarning):
     """The measurements keep missing what a nonlinear Kalman filter predicts."""
 
 
+class AngleWarning(BranchFilterWarning):
+    """An angle seems to be in degrees, or is read from a state that is not declared circular."""
+
+
 class AncestryWarning(BranchFilterWarning):
-    """A smoothed estimate rests on few distinct ancestors."""
+    """An estimate rests on few distinct ancestors, however many trajectories there are."""
 
 
 class ConvergenceWarning(BranchFilterWarning, exceptions.ConvergenceWarning):

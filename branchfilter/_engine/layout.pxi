@@ -20,6 +20,9 @@ cdef int N_STATISTICS = len(layout.Statistic)
 
 cdef int MAX_STEPS = layout.MAX_STEPS
 
+cdef enum:
+    PACE_STEPS = 8192  # between two looks at how an automatic step is getting on
+
 
 cdef struct MomentColumns:
     Py_ssize_t mean
@@ -56,3 +59,18 @@ cdef int equal_steps(const double* row, double max_step) except -1 nogil:
         with gil:
             raise TooManyStepsError()
     return <int>steps if row[LENGTH] else 0
+
+
+cdef inline double shortest_step(const double* row) noexcept nogil:
+    """Return the shortest automatic step, which is about what the times can resolve."""
+    return max(1e-14 * row[LENGTH], 4 * DBL_EPSILON * max(fabs(row[START]), fabs(row[END])))
+
+
+cdef bint is_hopeless(int steps, double done, double* done_before,
+                      const double* row) noexcept nogil:
+    """Return whether the last steps were far too short for the interval, and are not growing."""
+    cdef double pace = (done - done_before[0]) / PACE_STEPS
+    done_before[0] = done
+    # Steps that are much shorter than the earlier ones may be passing a narrow feature.
+    cdef bint is_steady = steps > PACE_STEPS and 0.5 < pace * steps / done < 1.5
+    return is_steady and row[LENGTH] - done > 3 * MAX_STEPS * pace

@@ -23,6 +23,7 @@ class TrialTapes(NamedTuple):
 
     step: Listing
     n_watched: int  # the integrals whose errors are judged beside the state's
+    sources: list[list[int]]  # for each component, the others that its drift reads
     jumps: JumpTapes | None
     scan: Listing | None  # None if nothing depends on time
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from .._engine.ensemble import Ensemble
 from .._engine.layout import Statistic
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber, describe_rows
-from ..exceptions import AncestryWarning, CollapseWarning, Notice, RateBoundWarning
+from ..exceptions import AncestryWarning, AngleWarning, CollapseWarning, Notice, RateBoundWarning
 from ..results.health import fewest_ancestors
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
@@ -75,6 +76,28 @@ def ensemble_notices(
         )
         notices.append((RateBoundWarning, message))
     return notices
+
+
+def winding_notices(
+    compiled: CompiledModel, ensemble: Ensemble, suspects: list[int]
+) -> list[Notice]:
+    """Return a warning if trajectories differ by whole turns in one of the suspected components."""
+    for i in suspects:
+        values = ensemble.states[:, i]
+        if np.ptp(values) < 1.5 * np.pi:
+            continue
+        on_line, on_circle = (
+            Ensemble.of(values[None], ensemble.weights, angles).moments[1] for angles in ([], [0])
+        )
+        if on_line > 1.1 * on_circle:
+            name = compiled.state_names[i]
+            message = (
+                f"The sensor reads {name} as an angle, and trajectories differ in it by whole "
+                f"turns, so its mean and spread say little. If it is a direction, give the Model "
+                f"angles=[{name!r}]."
+            )
+            return [(AngleWarning, message)]
+    return []
 
 
 def _unexplained(is_lost: Any, is_collapsed: Any) -> Any:

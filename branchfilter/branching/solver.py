@@ -27,7 +27,7 @@ from ..exceptions import (
     Notice,
 )
 from ..results.ensemble import EnsemblePosterior
-from .review import ensemble_notices, is_jitter_a_cure
+from .review import ensemble_notices, is_jitter_a_cure, winding_notices
 
 #: The saved name of each of an ensemble's numbers.
 _SAVED_NUMBERS = {
@@ -115,6 +115,7 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
         self.compiled = plan.compiled
         self.plan = plan
         self.options = options
+        self._undeclared_angles = self.compiled.sensor.undeclared_angles()
         self.size = options.usual_size
         self.n_threads = thread_count(n_threads)
         # Three copies of the states and weights, room to branch, and the sensor's integrals.
@@ -187,6 +188,8 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
     ) -> list[Notice]:
         """Return the warnings about the measurements, and those about the ensemble."""
         notices = super().review(state, rows, statistics, describe_row)
+        if self._undeclared_angles:
+            notices += winding_notices(self.compiled, state.ensemble, self._undeclared_angles)
         return notices + ensemble_notices(
             self.compiled, self.options, rows, statistics, describe_row
         )

@@ -17,7 +17,7 @@ from ..model.state_space import StateSpace
 from ..model.time_units import as_length, is_date
 from ..tape.graph import Expression, Node, reachable
 from ..tape.listing import make_listing
-from .binding.coefficient import Path, Scope
+from .binding.coefficient import Coefficient, Path, Scope
 from .binding.distributions import RandomVector, is_distribution
 from .binding.evaluator import Evaluator, Symbols
 from .binding.probes import probe_states, probe_times, probe_values
@@ -108,6 +108,11 @@ class CompiledModel:
         for h in (1e-2, 1.0, 1e-5, 1e3, 1e-9):
             for t, values in zip(tried["t"], np.column_stack(list(tried.values())), strict=True):
                 yield function(np.empty((0, 1)), [h, t, *values])[:, 0]
+
+    def varying_coefficients(self, measured: bool) -> list[Coefficient]:
+        """Return the coefficients that are followed all along an interval."""
+        sensed = self.sensor.integrated_coefficients() if measured else []
+        return [*self.transition.coefficients, *sensed]
 
     def length(self, value: Any) -> Any:
         """Return durations as numbers of the model's time units, and anything else as it is."""

@@ -114,8 +114,13 @@ class GuidedProposal:
         if not self.is_signal_linear:  # again, about where the first try would land
             linear = self._linearised(self._shifted(linear, solve_lower(linear.whole, linear.miss)))
         turned = self._with_windings(linear, is_unguided)
-        is_usable = 1.0 if self.is_exact else LOGICAL["isfinite"](
-            normal_log_density(linear.whole, linear.miss) + normal_log_density(linear.rest, linear.miss)
+        is_usable = (
+            1.0
+            if self.is_exact
+            else LOGICAL["isfinite"](
+                normal_log_density(linear.whole, linear.miss)
+                + normal_log_density(linear.rest, linear.miss)
+            )
         )
         linear = linear._replace(miss=turned)
         # Andrews' square root of the conditional covariance needs no draws but the step's own.
@@ -172,7 +177,9 @@ class GuidedProposal:
         if self.is_exact:
             return log_ratio if self.is_direct else log_likelihood + log_ratio
         share = 1 / DEFENSIVE_EVERY
-        return log_likelihood - NUMERIC["logaddexp"](math.log(1 - share) - log_ratio, math.log(share))
+        return log_likelihood - NUMERIC["logaddexp"](
+            math.log(1 - share) - log_ratio, math.log(share)
+        )
 
     def _slopes_in_x(self, expressions: Vector) -> Matrix:
         x = self.compiled.x

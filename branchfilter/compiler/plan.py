@@ -196,7 +196,9 @@ class EnsemblePlan(Tapes):
         if trial is None:
             return None
         step = self.listing(at, trial.outputs, trial.rows)
-        return TrialTapes(step, trial.n_watched, self._jumps(at.t, at.h, []), self.scan(measured))
+        return TrialTapes(
+            step, trial.n_watched, trial.sources, self._jumps(at.t, at.h, []), self.scan(measured)
+        )
 
     def _jumps(self, t: Expression, h: Expression, times: list[Node]) -> JumpTapes | None:
         jumps, at = self.compiled.transition.jumps, self.compiled.evaluator()

@@ -8,8 +8,7 @@ from .compiled_model import CompiledModel
 
 def scan_tape(compiled: CompiledModel, measured: bool) -> tuple[list[Expression], list[Node]]:
     """Return all that changes with time in an interval, and its rows: a state and a time."""
-    parts = [*compiled.transition.coefficients]
-    parts += compiled.sensor.integrated_coefficients() if measured else []
+    parts = compiled.varying_coefficients(measured)
     whole = [expression for part in parts for expression in part.expressions]
     timed, placed = {compiled.t}, set(compiled.x)
     for node in (nodes := reachable(whole)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -15,17 +16,17 @@ from .._checks import (
     optional_module,
 )
 from .._engine.errors import EngineError
-from .._engine.layout import Column, Statistic
+from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
-from ..data.row_descriptions import RowDescriber, describe_rows, shifted
+from ..data.row_descriptions import RowDescriber, shifted
 from ..exceptions import (
     Notice,
-    OutlierWarning,
 )
 from ..model.time_units import unit_length
 from ..results.posterior import Posterior
 from .recording import Recording, blank_statistics
+from .review import degree_notices, outlier_notices
 
 
 class _Engine(Protocol):
@@ -45,11 +46,6 @@ class Savable(Protocol):
 State = TypeVar("State", bound=Savable)
 Engine = TypeVar("Engine", bound=_Engine)
 Result = TypeVar("Result")
-
-#: A log-likelihood below the first is suspect for a value that often stands for "missing", and
-#: below the second, for each component, for any value: that is some twenty standard deviations.
-_UNLIKELY, _IMPOSSIBLE = -10.0, -100.0
-_MISSING_VALUE_CODES = (-99.99, -999, -999.9, -999.99, 9999, -9999, 99999, -99999, -32768)
 
 
 class Solver(ABC, Generic[State]):
@@ -105,21 +101,10 @@ class Solver(ABC, Generic[State]):
         self, state: State, rows: Array, statistics: Array, describe_row: RowDescriber
     ) -> list[Notice]:
         """Return a warning for each kind of trouble in a call that ended in `state`."""
-        terms, size = statistics[:, Statistic.LOG_LIKELIHOOD], self.compiled.sensor.size
-        if (terms[0] if len(terms) == 1 else terms.min()) > _UNLIKELY:
-            return []
-        z = rows[:, -size:]
-        is_code = np.isin(z, _MISSING_VALUE_CODES).any(axis=1) & (terms <= _UNLIKELY)
-        suspects = np.flatnonzero(is_code | (terms < _IMPOSSIBLE * (size + 1)))
-        if len(suspects) == 0:
-            return []
-        message = (
-            f"The measurement {z[suspects[0]].tolist()} at "
-            f"{describe_rows(suspects, describe_row)} is all but impossible under the model. If it "
-            "is a fault or a code for a missing value, "
-            "replace it by NaN; otherwise check the model's noise."
-        )
-        return [(OutlierWarning, message)]
+        notices = outlier_notices(self.compiled, rows, statistics, describe_row)
+        if self.compiled.sensor.angles:
+            notices += degree_notices(self.compiled, rows, partial(self.mean, state), describe_row)
+        return notices
 
     def review_state(self, state: State) -> list[Notice]:
         """Return warnings about what a fitted estimator now holds, such as its `smoothed_`."""

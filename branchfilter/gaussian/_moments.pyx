@@ -24,8 +24,10 @@ from branchfilter.gaussian.layout import LOST_TRACK, FieldRows, HistoryLayout, K
 
 include "../_engine/layout.pxi"
 include "../_engine/propagate/scan.pxi"
+include "../_engine/numbers.pxi"
 include "matrices.pxi"
 include "field.pxi"
+include "features.pxi"
 include "flow.pxi"
 include "exact.pxi"
 include "watch.pxi"

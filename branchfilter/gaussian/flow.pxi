@@ -7,6 +7,7 @@
 
 cdef enum:
     STAGES = 7
+    MOST_FORCED = 200
 
 # Dormand and Prince's pair of orders 5 and 4 (1980). The last stage is at the step's result.
 cdef double[STAGES] NODES = [0, 1. / 5, 3. / 10, 4. / 5, 8. / 9, 1, 1]
@@ -29,6 +30,7 @@ cdef double[STAGES] EULER_ERROR_WEIGHTS = [-0.5, 0.5, 0, 0, 0, 0, 0]
 cdef class Flow:
     cdef Field field
     cdef TimeScan time_scan
+    cdef FeatureScan feature_scan
     cdef int n, m, d, size
     cdef bint is_exact, is_euler, is_automatic
     cdef double max_step
@@ -47,6 +49,7 @@ cdef class Flow:
         self.n, self.d = n, d
         self.field = Field(tape, n)
         self.time_scan = None if tape.scan is None else TimeScan(tape.scan, n)
+        self.feature_scan = None if tape.features is None else FeatureScan(tape.features, n)
         self.m = d - n
         self.is_exact, self.is_euler = tape.is_exact, plan.is_euler
         self.is_automatic = plan.is_step_automatic
@@ -99,7 +102,8 @@ cdef class Flow:
 
     cdef int _adapt(self, const double* row, double* hint) except -1 nogil:
         """Cross the interval in steps whose errors are a millionth of a standard deviation."""
-        cdef double done = 0, h, excess, tolerance, shortest = 1e-9 * row[LENGTH]
+        cdef double done = 0, done_lately = 0, h, excess, tolerance
+        cdef double shortest = shortest_step(row)
         cdef int steps = 0, forced = 0, last_stage = 1 if self.is_euler else STAGES - 1
         cdef bint is_last = False
         cdef double longest = INFINITY
@@ -118,10 +122,14 @@ cdef class Flow:
                 self.rates + self.size, row[START] + done + h, self.trial, row
             )):
                 excess = self._error(h) / tolerance
+            if excess <= 1 and self.feature_scan is not None:
+                excess = max(excess, self.feature_scan.excess(
+                    row[START] + done, h, row, self.state, self.trial, self.scales
+                ))
             # The shortest step is taken whatever its error, which gets past a sudden change. If
             # that keeps happening, the interval is too long for the model.
             forced += h <= shortest and not excess <= 1
-            if forced > 50 or (h <= shortest and excess != excess):
+            if forced > MOST_FORCED or (h <= shortest and excess != excess):
                 self.field.report(forced > 1 or steps == 0)
             if not (is_last and excess <= 1 and h < hint[0] < INFINITY):
                 hint[0] = h * (0.2 if excess != excess else min(max(
@@ -134,9 +142,9 @@ cdef class Flow:
             memcpy(self.rates, self.rates + last_stage * self.size, self.size * sizeof(double))
             done += h
             steps += 1
-            if steps % 2048 == 0:
+            if steps % PACE_STEPS == 0:
                 check_signals()
-                if steps + (row[LENGTH] - done) / hint[0] > MAX_STEPS:
+                if steps >= MAX_STEPS or is_hopeless(steps, done, &done_lately, row):
                     with gil:
                         raise TooManyStepsError()
         return steps

@@ -14,14 +14,6 @@ cdef void multiply(double* out, int out_stride, const double* a, const double* b
                     out[i * out_stride + j] += entry * b[k * b_stride + j]
 
 
-cdef inline double inner_product(const double* a, const double* b, int size) noexcept nogil:
-    cdef double total = 0
-    cdef int k
-    for k in range(size):
-        total += a[k] * b[k]
-    return total
-
-
 cdef void gram(double* out, const double* a, int stride, int rows, int columns) noexcept nogil:
     """Set out = a aᵀ, exactly symmetric."""
     cdef int i, j
@@ -36,24 +28,6 @@ cdef void copy_block(double* out, int out_stride, const double* a, int stride, i
     cdef int i
     for i in range(rows):
         memcpy(out + i * out_stride, a + i * stride, columns * sizeof(double))
-
-
-cdef int cholesky(double* factor, const double* matrix, int n) noexcept nogil:
-    """Factor a semi-definite matrix, with a zero column for each dependent row. Return the rank."""
-    cdef int i, j, rank = 0
-    cdef double pivot
-    memset(factor, 0, n * n * sizeof(double))
-    for j in range(n):
-        pivot = matrix[j * n + j] - inner_product(factor + j * n, factor + j * n, j)
-        if pivot <= 1e-14 * fabs(matrix[j * n + j]):
-            continue
-        rank += 1
-        pivot = factor[j * n + j] = sqrt(pivot)
-        for i in range(j + 1, n):
-            factor[i * n + j] = (
-                matrix[i * n + j] - inner_product(factor + i * n, factor + j * n, j)
-            ) / pivot
-    return rank
 
 
 cdef void triangularise(double* a, int rows, int columns, int first, int last,
@@ -96,7 +70,3 @@ cdef bint are_finite(const double* values, int size) noexcept nogil:
     for k in range(size):
         probe += values[k] - values[k]
     return probe == 0
-
-
-cdef inline double wrapped(double angle) noexcept nogil:
-    return angle - 2 * M_PI * rint(angle / (2 * M_PI))

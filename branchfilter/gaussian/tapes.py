@@ -13,10 +13,11 @@ from .._checks import (
 )
 from ..compiler.binding.domain import clipped
 from ..compiler.binding.evaluator import Evaluator
+from ..compiler.binding.features import excursions
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import Tapes
 from ..compiler.sensors.noisy_signal import NoisySignal
-from ..compiler.transitions.base import MomentStep
+from ..compiler.transitions.base import MomentRates, MomentStep
 from ..tape.affine import affine_parts
 from ..tape.derivatives import jacobian
 from ..tape.graph import Expression, Node, apply, depends_on, dot, substitute, total
@@ -46,6 +47,7 @@ class FieldTape(NamedTuple):
     is_exact: bool = False
     angles: Sequence[int] = ()
     scan: Listing | None = None
+    features: Listing | None = None
 
 
 class GaussianPlan(Tapes):
@@ -89,7 +91,19 @@ class GaussianPlan(Tapes):
             extras = [*flattened(law.factor), *(entry * at.h for entry in noise)]
             return self._field(at, law.mean, extras, law.slopes)._replace(is_exact=True)
         field = self._linearised(at, law.drift, [*flattened(law.covariance), *noise])
-        return field._replace(scan=self.scan(measured))
+        return field._replace(scan=self.scan(measured), features=self._features(law, measured))
+
+    def _features(self, law: MomentRates, measured: bool) -> Listing | None:
+        """Return the tape of `FeatureScan`, if the model may have narrow features."""
+        compiled, at = self.compiled, self.compiled.evaluator()
+        watched = [*law.drift, *(row[i] for i, row in enumerate(law.covariance))]
+
+        def rates(x: Vector, t: Expression) -> Vector:
+            return substitute(watched, {at.t: t, **dict(zip(at.x, x, strict=True))})
+
+        *end, share = rows = at.graph.leaves("end and share", self.n_states + 1)
+        found = excursions(at, compiled.varying_coefficients(measured), rates, end, share)
+        return None if found is None else self.listing(at, found, [*at.x, *rows])
 
     def sensor(self) -> FieldTape | None:
         """Return the signal, if it is read at an instant. The extras are its noise covariance.

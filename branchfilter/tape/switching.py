@@ -13,8 +13,6 @@ _AT_A_TIE = ("less", "less_equal", "minimum", "maximum")
 _AT_ZERO = ("absolute", "sign", "tanh", "expit", "erf", "erfc", "arctan", "cosh")
 #: A square or a norm that feeds one of these may be the middle of a narrow peak.
 _SHARPENING = (*_AT_A_TIE, *_AT_ZERO, "exp", "expm1", "divide", "power", "log", "log1p")
-#: How far past a crossing to look, as a share of the way, so as to be on its far side.
-_JUST_PAST = 1e-9
 
 
 class Switch(NamedTuple):
@@ -28,8 +26,8 @@ class Switch(NamedTuple):
         (before,), (after,) = substitute([self.value], start), substitute([self.value], end)
         level = apply("floor", before) + apply("less", before, after) if self.repeats else 0.0
         share = (level - before) / (after - before)
-        is_on_the_way = apply("less_equal", 0.0, share) * apply("less", share, 1.0 - _JUST_PAST)
-        return where(is_on_the_way, share + _JUST_PAST, 1.0)
+        is_on_the_way = apply("less_equal", 0.0, share) * apply("less", share, 1.0)
+        return where(is_on_the_way, share, 1.0)
 
 
 def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> list[Switch]:

@@ -92,16 +92,16 @@ def test_a_wild_measurement_warns_and_yields_no_nan(model, wild):
     z = model.simulate(6, dt=1.0, random_state=0).measurements
     z[3] = wild
     online = bf.BranchingFilter(model, dt=1.0, n_trajectories=2000, random_state=0)
-    with pytest.warns(bf.CollapseWarning, match="collapsed at row 3") as caught:
+    with pytest.warns(bf.BranchFilterWarning, match="at row 3") as caught:
         estimates = online.estimate(z)
-    assert len(caught) == 1
+    assert [each.category for each in caught] == [bf.OutlierWarning, bf.CollapseWarning]
     assert np.isfinite([*estimates.mean.flat, *estimates.std.flat, estimates.log_likelihood]).all()
 
 
 def test_a_warning_made_an_error_loses_nothing():
     online = bf.BranchingFilter(relaxing(), dt=1.0, random_state=0).fit([0.0] * 7)
     before = snapshot(online)
-    with warnings.catch_warnings(action="error"), pytest.raises(bf.CollapseWarning, match="row 7"):
+    with warnings.catch_warnings(action="error"), pytest.raises(bf.OutlierWarning, match="row 7"):
         online.partial_fit(1e6)
     assert snapshot(online) == before
 

@@ -90,8 +90,8 @@ def test_a_bad_file_is_refused_and_loses_nothing(tmp_path):
         path.write_bytes(damaged)
         assert_refused("truncated, damaged")
     with path.open("wb") as file:
-        np.savez(file, header=json.dumps({"format": "branchfilter state", "version": 2}))
-    assert_refused("version 2.*Upgrade")
+        np.savez(file, header=json.dumps({"format": "branchfilter state", "version": 99}))
+    assert_refused("version 99.*Upgrade")
     bf.KalmanFilter(relaxing(), dt=1).fit(Z).save_state(path)
     assert_refused("state of a KalmanFilter, and this is a BranchingFilter")
     bf.BranchingFilter(**SMALL).fit(plane()).save_state(path)

@@ -59,8 +59,7 @@ cdef class StepController:
         cdef int i, _
         cdef double excess
         crossing.row, crossing.longest, crossing.is_scouting = row, INFINITY, True
-        crossing.shortest = max(1e-14 * row[LENGTH],
-                                4 * DBL_EPSILON * max(fabs(row[START]), fabs(row[END])))
+        crossing.shortest = shortest_step(row)
         if self.time_scan is not None:
             index = cloud.size // 2 if ancestors == NULL else ancestors[cloud.size // 2]
             i = self.time_scan.fewest_steps(cloud.data + index, cloud.capacity, row)
@@ -90,7 +89,7 @@ cdef class StepController:
         cdef const double* row = crossing.row
         cdef double excess, worst = 0, done = 0, done_lately = 0
         cdef int left = 0, calm = 0, patience = LEAST_PATIENCE, forced = 0, breakdowns = 0
-        cdef bint is_finite, is_lenient, has_just_grown = False
+        cdef bint is_finite, is_lenient, has_just_grown = False, is_stuck = False
         cdef Segment* segment
         schedule.clear()
         crossing.was_lenient = False
@@ -131,11 +130,10 @@ cdef class StepController:
                 if has_just_grown:
                     h, left = h * growth_at(worst), 0
                 calm, worst = 0, 0
-            if schedule.n_steps % 4096 == 0:
+            if schedule.n_steps % PACE_STEPS == 0:
                 check_signals()
-            if forced > MOST_FORCED or schedule.n_steps >= MAX_STEPS or (
-                schedule.n_steps % 65536 == 0 and is_hopeless(schedule.n_steps, done, &done_lately, row)
-            ):
+                is_stuck = is_hopeless(schedule.n_steps, done, &done_lately, row)
+            if is_stuck or forced > MOST_FORCED or schedule.n_steps >= MAX_STEPS:
                 with gil:
                     raise TooManyStepsError()
 
@@ -244,10 +242,3 @@ cdef double longest_step(Schedule schedule) noexcept nogil:
     for k in range(schedule.n_segments):
         longest = max(longest, schedule.segments[k].h)
     return longest
-
-
-cdef bint is_hopeless(int steps, double done, double* done_before, const double* row) noexcept nogil:
-    """Return whether the pace of the last steps is far too slow, and no better than before."""
-    cdef double pace = (done - done_before[0]) / 65536
-    done_before[0] = done
-    return steps > 65536 and pace < 1.5 * done / steps and row[LENGTH] - done > 3 * MAX_STEPS * pace

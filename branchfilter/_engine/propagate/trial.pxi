@@ -26,6 +26,8 @@ cdef double SCOUTING_ERROR = 0.1     # per step, of a component's spread or of h
 
 
 cdef struct Component:
+    int* sources
+    int n_sources
     # Set for a crossing.
     double origin
     bint was_known  # whether it had no spread at the start
@@ -64,6 +66,9 @@ cdef class Trial:
         self.block.count = TRIAL_SIZE
         self.before_jumps = arena.doubles(n_states * TRIAL_SIZE)
         self.components = <Component*>arena.take(n_states * sizeof(Component))
+        for i, sources in enumerate(tapes.sources):
+            self.components[i].sources = arena.integers(sources)
+            self.components[i].n_sources = len(sources)
 
     cdef void begin(self, const Cloud* cloud, const Py_ssize_t* ancestors) noexcept nogil:
         cdef Component* each
@@ -145,12 +150,12 @@ cdef class Trial:
         that one is quick, as a random walk. It renews nothing faster than it does its source.
         """
         cdef const Component* each = &self.components[i]
-        cdef double slowest = 1, quickest = 0
-        cdef int j
-        for j in range(self.n):
-            if j != i and self.components[j].renewal > 0:
-                slowest = min(slowest, self.components[j].renewal)
-                quickest = max(quickest, self.components[j].renewal)
+        cdef double renewal, slowest = 1, quickest = 0
+        cdef int k
+        for k in range(each.n_sources):
+            renewal = self.components[each.sources[k]].renewal
+            if renewal > 0:
+                slowest, quickest = min(slowest, renewal), max(quickest, renewal)
         if quickest == 0 or each.variance == 0:
             return each.renewal
         cdef double passed_on = 4 * self.report(i, OMITTED_VARIANCE) / each.variance

@@ -1,12 +1,14 @@
 """Look inside a step for narrow features of a model, which its two ends do not show.
 
 A barrier, a source or a pulse lies where a switching function crosses zero, and that shows at the
-ends however narrow it is. So the model is evaluated at each crossing on the straight way between
-them. A function that was not traced has no switches, and is evaluated at a given share of the way.
+ends however narrow it is. So the model is evaluated just past each crossing on the straight way
+between them. Lanes differ in how far past, so that some match the feature's width. A function that
+was not traced has no switches, and is evaluated at points all along the way.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
@@ -18,6 +20,8 @@ from .evaluator import Evaluator
 
 #: More switches than this share evaluations, each of which takes the first crossing of its group.
 _MOST_EVALUATIONS = 6
+#: As a share of the step. The lanes look past a crossing by this much, and by up to the whole step.
+_NARROWEST = 1e-9
 
 
 def excursions(
@@ -29,16 +33,21 @@ def excursions(
 ) -> list[Expression] | None:
     """Return how far each of the `rates` leaves the range of its values at a step's two ends.
 
-    The step goes from the state to `end`. None means that the coefficients have no such features.
+    The step goes from the state to `end`, and `share` spreads the lanes evenly from 0 to 1. None
+    means that the coefficients can have no such features.
     """
     terms = [expression for each in coefficients for expression in each.expressions]
+    past = apply("exp", math.log(_NARROWEST) * share)
     start: dict[Node, Expression] = {}
     finish = {at.t: at.t + at.h, **dict(zip(at.x, end, strict=True))}
 
     def first_crossings(found: list[Switch]) -> list[Expression]:
         groups = (found[k::_MOST_EVALUATIONS] for k in range(min(len(found), _MOST_EVALUATIONS)))
         earliest = partial(apply, "minimum")
-        return [reduce(earliest, (s.crossing(start, finish) for s in group)) for group in groups]
+        crossings = (
+            reduce(earliest, (s.crossing(start, finish) for s in group)) for group in groups
+        )
+        return [earliest(crossing + past, 1.0) for crossing in crossings]
 
     every = switches(terms, [at.t, *at.x])
     timed = [switch for switch in every if depends_on([switch.value], [at.t])]

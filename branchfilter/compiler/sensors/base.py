@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -47,6 +47,8 @@ class CompiledSensor(ABC):
     has_pit = False
     #: Whether it is a `NoisySignal` with normal noise at one instant, as the guided proposal needs.
     can_guide = False
+    #: The components of a measurement that wrap at ±π.
+    angles: Sequence[int] = ()
     #: Whether some combination of the components is read exactly, at every row.
     is_singular = False
 
@@ -73,6 +75,10 @@ class CompiledSensor(ABC):
     def sampled_states(self) -> dict[int, int]:
         """Return, for each component of z that is a state component plus noise, which one."""
         return {}
+
+    def undeclared_angles(self) -> list[int]:
+        """Return the components of the state that it reads as angles, though the model does not."""
+        return []
 
     def integrated_coefficients(self) -> list[Coefficient]:
         """Return the coefficients that `integrands` reads."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 from ..._checks import positive_number
 from ...model.sensors import SampledSensor
 from ...model.state_space import positions
+from ...tape.affine import affine_parts
 from ...tape.graph import Expression
 from ...tape.matrices import Matrix, Vector
 from ..binding.coefficient import Scope
@@ -29,6 +30,15 @@ class SampledSignal(NoisySignal):
         """Return the signal and the noise covariance at the reading's state."""
         x, t = reading.x, reading.t
         return at.vector("signal", self.signal, x, t), at.matrix("noise", self.covariance, x, t)
+
+    def undeclared_angles(self) -> list[int]:
+        """Return the components of the state that it reads as angles, though the model does not."""
+        found = []
+        for i, x in enumerate(self.scope.symbols.x if self.angles else ()):
+            parts = (affine_parts([self.signal[j]], [x]) for j in self.angles)
+            if any(part and part[0][0][0] in (1.0, -1.0) for part in parts):
+                found.append(i)
+        return [i for i in found if i not in self.scope.space.angles]
 
     def sampled_states(self) -> dict[int, int]:
         """Return, for each component of z that is a state component plus noise, which one."""

@@ -29,6 +29,7 @@ class TrialStep(NamedTuple):
     outputs: Vector
     rows: list[Node]
     n_watched: int
+    sources: list[list[int]]  # for each component, the others that its drift reads
 
 
 class Stepper(ABC):

@@ -15,6 +15,7 @@ from ....tape.graph import (
     Expression,
     apply,
     dot,
+    reachable,
 )
 from ....tape.matrices import Vector
 from ....tape.ufuncs import where
@@ -145,7 +146,9 @@ def trial_step(
             ComponentRow.DRIFT_CHANGE: _square(drift_changes[i]),
         }
         outputs += [report[row] for row in ComponentRow]
-    return TrialStep(outputs, rows, n_watched)
+    read = [set(reachable([term])) for term in sde.drift_terms]
+    sources = [[j for j in range(n) if j != i and x[j] in read[i]] for i in range(n)]
+    return TrialStep(outputs, rows, n_watched, sources)
 
 
 def _square(value: Expression) -> Expression:

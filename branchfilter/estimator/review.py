@@ -1,0 +1,73 @@
+"""Warnings about the measurements, which hold for every estimator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks import Array
+from .._engine.layout import Column, Statistic
+from .._kernels.runner import evaluate
+from ..compiler.compiled_model import CompiledModel
+from ..data.row_descriptions import RowDescriber, describe_rows
+from ..exceptions import AngleWarning, Notice, OutlierWarning
+
+#: A log-likelihood below the first is suspect for a value that often stands for "missing", and
+#: below the second, for each component, for any value: that is some twenty standard deviations.
+_UNLIKELY, _IMPOSSIBLE = -10.0, -100.0
+_MISSING_VALUE_CODES = (-99.99, -999, -999.9, -999.99, 9999, -9999, 99999, -99999, -32768)
+#: A noisy reading in radians, from 0 to 2π, stays below this.
+_MOST_RADIANS = 8.0
+
+
+def outlier_notices(
+    compiled: CompiledModel, rows: Array, statistics: Array, describe_row: RowDescriber
+) -> list[Notice]:
+    """Return a warning if a measurement is all but impossible."""
+    terms, size = statistics[:, Statistic.LOG_LIKELIHOOD], compiled.sensor.size
+    if (terms[0] if len(terms) == 1 else terms.min()) > _UNLIKELY:
+        return []
+    z = rows[:, -size:]
+    is_code = np.isin(z, _MISSING_VALUE_CODES).any(axis=1) & (terms <= _UNLIKELY)
+    suspects = np.flatnonzero(is_code | (terms < _IMPOSSIBLE * (size + 1)))
+    if len(suspects) == 0:
+        return []
+    message = (
+        f"The measurement {z[suspects[0]].tolist()} at "
+        f"{describe_rows(suspects, describe_row)} is all but impossible under the model. If it "
+        "is a fault or a code for a missing value, "
+        "replace it by NaN; otherwise check the model's noise."
+    )
+    return [(OutlierWarning, message)]
+
+
+def degree_notices(
+    compiled: CompiledModel, rows: Array, mean: Callable[[], Array], describe_row: RowDescriber
+) -> list[Notice]:
+    """Return a warning if angles look like degrees. `mean` gives the estimate after the rows."""
+    sensor = compiled.sensor
+    for j in sensor.angles:
+        z = rows[:, j - sensor.size]
+        large = np.flatnonzero(np.abs(z) > _MOST_RADIANS)
+        if len(large) == 0 or np.median(np.abs(z[large])) > 360:
+            continue
+        # Radians that count whole turns are large too. They change smoothly, from a small start or
+        # in step with a state that counts the turns as well.
+        known = z[~np.isnan(z)]
+        if abs(known[0]) <= _MOST_RADIANS and np.abs(np.diff(known)).max() < math.pi / 2:
+            continue
+        leaves = [compiled.t, compiled.h, *compiled.shared[2:], *compiled.x]
+        values = [rows[-1, Column.END], 0.0, *rows[-1, Column.END :], *mean()]
+        signal = evaluate(sensor.by_component()[j][:1], leaves, np.array(values)[:, None])[0, 0]
+        if abs(known[-1]) > _MOST_RADIANS and abs(known[-1] - signal) < math.pi:
+            continue
+        message = (
+            f"The angle {sensor.names[j] if sensor.names else f'z[{j}]'} is {z[large[0]]:g} at "
+            f"{describe_rows(large, describe_row)}, which looks like degrees. Angles are in "
+            "radians: convert the measurements with np.radians, and the noise too. If they are "
+            "radians, bring them within ±π."
+        )
+        return [(AngleWarning, message)]
+    return []
