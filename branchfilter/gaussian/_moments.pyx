@@ -146,7 +146,8 @@ cdef class MomentEngine:
         cdef const double* row
         for k in range(n_rows):
             self.row, row = k, first + k * stride
-            equal_steps(row, self.sensing.max_step)  # to refuse an absurd gap at once
+            if not self.sensing.is_automatic:
+                equal_steps(row, self.sensing.max_step)  # to refuse an absurd gap at once
             if self.coasting is None and not row[MEASURED]:
                 self.coasting = Flow(self.plan.motion(False), self.plan)
         table = np.zeros((n_rows, width))
