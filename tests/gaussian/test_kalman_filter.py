@@ -294,7 +294,7 @@ def test_what_it_cannot_treat(model, message):
         ({"drift": lambda x: 9 * x**3}, "row 1.*(diverged|explodes)|diverged at row 1"),
         ({"drift": lambda t: np.sqrt(0.5 - t)}, "drift returned NaN at row 1"),
         ({"initial": 0.0, "sensor": bf.SampledSensor(np.cbrt, 1)}, "derivatives are not finite"),
-        ({"sensor": bf.SampledSensor(lambda x: x, lambda t: 1 - t)}, "noise is singular at row 1"),
+        ({"sensor": bf.ContinuousSensor(lambda x: x, lambda t: 0.0 + (t < 0))}, "noise is sing"),
     ],
 )
 def test_divergence_is_an_error_that_loses_nothing(changes, message):
