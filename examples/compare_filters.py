@@ -1,8 +1,13 @@
 """When is an ensemble worth it? Three models, each under the Gaussian and branching filters."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 
 import branchfilter as bf
+
+# The table and the plot show where a filter gets lost.
+warnings.simplefilter("ignore", bf.LostTrackWarning)
 
 CASES = {
     "Linear: all agree, and Kalman is quicker": (bf.catalog.constant_velocity(), 0.5, 60),

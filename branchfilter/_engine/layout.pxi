@@ -13,6 +13,7 @@ cdef int N_ALIVE = layout.Statistic.N_ALIVE
 cdef int STEP = layout.Statistic.STEP
 cdef int WEIGHED_ESS = layout.Statistic.WEIGHED_ESS
 cdef int N_ANCESTORS = layout.Statistic.N_ANCESTORS
+cdef int SPELL = layout.Statistic.SPELL
 cdef int BIRTHS = layout.Statistic.BIRTHS
 cdef int DEATHS = layout.Statistic.DEATHS
 cdef int EXCEEDED = layout.Statistic.EXCEEDED

@@ -32,6 +32,7 @@ class Statistic(IntEnum):
     STEP = auto()
     WEIGHED_ESS = auto()  # before any resampling; infinite where nothing was measured
     N_ANCESTORS = auto()
+    SPELL = auto()  # how many rows in a row, up to this one, have had few ancestors
     BIRTHS = auto()
     DEATHS = auto()
     EXCEEDED = auto()  # how often |λ| was above what the rule can handle

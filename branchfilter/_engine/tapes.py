@@ -70,6 +70,7 @@ class RuleOptions:
     proposal: str = "prior"
     threshold: float = 0.0
     jitters: bool = False
+    few_ancestors: float = 0.0  # for `Statistic.SPELL`
     center: bool = True
     population: tuple[float, float] = (0.0, math.inf)
     usual_size: int = 0

@@ -42,7 +42,8 @@
 /* The result takes the sign of the divisor, as in Python. */
 static double floored_remainder(double a, double b) {
     double rest = fmod(a, b);
-    return rest != 0 && (rest < 0) != (b < 0) ? rest + b : rest;
+    if (rest == 0) return copysign(0.0, b);
+    return (rest < 0) != (b < 0) ? rest + b : rest;
 }
 
 static double floored_quotient(double a, double b) {

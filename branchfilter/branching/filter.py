@@ -22,8 +22,12 @@ from ..compiler.plan import EnsemblePlan
 from ..estimator.base import StateEstimator
 from ..estimator.solver import Solver
 from ..model.model import Model
+from ..results.health import few_ancestors
 from .rules import Rule, WeightedBranching, rule_options
 from .solver import EnsembleSolver, KeyedEnsemble
+
+#: With fewer trajectories, their steps usually cost less than integrating a forcing exactly.
+_FEWEST_FOR_QUADRATURE = 2000
 
 
 class BranchingFilter(StateEstimator[Any]):
@@ -42,11 +46,12 @@ class BranchingFilter(StateEstimator[Any]):
     dt : float or Timedelta, optional
         The time between measurements that come without times.
     max_step : float, Timedelta or "auto"
-        Each interval is cut into equal steps no longer than this. ``"auto"`` chooses them for
-        each interval, from how fast the model changes where the ensemble is.
+        Each interval is cut into equal steps no longer than this. ``"auto"`` varies the step
+        as it goes, by how fast the model changes where the ensemble is.
     scheme : {"auto", "euler", "weak2", "exact"}
         Weak order 1, weak order 2, or one step of any length for a linear state equation with
-        constant coefficients. ``"auto"`` is ``"exact"`` where that applies, else ``"weak2"``.
+        constant coefficients, forced or not. ``"auto"`` is ``"exact"`` where that applies and
+        pays, else ``"weak2"``.
     method : {"weighted", "grid", "thinning"} or a rule
         The branching rule. `WeightedBranching`, `GridBranching` and `ThinningBranching` carry
         each one's options.
@@ -185,6 +190,14 @@ class BranchingFilter(StateEstimator[Any]):
             return "prior"
         return "guided" if proposal == "auto" and compiled.sensor.is_singular else proposal
 
+    def _scheme(self, compiled: CompiledModel, options: RuleOptions) -> str:
+        """Return the scheme. The exact one serves a forced model only where its cost is repaid."""
+        is_free = all(isinstance(s, str) and s == "auto" for s in (self.scheme, self.max_step))
+        is_large = options.usual_size >= _FEWEST_FOR_QUADRATURE and options.name != "thinning"
+        if is_free and is_large and compiled.transition.crosses_in_one_step(compiled.sensor):
+            return "exact"
+        return self.scheme
+
     def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
         return self._filtering_solver(compiled)
 
@@ -200,8 +213,9 @@ class BranchingFilter(StateEstimator[Any]):
             options,
             sampling=self._sampling(compiled, options),
             proposal=self._proposal(compiled, options),
+            few_ancestors=few_ancestors(size),
         )
-        stepper = compiled.transition.stepper(self.scheme)
+        stepper = compiled.transition.stepper(self._scheme(compiled, options))
         plan = EnsemblePlan(compiled, stepper, self.max_step, own_times=options.name == "thinning")
         if compiled.sensor.is_singular and not (
             options.proposal == "guided" and plan.guided(False).is_direct

@@ -13,7 +13,7 @@ from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber, describe_rows
 from ..exceptions import AncestryWarning, AngleWarning, CollapseWarning, Notice, RateBoundWarning
-from ..results.health import fewest_ancestors
+from ..results.health import LONG_SPELL, few_ancestors, fewest_ancestors, is_lost
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
@@ -33,20 +33,21 @@ def ensemble_notices(
 ) -> list[Notice]:
     """Return a warning for each kind of trouble in the rows of one call."""
     size = options.usual_size
-    fewest_weighed, fewest = min(10.0, 1 + 0.02 * (size - 1)), fewest_ancestors(size)
+    fewest = fewest_ancestors(size)
     if len(statistics) == 1:  # an online call, where whole-array operations would take longest
         only = statistics[0].tolist()
         if not (
             only[Statistic.EXCEEDED]
-            or only[Statistic.WEIGHED_ESS] < fewest_weighed
+            or only[Statistic.WEIGHED_ESS] < fewest
             or only[Statistic.N_ANCESTORS] < fewest
+            or only[Statistic.SPELL] >= LONG_SPELL
             or only[Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION
         ):
             return []
     notices: list[Notice] = []
     is_beyond = statistics[:, Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION
     ess = np.where(is_beyond, 1.0, statistics[:, Statistic.WEIGHED_ESS])
-    if len(collapsed := np.flatnonzero(ess < fewest_weighed)):
+    if len(collapsed := np.flatnonzero(ess < fewest)):
         z = rows[collapsed[0], -compiled.sensor.size :].tolist()
         message = (
             f"The ensemble collapsed at {describe_rows(collapsed, describe_row)}: the measurement "
@@ -57,7 +58,12 @@ def ensemble_notices(
         message += ' Try proposal="prior" too.' * (options.proposal == "guided")
         notices.append((CollapseWarning, message))
     ancestors = statistics[:, Statistic.N_ANCESTORS]
-    if len(lost := _unexplained(ancestors < fewest, ess < fewest_weighed)):
+    lost = _unexplained(
+        is_lost(ancestors, size, statistics[:, Statistic.SPELL]),
+        ess < fewest,
+        ancestors < few_ancestors(size),
+    )
+    if len(lost):
         message = (
             f"The estimate at {describe_rows(lost, describe_row)} rests on as few as "
             f"{ancestors[lost].min():.3g} effective ancestors of {size:,} trajectories, so it may "
@@ -100,12 +106,12 @@ def winding_notices(
     return []
 
 
-def _unexplained(is_lost: Any, is_collapsed: Any) -> Any:
+def _unexplained(has_lost: Any, is_collapsed: Any, has_few: Any) -> Any:
     """Return the lost rows, but for those that follow a collapse, which has its own warning."""
-    places = np.arange(len(is_lost))
-    last_sound = np.maximum.accumulate(np.where(is_lost | is_collapsed, -1, places))
+    places = np.arange(len(has_lost))
+    last_sound = np.maximum.accumulate(np.where(has_few | is_collapsed, -1, places))
     last_collapse = np.maximum.accumulate(np.where(is_collapsed, places, -1))
-    return np.flatnonzero(is_lost & (last_collapse <= last_sound))
+    return np.flatnonzero(has_lost & (last_collapse <= last_sound))
 
 
 def _cure(compiled: CompiledModel, options: RuleOptions) -> str:

@@ -113,7 +113,9 @@ n_threads, progress, random_state
         if self.lag is None and self.point is None:
             # The same steps in every call, so that `score` is the likelihood of `estimate`.
             try:
-                inner = inner.with_plan(DensityPlan(inner, self.scheme, self.max_step))
+                inner = inner.with_plan(
+                    DensityPlan(inner, self._scheme(compiled, inner.options), self.max_step)
+                )
             except NoDensityError as error:  # it can still filter
                 refusal = str(error)
         solver = EnsembleSmoothing(inner, self.lag, self.point)

@@ -1,8 +1,36 @@
-"""When an ensemble's estimate counts as unreliable. Warnings, summaries and plots share this."""
+"""When an ensemble's estimate counts as unreliable. Warnings, summaries and plots share this.
+
+The figures come from `benchmarks/random_models.py`. A brief dip in the number of ancestors does
+little harm, since noise soon renews the ensemble; a long spell does.
+"""
 
 from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+
+#: The rows in a spell of few ancestors, from which on the ensemble counts as lost.
+LONG_SPELL = 10
 
 
 def fewest_ancestors(size: float) -> float:
     """Return the effective number of ancestors below which an ensemble of this size is lost."""
+    return min(10.0, 1 + 0.02 * (size - 1))
+
+
+def few_ancestors(size: float) -> float:
+    """Return the number below which it is lost after a long spell."""
     return min(30.0, 1 + 0.02 * (size - 1))
+
+
+def is_lost(n_ancestors: Array, size: float, spells: Array | None = None) -> Any:
+    """Return whether each row is lost. `spells` count the rows with few ancestors, up to each."""
+    if spells is None:
+        places = np.arange(len(n_ancestors))
+        spells = places - np.maximum.accumulate(
+            np.where(n_ancestors < few_ancestors(size), -1, places)
+        )
+    return (n_ancestors < fewest_ancestors(size)) | (spells >= LONG_SPELL)

@@ -12,6 +12,10 @@ from models import (
 )
 
 
+def averaged(noise):
+    return bf.ContinuousSensor(lambda x: x, noise)
+
+
 @pytest.mark.parametrize(
     ("jumps", "message"),
     [
@@ -48,10 +52,10 @@ PAIR = [stats.norm(), stats.norm()]
         ({"diffusion": np.ones((3, 2)), "initial": PAIR}, r"diffusion has shape \(3, 2\).*\(2,"),
         ({"sensor": sampled(lambda x: np.outer(x, x))}, r"signal returned shape \(1, 1\).*\(m,\)"),
         ({"sensor": sampled(noise=[1, 2])}, r"noise has shape \(2,\).*\(1,\)"),
-        ({"sensor": sampled(noise=0.0)}, r"noise is singular"),
-        ({"sensor": sampled(noise=[1, 0]), "initial": PAIR}, r"noise is singular"),
-        ({"sensor": sampled(noise=[[0.1, 0.7], [0.3, 2.1]]), "initial": PAIR}, r"singular"),
-        ({"sensor": sampled(noise=lambda t: [[t], [1]]), "initial": PAIR}, r"singular"),
+        ({"sensor": averaged(0.0)}, r"noise is singular"),
+        ({"sensor": averaged([1, 0]), "initial": PAIR}, r"noise is singular"),
+        ({"sensor": averaged([[0.1, 0.7], [0.3, 2.1]]), "initial": PAIR}, r"singular"),
+        ({"sensor": averaged(lambda t: [[t], [1]]), "initial": PAIR}, r"singular"),
         ({"sensor": sampled(df=0)}, r"df must be a positive"),
         ({"sensor": sampled(angles=[1])}, r"angles lists 1"),
         ({"sensor": sampled(names=["a", "b"])}, r"2 names.*\(1,\)"),

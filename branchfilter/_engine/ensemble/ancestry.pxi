@@ -34,6 +34,7 @@ cdef class Ancestry:
     cdef double count, turnover
     cdef double count_in_row  # unlike `count`, that of families which this row has found renewed
     cdef int n_pairs, n_spread
+    cdef Py_ssize_t spell
     cdef double* within
     cdef double* total
     cdef double* work
@@ -47,7 +48,7 @@ cdef class Ancestry:
 
     cdef load(self, families, Py_ssize_t size):
         self.given, self.count, self.turnover = families.names, families.n_effective, families.turnover
-        self.n_spread = families.n_spread
+        self.n_spread, self.spell = families.n_spread, families.spell
         self.n_names = max(families.n_names, size)
         self.names = NULL
         if self.given is not None:
@@ -64,7 +65,7 @@ cdef class Ancestry:
             memcpy(address_of(names), self.names, size * sizeof(Names))
         self.given = None
         return Families(names=names, n_names=self.n_names, n_spread=self.n_spread,
-                        n_effective=self.count, turnover=self.turnover)
+                        n_effective=self.count, turnover=self.turnover, spell=self.spell)
 
     cdef int follow(self, const Py_ssize_t* parents, Py_ssize_t size) except -1 nogil:
         """Hand the names down to the next generation."""

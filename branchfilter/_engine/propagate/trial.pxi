@@ -22,6 +22,7 @@ cdef double LEAST_PER_STEP = 2e-6    # ... and at most 10,000
 cdef double WORST_STEP = 1e-2
 cdef double OMITTED_SHARE = 2e-3     # of the variance, per step
 cdef double INTEGRAL_ERROR = 1e-2
+cdef double FINEST_SPREAD = 1e-4     # of how far a component moves: less would cost too many steps
 cdef double SCOUTING_ERROR = 0.1     # per step, of a component's spread or of how far it has moved
 
 
@@ -105,7 +106,7 @@ cdef class Trial:
             mean = self._mean(self.block.spare, i)
             each.new_reach = max(each.reach, fabs(mean - each.origin))
             each.variance = self._variance(self.block.spare, i)
-            each.scale = max(sqrt(each.variance), 1e-6 * each.new_reach)
+            each.scale = max(sqrt(each.variance), FINEST_SPREAD * each.new_reach)
             if is_rounding(each.variance, mean):
                 each.variance, each.scale = 0, 5e-2 * each.new_reach
             each.renewal = min(ratio(self.report(i, ADDED_VARIANCE), each.variance), 1.0)

@@ -28,7 +28,7 @@ cdef class BaseRule:
     # For an interval that ends with a measurement, and for one that does not.
     cdef Propagator sensing, coasting
     cdef int n
-    cdef double threshold, max_step, step_hint
+    cdef double threshold, few_ancestors, max_step, step_hint
     cdef Cloud cloud
     # Where each trajectory was in the ensemble before the last row; NULL if in the same place.
     cdef const Py_ssize_t* parents
@@ -36,7 +36,7 @@ cdef class BaseRule:
     def __init__(self, plan, options, int n_threads, bint weighs=True):
         self.plan, self.options = plan, options
         self.n = plan.n_states
-        self.threshold = options.threshold
+        self.threshold, self.few_ancestors = options.threshold, options.few_ancestors
         self.max_step = plan.max_step
         self.storage = Storage(self.n)
         self.ancestor_memory = Scratch()
@@ -121,6 +121,11 @@ cdef class BaseRule:
                 or self.ancestry.count < min(200, 0.1 * self.cloud.size)):
             self.ancestry.census(&self.cloud)
         task.statistics[N_ANCESTORS] = min(self.ancestry.count_in_row, self.cloud.ess)
+        if task.statistics[N_ANCESTORS] >= self.few_ancestors:
+            self.ancestry.spell = 0
+        else:
+            self.ancestry.spell += 1
+        task.statistics[SPELL] = self.ancestry.spell
         return 0
 
     cdef int measure(self, Task* task) except -1 nogil:

@@ -121,6 +121,10 @@ class Transition(ABC):
         """Return the components that get no noise of their own."""
         return []
 
+    def crosses_in_one_step(self, sensor: CompiledSensor) -> bool:
+        """Return whether ``scheme="exact"`` would cross any interval in one step."""
+        return False
+
     def normal_stepper(self, scheme: Any) -> NormalStepper:
         """Return steps that can be sampled backwards."""
         raise no_density("this kind of model has none")

@@ -17,25 +17,36 @@ from ....tape.graph import (
     Node,
     depends_on,
     dot,
+    reachable,
 )
 from ....tape.matrices import Matrix, Vector, flattened
 from ...binding.evaluator import Evaluator
 from ..base import (
     MomentStep,
 )
+from .forcing import forced_response
 
 #: The terms of a step's series: enough for a short step, and two more for each link of a chain.
 _TERMS, _LONGEST_CHAIN = 17, 12
 
 
-def linear_parts(at: Evaluator, expressions: Vector) -> tuple[Matrix, Vector] | None:
-    """Return A and b if the expressions are A x + b, with A and b free of time."""
-    return None if depends_on(expressions, [at.t]) else affine_parts(expressions, at.x)
+def linear_parts(
+    at: Evaluator, expressions: Vector, forced: bool = False
+) -> tuple[Matrix, Vector] | None:
+    """Return A and b if the expressions are A x + b. Only a `forced` b may depend on time."""
+    if not depends_on(expressions, [at.t]):
+        return affine_parts(expressions, at.x)
+    parts = affine_parts(expressions, at.x) if forced else None
+    if parts is None or depends_on(flattened(parts[0]), [at.t]):
+        return None
+    # The quadrature would call a function that was not traced hundreds of times a step.
+    return None if any(node.operation == "call" for node in reachable(parts[1])) else parts
 
 
-def has_exact_step(at: Evaluator, drift: Vector, noise: Matrix) -> bool:
-    """Return whether the drift is A x + b, and only inputs may change A, b and the noise."""
-    return not depends_on(flattened(noise), [at.t, *at.x]) and bool(linear_parts(at, drift))
+def has_exact_step(at: Evaluator, drift: Vector, noise: Matrix, forced: bool = False) -> bool:
+    """Return whether the drift has `linear_parts`, and only inputs may change the noise."""
+    is_steady = not depends_on(flattened(noise), [at.t, *at.x])
+    return is_steady and linear_parts(at, drift, forced) is not None
 
 
 def exact_transition(at: Evaluator, rates: Vector, covariance: Matrix) -> MomentStep:
@@ -43,7 +54,7 @@ def exact_transition(at: Evaluator, rates: Vector, covariance: Matrix) -> Moment
 
     `rates` are the drift and then any linear integrands, whose integrals follow the state.
     """
-    parts = linear_parts(at, rates)
+    parts = linear_parts(at, rates, forced=True)
     assert parts is not None
     size, n = len(rates), len(at.x)
     padded = np.zeros((2, size, size), dtype=object)
@@ -52,7 +63,10 @@ def exact_transition(at: Evaluator, rates: Vector, covariance: Matrix) -> Moment
     matrices = np.zeros((3, size, size), dtype=object)
     matrices[transition.nonzero] = at.graph.call(transition, [at.h, *transition.variables])
     flow, forcing, factor = matrices[0, :, :n].tolist(), matrices[1].tolist(), matrices[2].tolist()
-    mean = [dot(a, at.x) + dot(b, parts[1]) for a, b in zip(flow, forcing, strict=True)]
+    pushes: Vector = [dot(row, parts[1]) for row in forcing]
+    if depends_on(parts[1], [at.t]):
+        pushes = forced_response(at, padded[0], parts[1])
+    mean = [dot(a, at.x) + push for a, push in zip(flow, pushes, strict=True)]
     return MomentStep(mean, flow, factor)
 
 

@@ -65,6 +65,13 @@ class JumpDiffusion(Transition):
         rows = ([size, *row] for size, row in zip(sizes, self.diffusion, strict=True))
         return [i for i, row in enumerate(rows) if all(entry == 0 for entry in row)]
 
+    def crosses_in_one_step(self, sensor: CompiledSensor) -> bool:
+        """Return whether the drift and the sensor's integrands are linear, perhaps with forcing."""
+        at = Evaluator(self.symbols)
+        rates = [*self.drift, *sensor.integrands(at, at.x, at.t)]
+        is_plain = self.jumps is None and not self.space.limits
+        return is_plain and has_exact_step(at, rates, self.diffusion, forced=True)
+
     def stepper(self, scheme: Any) -> Stepper:
         """Return steps by the Euler, weak2 or exact scheme."""
         return _SchemeStepper(self, scheme)
@@ -88,8 +95,8 @@ class JumpDiffusion(Transition):
 def _chosen_scheme(scheme: Any, is_linear: bool) -> str:
     if one_of(scheme, "scheme", ("auto", *SCHEMES, "exact")) == "exact" and not is_linear:
         raise ValueError(
-            'scheme="exact" needs a traced drift that is linear in x, a diffusion free of x, '
-            'neither depending on t, and no limits. Use scheme="auto".'
+            'scheme="exact" needs a traced drift A x + b, a diffusion free of x, and no limits. '
+            'Only b may depend on t, and that only for an ensemble. Use scheme="auto".'
         )
     return str(scheme) if scheme != "auto" else "exact" if is_linear else "weak2"
 
@@ -98,7 +105,7 @@ class _SchemeStepper(Stepper):
     def __init__(self, transition: JumpDiffusion, scheme: Any, infers_limits: bool = False) -> None:
         self.transition, self.must_be_exact = transition, scheme == "exact"
         at = Evaluator(transition.symbols)
-        is_linear = has_exact_step(at, transition.drift, transition.diffusion)
+        is_linear = has_exact_step(at, transition.drift, transition.diffusion, self.must_be_exact)
         self.scheme = _chosen_scheme(scheme, is_linear and not transition.space.limits)
         # An Euler chain that was asked for is a model of its own, and is followed as it is.
         self.equation = partial(
@@ -113,10 +120,10 @@ class _SchemeStepper(Stepper):
         if self.scheme != "exact":
             end = confined(sde, step, SCHEMES[self.scheme](sde, step))
             return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
-        # Not used, but an input may make them NaN, and the message should say which.
-        sde.drift(at.x, at.t), sde.diffusion(at.x, at.t)
+        # Not used, but an input or the time may make them NaN, and the message should say which.
+        sde.drift(at.x, at.t), sde.diffusion(at.x, at.t), sde.drift(at.x, at.t + at.h)
         integrated = integrands(at, at.x, at.t)
-        is_joint = linear_parts(at, integrated) is not None
+        is_joint = linear_parts(at, integrated, self.must_be_exact) is not None
         rates = [*sde.drift_terms, *(integrated if is_joint else [])]
         mean, _, factor = exact_transition(at, rates, gram(sde.diffusion_terms))
         end = drawn_normal(at, mean, factor)
