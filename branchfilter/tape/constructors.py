@@ -1,64 +1,116 @@
 """Let a traced function build arrays.
 
 NumPy offers no hook into ``np.array([...])`` or ``np.zeros(n)``, and what they return cannot
-hold a stand-in or cannot pass it to every ufunc. A function that trips over this is traced
+hold a stand-in or cannot pass it to every function. A function that trips over this is traced
 again as a copy whose ``np`` builds traced arrays. The original and NumPy are left untouched.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from .tracing import TracedArray, TracedNumber
+from .frames import LIBRARIES, home_of
+from .functions import FUNCTIONS
+from .stand_ins import (
+    TracedArray,
+    call_function,
+    cells_of,
+    holds_stand_in,
+    typed,
+    wrap,
+)
 
-
-def _from_contents(
-    constructor: Callable[..., Any], contents: Any, dtype: Any = None, **options: Any
-) -> Any:
-    array = constructor(contents, dtype=object, **options)
-    if not any(isinstance(item, TracedNumber) for item in array.flat):
-        if not isinstance(contents, TracedArray):
-            return constructor(contents, dtype=dtype, **options)
-        dtype = None
-    traced = array.view(TracedArray)
-    return traced if dtype is None or np.dtype(dtype) == object else traced.astype(dtype)
-
-
-def _from_shape(constructor: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    array = constructor(*args, **options)
-    return array.astype(object).view(TracedArray) if array.dtype in (float, object) else array
-
-
-def _on_traced(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    # NumPy does not look inside a list for objects that override it.
-    args = tuple(_from_contents(np.array, a) if isinstance(a, list | tuple) else a for a in args)
-    return function(*args, **options)
-
-
-_REPLACEMENTS: dict[str, Any] = {
-    **{name: partial(_from_contents, getattr(np, name)) for name in ("array", "asarray")},
-    **{
-        name: partial(_from_shape, getattr(np, name))
-        for name in ("zeros", "ones", "full", "eye", "identity")
-    },
-    "empty": partial(_from_shape, np.zeros),
-    **{
-        name: partial(_on_traced, getattr(np, name))
-        for name in ("where", "clip", "min", "max", "maximum", "minimum", "sqrt", "exp", "log")
-    },
-}
-_BY_IDENTITY = {id(getattr(np, name)): function for name, function in _REPLACEMENTS.items()}
 _DEPTH = 3  # of helpers that call helpers
 
 
-class _TracingNumPy:
+def _from_contents(constructor: Any, contents: Any, dtype: Any = None, **options: Any) -> Any:
+    if not holds_stand_in(contents):
+        # It may be filled in later, but a parameter that passes through stays itself.
+        array = constructor(contents, dtype=dtype, **options)
+        return array if array is contents else _fillable(array)
+    cells = constructor(cells_of(contents), **options)
+    traced = wrap(cells, np.dtype(typed(contents).dtype))
+    return traced if dtype is None or np.dtype(dtype) == object else traced.astype(dtype, False)
+
+
+def _fillable(array: Any) -> Any:
+    if array.ndim and array.dtype in (float, bool):
+        return TracedArray(cells_of(array), array.dtype)
+    return array
+
+
+def _from_shape(constructor: Any, *args: Any, **options: Any) -> Any:
+    array = constructor(*args, **options)
+    return _fillable(array.astype(float) if array.dtype == object else array)
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    if not holds_stand_in(fill_value):
+        return _from_shape(np.full, shape, fill_value, dtype)
+    return call_function(np.full_like, fill_value, fill_value, dtype, shape=shape)
+
+
+def _like(constructor: Any, *args: Any, **options: Any) -> Any:
+    if holds_stand_in([args, options]):
+        return call_function(constructor, *args, **options)
+    return _from_shape(constructor, *args, **options)
+
+
+class _AskingLists:
+    """A listed function or a ufunc that also sees the stand-ins in a list, as NumPy does not."""
+
+    def __init__(self, function: Any, method: str = "__call__") -> None:
+        self._function = function
+        self._method = method
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if not holds_stand_in([args, options]):
+            return getattr(self._function, self._method)(*args, **options)
+        if not isinstance(self._function, np.ufunc):
+            return call_function(self._function, *args, **options)
+        lifted = [wrap(*typed(a)) if type(a) in _PLAIN and holds_stand_in(a) else a for a in args]
+        return getattr(self._function, self._method)(*lifted, **options)
+
     def __getattr__(self, name: str) -> Any:
-        return _REPLACEMENTS.get(name) or getattr(np, name)
+        if name in ("reduce", "accumulate", "outer"):
+            return _AskingLists(self._function, name)
+        return getattr(self._function, name)
+
+
+_PLAIN = (list, tuple, np.ndarray)
+_CONSTRUCTORS: dict[int, Any] = {
+    **{
+        id(f): partial(_from_contents, f)
+        for f in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
+    },
+    **{id(f): partial(_from_shape, f) for f in (np.zeros, np.ones, np.eye, np.identity)},
+    **{id(f): partial(_like, f) for f in (np.zeros_like, np.ones_like, np.full_like)},
+    id(np.empty): partial(_from_shape, np.zeros),
+    id(np.full): _full,
+}
+_LISTED = set(map(id, FUNCTIONS))
+
+
+class _TracingModule:
+    def __init__(self, module: Any) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return _for_tracing(getattr(self._module, name))
+
+
+def _for_tracing(value: Any) -> Any:
+    """Return what takes the place of a part of NumPy. Anything else stays as it is."""
+    if value is np or value is np.linalg or value is special:
+        return _TracingModule(value)
+    if id(value) in _CONSTRUCTORS:
+        return _CONSTRUCTORS[id(value)]
+    return _AskingLists(value) if id(value) in _LISTED or isinstance(value, np.ufunc) else value
 
 
 def _names(code: CodeType) -> set[str]:
@@ -68,10 +120,10 @@ def _names(code: CodeType) -> set[str]:
 
 def with_traced_constructors(value: Any, depth: int = _DEPTH) -> Any:
     """Return a copy of a function, and of the helpers it names, that builds traced arrays."""
-    if value is np:
-        return _TracingNumPy()
-    if replacement := _BY_IDENTITY.get(id(value)):  # from numpy import zeros
+    if (replacement := _for_tracing(value)) is not value:
         return replacement
+    if home_of(value) in LIBRARIES:
+        return value
     if isinstance(call := getattr(type(value), "__call__", None), FunctionType) and depth == _DEPTH:  # noqa: B004
         return MethodType(with_traced_constructors(call), value)
     if isinstance(value, partial):

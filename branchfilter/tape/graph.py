@@ -14,6 +14,8 @@ LaneFunction: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 
 #: Operations without operands. The two kinds of draw are fresh at each run of a program.
 LEAVES = ("variable", "normal", "uniform")
+#: The `detail` of arithmetic that has to be done as written, because its result is tested.
+EXACT = "exact"
 
 
 class Callback(Protocol):
@@ -73,9 +75,13 @@ class Node:
 
 
 class Graph:
-    """The nodes of one compiled model. A node's index is greater than its operands'."""
+    """The nodes of one compiled model. A node's index is greater than its operands'.
 
-    def __init__(self) -> None:
+    A draft holds a function as it was written: nothing in it is simplified.
+    """
+
+    def __init__(self, is_draft: bool = False) -> None:
+        self.is_draft = is_draft
         self.nodes: dict[Hashable, Node] = {}
 
     def node(self, operation: str, operands: Sequence[Expression] = (), detail: Any = None) -> Node:
@@ -109,16 +115,39 @@ def numpy_function(operation: str) -> Callable[..., Any]:
 
 def apply(operation: str, *arguments: Expression) -> Expression:
     """Return the expression for an operation, with constants folded and zeros dropped."""
-    operands = [_as_expression(argument) for argument in arguments]
-    graph = next((e.graph for e in operands if isinstance(e, Node)), None)
-    if graph is None:
+    operands = [e if type(e) is Node else float(e) for e in arguments]  # type: ignore[arg-type]
+    for operand in operands:
+        if isinstance(operand, Node):
+            graph = operand.graph
+            break
+    else:
         with np.errstate(all="ignore"):
             return float(numpy_function(operation)(*operands))
-    if operation in ("add", "multiply"):
+    if operation in ("add", "multiply") and not isinstance(operands[1], Node):
         # Only constants move. Sorting by index would let rounding depend on what was built before.
-        operands.sort(key=lambda e: isinstance(e, Node))
+        operands.reverse()
+    if graph.is_draft:
+        match operation, operands:
+            # With one node for a * b and b * a, they cancel even under a fused multiply-add.
+            case "multiply", [Node(index=first), Node(index=second)] if first > second:
+                operands.reverse()
+        return graph.node(operation, operands)
     simpler = _simplified(operation, operands)
     return graph.node(operation, operands) if simpler is None else simpler
+
+
+def apply_exactly(operation: str, *operands: Expression) -> Expression:
+    """Return the expression for an operation, in a form that no later rewriting changes."""
+    match operation, operands:
+        case "power", [x, 2.0]:
+            return apply_exactly("multiply", x, x)
+        case ("multiply", [1.0, x]) | ("multiply" | "divide" | "power", [x, 1.0]):
+            return x
+        case "add" | "subtract" | "multiply" | "divide" | "power", (
+            [Node(graph=graph), _] | [_, Node(graph=graph)]
+        ):
+            return graph.node(operation, operands, EXACT)
+    return apply(operation, *operands)
 
 
 def _simplified(operation: str, operands: list[Expression]) -> Expression | None:
@@ -206,6 +235,8 @@ def substitute(
             operands = [new.get(operand, operand) for operand in node.operands]
             if node.operation in ("call", "result"):
                 new[node] = node.graph.node(node.operation, operands, node.detail)
+            elif node.detail == EXACT:
+                new[node] = apply_exactly(node.operation, *operands)
             else:
                 new[node] = apply(node.operation, *operands)
     return [new.get(e, e) for e in expressions]

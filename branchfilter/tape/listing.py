@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
-from .graph import LEAVES, Expression, LaneFunction, Node, reachable
+from .graph import EXACT, LEAVES, Expression, LaneFunction, Node, reachable
 
 
 class Bank(IntEnum):
@@ -77,7 +77,7 @@ def _gather_shared_factors(outputs: Sequence[Expression], rows: Sequence[Node]) 
     scaled: dict[Expression, tuple[Expression, Expression]] = {}  # as (shared factor, the rest)
     for node in nodes:
         own = [operand for operand in node.operands if operand in varying]
-        if len(own) == 1 and node.operation in ("multiply", "negative"):
+        if len(own) == 1 and node.operation in ("multiply", "negative") and node.detail != EXACT:
             factor = next((e for e in node.operands if e not in varying), -1.0)
             inner, rest = scaled.get(own[0], (1.0, new.get(own[0], own[0])))
             scaled[node] = (factor * inner, rest)
@@ -134,7 +134,7 @@ class _Assembler:
 
     def _take_product(self, node: Expression, steps: _Steps) -> tuple[Expression, ...]:
         """Drop a product that has only one use, and return its factors."""
-        is_product = isinstance(node, Node) and node.operation == "multiply"
+        is_product = isinstance(node, Node) and (node.operation, node.detail) == ("multiply", None)
         if is_product and node in self.varying and self.uses[node] == 1:
             return steps.pop(node)[1]
         return ()

@@ -30,8 +30,14 @@ def is_nan(x: Expression) -> Expression:
     return apply("not_equal", x, x)
 
 
-def _truth(x: Expression) -> Expression:
+def truth(x: Expression) -> Expression:
+    """Return the truth of a number."""
     return apply("not_equal", x, 0.0)
+
+
+def unsigned_zero(x: Expression) -> Expression:
+    """Return `x` with 0.0 in place of -0.0, which no integer is."""
+    return apply("add", 0.0, x)
 
 
 def _times_log(logarithm: str, x: Expression, y: Expression) -> Expression:
@@ -52,7 +58,7 @@ NUMERIC: dict[str, Formula] = {name: partial(apply, name) for name in NATIVE} | 
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "square": lambda x: x * x,
-    "reciprocal": lambda x: 1.0 / x,
+    "reciprocal": partial(apply, "divide", 1.0),
     "fabs": partial(apply, "absolute"),
     "float_power": partial(apply, "power"),
     "exp2": partial(apply, "power", 2.0),
@@ -67,7 +73,7 @@ NUMERIC: dict[str, Formula] = {name: partial(apply, name) for name in NATIVE} | 
     "heaviside": lambda x, at_zero: where(x, 0.5 + 0.5 * apply("sign", x), at_zero),
     "logaddexp": _log_add_exp,
     "log_expit": lambda x: -_log_add_exp(0.0, -x),
-    "logit": lambda x: apply("log", x / (1.0 - x)),
+    "logit": lambda x: apply("log", apply("divide", x, 1.0 - x)),
     "xlogy": partial(_times_log, "log"),
     "xlog1py": partial(_times_log, "log1p"),
     "ndtr": lambda x: 0.5 * apply("erfc", -math.sqrt(0.5) * x),
@@ -81,9 +87,9 @@ LOGICAL: dict[str, Formula] = {name: partial(apply, name) for name in COMPARISON
     "isinf": lambda x: apply("equal", apply("absolute", x), math.inf),
     "isfinite": lambda x: apply("less", apply("absolute", x), math.inf),
     "logical_not": lambda x: apply("equal", x, 0.0),
-    "logical_and": lambda a, b: _truth(a) * _truth(b),
-    "logical_or": lambda a, b: apply("maximum", _truth(a), _truth(b)),
-    "logical_xor": lambda a, b: apply("not_equal", _truth(a), _truth(b)),
+    "logical_and": lambda a, b: truth(a) * truth(b),
+    "logical_or": lambda a, b: apply("maximum", truth(a), truth(b)),
+    "logical_xor": lambda a, b: apply("not_equal", truth(a), truth(b)),
 }
 
 #: What a ufunc turns into when all its operands are truth values.
@@ -92,7 +98,18 @@ ON_TRUTH_VALUES = {
     "bitwise_and": "logical_and",
     "bitwise_or": "logical_or",
     "bitwise_xor": "logical_xor",
+    "add": "logical_or",
     "multiply": "logical_and",
     "minimum": "logical_and",
     "maximum": "logical_or",
 }
+
+
+def on_integers(name: str) -> Formula:
+    """Return the formula of a ufunc whose result is an integer."""
+    formula = NUMERIC[name]
+    if name in ("floor_divide", "remainder", "fmod"):
+        return lambda a, b: where(b, unsigned_zero(formula(a, b)), 0.0)
+    if name in ("negative", "multiply"):
+        return lambda *operands: unsigned_zero(formula(*operands))
+    return formula

@@ -8,8 +8,9 @@ from scipy import special, stats
 from scipy.interpolate import interp1d
 
 import branchfilter as bf
-from branchfilter._kernels.runner import evaluate
+from branchfilter._kernels.runner import Function, evaluate
 from branchfilter.compiler.binding.coefficient import Path
+from branchfilter.tape.listing import make_listing
 from models import assert_same_values, compiled_signal, double_well, relaxing
 
 A = np.array([[1.0, 2, 0], [0, -1, 0.5], [3, 0, 0]])
@@ -22,7 +23,7 @@ def with_branch(x):
 
 
 def typed(x):
-    return x[0] if isinstance(x[0], float) else 2 * x[0]
+    return x[0] if type(x[0]) is np.float64 else 2 * x[0]
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,6 @@ def typed(x):
         (lambda x: np.interp(x[0], [-1, 0, 2], [3, 1, 4]), Path.ON_ARRAYS),
         (lambda x: [interp1d([-99, 0, 99], [1, 5, 2])(x[1]), 1.0, x[2]], Path.ON_ARRAYS),
         (lambda x: stats.poisson.logpmf(3, np.exp(x)), Path.ON_ARRAYS),
-        (lambda x: (x[0] > 0) + (x[1] > 0), Path.ON_ARRAYS),
         (with_branch, Path.PER_TRAJECTORY),
         (typed, Path.PER_TRAJECTORY),
         (lambda x: math.exp(x[0]), Path.PER_TRAJECTORY),
@@ -48,11 +48,109 @@ def test_untraceable_function_falls_back(function, path, seed):
     assert_same_values(function, path, seed)
 
 
-def test_a_function_that_mixes_lanes_only_far_away_is_still_right():
-    compiled, signal = compiled_signal(lambda x: x[0] * (0.0 if np.max(x[0]) > 1e6 else 1.0))
-    assert signal.path() == Path.ON_ARRAYS
-    states = np.tile([1.0, 2, 3, 4, 5, 1e7], (3, 1))
-    assert evaluate(signal.expressions, compiled.x, states).tolist() == [[1, 2, 3, 4, 5, 0]]
+def curve(x):
+    return np.interp(x, [-1e9, 1e9], [-1e9, 1e9])
+
+
+def after_scipy(x):
+    density = stats.norm.pdf(np.atleast_1d(x[0]), 500)
+    if density[0] > 0.1:
+        return 0 * x[1]
+    return x[1]
+
+
+def through_a_list(x):
+    seen = []
+    seen.append(np.ravel(curve(x[0]))[0])
+    first, _ = seen[0], None
+    return 0 * x[1] if first > 400 else x[1]
+
+
+def gate(value):
+    return 0.0 if value > 400 else 1.0
+
+
+def counting(x):
+    far = curve(x[0])[x[0] > 400]
+    return x[1] * (0.0 if far.size else 1.0)
+
+
+def off_the_table(x):
+    try:
+        return x[1] * interp1d([-400, 400], [1, 1])(x[0])
+    except ValueError:
+        return 0 * x[1]
+
+
+def late(t, x):
+    return x[1] * (1.0 if t < 100 else 1.0 * ~np.any(curve(x[0]) > 400))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        after_scipy,
+        through_a_list,
+        counting,
+        off_the_table,
+        late,
+        lambda x: x[1] * (0.0 if np.max(x[0]) > 400 else 1.0),
+        lambda x: x[1] * gate(np.ravel(curve(x[0]))[0]),
+        lambda x: np.where(np.any(curve(x[0]) > 400), 0.0, x[1]),
+        lambda x: x[1] * (curve(x[0]).max() < 400),
+        lambda x: x[1] * (np.dot(curve(x[0]), x[0]) < 400**2),
+    ],
+)
+def test_one_trajectory_never_affects_another(function):
+    # The spot check is blind here: it looks at the extremes of x[0], where 0 is right.
+    compiled, signal = compiled_signal(function)
+    mixes_only_later = function in (late, off_the_table)
+    assert signal.path() == (Path.ON_ARRAYS if mixes_only_later else Path.PER_TRAJECTORY)
+    states = np.array([[500.0, 1, 2, 3, 4, 5, 6], [7, 0, 2, 3, 4, 5, 6], [0] * 7])
+    listing = make_listing(signal.expressions, [compiled.t, compiled.h], compiled.x)
+    assert Function(listing)(states, [200.0, 1.0]).tolist() == [[0, 0, 2, 3, 4, 5, 6]]
+
+
+def with_settings(t, x, doubled=True):
+    y = curve(x)
+    for k in range(len(x)):
+        y[k] = y[k] + 1 if k == 0 else y[k]
+    if doubled and x.shape[0] == 3 and isinstance(x, np.ndarray):
+        y = 2 * y
+    return y * (1 if t > 1 else 3)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        with_settings,
+        lambda x: stats.norm.logpdf(x, 1, 2).sum(axis=0),
+        lambda x: stats.norm(x[0], 1).logpdf(2),
+        lambda x: np.dot(A, special.j0(x)) + np.zeros(np.shape(x)),
+        lambda x: np.vectorize(gate)(300 * x[0]),
+    ],
+)
+def test_what_keeps_trajectories_apart_gets_whole_arrays(function, seed):
+    assert_same_values(function, Path.ON_ARRAYS, seed)
+
+
+def test_a_zone_tested_with_all_moves_each_trajectory_by_itself():
+    def current(x):
+        if np.all(np.abs(x - 6) < 1.5):
+            return 0 * x + 2
+        return 0 * x
+
+    compiled, signal = compiled_signal(current)
+    states = np.tile([0.0, 5, 6, 7, 9, 12], (3, 1))
+    assert evaluate(signal.expressions, compiled.x, states).tolist() == [[0, 2, 2, 2, 0, 0]] * 3
+    assert signal.path() == Path.PER_TRAJECTORY
+
+
+def test_the_reason_names_a_reduction_across_trajectories():
+    _, signal = compiled_signal(lambda x: np.sum(stats.norm.logpdf(x)))
+    assert signal.path() == Path.PER_TRAJECTORY
+    assert "scipy.stats" in signal.reason
+    assert "numpy.sum would combine trajectories" in signal.reason
 
 
 def test_a_function_of_time_alone_is_called_once_a_step():

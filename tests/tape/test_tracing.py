@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 from numpy import zeros
-from scipy import special
+from scipy import linalg, special
 
 from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
@@ -52,6 +52,12 @@ class Plant:
         out[0] = x[1]
         return out
 
+    def through_a_method(self, x):
+        return self._inner(x)
+
+    def _inner(self, x):
+        return np.array([np.mean([x[0], x[1]]), np.where(x[0] > 0, 1, -1), np.linalg.norm(x)])
+
 
 TRACEABLE = [
     Plant(),
@@ -88,6 +94,12 @@ TRACEABLE = [
     lambda x: [*np.cross(x, A[0]), *np.diag(x).ravel(), np.polyval([1, 2, 3], x[0])],
     lambda x: np.zeros_like(x) + np.ones_like(x) * x[-1] + x.copy().reshape(3, 1).T[0],
     lambda x: [*np.sinc(x), *np.round(x, 1), *(x > 0).astype(float), (x[0] > 0).astype(int)],
+    lambda x: [(x[0] > 0) + (x[1] > 0), *np.diff(x > 0), (x[0].item() > 0) + (x[1].item() > 0)],
+    lambda x: x[0] if isinstance(x[0], float) and np.isscalar(x[0]) and x.dtype == float else 0.0,
+    lambda x: [np.nansum(np.log(abs(x))), *np.nan_to_num([x[0], 1.0]), A.dot(x).mean()],
+    lambda x: [linalg.norm(x), *linalg.block_diag(x[0], A)[0], *np.r_[x, 1]],
+    lambda x: [np.poly1d([1, 2, 3])(x[0]), np.polynomial.Polynomial([1, 2, 3])(x[1])],
+    Plant().through_a_method,
     lambda x: np.einsum("ij,j->i", A, x),
     lambda x: special.xlogy(np.floor(abs(x)), x * x) - special.gammaln(abs(x) + 1),
 ]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -15,14 +14,15 @@ from ..._checks import Array
 from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction, as_numbers
 from ...model.state_space import StateSpace
-from ...tape.constructors import with_traced_constructors
 from ...tape.graph import Expression, Graph, Node
 from ...tape.matrices import Vector
-from ...tape.tracing import TracingError, recorded, stand_in
+from ...tape.refusals import TracingError
+from ...tape.tracing import trace
 from .domain import on_circle, within_limits
 from .evaluator import Symbols
 from .fallback import Fallback
-from .probes import Trial, agree, try_function
+from .probes import Trial, one_probe, try_function
+from .verification import verified
 
 
 class Path(StrEnum):
@@ -59,7 +59,8 @@ class Scope:
 
     def leaves(self, names: Iterable[str]) -> list[Node]:
         """Return the nodes of the named variables, flattened."""
-        return [node for name in names for node in np.ravel(np.array(self.variables[name]))]
+        groups = [self.variables[name] for name in names]
+        return [node for each in groups for node in (each if isinstance(each, list) else [each])]
 
 
 class Coefficient:
@@ -75,7 +76,7 @@ class Coefficient:
         self.is_function = callable(value)
         self.asks: list[str] = []
         self._fallback: Fallback | None = None
-        self.reason = ""
+        self._refusal = ""
         #: Which results are angles, because they follow one of the state.
         self.turning: list[int] = []
         if not self.is_function:
@@ -91,6 +92,14 @@ class Coefficient:
                 self._confine()
             else:
                 self._set_constant(trial.results[0])
+
+    @property
+    def reason(self) -> str:
+        """Why it is not compiled, or else nothing."""
+        mixing = self._fallback.mixing if self._fallback else ""
+        if mixing and not self._refusal.startswith("it branches"):
+            return f"{self._refusal}. Also, {mixing}"
+        return self._refusal
 
     def path(self, own_times: bool = False) -> Path:
         """Return how it is computed; `own_times` if each trajectory has a time of its own."""
@@ -137,7 +146,7 @@ class Coefficient:
             self.expressions = self._traced(function, trial)
             return
         except Exception as error:  # it works on numbers, so the stand-ins are what failed
-            self.reason = _reason(error)
+            self._refusal = _reason(error)
         self._fallback = Fallback(function, trial)
         self.expressions = [*self.scope.graph.call(self._fallback, self.scope.leaves(self.asks))]
 
@@ -153,20 +162,8 @@ class Coefficient:
         )
 
     def _traced(self, function: UserFunction, trial: Trial) -> list[Expression]:
-        def trace(code: Any) -> list[Expression]:
-            stand_ins = {name: stand_in(self.scope.variables[name]) for name in self.asks}
-            return recorded(function.call(stand_ins, code))
-
-        try:
-            expressions = trace(function.function)
-        except Exception:
-            expressions = trace(with_traced_constructors(function.function))
-        probes = np.column_stack(list(trial.probes.values())).T
-        on_tape = evaluate(expressions, self.scope.leaves(self.asks), probes).T
-        expected = trial.results.reshape(len(on_tape), -1)
-        if on_tape.shape != expected.shape or not agree(on_tape, expected):
-            raise TracingError("its recording gave other values than the function itself")
-        return expressions
+        draft = trace(function.function, function.call, one_probe(trial.probes, 0))
+        return verified(draft, self.scope.leaves(self.asks), function, trial, self.scope.space)
 
 
 class FailedCall(NamedTuple):
@@ -181,15 +178,8 @@ class FailedCall(NamedTuple):
 
 
 def _reason(error: BaseException) -> str:
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        if (module := frame.f_globals.get("__name__", "")).startswith("scipy."):
-            package = ".".join(module.split(".")[:2])
-            return f"it calls {package}; write the formula with NumPy and scipy.special"
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, TracingError):
-            return str(cause)
-        cause = cause.__cause__
+    if isinstance(error, TracingError):
+        return str(error)
     first_line = str(error).partition("\n")[0][:100]
     return (
         f"it calls code that needs real numbers ({type(error).__name__}: {first_line}); "

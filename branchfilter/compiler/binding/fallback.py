@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,13 +12,16 @@ import numpy as np
 from ..._checks import Array
 from ...model.arguments import UserFunction
 from ...tape.graph import LaneFunction
+from ...tape.lanes import LaneWatch
 from .probes import Trial, agree
 
 _FEWEST_FOR_ARRAYS = 5
+#: The lanes of a trial call: a prime, so that their axis is known by its length.
+_TRIAL_LANES = 37
 
 
 class Fallback:
-    """Calls a function on whole arrays where that agrees with single calls, else lane by lane.
+    """Calls a function on whole arrays where that keeps the lanes apart, else lane by lane.
 
     Its operands are the variables that the function asks for, flattened and in order.
     """
@@ -35,6 +38,8 @@ class Fallback:
             self._places[name] = slice(first, first + size) if values.ndim > 1 else first
             first += size
         self._chosen: dict[tuple[bool, ...], LaneFunction] = {}
+        #: How a call on whole arrays would mix the lanes, if that was seen.
+        self.mixing = ""
 
     def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
         """Return the quickest way of calling that is right on the probes."""
@@ -52,25 +57,36 @@ class Fallback:
         names = {name for name, place in self._places.items() if varying[place].any()}
         for shared_as_columns in (False, True):
             on_arrays = partial(self._on_arrays, names, shared_as_columns)
-            if self._agrees_on_probes(on_arrays, varying):
-                return partial(self._spot_checked, on_arrays, int(varying.argmax()))
+            watches: list[LaneWatch] = []
+            is_right = self._agrees_on_probes(partial(on_arrays, watches), varying)
+            self.mixing = next((watch.mixing for watch in watches if watch.mixing), "")
+            if self.mixing:
+                break
+            if is_right:
+                # A branch on the time may lead to code that no probe has reached.
+                stays_watched = any(watch.could_differ for watch in watches)
+                return partial(self._spot_checked, on_arrays, stays_watched, int(varying.argmax()))
         return self._one_by_one
 
     def _agrees_on_probes(self, on_arrays: LaneFunction, varying: Array) -> bool:
-        n_compared = 0
+        n_compared, n_probes = 0, self._probes.shape[1]
         for shared in self._probes.T[:3]:
             operands = np.where(varying[:, None], self._probes, shared[:, None])
             try:
                 expected = self._one_by_one(operands)
             except Exception:  # this mixture of probes is outside the function's domain
                 continue
-            if self._matching(on_arrays, operands, slice(None), expected) is None:
+            repeated = operands[:, np.arange(_TRIAL_LANES) % n_probes]
+            if self._matching(on_arrays, repeated, slice(n_probes), expected) is None:
                 return False
             n_compared += 1
         return n_compared > 0
 
-    def _spot_checked(self, on_arrays: LaneFunction, telling_row: int, operands: Array) -> Array:
-        # The probes cannot rule out code such as `if x.max() > 100`, which mixes the lanes.
+    def _spot_checked(
+        self, call: Callable[..., Array], is_watched: bool, telling_row: int, operands: Array
+    ) -> Array:
+        # Compiled code can mix the lanes out of the watch's sight.
+        on_arrays = partial(call, [] if is_watched else None)
         if operands.shape[1] >= _FEWEST_FOR_ARRAYS:
             lanes = [operands[telling_row].argmin(), operands[telling_row].argmax()]
             expected = self._one_by_one(operands[:, lanes])
@@ -91,15 +107,31 @@ class Fallback:
                 return None
             return results if agree(results[:, lanes].T, expected.T) else None
 
-    def _on_arrays(self, varying: set[str], shared_as_columns: bool, operands: Array) -> Array:
-        """Call once, with the lanes along a last axis, so that x[0] is an array."""
+    def _on_arrays(
+        self,
+        varying: set[str],
+        shared_as_columns: bool,
+        watches: list[LaneWatch] | None,
+        operands: Array,
+    ) -> Array:
+        """Call once, with the lanes along a last axis, so that x[0] is an array.
+
+        If there is a list of `watches`, the call is watched, and its watch is added to them.
+        """
         variables = {}
         for name, place in self._places.items():
             as_column = shared_as_columns and isinstance(place, slice)
             lanes = slice(None) if name in varying else slice(1) if as_column else 0
             variables[name] = operands[place, lanes]
-        results = _spread(self.function.call(variables), self.shape, operands.shape[1])
-        return results.reshape(self.n_results, -1)
+        if watches is None:
+            result = self.function.call(variables)
+        else:
+            watch = LaneWatch(self.function.function, operands.shape[1], variables.values())
+            watches.append(watch)
+            result = watch.run(partial(self.function.call, variables))
+            if watch.mixing:
+                raise ValueError(watch.mixing)
+        return _spread(result, self.shape, operands.shape[1]).reshape(self.n_results, -1)
 
     def _one_by_one(self, operands: Array) -> Array:
         results = np.empty((operands.shape[1], self.n_results))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import math
 import random
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -71,7 +72,7 @@ def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
         raise ValueError(_never_worked(function, probes, errors[0])) from errors[0]
     probes = attempt
     shapes = sorted({result.shape for result in results.values()}, key=len)
-    if len({int(np.prod(shape)) for shape in shapes}) > 1:
+    if len({math.prod(shape) for shape in shapes}) > 1:
         raise ValueError(
             f"{function.label} returned shape {shapes[0]} for some arguments and {shapes[1]} "
             "for others. It must always return the same shape."
@@ -85,6 +86,7 @@ def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
 
 def _attempts(function: UserFunction, probes: dict[str, Array]) -> Iterator[dict[str, Array]]:
     """Yield the probes, and then others in which inputs, times and z have other magnitudes."""
+    yield probes
     near = 1 + 0.01 * _ELAPSED / _ELAPSED.max()
     typical = {
         name: np.multiply.outer(near, np.broadcast_to(value, probes[name].shape[1:]))
@@ -93,7 +95,6 @@ def _attempts(function: UserFunction, probes: dict[str, Array]) -> Iterator[dict
         and np.ndim(value) < probes[name].ndim
         and np.asarray(value).dtype.kind in "fi"
     }
-    yield probes
     yield probes | typical
     free = [name for name in probes if name not in ("x", "normal", "uniform", *typical)]
     rng = np.random.default_rng(0)
@@ -137,7 +138,8 @@ def _require_repeatable(
         before = _positions(generators) if drew_every_time else []
         again = function.numbers(one_probe(probes, index))
         drew_every_time = drew_every_time and before != _positions(generators)
-        if not np.array_equal(again, result, equal_nan=True):
+        is_identical = again.tobytes() == result.tobytes()  # much the quicker test
+        if not (is_identical or np.array_equal(again, result, equal_nan=True)):
             break
     else:
         if not drew_every_time:

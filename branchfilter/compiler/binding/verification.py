@@ -1,0 +1,90 @@
+"""Compare a function's recording with the function, as a second line behind the tracer."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks import Array
+from ..._kernels.runner import evaluate
+from ...model.arguments import UserFunction
+from ...model.state_space import StateSpace
+from ...tape.draft import Draft
+from ...tape.graph import Expression, Node
+from ...tape.refusals import TracingError
+from .probes import Trial, agree, one_probe
+
+Mask = NDArray[np.bool_]
+
+#: What replaces every variable, and then what replaces about a third of them.
+_FOR_ALL = (np.nan, 1234.5, -1234.5)
+_FOR_SOME = (np.nan, np.inf, -np.inf)
+_NUDGES = (1e-13, -1e-13, 7e-13, -3e-13)
+
+
+def verified(
+    draft: Draft, leaves: Sequence[Node], function: UserFunction, trial: Trial, space: StateSpace
+) -> list[Expression]:
+    """Return the draft as expressions in `leaves`, if they give what the function gives."""
+    expressions = draft.copied(leaves)
+    near = trial.results.reshape(len(trial.results), -1)
+    arguments, far = _far_trial(function, trial, space)
+    on_tape = evaluate(expressions, leaves, np.hstack([_as_rows(trial.probes), arguments])).T
+    if on_tape.shape[1] == near.shape[1] and agree(on_tape[: len(near)], near):
+        is_right = _same(on_tape[len(near) :], far, 0.0)
+        if is_right.all() or _same_as_written(draft, arguments, far, near)[~is_right].all():
+            return expressions
+    raise TracingError("its recording gave other values than the function itself")
+
+
+def _as_rows(probes: Mapping[str, Array]) -> Array:
+    return np.column_stack(list(probes.values())).T
+
+
+@cache
+def _replacements(n_variables: int) -> tuple[Array, Array]:
+    """Return extreme values, (V, N), and where they replace those of a probe."""
+    values = np.tile([*_FOR_ALL, *_FOR_SOME], (n_variables, 1))
+    places = np.ones(values.shape, dtype=bool)
+    turns = np.add.outer(np.arange(n_variables)[::-1], np.arange(len(_FOR_SOME)))
+    places[:, len(_FOR_ALL) :] = turns % min(3, n_variables) == 0
+    return values, places
+
+
+def _far_trial(function: UserFunction, trial: Trial, space: StateSpace) -> tuple[Array, Array]:
+    """Return the extreme arguments that the function accepts, (V, N), and its results, (N, E)."""
+    ordinary = _as_rows(trial.probes)[:, -1:]
+    values, places = _replacements(len(ordinary))
+    rows = np.where(places, values, ordinary)
+    probes, first = {}, 0
+    for name, given in trial.probes.items():
+        part = rows[first : first + given[0].size].T
+        first += given[0].size
+        for i, (low, high) in space.limits.items() if name == "x" else ():
+            part[:, i] = np.where(np.isnan(part[:, i]), given[-1, i], part[:, i].clip(low, high))
+        probes[name] = part if given.ndim > 1 else part[:, 0]
+    size, results = trial.results[0].size, {}
+    for index in range(rows.shape[1]):
+        with contextlib.suppress(Exception):  # it need not be defined out here
+            results[index] = function.numbers(one_probe(probes, index)).reshape(size)
+    return rows[:, list(results)], np.array(list(results.values())).reshape(len(results), size)
+
+
+def _same(actual: Array, expected: Array, slack: Array | float) -> Mask:
+    """Compare loosely. As in `agree`, anything goes where NaN is expected."""
+    is_close = np.abs(actual - expected) < 1e-6 * np.abs(expected) + slack
+    return is_close | (actual == expected) | np.isnan(expected)
+
+
+def _same_as_written(draft: Draft, arguments: Array, expected: Array, near: Array) -> Mask:
+    """Compare without simplifications, and allow for the rounding that large arguments amplify."""
+    actual = draft.values(arguments).T
+    slack = 1e-9 * np.where(np.isfinite(near), np.abs(near), 0.0).max(axis=0)
+    for nudge in _NUDGES:
+        uneven = nudge * np.cos(np.arange(len(arguments)))[:, None]
+        slack = np.fmax(slack, 10 * np.abs(draft.values(arguments * (1 + uneven)).T - actual))
+    return _same(actual, expected, slack)

@@ -1,0 +1,55 @@
+"""A function's operations as they were written, and their copy in a model's graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .graph import Expression, Node, apply, apply_exactly, numpy_function, reachable
+from .ufuncs import COMPARISONS
+
+#: Operations whose result can jump when an operand is off by rounding, is NaN, or is -0.0.
+_TESTS = {*COMPARISONS, "sign", "copysign", "floor", "ceil", "rint"}
+_TESTS |= {"remainder", "floor_divide", "fmod", "arctan2"}
+
+
+class Draft(NamedTuple):
+    """The `results` of a function of `variables`, in a graph that simplifies nothing."""
+
+    variables: list[Node]
+    results: list[Expression]
+
+    def copied(self, leaves: Sequence[Node]) -> list[Expression]:
+        """Return the results in terms of `leaves`, simplified except where they are tested."""
+        nodes = [node for node in reachable(self.results) if node.operands]
+        tested: set[Expression] = set()
+        for node in reversed(nodes):
+            if node.operation in _TESTS or node in tested:
+                tested.update(node.operands)
+            elif node.operation == "where":
+                tested.add(node.operands[0])
+        new: dict[Expression, Expression] = dict(zip(self.variables, leaves, strict=True))
+        for node in nodes:
+            operands = [new.get(e, e) for e in node.operands]
+            if node in tested:
+                new[node] = apply_exactly(node.operation, *operands)
+            elif node.operation == "add" and operands[1] == 0.0:  # most terms of a sparse matrix
+                new[node] = operands[0]
+            else:
+                new[node] = apply(node.operation, *operands)
+        return [new.get(result, result) for result in self.results]
+
+    def values(self, arguments: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the results, (E, N), that NumPy gives for arguments, (V, N)."""
+        known: dict[Expression, Any] = dict(zip(self.variables, arguments, strict=True))
+
+        def value(e: Expression) -> Any:
+            return known[e] if isinstance(e, Node) else np.full(arguments.shape[1], e)
+
+        for node in reachable(self.results):
+            if node.operands:
+                known[node] = 1.0 * numpy_function(node.operation)(*map(value, node.operands))
+        return np.array([value(result) for result in self.results])

@@ -1,0 +1,38 @@
+"""The error that ends a trace. It is noted when it is made, so no `except` can hide it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_noted: ContextVar[list[TracingError]] = ContextVar("refusals")
+
+
+class TracingError(TypeError):
+    """The function did something that a tape cannot hold. The message says what to change."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        _noted.get([]).append(self)
+
+
+def unlisted(what: str) -> TracingError:
+    """Return the refusal of something that a tape has no operation for."""
+    return TracingError(f"it {what}, which has no compiled form")
+
+
+@contextmanager
+def first_refusal_raised() -> Iterator[None]:
+    """Raise the first refusal made in the block, whatever became of it there."""
+    refusals: list[TracingError] = []
+    token = _noted.set(refusals)
+    try:
+        yield
+    except Exception:
+        if not refusals:
+            raise
+    finally:
+        _noted.reset(token)
+    if refusals:
+        raise refusals[0]

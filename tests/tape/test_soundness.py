@@ -1,0 +1,179 @@
+"""A tape gives what its function gives, or the function is not compiled."""
+
+import contextlib
+import math
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas._libs.missing import checknull
+from scipy import stats
+
+import branchfilter as bf
+from branchfilter._kernels.runner import evaluate
+from branchfilter.compiler.binding.coefficient import Path
+from branchfilter.tape.affine import affine_parts
+from branchfilter.tape.graph import reachable, substitute
+from branchfilter.tape.refusals import TracingError
+from branchfilter.tape.tracing import trace
+from models import compiled_signal
+from random_functions import compare
+
+SPARSE = np.array([[1.0, 2, 0], [0, -1, 0], [3, 0, 0]])
+
+
+def test_random_functions_give_the_same_on_a_tape(seed):
+    outcomes = [compare(300 * seed + k) for k in range(300)]
+    assert [outcome for outcome in outcomes if outcome.differences] == []
+    assert sum(bool(outcome.refusal) for outcome in outcomes) < 30
+    excused = sum(outcome.n_unsteady + outcome.n_at_poles for outcome in outcomes)
+    assert excused < 0.005 * sum(outcome.n_compared for outcome in outcomes)
+
+
+def catching(x):
+    try:
+        return math.floor(x[0] / 1000)
+    except BaseException:
+        return 0.0
+
+
+def catching_numpy(x):
+    with contextlib.suppress(TypeError):
+        return np.isinf(SPARSE.dot(x))[0]
+    return False
+
+
+def into_integers(x):
+    out = np.arange(3)
+    out[0] = x[0]
+    return out
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        catching,
+        into_integers,
+        lambda x: pd.isna(x[0]),
+        lambda x: pd.isna(x),
+        lambda x: pd.notna([x[0], 1.0]),
+        lambda x: pd.Series(x).fillna(0).sum(),
+        lambda x: np.nan_to_num(x).view(np.int64),
+        lambda x: np.ma.masked_invalid(x).sum(),
+        lambda x: np.minimum(x, 1e9) if type(x) is np.ndarray else x,
+        lambda x: np.minimum(x, 1e9) if SPARSE.dot(x).dtype == float else x,
+        lambda x: np.sort(x),
+        lambda x: sorted(x),
+        lambda x: x.argmax(),
+        lambda x: 1e9 in x,
+        lambda x: x[0] in [x[0]],
+        lambda x: x[0] in {1e9},
+        lambda x: x.astype(np.float32),
+        lambda x: x.astype(int),
+        lambda x: np.add(x, 1, dtype=np.float32),
+        lambda x: np.add(x, 1, out=np.arange(3.0)),
+        lambda x: np.add(x, 1, out=x, where=x > 0),
+        lambda x: np.exp(x > 0),  # in float16
+        lambda x: SPARSE.astype(bool).dot(x > 0),
+    ],
+)
+def test_the_tracer_refuses_without_help_from_probes(function):
+    with pytest.raises(TracingError):
+        trace(function, lambda variables, f: f(**variables), {"x": np.ones(3)})
+
+
+def test_extreme_arguments_expose_compiled_code_that_ignores_a_stand_in():
+    compiled, signal = compiled_signal(lambda x: np.where(checknull(x[0]), 5.0, x[0]))
+    assert signal.path() != Path.TRACED
+    assert evaluate(signal.expressions, compiled.x, np.full((3, 1), np.nan)) == 5
+
+
+def test_no_argument_lies_outside_the_limits():
+    seen = []
+
+    def drift(x):
+        seen.append(x[0])
+        return -x
+
+    sensor = bf.SampledSensor(lambda x: x[0], 1.0)
+    bf.Model(drift, 1.0, [1.0, 0.0], sensor, limits={0: (0, 3)}).explain()
+    numbers = np.array([value for value in seen if type(value) is np.float64])
+    assert (numbers.min(), numbers.max()) == (0, 3)
+
+
+def test_a_debugger_keeps_its_trace_function():
+    def debugger(frame, event, argument):
+        return None
+
+    before = sys.gettrace()
+    sys.settrace(debugger)
+    try:
+        assert compiled_signal(lambda x: stats.norm.pdf(x))[1].path() == Path.ON_ARRAYS
+        assert sys.gettrace() is debugger
+    finally:
+        sys.settrace(before)
+
+
+@pytest.mark.parametrize(
+    ("function", "value", "wanted"),
+    [
+        (lambda x: np.where(np.isnan(0 * x[0]), 7, 1), np.inf, 7),
+        (lambda x: np.nan_to_num(x[0] - x[0], nan=7), np.nan, 7),
+        (lambda x: np.fmax((SPARSE @ x)[1], 7), np.inf, 7),
+        (catching_numpy, np.inf, 1),
+        (lambda x: np.isinf(x[0] ** 1.5), -np.inf, 1),
+        (lambda x: np.isinf(1e-200 * (1e200 * x[0])), 1e200, 1),
+        (lambda x: np.floor(10 * x[0] - 3), 0.3, 0),  # a fused multiply-add would give -1
+    ],
+)
+def test_what_is_tested_is_computed_as_written(function, value, wanted):
+    compiled, signal = compiled_signal(function)
+    assert signal.path() == Path.TRACED
+    elsewhere = compiled.graph.leaves("elsewhere", 3)
+    moved = substitute(signal.expressions, dict(zip(compiled.x, elsewhere, strict=True)))
+    assert evaluate(moved, elsewhere, np.array([[value], [1.0], [1.0]])) == wanted
+
+
+def test_zeros_of_a_matrix_cost_nothing():
+    compiled, signal = compiled_signal(lambda x: SPARSE @ x + 0 * np.sin(x))
+    assert affine_parts(signal.expressions, compiled.x) == (SPARSE.tolist(), [0, 0, 0])
+    assert compiled.x[2] not in reachable(signal.expressions)
+
+
+@pytest.mark.parametrize(
+    ("residual", "path"),
+    [
+        (lambda x, z: np.nan_to_num(z - x), "traced"),
+        (lambda x, z: np.where(pd.isna(z), 0, z - x), "called"),
+    ],
+)
+def test_a_density_that_skips_holes_itself(residual, path):
+    def log_density(x, z):
+        return -0.5 * np.sum(residual(x, z) ** 2, axis=0)
+
+    model = bf.Model(0.0, 0.0, 0.5, bf.LikelihoodSensor(log_density, size=2))
+    score = bf.BranchingFilter(model, dt=1.0, random_state=0).score([[1.0, 2.0], [np.nan, 3.0]])
+    assert score == pytest.approx(-0.5 * (0.5**2 + 1.5**2 + 2.5**2))
+    assert path in model.explain().splitlines()[-1]
+
+
+def test_a_floor_under_a_density_that_underflows():
+    def log_density(x, z):
+        return np.nan_to_num(np.log(np.exp(-((z - x) ** 2))), neginf=-40.0)
+
+    model = bf.Model(0.0, 1.0, stats.norm(), bf.LikelihoodSensor(log_density))
+    fitted = bf.BranchingFilter(model, dt=1.0, random_state=0).fit([100.0])
+    assert fitted.log_likelihood_ == pytest.approx(-40)
+
+
+def test_a_look_up_inside_try_is_not_frozen():
+    def infusion(t):
+        try:
+            return {40: 6.0}[int(t)]
+        except Exception:
+            return 0.0
+
+    model = bf.Model(infusion, 0.0, 0.0, bf.SampledSensor(lambda x: x, 1.0))
+    online = bf.BranchingFilter(n_trajectories=100, max_step=0.125, scheme="euler", random_state=0)
+    assert online.fit(model).predict(50.0) == pytest.approx(6.0)
