@@ -101,8 +101,11 @@ def random_source(rng):
         for _ in range(6):
             recent = np.minimum(rng.geometric(0.35, 3), len(names))
             words = {letter: names[-k] for letter, k in zip("ABC", recent, strict=True)}
-            # With a lone 0 for a factor, what BLAS makes of 0 * NaN is its own affair.
-            if re.search("dot|inner", template) and min(known[words[k]].size for k in "AB") < 2:
+            # NumPy takes short cuts for a lone factor, which show at NaN and infinity.
+            if (
+                re.search("dot|inner|einsum", template)
+                and min(known[words[k]].size for k in "AB") < 2
+            ):
                 continue
             line = template.translate(str.maketrans(words | {"R": new, "K": rng.choice(CONSTANTS)}))
             try:
@@ -149,12 +152,14 @@ def _is_unsteady(function, point, wanted, actual, rng):
 
 
 def _hits_pole(draft, point, result):
-    """Return whether a result divides by a zero, whose sign a tape may lose, or powers -inf."""
+    """Return whether a result rests on the sign of a zero or a NaN, or on a power of -inf."""
     poles = {"divide": (1, [0]), "floor_divide": (1, [0]), "power": (0, [0, -np.inf])}
+    poles |= {"copysign": (1, [0, np.nan]), "arctan2": (0, [0])}
     for node in reachable([draft.results[result]]):
         if node.operation in poles:
             place, values = poles[node.operation]
-            if draft._replace(results=[node.operands[place]]).values(point[:, None]) in values:
+            operand = draft._replace(results=[node.operands[place]]).values(point[:, None])
+            if np.isclose(operand, values, rtol=0, atol=0, equal_nan=True).any():
                 return True
     return False
 

@@ -12,7 +12,16 @@ import numpy as np
 from . import cells, ufuncs
 from .cells import BOOL, FLOAT
 from .refusals import TracingError, unlisted
-from .stand_ins import FUNCTIONS, TracedArray, call_ufunc, cells_of, holds_stand_in, typed, wrap
+from .stand_ins import (
+    FUNCTIONS,
+    TracedArray,
+    call_ufunc,
+    cells_of,
+    holds_stand_in,
+    typed,
+    wrap,
+    written,
+)
 
 #: These only move the elements of their first argument, or fill in zeros.
 MOVING = (
@@ -187,16 +196,15 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 def _nan_to_num(
     x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
+    if not (copy or type(x) is TracedArray):
+        raise TracingError("it passes copy=False to np.nan_to_num; leave that out")
     x = _lifted(x)
     if x.dtype != FLOAT:
         return x.astype(x.dtype, copy=copy)
     result = _where(np.isnan(x), nan, x)
     result = _where(x == np.inf, sys.float_info.max if posinf is None else posinf, result)
     result = _where(x == -np.inf, -sys.float_info.max if neginf is None else neginf, result)
-    if not copy and isinstance(x, TracedArray):
-        x[...] = result
-        return x
-    return result
+    return written(result, None if copy else x)
 
 
 def _is_close(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:

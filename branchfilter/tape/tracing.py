@@ -57,10 +57,16 @@ _HARMLESS = {
 }
 
 
+class _SciPyError(TracingError):
+    """A refusal that no other way of building arrays would avoid."""
+
+
 def trace(function: Any, call: Caller, example: Mapping[str, Any]) -> Draft:
     """Return what a function does with variables like `example`, on which it works."""
     try:
         return _trace(function, function, call, example)
+    except _SciPyError:
+        raise
     except Exception:
         return _trace(function, with_traced_constructors(function), call, example)
 
@@ -104,7 +110,7 @@ class _Watch:
         if whose is Owner.FOREIGN and self._swallows(frame):
             # Making the error is enough. Raising it here would end all tracing in this thread.
             if (name := describe_call(frame)).startswith("scipy."):
-                TracingError(f"it calls {name}; write the formula with NumPy and scipy.special")
+                _SciPyError(f"it calls {name}; write the formula with NumPy and scipy.special")
             else:
                 unlisted(f"calls {name}")
         return None
