@@ -1,4 +1,4 @@
-"""Random models with exact answers: is the default filter right, or does it say that it is not?
+"""Random models with exact answers: the default filter must be right, or say that it is not.
 
 The error is that of the mean, in posterior sd, RMS over rows and components.
 Run: scripts/benchmark random_models [count] [first seed]
