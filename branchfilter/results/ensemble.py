@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from .._checks import Array
 from .._engine.ensemble import Ensemble
 from ..model.state_space import StateSpace
-from . import kernel_density
+from . import peaks
+from .kernel_density import Axis, Marginal
 from .posterior import Posterior
 
 
@@ -25,21 +27,25 @@ class EnsemblePosterior(Posterior):
         self._ensemble = ensemble
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_ensemble": self._ensemble._asdict()}
+        kept = {name: value for name, value in vars(self).items() if name != "_marginals"}
+        return kept | {"_ensemble": self._ensemble._asdict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = state["_ensemble"]
         fields = saved if isinstance(saved, dict) else saved._asdict()  # as in format version 1
         vars(self).update(state, _ensemble=Ensemble(**fields))
 
-    def mode(self) -> Array:
-        """Return the highest peak of a kernel estimate of the joint density, of shape (n,)."""
-        states, weights = self._points()
-        varies = [not self._is_known(i) for i in range(len(self.mean))]
-        peak = self.mean.copy()
-        if any(varies):
-            peak[varies] = kernel_density.mode(states[:, varies], weights)
-        return peak
+    @cached_property
+    def _marginals(self) -> dict[int, Marginal]:
+        """The densities that have been fitted so far."""
+        return {}
+
+    def _axis(self, position: int) -> Axis:
+        low, high = self._limits.get(position, (-np.inf, np.inf))
+        return Axis(low, high, position in self._angles)
+
+    def _mode(self) -> Array:
+        return peaks.mode(*self._points(), [self._axis(i) for i in range(len(self.mean))])
 
     def _points(self) -> tuple[Array, Array]:
         states, weights = self._ensemble.states, self._ensemble.weights
@@ -61,7 +67,10 @@ class EnsemblePosterior(Posterior):
         return np.where(np.isnan(points), np.nan, found)[()]
 
     def _density(self, points: Array, position: int) -> Array:
-        return kernel_density.density(*self._sorted(position), points)
+        if position not in self._marginals:
+            states, weights = self._points()
+            self._marginals[position] = Marginal(states[:, position], weights, self._axis(position))
+        return self._marginals[position](points)
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         states, weights = self._points()

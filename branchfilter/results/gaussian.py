@@ -10,30 +10,38 @@ from scipy import special, stats
 from .._checks import Array
 from .._linalg import semidefinite_cholesky
 from ..model.state_space import StateSpace
+from . import circle
 from .posterior import Posterior
 
 
 class GaussianPosterior(Posterior):
-    """The `Posterior` of the Kalman estimators."""
+    """The `Posterior` of the Kalman estimators. Its angles are wrapped normals."""
 
     def __init__(self, time: Any, mean: Array, covariance: Array, space: StateSpace) -> None:
-        super().__init__(time, mean, covariance, space.names)
+        super().__init__(time, circle.wrapped(mean, space.angles), covariance, space.names)
         self._angles = space.angles
 
-    def mode(self) -> Array:
-        """Return the mean, of shape (n,)."""
-        return self.mean.copy()
+    def _mode(self) -> Array:
+        return self.mean
 
     def _quantile(self, levels: Array) -> Array:
-        standard = np.where(self.std > 0, special.ndtri(levels)[..., None], 0.0)
-        return np.asarray(self.mean + standard * self.std)
+        distances = np.where(self.std > 0, special.ndtri(levels)[..., None], 0.0) * self.std
+        for i in self._angles:
+            if self.std[i]:
+                distances[..., i] = circle.normal_quantile(levels, self.std[i])
+        return np.asarray(self.mean + distances)
 
     def _cdf(self, points: Array, position: int) -> Array:
-        distance, std = points - self.mean[position], self.std[position]
+        distance, std = np.asarray(points - self.mean[position]), self.std[position]
+        if std and position in self._angles:
+            return circle.normal_cdf(distance, std)[()]
         return np.asarray(special.ndtr(distance / std) if std else np.heaviside(distance, 1))[()]
 
     def _density(self, points: Array, position: int) -> Array:
-        return np.asarray(stats.norm.pdf(points, self.mean[position], self.std[position]))[()]
+        distance, std = np.asarray(points - self.mean[position]), self.std[position]
+        if position in self._angles:
+            return circle.normal_density(distance, std)[()]
+        return np.asarray(stats.norm.pdf(distance, scale=std))[()]
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._placed(rng.standard_normal((size, len(self.mean))))

@@ -1,82 +1,230 @@
-"""Gaussian kernel estimates from weighted points, with a bandwidth that follows separate peaks.
+"""The density of weighted points: its edges, its scale of measurement and its bandwidth.
 
-scipy's gaussian_kde scales its bandwidth by the overall spread, which flattens two narrow
-peaks that lie far apart. That is the very case that an ensemble filter is chosen for.
+scipy's gaussian_kde has one kernel, as wide as the overall spread suggests. That flattens narrow
+peaks and skewed ones, and leaks over edges, which are the cases that an ensemble is chosen for.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import HermiteE
-from scipy.signal import fftconvolve
+from numpy.typing import NDArray
 
 from .._checks import Array
+from .local_fit import Cloud, Local, LocalFit
 
-_BINS = 4096
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
-
-
-def bandwidth(values: Array, weights: Array) -> float:
-    """Return the direct plug-in bandwidth, in three stages (Wand and Jones, 1995, section 3.6)."""
-    size = 1 / (weights @ weights)
-    low, first, third, high = np.quantile(
-        values, [1e-3, 0.25, 0.75, 1 - 1e-3], weights=weights, method="inverted_cdf"
-    )
-    std = math.sqrt(weights @ (values - weights @ values) ** 2)
-    scale = min(std, (third - first) / 1.349) or std
-    if low == high:
-        return scale
-    masses, edges = np.histogram(values, _BINS, (low, high), weights=weights)
-    spacing = (edges[1] - edges[0]) / scale
-    pairs = fftconvolve(masses, masses[::-1])
-    lags = spacing * np.arange(1 - _BINS, _BINS)
-    # The mean tenth derivative of a unit normal density; each stage goes down two orders.
-    roughness = -945 / (64 * math.sqrt(math.pi))
-    for order in (8, 6, 4):
-        hermite = HermiteE.basis(order)
-        pilot = abs(2 * hermite(0) / _ROOT_TWO_PI / (roughness * size)) ** (1 / (order + 3))
-        pilot = max(pilot, 2 * spacing)
-        kernel = hermite(lags / pilot) * np.exp(-0.5 * (lags / pilot) ** 2) / _ROOT_TWO_PI
-        roughness = pairs @ kernel / pilot ** (order + 1)
-    return float(scale * (2 * math.sqrt(math.pi) * abs(roughness) * size) ** -0.2)
+_MOST_TO_CHOOSE_BY = 3000
+#: In the points' own sd. Such a kernel fits one normal curve to all of them.
+_WIDEST = 4.0
 
 
-def density(values: Array, weights: Array, points: Array) -> Array:
-    """Return the estimate at `points`, from `values` in ascending order."""
-    width = bandwidth(values, weights)
-    flat = points.ravel()
-    firsts, lasts = np.searchsorted(values, [flat - 6 * width, flat + 6 * width])
-    sums = [
-        weights[first:last] @ np.exp(-0.5 * ((values[first:last] - point) / width) ** 2)
-        for point, first, last in zip(flat, firsts, lasts, strict=True)
-    ]
-    return np.where(np.isnan(points), np.nan, np.reshape(sums, points.shape)) / (
-        width * _ROOT_TWO_PI
-    )
+class Axis(NamedTuple):
+    """A component's limits, and the scale on which it is smoothed: asinh((x - centre) / width)."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    is_angle: bool = False
+    centre: float = 0.0
+    width: float | None = None  # None leaves the component as it is
+
+    def warp(self, x: Array) -> Array:
+        """Return values on that scale."""
+        return x if self.width is None else np.arcsinh((x - self.centre) / self.width)
+
+    def unwarp(self, y: Array) -> Array:
+        """Undo `warp`."""
+        return y if self.width is None else self.centre + self.width * np.sinh(y)
+
+    def log_slope(self, y: Array) -> Array:
+        """Return the log of dy / dx."""
+        return 0 * y if self.width is None else -np.logaddexp(y, -y) - math.log(self.width / 2)
 
 
-def mode(states: Array, weights: Array) -> Array:
-    """Return the highest peak of the joint estimate, found by mean shift from many starts."""
-    size, n = 1 / (weights @ weights), states.shape[1]
-    # Locating a peak takes a wider kernel than drawing the density: size^(-1 / (n + 6)).
-    widths = np.array([bandwidth(column, weights) for column in states.T])
-    widths *= size ** (1 / 5 - 1 / (n + 6))
-    centre = weights @ states
-    scaled = (states - centre) / widths
-    log_weights = np.log(weights) - 0.5 * (scaled**2).sum(axis=1)
+class _Choice(NamedTuple):
+    bandwidth: float
+    trials: Array  # (T, n), warped points that were left out in turn
+    scores: Array  # (T,), the log-density that the others gave them
+    gain_from_grain: float  # what the scores owe to kernels that hold under 2% of the points
 
-    def shifted(peak: Array) -> tuple[float, Array]:
-        pull = np.exp(log_weights + scaled @ peak - 0.5 * peak @ peak)
-        return pull.sum(), pull @ scaled / pull.sum()
 
-    starts = scaled[np.searchsorted(np.cumsum(weights), (np.arange(64) + 0.5) / 64)]
-    climbers = sorted((shifted(start) for start in starts), key=lambda found: -found[0])[:6]
-    for k, (_, peak) in enumerate(climbers):
-        for _ in range(200):
-            climbers[k] = shifted(peak)
-            if np.abs(climbers[k][1] - peak).max() < 1e-3:
+class KernelDensity:
+    """A local fit to points, (M, n), with the bandwidth that best foresees points left out."""
+
+    def __init__(self, points: Array, weights: Array, axes: Sequence[Axis]) -> None:
+        self.axes = axes
+        warped = np.column_stack([axis.warp(x) for axis, x in zip(axes, points.T, strict=True)])
+        edges = [_edges(y, weights, axis) for axis, y in zip(axes, warped.T, strict=True)]
+        low, high = np.transpose(edges)
+        self.cloud = Cloud(warped, weights, low, high, np.array([each.is_angle for each in axes]))
+        choice = self._choose(self.cloud)
+        if len(axes) == 1 and choice.gain_from_grain > 0.05:
+            # Offspring that have hardly parted are one point, not a peak.
+            size = 8 * choice.bandwidth * math.sqrt(np.cov(warped.T, aweights=weights, bias=True))
+            cells = np.unique(np.floor((warped[:, 0] - warped[0, 0]) / size), return_inverse=True)[
+                1
+            ]
+            shares = np.asarray(np.bincount(cells, weights), dtype=float)
+            centres = np.bincount(cells, weights * warped[:, 0]) / shares
+            if len(shares) > 10:
+                self.cloud = self.cloud._replace(points=centres[:, None], weights=shares)
+                choice = self._choose(self.cloud)
+        self.trials, self.scores = choice.trials, choice.scores
+        self.fit = LocalFit(self.cloud, choice.bandwidth)
+
+    @classmethod
+    def of(cls, points: Array, weights: Array, axes: Sequence[Axis]) -> KernelDensity:
+        """Return the estimate, with skewed and heavy-tailed components warped if that helps."""
+        points, weights, _ = merged(points, weights)
+        if len(axes) > 1:
+            pairs = zip(points.T, axes, strict=True)
+            return cls(points, weights, [_best_axis(x, weights, axis) for x, axis in pairs])
+        choices = dict.fromkeys([axes[0], _towards_normal(points[:, 0], weights, axes[0])])
+        estimates = [cls(points, weights, [axis]) for axis in choices]
+        # The smoother one, unless the other is clearly better.
+        estimates.sort(key=lambda each: (each.fit.bandwidth, each.scores.mean()))
+        rough, smooth = estimates[0], estimates[-1]
+        return rough if _is_clear(rough.scores - smooth.scores, weights) else smooth
+
+    def at(self, warped: Array) -> Local:
+        """Return the fit around warped places, (Q, n), with the density of the unwarped state."""
+        local = self.fit.at(warped)
+        return local._replace(log_density=local.log_density + self._log_slopes(warped))
+
+    def _log_slopes(self, warped: Array) -> Array:
+        slopes = [axis.log_slope(y) for axis, y in zip(self.axes, warped.T, strict=True)]
+        return np.asarray(np.sum(slopes, axis=0))
+
+    def _choose(self, cloud: Cloud) -> _Choice:
+        """Halve the kernel until it holds few points, and keep the last that gains clearly."""
+        if len(self.axes) > 1 and len(cloud.weights) > _MOST_TO_CHOOSE_BY:
+            # The best bandwidth hardly depends on the number of points, and the work does.
+            kept = evenly_chosen(cloud.weights, _MOST_TO_CHOOSE_BY)
+            points, weights, _ = merged(cloud.points[kept], np.ones(len(kept)))
+            cloud = cloud._replace(points=points, weights=weights)
+        left_out = evenly_chosen(cloud.weights, 512 if len(self.axes) == 1 else 128)
+        trials, size, best = (
+            cloud.points[left_out],
+            1 / float(cloud.weights @ cloud.weights),
+            _WIDEST,
+        )
+        scores = coarse = LocalFit(cloud, best).at(trials, left_out).log_density
+        floor = scores - math.log(size)  # so that one stray point cannot decide
+        for bandwidth in _WIDEST / 2.0 ** np.arange(1, 40):
+            local = LocalFit(cloud, bandwidth).at(trials, left_out)
+            found, count = np.maximum(local.log_density, floor), float(np.quantile(local.size, 0.9))
+            if _is_clear(found - scores, cloud.weights):
+                best, scores = bandwidth, found
+                coarse = scores if count > size / 50 else coarse
+            elif count < min(100.0, 2 + size / 20):
                 break
-            peak = climbers[k][1]
-    return np.asarray(centre + widths * max(climbers, key=lambda found: found[0])[1])
+        return _Choice(
+            best, trials, scores + self._log_slopes(trials), float(np.mean(scores - coarse))
+        )
+
+
+class Marginal:
+    """The density of one component. Its atoms have none, so their probability is left out."""
+
+    def __init__(self, values: Array, weights: Array, axis: Axis) -> None:
+        points, weights, counts = merged(values[:, None], weights)
+        is_atom = find_atoms(points[:, 0], weights, counts, axis)
+        if np.count_nonzero(~is_atom) < 2:
+            is_atom[:] = False
+        self._share = weights[~is_atom].sum()
+        self._estimate = KernelDensity.of(points[~is_atom], weights[~is_atom], [axis])
+
+    def __call__(self, x: Array) -> Array:
+        """Return the density at values of any shape."""
+        estimate = self._estimate
+        y, found = estimate.axes[0].warp(x), np.where(np.isnan(x), np.nan, 0.0)
+        is_inside = np.isfinite(y) & (y >= estimate.cloud.low[0]) & (y <= estimate.cloud.high[0])
+        if is_inside.any():
+            places = np.asarray(y)[is_inside][:, None]
+            found[is_inside] = self._share * np.exp(estimate.at(places).log_density)
+        return found[()]
+
+
+def merged(points: Array, weights: Array) -> tuple[Array, Array, NDArray[np.intp]]:
+    """Return the distinct points in order, their shares of the weight, and their counts."""
+    order = np.lexsort(points.T[::-1]) if points.shape[1] > 1 else points[:, 0].argsort()
+    points = points[order]
+    firsts = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
+    shares = np.add.reduceat(weights[order], firsts) / weights.sum()
+    return points[firsts], shares, np.diff(firsts, append=len(points))
+
+
+def evenly_chosen(weights: Array, count: int) -> NDArray[np.intp]:
+    """Return the positions of `count` points that stand for equal parts of the weight."""
+    below = np.cumsum(weights)
+    # Off the centres, where equal weights would leave the choice to rounding.
+    return np.searchsorted(below, (np.arange(count) + 0.4987654321) / count * below[-1])
+
+
+def find_atoms(
+    values: Array, weights: Array, counts: NDArray[np.intp], axis: Axis
+) -> NDArray[np.bool_]:
+    """Return which distinct values have a probability of their own.
+
+    Those are the limits, and up to three values that are repeated far more than resampling
+    repeats any other.
+    """
+    is_atom = (values == axis.low) | (values == axis.high)
+    heaviest = np.argsort(-weights)[:4]
+    for k in range(1, len(heaviest)):
+        if weights[heaviest[k - 1]] > 10 * weights[heaviest[k]]:
+            is_atom[heaviest[:k]] |= counts[heaviest[:k]] > 10
+    return np.asarray(is_atom)
+
+
+def _is_clear(gains: Array, weights: Array) -> bool:
+    """Return whether gains in the trials' scores are more than chance would give."""
+    # The trials are in order and evenly spread, so only their roughness adds to the error.
+    variance = gains.var() * (weights @ weights) + np.mean(np.diff(gains) ** 2) / (2 * len(gains))
+    return bool(gains.mean() > 1e-9 + 1.5 * math.sqrt(variance))
+
+
+def _edges(warped: Array, weights: Array, axis: Axis) -> tuple[float, float]:
+    """Return the ends of the density: a few spacings beyond the outermost points that count.
+
+    At a hard edge the points are dense, so that is close. In a tail it cuts off next to nothing.
+    """
+    if axis.is_angle:
+        return -math.inf, math.inf
+    points, shares, _ = merged(warped[:, None], weights)
+    slight = 1e-3 * min(shares @ shares, 1 - shares.max())
+    values = points[(shares.cumsum() > slight) & (shares[::-1].cumsum()[::-1] > slight), 0]
+    k = min(10, len(values) - 1)
+    low, high = values[[0, -1]] + 5 * (values[[0, -1]] - values[[k, -1 - k]]) / k
+    limits = axis.warp(np.array([axis.low, axis.high]))
+    return max(low, limits[0]), min(high, limits[1])
+
+
+def _towards_normal(values: Array, weights: Array, axis: Axis) -> Axis:
+    """Return the axis on which ascending values look most normal, or `axis` if they do already."""
+    x = values[evenly_chosen(weights, 1024)]
+    if axis.is_angle or len(np.unique(x)) < 20:
+        return axis
+    # A centre beyond an end gives a logarithm, and one inside draws in both tails.
+    low, high = values[evenly_chosen(weights, 2**15)[[0, -1]]]
+    beyond = np.geomspace(1e-4, 1, 17)
+    outer = np.append(low - (x[512] - low) * beyond, high + (high - x[512]) * beyond)
+    inner = np.concatenate([[low], x[64::64], [high]])
+    reach = np.sort(np.abs(x - inner[:, None]))[:, [16, 64, 192, 384, 640, 896]]
+    centres = np.append(outer, inner.repeat(reach.shape[1]))
+    widths = np.append(np.maximum(low - outer, outer - high) / 10, reach)
+    widths = np.where(widths > 0, widths, x.std())
+    scaled = (x - centres[:, None]) / widths[:, None]
+    costs = np.log(np.arcsinh(scaled).std(axis=1) * widths) + np.log1p(scaled**2).mean(axis=1) / 2
+    if costs.min() > math.log(x.std()) - 0.01:
+        return axis
+    return axis._replace(centre=centres[costs.argmin()], width=widths[costs.argmin()])
+
+
+def _best_axis(values: Array, weights: Array, axis: Axis) -> Axis:
+    points, shares, _ = merged(values[:, None], weights)
+    if _towards_normal(points[:, 0], shares, axis) == axis:
+        return axis
+    return KernelDensity.of(points, shares, [axis]).axes[0]

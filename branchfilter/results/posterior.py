@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, Seed, draw_key, positive_integer, require_memory
+from . import circle
 
 
 def quantile_levels(q: ArrayLike, name: str) -> Array:
@@ -41,6 +42,11 @@ class Posterior(ABC):
 
     It is a snapshot: later measurements do not change it. Where a method takes `component`,
     that is a position or one of the model's `state_names`.
+
+    For the model's `angles`, `mean` is the circular mean, and `covariance` is taken about it.
+    Quantiles, `cdf` and a histogram's default edges run over the turn from ``mean - π`` to
+    ``mean + π``, so they may pass ±π. All other angles that it returns lie within ±π, and those
+    that it is given may be on any turn.
 
     Attributes
     ----------
@@ -88,6 +94,8 @@ class Posterior(ABC):
     def cdf(self, x: ArrayLike, component: int | str | None = None) -> Array:
         """Return the probability that a component is at most `x`.
 
+        For an angle, it is that of the arc from the point opposite the mean up to `x`.
+
         Parameters
         ----------
         x : float or array
@@ -102,19 +110,23 @@ class Posterior(ABC):
         """
         points, n = np.asarray(x, dtype=float), len(self.mean)
         if component is not None:
-            return self._cdf(points, self._position(component))
+            return self._cdf_on_turn(points, self._position(component))
         if n == 1:
-            return self._cdf(np.atleast_1d(points), 0)
+            return self._cdf_on_turn(np.atleast_1d(points), 0)
         if points.shape[-1:] not in ((), (1,), (n,)):
             raise ValueError(
                 f"x has shape {points.shape}, and the state has {n} components. Give a value for "
                 "each, or choose one with component=."
             )
         points = points + np.zeros(n)
-        return np.stack([self._cdf(points[..., i], i) for i in range(n)], axis=-1)
+        return np.stack([self._cdf_on_turn(points[..., i], i) for i in range(n)], axis=-1)
 
     def density(self, x: ArrayLike, component: int | str | None = None) -> Array:
         """Return the marginal density of one component; for an ensemble, a kernel estimate.
+
+        That estimate is 0 beyond the model's `limits` and beyond the ensemble's own edges. It
+        leaves out a value with a probability of its own, such as a limit at which trajectories
+        rest; `cdf` and `histogram` count those.
 
         Parameters
         ----------
@@ -132,7 +144,10 @@ class Posterior(ABC):
                 f"{self.state_names[position]} is known exactly ({self.mean[position]:g}), so it "
                 "has no density."
             )
-        return self._density(np.asarray(x, dtype=float), position)
+        points = np.asarray(x, dtype=float)
+        return self._density(
+            np.asarray(points - circle.TURN * self._turns(points, position)), position
+        )
 
     def histogram(
         self,
@@ -163,16 +178,20 @@ class Posterior(ABC):
             raise ValueError(f"bins must be a number or an array of edges; got {bins!r}.")
         edges = np.histogram_bin_edges(ends, np.asarray(bins)[()], range).astype(float)
         # As in NumPy, a bin holds its left edge, and the last one its right edge too.
-        below = self._cdf(np.append(np.nextafter(edges[:-1], -np.inf), edges[-1]), position)
+        turns = self._turns(edges, position)
+        places = edges - circle.TURN * turns
+        places[:-1] = np.nextafter(places[:-1], -np.inf)
+        below = turns + self._cdf(places, position)
         return np.diff(below) / np.diff(edges), edges
 
-    @abstractmethod
     def mode(self) -> Array:
         """Return the most probable state, of shape (n,).
 
         For an ensemble this is the highest peak of a kernel estimate of the joint density, and
-        is noisier than the mean.
+        is noisier than the mean. A single value that holds about a tenth of the probability or
+        more, such as a limit at which trajectories rest, counts as the highest.
         """
+        return circle.wrapped(self._mode(), self._angles)
 
     def sample(self, size: int = 1, random_state: Seed = None) -> Array:
         """Return independent draws.
@@ -188,7 +207,8 @@ class Posterior(ABC):
         """
         size = positive_integer(size, "size")
         require_memory(size * (len(self.mean) + 2), f"size={size:,}", "Draw fewer at a time.")
-        return self._sample(size, np.random.default_rng(draw_key(random_state)))
+        draws = self._sample(size, np.random.default_rng(draw_key(random_state)))
+        return circle.wrapped(draws, self._angles)
 
     def probability(self, event: Callable[[Array], Any]) -> float:
         """Return the probability of an event.
@@ -199,7 +219,7 @@ class Posterior(ABC):
             Takes one state, of shape (n,), and returns True or False: ``lambda x: x[0] > 0``.
         """
         states, weights = self._points()
-        outcomes = np.array([event(state) for state in np.array(states, order="C")])
+        outcomes = np.array([event(state) for state in circle.wrapped(states, self._angles)])
         if outcomes.size != len(weights) or not np.isin(outcomes, (0, 1)).all():
             raise ValueError(
                 f"event must return one True or False for a state; it returned {outcomes[0]!r}. "
@@ -212,6 +232,18 @@ class Posterior(ABC):
 
     def _is_known(self, position: int) -> bool:
         return bool(self.std[position] <= 1e-14 * abs(self.mean[position]))
+
+    def _turns(self, points: Array, position: int) -> Array:
+        """Return by how many whole turns each point is off the mean's; 0 if it is no angle."""
+        if position in self._angles:
+            return circle.turns_from(self.mean[position], points)
+        return np.zeros_like(points)
+
+    def _cdf_on_turn(self, points: Array, position: int) -> Array:
+        return self._cdf(points - circle.TURN * self._turns(points, position), position)
+
+    @abstractmethod
+    def _mode(self) -> Array: ...
 
     @abstractmethod
     def _quantile(self, levels: Array) -> Array: ...
