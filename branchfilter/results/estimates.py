@@ -27,9 +27,10 @@ class Estimates(RunRecord):
     time : ndarray of shape (K,)
         The moment that each row is about; a pandas index if the times were dates or durations.
     mean : ndarray of shape (K, n)
+        For the model's `angles`, the circular mean, within ±π.
     covariance : ndarray of shape (K, n, n)
     quantiles : ndarray of shape (K, Q, n), or None
-        At the `quantile_levels`, if any were asked for.
+        At the `quantile_levels`, if any were asked for. An angle's lie within π of its mean.
     quantile_levels : ndarray of shape (Q,), or None
     measurement_time : ndarray of shape (K,)
         When each row was measured. It differs from `time` for a predictor or a fixed point.
@@ -41,8 +42,11 @@ class Estimates(RunRecord):
         measurement. It is uniform and independent over rows if the model is right. NaN where
         nothing was measured, and for a `LikelihoodSensor`.
     ess : ndarray of shape (K,)
-        The effective sample size after each measurement. This and the next four are None for
+        The effective sample size after each measurement. This and the next five are None for
         the Kalman estimators.
+    n_ancestors : ndarray of shape (K,)
+        The effective number of distinct trajectories that each row's estimate rests on. Branching
+        restores `ess`, but not this, so it shows an ensemble that has lost the state.
     n_alive : ndarray of shape (K,)
         The number of trajectories.
     births, deaths : ndarray of shape (K,)
@@ -55,7 +59,8 @@ class Estimates(RunRecord):
     state_names : list of length n
     mean_error : ndarray of shape (K, n), or None
     log_likelihood_error : float or None
-        The Monte Carlo standard errors, which only `Replicates` knows.
+        The Monte Carlo standard errors, which only `Replicates` knows. They are infinite where a
+        lost ensemble leaves them unknown.
     """
 
     def __repr__(self) -> str:
@@ -72,7 +77,7 @@ class Estimates(RunRecord):
         DataFrame
             For each component its mean, under its own name, then ``<name>_std`` and quantiles
             such as ``<name>_q0.05``. Last come each row's ``log_likelihood``, ``ess``,
-            ``n_alive``, ``births`` and ``deaths``.
+            ``n_ancestors``, ``n_alive``, ``births`` and ``deaths``.
         """
         pandas = optional_module("pandas", "to_frame")
         blocks = {"": self.mean, "_std": self.std}
@@ -85,8 +90,9 @@ class Estimates(RunRecord):
             for i, name in enumerate(self.state_names)
         }
         columns |= {"log_likelihood": self.log_likelihood_terms}
-        for name in ("ess", "n_alive", "births", "deaths") if self.ess is not None else ():
-            columns[name] = getattr(self, name)
+        for name in ("ess", "n_ancestors", "n_alive", "births", "deaths"):
+            if getattr(self, name) is not None:
+                columns[name] = getattr(self, name)
         return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
 
     def summary(self) -> str:
@@ -148,7 +154,7 @@ class Estimates(RunRecord):
         return plots.density(self, component, ax)
 
     def plot_health(self, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-        """Plot the effective sample size and the population, `pit` over time, and its histogram.
+        """Plot `ess`, `n_ancestors` and the population, `pit` over time, and its histogram.
 
         Parameters
         ----------

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from .._checks import optional_module
+from .._checks import Array, optional_module
+from ..model.state_space import wrap_angle
+from .circle import TURN, turns_from
 from .posterior import Posterior, component_position
 from .record import RunRecord
 
@@ -40,7 +42,10 @@ def estimate(
     if estimates.quantiles is not None and levels is not None and len(levels) > 1:
         low, high = estimates.quantiles[:, [levels.argmin(), levels.argmax()], i].T
         band = f"{100 * np.ptp(levels):g}% band"
-    (line,) = ax.plot(time, estimates.mean[:, i], label=label or "estimate")
+    is_angle = i in estimates._angles
+    rows, shifts = _strokes(estimates.mean[:, i], is_angle)
+    time, low, high = time[rows], low[rows] + shifts, high[rows] + shifts
+    (line,) = ax.plot(time, estimates.mean[rows, i] + shifts, label=label or "estimate")
     shading: dict[str, Any] = {"alpha": 0.12} if label else {"alpha": 0.25, "label": band}
     ax.fill_between(time, low, high, color=line.get_color(), lw=0, **shading)
 
@@ -49,7 +54,7 @@ def estimate(
     for j in shown or (range(estimates.measurements.shape[1]) if measurements else ()):
         ax.plot(
             _drawable(estimates.measurement_time),
-            estimates.measurements[:, j],
+            (wrap_angle if is_angle and j in sampled else np.asarray)(estimates.measurements[:, j]),
             ".",
             c="0.35",
             ms=3,
@@ -57,11 +62,29 @@ def estimate(
             zorder=1,
         )
     if truth is not None:
-        states = np.reshape(truth, estimates.mean.shape)
-        ax.plot(_drawable(estimates.measurement_time), states[:, i], "k", lw=0.8, label="truth")
+        states = np.reshape(truth, estimates.mean.shape)[:, i]
+        states = wrap_angle(states) if is_angle else states
+        rows, shifts = _strokes(states, is_angle)
+        time = _drawable(estimates.measurement_time)[rows]
+        ax.plot(time, states[rows] + shifts, "k", lw=0.8, label="truth")
     ax.set(xlabel="time", ylabel=str(estimates.state_names[i]))
     ax.legend()
     return ax
+
+
+def _strokes(values: Array, is_angle: bool) -> tuple[Any, Array]:
+    """Return the rows to draw, and what to add to each.
+
+    Where an angle wraps, its line runs out over one end, breaks, and comes in over the other.
+    """
+    rows, shifts = np.arange(len(values)), np.zeros(len(values))
+    turns = turns_from(values[:-1], values[1:]) * is_angle
+    before = np.flatnonzero(turns)
+    places = np.repeat(before + 1, 3)
+    return (
+        np.insert(rows, places, np.add.outer(before, [1, 1, 0]).ravel()),
+        np.insert(shifts, places, np.outer(turns[before], [-TURN, np.nan, TURN]).ravel()),
+    )
 
 
 def _drawable(time: Any) -> Any:
@@ -90,7 +113,12 @@ def density(estimates: RunRecord, component: int | str, ax: Axes | None) -> Axes
     low, high = np.percentile(values[:, [0, -1]], [1, 99])
     middle = estimates.mean[:, i]  # a wide prior may be cut off, but no part of the path
     edges = np.linspace(min(low, middle.min()), max(high, middle.max()), 161)
-    heights = np.diff([np.interp(edges, row, levels) for row in values]) / np.diff(edges)
+    shifts = [0.0]
+    if i in estimates._angles and np.abs(edges).max() > np.pi:
+        edges, shifts = np.linspace(-np.pi, np.pi, 161), list(TURN * np.arange(-3, 4))
+    places = np.add.outer(shifts, edges)
+    below = [np.interp(places, row, levels).sum(axis=0) for row in values]
+    heights = np.diff(below) / np.diff(edges)
     ax = axes_or_new(ax)
     shades = ax.pcolormesh(
         _along(estimates),
@@ -121,7 +149,10 @@ def health(estimates: RunRecord, axes: Sequence[Axes] | None) -> Sequence[Axes]:
             time, np.minimum(estimates.ess, estimates._weighed_ess), label="effective size"
         )
         sizes.semilogy(time, estimates.n_alive, "--", label="population")
-        sizes.set(xlabel="time", ylabel="trajectories", ylim=(1, 2 * estimates.n_alive.max()))
+        if estimates.n_ancestors is not None:
+            sizes.semilogy(time, estimates.n_ancestors, label="ancestors")
+        sizes.axhline(estimates._ancestors_needed(), color="k", ls=":", label="lost below this")
+        sizes.set(xlabel="time", ylabel="trajectories", ylim=(0.8, 2 * estimates.n_alive.max()))
         sizes.legend()
     transform.plot(time, estimates.pit, ".", ms=3)
     transform.set(xlabel="time", ylabel="pit", ylim=(0, 1))
@@ -140,6 +171,8 @@ def fan(posteriors: Sequence[Posterior], component: int | str, ax: Axes | None) 
     i, ax = component_position(component, names), axes_or_new(ax)
     levels = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
     values = np.array([posterior.quantile(levels)[:, i] for posterior in posteriors])
+    if i in posteriors[0]._angles:
+        values += (np.unwrap(values[:, 3]) - values[:, 3])[:, None]
     time: Any = [_drawable(posterior.time) for posterior in posteriors]
     (line,) = ax.plot(time, values[:, 3], label="forecast: median, 50, 80 and 95%")
     for k in range(3):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array
+from .health import fewest_ancestors
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,7 +29,7 @@ class RunRecord:
     state_names: list[Any]
     #: For each component of the measurement that simply samples one of the state, which one.
     _sampled_states: dict[int, int]
-    _fewest_ancestors: float
+    _fewest_ancestors: float = np.inf  # behind any smoothed row
     _weighed_ess: Array
     # Pickles of format version 1 lack the next three and `n_ancestors`, and get these defaults.
     _angles: tuple[int, ...] = ()  # of the state
@@ -56,6 +57,21 @@ class RunRecord:
         """The log-likelihood of all the measurements, constants included."""
         # Row by row, as an online estimator adds it up.
         return np.cumsum(self.log_likelihood_terms)[-1]
+
+    def _ancestors_needed(self) -> float:
+        """Return the effective number of trajectories below which the ensemble is lost."""
+        return 0.0 if self.n_alive is None else fewest_ancestors(float(np.median(self.n_alive)))
+
+    def _support(self) -> Array:
+        """Return the lowest of each row's effective numbers, (K,); infinite with no ensemble."""
+        if self.ess is None:
+            return np.full(len(self), np.inf)
+        ancestors = self.ess if self.n_ancestors is None else self.n_ancestors
+        return np.asarray(np.minimum(ancestors, self._weighed_ess))
+
+    def _is_lost(self) -> NDArray[np.bool_]:
+        """Return, for each row, whether it rests on too few trajectories to be trusted."""
+        return self._support() < self._ancestors_needed() * (1 - 1e-9)  # one may round to below 1
 
     def _truth_at_rows(self, states: Array) -> Array:
         """Return true states, given at the measurements as (K, n), at each row's `time`.

@@ -4,31 +4,53 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Iterable
 
 import numpy as np
-from scipy import special, stats
 
-from .._checks import Array
+from .misfit import FEWEST_ROWS, Mask, Misfit, find_misfit
 from .record import RunRecord
 
-#: How rarely each check may raise a false alarm.
-_FALSE_ALARM = 1e-3
-_FEWEST_ROWS = 10
+_MOST_LISTED = 4
+_FAULTS = {
+    "large": "are at least {:.1f} times as large as it expects, so noise or diffusion is too low",
+    "small": "are only {:.2f} of what it expects, so noise or diffusion is too high",
+    "high": "are biased: measurements run high, so check drift and signal",
+    "low": "are biased: measurements run low, so check drift and signal",
+    "slow": "are correlated from row to row ({:+.2f}), so the filter follows the data too slowly",
+    "nervous": "are correlated from row to row ({:+.2f}), so the filter chases the noise",
+}
 
 
 def summarise(estimates: RunRecord) -> str:
     """Return the paragraphs of `Estimates.summary`."""
     n_measured = int((~np.isnan(estimates.measurements).all(axis=1)).sum())
+    misfit = find_misfit(estimates)
     paragraphs = [
         f"{len(estimates):,} rows, {n_measured:,} of them measured. The log-likelihood is "
         f"{estimates.log_likelihood:.2f}.",
-        _on_the_ensemble(estimates),
-        _on_the_fit(estimates.pit),
+        _on_the_loss(estimates, misfit) if estimates._is_lost().any() else _on_the_size(estimates),
+        _on_the_fit(estimates, misfit),
     ]
     return "\n".join(textwrap.fill(text, 88) for text in paragraphs if text)
 
 
-def _on_the_ensemble(estimates: RunRecord) -> str:
+def _on_the_loss(estimates: RunRecord, misfit: Misfit) -> str:
+    is_lost = estimates._is_lost()
+    cure = "Raise n_trajectories, or check the model for a shift that it does not allow."
+    if estimates._is_jitter_a_cure:
+        cure = "Some components have no noise to renew them: use WeightedBranching(jitter=True)."
+    if misfit.is_outlier[is_lost.argmax()]:
+        cure = f"Deal with the outlying rows first. {cure}"
+    return (
+        f"The ensemble was lost at {_rows(is_lost)}: it rested on as few as "
+        f"{estimates._support().min():.3g} distinct trajectories, where it needs "
+        f"{estimates._ancestors_needed():.3g}. The estimates there and the log-likelihood are "
+        f"unreliable. {cure}"
+    )
+
+
+def _on_the_size(estimates: RunRecord) -> str:
     if estimates.ess is None:
         return ""
     row = int(estimates._weighed_ess.argmin())
@@ -36,6 +58,8 @@ def _on_the_ensemble(estimates: RunRecord) -> str:
     where = f" (row {row})" if fewest == estimates._weighed_ess[row] else ""
     typical = np.median(estimates.ess)
     facts = f"its effective size was typically {typical:,.0f} and at least {fewest:,.0f}{where}"
+    if estimates.n_ancestors is not None and round(estimates.n_ancestors.min()) < round(fewest):
+        facts += f", with at least {estimates.n_ancestors.min():,.0f} distinct ancestors"
     if fewest >= 100:
         return f"The ensemble was large enough: {facts}."
     return (
@@ -44,42 +68,63 @@ def _on_the_ensemble(estimates: RunRecord) -> str:
     )
 
 
-def _on_the_fit(pit: Array) -> str:
-    faults, n_judged = [], 0
-    for j, column in enumerate(pit.T):
-        known = column[~np.isnan(column)]
-        if len(known) >= _FEWEST_ROWS:
-            n_judged += 1
-            which = f"component {j}'s " if pit.shape[1] > 1 else "the "
-            faults += [f"{which}prediction errors {fault}" for fault in _faults(known)]
-    if n_judged == 0:
+def _on_the_fit(estimates: RunRecord, misfit: Misfit) -> str:
+    faults = [
+        f"the prediction errors{_components(estimates, ' of ', sizes)} "
+        + _FAULTS[kind].format(np.median(list(sizes.values())))
+        for kind, sizes in misfit.faults.items()
+        # Less noise would only put the outliers further out.
+        if not (kind in ("small", "nervous") and misfit.is_outlier.any())
+    ]
+    if misfit.is_outlier.any():
+        rest = f" In the other rows, {'; '.join(faults)}." if faults else ""
+        return f"The model does not fit the data: {_on_the_outliers(estimates, misfit)}{rest}"
+    if faults:
+        return f"The model does not fit the data: {'; '.join(faults)}."
+    if estimates._is_lost().any():
+        return "The fit cannot be judged where the ensemble was lost. No fault shows elsewhere."
+    if misfit.n_judged == 0:
         return (
-            f"The fit cannot be judged: that takes {_FEWEST_ROWS} measurements from a "
+            f"The fit cannot be judged: that takes {FEWEST_ROWS} measurements from a "
             "ContinuousSensor or a SampledSensor."
         )
-    if not faults:
-        return "The model fits the data: its prediction errors are as it says they should be."
-    return f"The model does not fit the data: {'; '.join(faults)}."
+    return "The model fits the data: its prediction errors are as it says they should be."
 
 
-def _faults(pit: Array) -> list[str]:
-    """Return what is wrong with errors that should be independent standard normals."""
-    errors, count = special.ndtri(pit.clip(1e-9, 1 - 1e-9)), len(pit)
-    limit, faults = stats.norm.isf(_FALSE_ALARM / 2) / math.sqrt(count), []
-    size, centred = math.sqrt(np.mean(errors**2)), errors - errors.mean()
-    # With many rows even a slight misfit is certain, so each must also be large enough to matter.
-    chance = stats.chi2.cdf(count * size**2, count)
-    if size > 1.1 and chance > 1 - _FALSE_ALARM / 2:
-        faults.append(
-            f"are {size:.1f} times as large as it expects, so noise or diffusion is too low"
+def _on_the_outliers(estimates: RunRecord, misfit: Misfit) -> str:
+    is_measured = ~np.isnan(estimates.measurements).all(axis=1)
+    is_start = np.logical_and.accumulate(misfit.is_outlier | ~is_measured)
+    which = _components(estimates, " in ", np.flatnonzero(misfit.is_to_blame))
+    text = f"it all but rules out what was measured{which} at {_rows(misfit.is_outlier)}."
+    if (misfit.is_outlier & is_start).any():
+        text += " The data begin far from the initial distribution, so move or widen `initial`."
+    if (misfit.is_outlier & ~is_start).any():
+        text += (
+            " Replace faulty readings by NaN; for real ones, give the model heavier tails (a "
+            "SampledSensor's df, or jumps)."
         )
-    if size < 0.9 and chance < _FALSE_ALARM / 2:
-        faults.append(f"are only {size:.2f} of what it expects, so noise or diffusion is too high")
-    if abs(errors.mean()) > max(limit, 0.1) * size:
-        side = "high" if errors.mean() > 0 else "low"
-        faults.append(f"are biased: measurements run {side}, so check drift and signal")
-    memory = centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300)
-    if abs(memory) > max(limit, 0.1):
-        cause = "follows the data too slowly" if memory > 0 else "chases the noise"
-        faults.append(f"are correlated from row to row ({memory:+.2f}), so the filter {cause}")
-    return faults
+    return text
+
+
+def _components(estimates: RunRecord, lead: str, positions: Iterable[int]) -> str:
+    """Name components of the measurement, unless it has only one."""
+    names = estimates._measurement_names
+    words = [str(names[j]) if names else f"component {j}" for j in positions]
+    if not words or estimates.pit.shape[1] == 1:
+        return ""
+    return lead + _listed(words, [1] * len(words))
+
+
+def _rows(is_chosen: Mask) -> str:
+    spans = np.flatnonzero(np.diff(is_chosen, prepend=False, append=False)).reshape(-1, 2)
+    words = [f"{first}" if end == first + 1 else f"{first} to {end - 1}" for first, end in spans]
+    return ("rows " if is_chosen.sum() > 1 else "row ") + _listed(
+        words, list(np.ptp(spans, axis=1))
+    )
+
+
+def _listed(words: list[str], counts: list[int]) -> str:
+    """Join the first few words, and add up the counts of the rest."""
+    if len(words) > _MOST_LISTED + 1:
+        words = [*words[:_MOST_LISTED], f"{sum(counts[_MOST_LISTED:]):,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

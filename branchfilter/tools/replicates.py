@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 
 from .._checks import Array, positive_integer
 from ..model.model import Model
+from ..results.circle import wrapped
 from ..results.estimates import Estimates
 from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
 
@@ -23,6 +24,10 @@ class Replicates(TransformerMixin, BaseEstimator):
     Its `Estimates` add ``mean_error`` and ``log_likelihood_error``, the Monte Carlo standard
     errors of the pooled figures. They leave out the error of the time steps. Each copy starts
     from the model's initial distribution. The result does not depend on `n_jobs`.
+
+    Copies that have lost the state all err in the same way, so their spread says nothing. In a row
+    where any copy is lost, ``mean_error`` is infinite and ``n_ancestors`` is the worst copy's, and
+    one such row makes ``log_likelihood_error`` infinite.
 
     Parameters
     ----------
@@ -122,31 +127,46 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         math.lgamma(count / 2) - math.lgamma((count - 1) / 2)
     )
     to_error = 1 / (shortfall * math.sqrt(count))
-    means, running = stacked("mean"), stacked("log_likelihood_terms").cumsum(axis=1)
-    apart = means - means.mean(axis=0)
+    running = stacked("log_likelihood_terms").cumsum(axis=1)
     pooled_running = special.logsumexp(running, axis=0) - math.log(count)
-    summed: dict[str, Any] = {
+    means, angles = stacked("mean"), list(runs[0]._angles)
+    mean = means.mean(axis=0)
+    mean[:, angles] = np.angle(np.exp(1j * means[..., angles]).sum(axis=0))
+    apart = wrapped(means - mean, angles)
+    quantiles = None
+    if runs[0].quantiles is not None:
+        quantiles = stacked("quantiles").mean(axis=0)
+        about_means = quantiles - means.mean(axis=0)[:, None]
+        quantiles[..., angles] = (mean[:, None] + about_means)[..., angles]
+
+    is_lost = np.any([run._is_lost() for run in runs], axis=0)
+    sizes: dict[str, Any] = {
         name: stacked(name).sum(axis=0)
-        for name in (
-            "ess",
-            "n_alive",
-            "births",
-            "deaths",
-            "n_exceeded",
-            "_weighed_ess",
-            "_fewest_ancestors",
-        )
+        for name in ("ess", "n_alive", "births", "deaths", "n_exceeded", "_fewest_ancestors")
     }
+    for name in ("n_ancestors", "_weighed_ess"):  # lost copies do not add up to a sound one
+        sizes[name] = np.where(is_lost, stacked(name).min(axis=0), stacked(name).sum(axis=0))
+    mean_error = np.sqrt(np.sum(apart**2, axis=0) / (count - 1)) * to_error
+    log_likelihood_error = float(running[:, -1].std(ddof=1) * to_error)
     return replace(
         runs[0],
-        mean=means.mean(axis=0),
-        covariance=stacked("covariance").mean(axis=0)
-        + np.einsum("rki,rkj->kij", apart, apart) / count,
-        quantiles=None if runs[0].quantiles is None else stacked("quantiles").mean(axis=0),
+        mean=mean,
+        covariance=_pooled_covariance(stacked("covariance").mean(axis=0), apart, angles),
+        quantiles=quantiles,
         log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
         pit=stacked("pit").mean(axis=0),
         step=stacked("step").max(axis=0),
-        mean_error=means.std(axis=0, ddof=1) * to_error,
-        log_likelihood_error=float(running[:, -1].std(ddof=1) * to_error),
-        **summed,
+        mean_error=np.where(is_lost[:, None], np.inf, mean_error),
+        log_likelihood_error=math.inf if is_lost.any() else log_likelihood_error,
+        **sizes,
     )
+
+
+def _pooled_covariance(within: Array, apart: Array, angles: list[int]) -> Array:
+    """Add the spread of the copies' means, (R, K, n), to their mean covariance, (K, n, n)."""
+    # Copies of an unknown angle have means all round the circle, yet pool to no more than uniform.
+    room = np.maximum(math.pi**2 / 3 - within[:, angles, angles], 0)
+    between = np.mean(apart[..., angles] ** 2, axis=0)
+    apart = apart.copy()
+    apart[..., angles] *= np.sqrt(room / np.maximum(between, room + 1e-300))
+    return np.asarray(within + np.einsum("rki,rkj->kij", apart, apart) / len(apart))

@@ -1,11 +1,15 @@
 """Replicates: pooling, and its error bars."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import branchfilter as bf
 import references
+from branchfilter.results.health import fewest_ancestors
+from branchfilter.tools.replicates import _pooled
 from models import relaxing
 
 
@@ -69,3 +73,48 @@ def test_pooled_moments_are_those_of_all_the_trajectories_together(seed):
     pooled = bf.Replicates(online, 20).estimate([np.nan])
     assert pooled.mean_error[0, 0] > 0
     np.testing.assert_allclose(pooled.covariance[0], pooled.mean * (1 - pooled.mean))
+
+
+@pytest.fixture
+def copies():
+    online = bf.BranchingFilter(relaxing(), dt=1.0, n_trajectories=2000)
+    return [
+        online.set_params(random_state=k).estimate([0.0, 1.0, 0.5], quantiles=[0.1, 0.9])
+        for k in range(8)
+    ]
+
+
+@pytest.mark.parametrize("n_lost", [1, 8])
+def test_lost_copies_do_not_add_up_to_a_sound_ensemble(copies, n_lost):
+    few = 0.9 * fewest_ancestors(2000)
+    assert "large enough" in _pooled(copies).summary()
+    assert np.isfinite(_pooled(copies).log_likelihood_error)
+    lost = [replace(run, n_ancestors=np.array([900, few, 900])) for run in copies[:n_lost]]
+    pooled = _pooled(copies[n_lost:] + lost)
+    assert np.isinf(pooled.mean_error[:, 0]).tolist() == [False, True, False]
+    assert pooled.log_likelihood_error == np.inf
+    assert pooled.n_ancestors[1] == few
+    assert "lost at row 1:" in pooled.summary()
+
+
+def turned(run, by):
+    mean = np.angle(np.exp(1j * (run.mean + by)))
+    quantiles = run.quantiles + (mean - run.mean)[:, None]
+    return replace(run, mean=mean, quantiles=quantiles, _angles=(0,))
+
+
+def test_angles_are_pooled_on_the_circle(copies):
+    straight = _pooled(copies)
+    pooled = _pooled([turned(run, np.pi - straight.mean) for run in copies])
+    np.testing.assert_allclose(np.abs(pooled.mean), np.pi, atol=1e-5)
+    np.testing.assert_allclose(pooled.covariance, straight.covariance, rtol=1e-5)
+    np.testing.assert_allclose(pooled.mean_error, straight.mean_error, rtol=1e-4)
+    np.testing.assert_allclose(
+        pooled.quantiles - pooled.mean[:, None], straight.quantiles - straight.mean[:, None]
+    )
+
+
+def test_copies_of_an_unknown_angle_pool_to_a_uniform_one(copies):
+    uniform = np.full((3, 1, 1), np.pi**2 / 3)
+    runs = [replace(turned(run, k), covariance=uniform) for k, run in enumerate(copies)]
+    np.testing.assert_allclose(_pooled(runs).covariance, uniform)
