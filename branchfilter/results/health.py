@@ -26,7 +26,7 @@ def few_ancestors(size: float) -> float:
     return min(30.0, 1 + 0.02 * (size - 1))
 
 
-def is_lost(n_ancestors: Array, size: float, spells: Array | None = None) -> Any:
+def is_lost(n_ancestors: Array, size: float, spells: Any = None) -> Any:
     """Return whether each row is lost. `spells` count the rows with few ancestors, up to each."""
     if spells is None:
         places = np.arange(len(n_ancestors))

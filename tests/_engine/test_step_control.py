@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import solve_ivp
 from scipy.interpolate import interp1d
 
 import branchfilter as bf
@@ -11,6 +12,7 @@ from models import double_well, relaxing
 from references import Grid, assert_close
 
 SENSOR = bf.SampledSensor(lambda x: x, 1.0)
+FIRST = bf.SampledSensor(lambda x: x[0], 1.0)
 
 
 FAST = {
@@ -63,7 +65,7 @@ def test_a_slow_model_takes_one_step_a_measurement(seed):
     assert np.median(estimates.step) == 0.002
 
 
-def test_an_outlier_that_the_pilots_miss_does_not_blow_up():
+def test_an_outlier_that_the_trial_misses_does_not_blow_up():
     initial = stats.rv_discrete(values=([1, 60], [0.999, 0.001]))()
     online = bf.BranchingFilter(random_state=0).fit(
         relaxing(drift=lambda x: -(x**3) / 9, initial=initial)
@@ -122,3 +124,94 @@ def test_no_time_passes_the_end_of_a_table(estimator, spacing):
     times = spacing * np.arange(12)
     model = relaxing(drift=lambda t, x: interp1d(times, np.sin(times))(t) - x)
     assert estimator(model).estimate(np.zeros(12), t=times).time[-1] == times[-1]
+
+
+#: With "weak2" an ensemble steps through a forced linear model, which it would otherwise leap.
+STEPPING = {
+    "Kalman": lambda seed: bf.KalmanFilter(),
+    "ensemble": lambda seed: bf.BranchingFilter(
+        n_trajectories=1000, scheme="weak2", random_state=seed
+    ),
+}
+
+
+def steps_taken(online, horizon):
+    estimates = online.estimate([np.nan, np.nan], t=[0.0, horizon])
+    return horizon / estimates.step[1]
+
+
+def test_a_slow_component_is_not_excused_by_a_noisy_one_beside_it(seed):
+    # The oscillator has so little noise that it remembers every error.
+    drift = lambda x, t: [x[1], 0.3 * np.sin(t / 2) - x[0], -x[2]]
+    initial = stats.norm([1, 0, 0], [0.01, 0.01, 0.2])
+    model = bf.Model(drift, [0, 1e-3, 0.3], initial, bf.SampledSensor(lambda x: x[0], 1.0))
+    mean, std = STEPPING["ensemble"](seed).fit(model).predict(100.0, return_std=True)
+    wanted = solve_ivp(lambda t, x: drift(x, t), (0, 100), [1, 0, 0], rtol=1e-10, atol=1e-12).y
+    assert np.abs((mean - wanted[:, -1]) / std)[:2].max() < 0.05
+
+
+def bump(x, width):
+    return np.exp(-0.5 * ((x - 30) / width) ** 2) / (width * np.sqrt(2 * np.pi))
+
+
+@pytest.mark.parametrize("kind", STEPPING)
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda x: bump(x[0], 1.0),
+        lambda x: bump(x[0], 1e-3),
+        lambda x: np.where((x[0] > 30) & (x[0] < 30.01), 100.0, 0.0),
+        lambda x: 10 * np.maximum(1 - 10 * abs(x[0] - 30), 0),
+        lambda x: 5 * (np.tanh(200 * (x[0] - 30)) - np.tanh(200 * (x[0] - 30.1))),
+        lambda x: 50.0 * ((x[0] - 10) % 60 < 0.01),
+        lambda x: np.interp(x[0], [25, 30, 35], [0, 0.2, 0]),
+    ],
+)
+def test_a_dose_from_passing_a_narrow_source(kind, rate, seed):
+    model = bf.Model(lambda x: [1.0, rate(x)], 0.0, [stats.norm(0, 1e-3), 0.0], FIRST)
+    assert STEPPING[kind](seed).fit(model).predict(100.0)[1] == pytest.approx(1.0, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", STEPPING)
+@pytest.mark.parametrize(("width", "horizon"), [(0.3, 20.0), (0.1, 50.0), (0.01, 50.0)])
+def test_a_ball_does_not_pass_a_barrier(kind, width, horizon, seed):
+    force = lambda x: 5 * (x - 3) / width**2 * np.exp(-0.5 * ((x - 3) / width) ** 2)
+    model = bf.Model(lambda x: [x[1], force(x[0])], [0, 0.01], stats.norm([0, 1], 0.02), FIRST)
+    near = solve_ivp(lambda t, x: [x[1], force(x[0])], (0, 5), [0, 1], max_step=width / 4).y[:, -1]
+    mean, std = STEPPING[kind](seed).fit(model).predict(horizon, return_std=True)
+    assert abs(mean[0] - (near[0] - (horizon - 5))) < 0.1 * std[0]
+
+
+@pytest.mark.parametrize("horizon", [10.0, 20.0, 1000.0])
+def test_jumps_that_come_only_at_some_ages(horizon, seed):
+    jumps = bf.Jumps(lambda x: np.where((x[0] > 3) & (x[0] < 4), 2.0, 0.0), [0.0, 1.0])
+    model = bf.Model([1.0, 0.0], 0.0, [0.0, 0.0], FIRST, jumps=jumps)
+    found = bf.BranchingFilter(random_state=seed).fit(model).predict(horizon)[1]
+    assert found == pytest.approx(2.0, abs=5 * np.sqrt(2 / 10_000))
+
+
+@pytest.mark.parametrize("kind", STEPPING)
+@pytest.mark.parametrize("width", [0.1, 0.01, 1e-5])
+def test_a_short_pulse_is_taken_whole_in_few_steps(kind, width, seed):
+    dose = lambda t: np.where((t > 2) & (t < 2 + width), 100 / width, 0)
+    model = bf.Model(lambda t, x: dose(t) - 0.2 * x, 0.1, stats.norm(0, 0.1), SENSOR, t0=0)
+    online = STEPPING[kind](seed).fit(model)
+    wanted = 100 * np.exp(-1.0) * np.expm1(0.2 * width) / (0.2 * width)
+    mean, std = online.predict(7.0, return_std=True)
+    assert abs(mean - wanted) < 0.05 * std
+    assert steps_taken(online, 7.0) < 1000
+
+
+def test_a_stiff_start_costs_few_steps(seed):
+    model = bf.Model(lambda x: -(x**3), 1.0, stats.norm(0, 100), SENSOR)
+    online = bf.BranchingFilter(random_state=seed).fit(model)
+    points = np.linspace(-4, 4, 801)
+    stationary = np.sqrt(np.average(points**2, weights=np.exp(-(points**4) / 2)))
+    assert online.forecast(5.0).std == pytest.approx(stationary, rel=5 / np.sqrt(2 * 10_000))
+    assert steps_taken(online, 5.0) < 2000
+
+
+def test_a_small_seed_that_grows_keeps_its_relative_accuracy():
+    model = bf.Model(lambda x: x * (1 - x), 0.0, 1e-8, SENSOR)
+    found = bf.BranchingFilter(n_trajectories=4).fit(model).predict(18.0)
+    assert found == pytest.approx(1 / (1 + (1e8 - 1) * np.exp(-18.0)), rel=2e-3)

@@ -108,3 +108,17 @@ def test_a_step_without_a_density_suggests_a_lag(model, settings):
     z = model.simulate(3, dt=0.1, random_state=0).measurements
     with pytest.raises(ValueError, match=r"density.*Give a lag"):
         bf.BranchingSmoother(model, dt=0.1, random_state=0, **settings).estimate(z)
+
+
+@pytest.mark.parametrize("diffusion", [lambda x: 0.5 * np.sqrt(1 + x**2), 2.0])
+@pytest.mark.parametrize("max_step", ["auto", 0.5])
+def test_every_call_of_a_whole_interval_smoother_takes_the_same_steps(max_step, diffusion):
+    model = relaxing(diffusion=diffusion, sensor=bf.SampledSensor(lambda x: x, 0.3))
+    z = model.simulate(10, dt=0.5, random_state=0).measurements
+    smoother = bf.BranchingSmoother(
+        model, dt=0.5, max_step=max_step, n_trajectories=3000, random_state=0
+    )
+    assert smoother.score(z) == smoother.estimate(z).log_likelihood
+    fitted = smoother.fit(z).mean_
+    smoother.fit_transform(z)
+    assert smoother.mean_ == fitted

@@ -190,3 +190,54 @@ def test_the_proposal_foresees_the_drift_of_the_steps_to_come(seed):
     estimates = online.estimate(z, t=times)
     assert_close(estimates, exact._replace(mean=exact.mean + 10 * times[:, None]))
     assert estimates.ess.min() > 9000
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.AngleWarning")
+@pytest.mark.parametrize(("sd", "max_step"), [(2.0, "auto"), (2.0, 0.25), (8.0, "auto")])
+def test_guiding_keeps_every_winding_of_an_angle(sd, max_step, seed):
+    model = bf.Model(0.0, sd, 0.0, bf.SampledSensor(lambda x: x, 0.005, angles=[0]), t0=0.0)
+    windings = 3.0 + 2 * np.pi * np.arange(-9, 9)
+    chances = stats.norm.pdf(windings, 0, sd)
+    mean = np.average(windings, weights=chances)
+    std = np.sqrt(np.average((windings - mean) ** 2, weights=chances))
+    online = bf.BranchingFilter(model, proposal="guided", max_step=max_step, random_state=seed)
+    found = online.estimate([3.0], t=[1.0])
+    assert found.ess[0] > 2000
+    assert abs(found.mean[0, 0] - mean) < 5 * std / np.sqrt(found.ess[0])
+    assert found.std[0, 0] == pytest.approx(std, rel=0.05)
+    assert found.log_likelihood == pytest.approx(np.log(chances.sum()), abs=0.05)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-8, 1e-20, lambda t: 0.0 * t])
+def test_a_linear_model_is_measured_exactly(noise, seed):
+    z, decay = np.random.default_rng(seed).normal(0, 0.7, 20), np.exp(-1)
+    later = stats.norm.logpdf(z[1:], decay * z[:-1], np.sqrt((1 - decay**2) / 2))
+    model = bf.Model(lambda x: -x, 1.0, stats.norm(0, 1), bf.SampledSensor(lambda x: x, noise))
+    found = bf.BranchingFilter(model, dt=1.0, random_state=seed).estimate(z)
+    assert found.log_likelihood == pytest.approx(stats.norm.logpdf(z[0]) + later.sum(), abs=1e-6)
+    np.testing.assert_allclose(found.mean[:, 0], z, atol=1e-7)
+
+
+def test_an_exact_position_leaves_a_velocity_to_estimate(seed):
+    model = bf.catalog.constant_velocity(noise=0.0)
+    z = model.simulate(15, dt=1.0, random_state=seed).measurements
+    exact = bf.KalmanFilter(model, dt=1.0).estimate(z)
+    found = bf.BranchingFilter(model, dt=1.0, n_trajectories=50_000, random_state=seed).estimate(z)
+    errors = (found.mean - exact.mean)[:, 1::2] / exact.std[:, 1::2]
+    assert np.sqrt(np.mean(errors**2)) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("changes", "settings"),
+    [
+        ({"drift": lambda x: -np.sin(x)}, {}),
+        ({}, {"method": "grid"}),
+        ({}, {"proposal": "prior"}),
+        ({"diffusion": 0.0}, {}),
+        ({"initial": stats.uniform()}, {}),
+    ],
+)
+def test_an_exact_measurement_that_an_ensemble_cannot_meet_names_the_cure(changes, settings):
+    model = relaxing(sensor=bf.SampledSensor(lambda x: x, 0.0), **changes)
+    with pytest.raises(ValueError, match=r"noise is singular.*KalmanFilter"):
+        bf.BranchingFilter(model, dt=1.0, **settings).fit([0.5, 0.1])

@@ -117,7 +117,7 @@ class _Response:
             if not parts.is_short:
                 return panels.joined(by_parts(parts, starts))
             times = t + (starts[:, None] + parts.length * _NODES)
-            values = self._values(times.reshape(1, -1), shared).reshape(-1, *times.shape)
+            values = self._values(times.reshape(1, -1), shared.tolist()).reshape(-1, *times.shape)
             forcing, sides = values[: self.n_results], values[self.n_results :]
             responses = np.einsum("jab,bpj->pa", parts.kernel, forcing)
             sizes, tails = np.abs(forcing).max(axis=2), np.abs(forcing @ _LAST_TERMS).max(axis=2)
