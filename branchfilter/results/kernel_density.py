@@ -44,7 +44,7 @@ class Axis(NamedTuple):
 
 
 class _Choice(NamedTuple):
-    bandwidth: float
+    bandwidth: Array  # (n,)
     trials: Array  # (T, n), warped points that were left out in turn
     scores: Array  # (T,), the log-density that the others gave them
     gain_from_grain: float  # what the scores owe to kernels that hold under 2% of the points
@@ -62,7 +62,9 @@ class KernelDensity:
         choice = self._choose(self.cloud)
         if len(axes) == 1 and choice.gain_from_grain > 0.05:
             # Offspring that have hardly parted are one point, not a peak.
-            size = 8 * choice.bandwidth * math.sqrt(np.cov(warped.T, aweights=weights, bias=True))
+            size = (
+                8 * choice.bandwidth[0] * math.sqrt(np.cov(warped.T, aweights=weights, bias=True))
+            )
             cells = np.unique(np.floor((warped[:, 0] - warped[0, 0]) / size), return_inverse=True)[
                 1
             ]
@@ -83,10 +85,8 @@ class KernelDensity:
             return cls(points, weights, [_best_axis(x, weights, axis) for x, axis in pairs])
         choices = dict.fromkeys([axes[0], _towards_normal(points[:, 0], weights, axes[0])])
         estimates = [cls(points, weights, [axis]) for axis in choices]
-        # The smoother one, unless the other is clearly better.
-        estimates.sort(key=lambda each: (each.fit.bandwidth, each.scores.mean()))
-        rough, smooth = estimates[0], estimates[-1]
-        return rough if _is_clear(rough.scores - smooth.scores, weights) else smooth
+        # A narrow kernel's score is the noisier, so each halving has to earn half a percent.
+        return max(estimates, key=lambda e: e.scores.mean() + np.log2(e.fit.bandwidth[0]) / 200)
 
     def at(self, warped: Array) -> Local:
         """Return the fit around warped places, (Q, n), with the density of the unwarped state."""
@@ -104,22 +104,34 @@ class KernelDensity:
             kept = evenly_chosen(cloud.weights, _MOST_TO_CHOOSE_BY)
             points, weights, _ = merged(cloud.points[kept], np.ones(len(kept)))
             cloud = cloud._replace(points=points, weights=weights)
-        left_out = evenly_chosen(cloud.weights, 512 if len(self.axes) == 1 else 128)
-        trials, size, best = (
-            cloud.points[left_out],
-            1 / float(cloud.weights @ cloud.weights),
-            _WIDEST,
-        )
+        n, size = len(self.axes), 1 / float(cloud.weights @ cloud.weights)
+        left_out = evenly_chosen(cloud.weights, 512 if n == 1 else 256)
+        trials, best = cloud.points[left_out], np.full(n, _WIDEST)
         scores = coarse = LocalFit(cloud, best).at(trials, left_out).log_density
-        floor = scores - math.log(size)  # so that one stray point cannot decide
-        for bandwidth in _WIDEST / 2.0 ** np.arange(1, 40):
+        # Stray points must not decide. In several dimensions they are many, and only peaks matter.
+        floor = scores - (math.log(size) if n == 1 else 1.5)
+
+        def tried(bandwidth: Array) -> tuple[Array, float]:
             local = LocalFit(cloud, bandwidth).at(trials, left_out)
-            found, count = np.maximum(local.log_density, floor), float(np.quantile(local.size, 0.9))
+            return np.maximum(local.log_density, floor), float(np.quantile(local.size, 0.9))
+
+        for bandwidth in best / 2.0 ** np.arange(1, 40)[:, None]:
+            found, count = tried(bandwidth)
+            if n > 1 and count < 3 * (n + 1) * (n + 2):  # six points for each number to be fitted
+                break
             if _is_clear(found - scores, cloud.weights):
                 best, scores = bandwidth, found
                 coarse = scores if count > size / 50 else coarse
             elif count < min(100.0, 2 + size / 20):
                 break
+        # Detail in one component is no reason for noise in the others.
+        for i in range(n if n > 1 else 0):
+            while best[i] < 1:
+                wider = np.where(np.arange(n) == i, 4 * best, best)
+                found, _ = tried(wider)
+                if _is_clear(scores - found, cloud.weights):
+                    break
+                best, scores = wider, found
         return _Choice(
             best, trials, scores + self._log_slopes(trials), float(np.mean(scores - coarse))
         )

@@ -41,12 +41,12 @@ class Local(NamedTuple):
 
 
 class LocalFit:
-    """The estimate whose kernel has the cloud's own shape, `bandwidth` times as wide.
+    """The estimate whose kernel has the cloud's own shape, `bandwidth`, (n,), times as wide.
 
     It is normalised in one dimension, and only roughly so in more.
     """
 
-    def __init__(self, cloud: Cloud, bandwidth: float) -> None:
+    def __init__(self, cloud: Cloud, bandwidth: Array) -> None:
         self.cloud, self.bandwidth = cloud, bandwidth
         points, weights = cloud.points, cloud.weights
         covariance = np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))

@@ -30,7 +30,7 @@ def mode(states: Array, weights: Array, axes: Sequence[Axis]) -> Array:
     free = _free_components(spread, centre)
     if not free:
         return np.asarray(centre)
-    peak = _highest_peak(KernelDensity.of(states[:, free], weights, [axes[i] for i in free]))
+    peak = _highest_peak(states[:, free], weights, [axes[i] for i in free])[1]
     scale = np.linalg.norm(spread[:, free], axis=0)
     slopes = np.linalg.lstsq(spread[:, free] / scale, spread)[0]
     found = centre + (peak - centre[free]) / scale @ slopes
@@ -69,18 +69,48 @@ def _free_components(spread: Array, centre: Array) -> list[int]:
     return free
 
 
-def _highest_peak(estimate: KernelDensity) -> Array:
+def _highest_peak(points: Array, weights: Array, axes: Sequence[Axis]) -> tuple[float, Array]:
+    """Return the log of the peak's height, in the weights' own measure, and its place."""
+    estimate = KernelDensity.of(points, weights, axes)
+    # A kernel wider than the ensemble leaves one peak. In many dimensions no narrower one holds
+    # enough points, so peaks that a single component tells apart are fitted one by one.
+    is_blunt = estimate.fit.bandwidth.min() >= 1
+    for values in points.T if is_blunt else ():
+        if (valley := _valley(values, weights)) is not None:
+            sides = values < valley, values >= valley
+            if all(np.ptp(points[side], axis=0).all() for side in sides):
+                peaks = [_highest_peak(points[side], weights[side], axes) for side in sides]
+                return max(peaks, key=lambda found: found[0])
+    height, peak = _climb_from_trials(
+        estimate, 1 if estimate.fit.bandwidth.min() > 1 else _N_STARTS
+    )
+    place = [axis.unwarp(y) for axis, y in zip(estimate.axes, peak, strict=True)]
+    return height + np.log(weights.sum()), np.array(place)
+
+
+def _valley(values: Array, weights: Array) -> float | None:
+    """Return a place where values are clearly sparser than somewhere on each side, if any."""
+    points, shares, _ = merged(values[:, None], weights)
+    if shares @ shares > 1 / 60:
+        return None
+    x = points[evenly_chosen(shares, 24), 0]
+    gaps = np.diff(x)
+    sides = np.maximum(np.minimum.accumulate(gaps), np.minimum.accumulate(gaps[::-1])[::-1])
+    k = np.argmax(gaps / sides)
+    noise = np.sqrt(len(x) * (shares @ shares))  # of a gap, as a share of it
+    return float(x[k] + gaps[k] / 2) if gaps[k] > np.exp(5 * noise) * sides[k] else None
+
+
+def _climb_from_trials(estimate: KernelDensity, n_starts: int) -> tuple[float, Array]:
     """Climb from the best trial points that lie well apart."""
     is_close = estimate.scores > estimate.scores.max() - 2
     starts = estimate.trials[is_close][np.argsort(-estimate.scores[is_close], kind="stable")]
     peaks: list[tuple[float, Array]] = []
-    # A kernel wider than the ensemble leaves one peak.
-    while len(starts) and len(peaks) < (1 if estimate.fit.bandwidth > 1 else _N_STARTS):
+    while len(starts) and len(peaks) < n_starts:
         root = np.linalg.cholesky(estimate.at(starts[:1]).covariance[0])
         peaks.append(_climb(estimate, starts[0], root))
         starts = starts[np.linalg.norm(np.linalg.solve(root, (starts - starts[0]).T), axis=0) > 3]
-    peak = max(peaks, key=lambda found: found[0])[1]
-    return np.array([axis.unwarp(y) for axis, y in zip(estimate.axes, peak, strict=True)])
+    return max(peaks, key=lambda found: found[0])
 
 
 def _climb(estimate: KernelDensity, start: Array, root: Array) -> tuple[float, Array]:

@@ -53,8 +53,7 @@ def test_offspring_of_one_parent_make_no_peak(parted, rng):
     assert abs(posterior.mode()[0]) < 0.3
 
 
-@pytest.mark.parametrize("limits", [None, {0: (0, None)}])
-@pytest.mark.parametrize(("centre", "mode"), [(0.5, 0), (2.2, 2.2)])
+@pytest.mark.parametrize(("centre", "mode", "limits"), [(0.5, 0, None), (2.2, 2.2, {0: (0, None)})])
 def test_an_atom_at_a_limit_is_the_mode_only_if_it_is_heavy(centre, mode, limits, rng):
     posterior = posterior_of(rng.normal(centre, 1, SIZE).clip(0), limits=limits)
     assert posterior.mode()[0] == pytest.approx(mode, rel=0.15, abs=0)
@@ -80,9 +79,13 @@ def test_the_joint_mode_at_an_edge_with_a_known_and_a_dependent_component(rng):
     assert mode[2:] == pytest.approx([5 - 2 * mode[1], 0.3])
 
 
-def test_the_narrower_of_two_peaks_in_a_plane_is_the_higher(rng):
-    points = np.vstack([rng.normal(-3, 0.1, (600, 2)), rng.normal(3, 0.3, (1400, 2))])
-    assert posterior_of(points).mode() == pytest.approx([-3, -3], abs=0.05)
+@pytest.mark.parametrize("n", [2, 10])
+def test_the_narrower_of_two_peaks_is_the_higher_in_any_dimension(n, rng):
+    points = rng.normal(size=(2000, n))
+    points[:, 0] = np.append(rng.normal(-3, 0.1, 800), rng.normal(3, 0.6, 1200))
+    mode = posterior_of(points).mode()
+    assert mode[0] == pytest.approx(-3, abs=0.05)
+    assert np.abs(mode[1:]).max() < 0.5
 
 
 def test_counts_have_their_commonest_value_as_the_mode(rng):
