@@ -12,14 +12,19 @@ cdef class FeatureScan:
     cdef int n
     cdef double* rows  # a step's start, its end, and a share of the way between them
     cdef double* outputs  # the excursions of the d rates, and then of their variances
+    cdef double* sizes  # for each of the d, the most that it was seen to miss in this interval
 
     def __init__(self, listing, int n):
         cdef int lane
         self.program, self.n = Program(listing, FEATURE_LANES), n
         self.rows = self.program.arena.doubles((2 * n + 1) * FEATURE_LANES)
         self.outputs = self.program.arena.doubles(self.program.n_outputs * FEATURE_LANES)
+        self.sizes = self.program.arena.doubles(self.program.n_outputs // 2)
         for lane in range(FEATURE_LANES):
             self.rows[2 * n * FEATURE_LANES + lane] = (lane + 0.5) / FEATURE_LANES
+
+    cdef void begin(self) noexcept nogil:
+        memset(self.sizes, 0, self.program.n_outputs // 2 * sizeof(double))
 
     cdef double excess(self, double t, double h, const double* row, const double* start,
                        const double* end, const double* scales) except -1 nogil:
@@ -34,7 +39,10 @@ cdef class FeatureScan:
         self.program.run(0, 0, self.rows, self.outputs, FEATURE_LANES, NULL)
         for i in range(2 * d):
             for lane in range(FEATURE_LANES):
-                missed = h * self.outputs[i * FEATURE_LANES + lane] / scales[i % d]
-                if missed > 0:  # and not NaN: the straight way may leave the model's domain
-                    worst = max(worst, missed if i < d else missed / scales[i - d])
+                missed = h * self.outputs[i * FEATURE_LANES + lane]
+                if not 0 < missed < INFINITY:  # the straight way may leave the model's domain
+                    continue
+                if i < d:
+                    self.sizes[i] = max(self.sizes[i], missed)
+                worst = max(worst, missed / scales[i % d] / (1 if i < d else scales[i - d]))
         return worst / MISSED_FEATURE

@@ -109,6 +109,8 @@ cdef class Flow:
         cdef double longest = INFINITY
         if self.time_scan is not None:
             longest = (1 + 1e-9) * row[LENGTH] / self.time_scan.fewest_steps(self.state, 1, row)
+        if self.feature_scan is not None:
+            self.feature_scan.begin()
         if not self._rate(self.rates, row[START], self.state, row):
             self.field.report()
         while not is_last:
@@ -220,6 +222,8 @@ cdef class Flow:
             variance += fabs(self.trial[self.noise_at + i * (d + 1)])
             variance += 0 if i < n else self.trial[self.sensor_at + (i - n) * (m + 1)]
             self.scales[i] = sqrt(variance) + 1e-9 * fabs(self.trial[i]) + 1e-300
+            if self.feature_scan is not None:  # or a feature's far tail would be followed exactly
+                self.scales[i] += 1e-9 * self.feature_scan.sizes[i]
             if variance == 0:  # a known component is judged by its motion
                 self.scales[i] += 0.1 * fabs(self.trial[i] - self.state[i])
         for k in range(self.size):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array
-from .health import fewest_ancestors
+from .health import few_ancestors, is_lost
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,9 +58,12 @@ class RunRecord:
         # Row by row, as an online estimator adds it up.
         return np.cumsum(self.log_likelihood_terms)[-1]
 
+    def _size(self) -> float:
+        return 0.0 if self.n_alive is None else float(np.median(self.n_alive))
+
     def _ancestors_needed(self) -> float:
-        """Return the effective number of trajectories below which the ensemble is lost."""
-        return 0.0 if self.n_alive is None else fewest_ancestors(float(np.median(self.n_alive)))
+        """Return the effective number of trajectories that an ensemble should keep."""
+        return few_ancestors(self._size())
 
     def _support(self) -> Array:
         """Return the lowest of each row's effective numbers, (K,); infinite with no ensemble."""
@@ -71,7 +74,7 @@ class RunRecord:
 
     def _is_lost(self) -> NDArray[np.bool_]:
         """Return, for each row, whether it rests on too few trajectories to be trusted."""
-        return self._support() < self._ancestors_needed() * (1 - 1e-9)  # one may round to below 1
+        return np.asarray(is_lost(self._support() * (1 + 1e-9), self._size()))  # 1 may round down
 
     def _truth_at_rows(self, states: Array) -> Array:
         """Return true states, given at the measurements as (K, n), at each row's `time`.

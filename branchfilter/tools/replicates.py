@@ -17,6 +17,9 @@ from ..results.circle import wrapped
 from ..results.estimates import Estimates
 from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
 
+#: For each row in which a copy is lost, so many later ones get no error bar either.
+_AFTERMATH = 8
+
 
 class Replicates(TransformerMixin, BaseEstimator):
     """Run independent copies of an ensemble estimator, to see how large its own error is.
@@ -156,10 +159,19 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
         pit=stacked("pit").mean(axis=0),
         step=stacked("step").max(axis=0),
-        mean_error=np.where(is_lost[:, None], np.inf, mean_error),
+        mean_error=np.where(_with_aftermath(is_lost)[:, None], np.inf, mean_error),
         log_likelihood_error=math.inf if is_lost.any() else log_likelihood_error,
         **sizes,
     )
+
+
+def _with_aftermath(is_lost: Any) -> Any:
+    """Return the lost rows and those soon after: the error outlasts the lack of ancestors."""
+    owed, found = 0, []
+    for is_row_lost in is_lost.tolist():
+        owed = owed + _AFTERMATH if is_row_lost else max(owed - 1, 0)
+        found.append(owed > 0)
+    return np.array(found)
 
 
 def _pooled_covariance(within: Array, apart: Array, angles: list[int]) -> Array:

@@ -101,7 +101,7 @@ def test_replicates_that_are_all_lost_claim_no_error_bar(seed):
     ("model", "dt", "method"),
     [
         (LEVEL, 1.0, "weighted"),
-        (bf.catalog.constant_velocity(), 1.0, "weighted"),
+        (bf.catalog.constant_velocity(noise=3.0), 1.0, "weighted"),
         (relaxing(drift=lambda x: [-x[0], 1.0], diffusion=[1, 0], initial=[0.0, 0.0]), 1.0, "grid"),
         (double_well(), 0.05, "thinning"),
     ],

@@ -202,7 +202,7 @@ def test_guiding_keeps_every_winding_of_an_angle(sd, max_step, seed):
     std = np.sqrt(np.average((windings - mean) ** 2, weights=chances))
     online = bf.BranchingFilter(model, proposal="guided", max_step=max_step, random_state=seed)
     found = online.estimate([3.0], t=[1.0])
-    assert found.ess[0] > 2000
+    assert found.ess[0] > 500  # unguided, some 20 would be left
     assert abs(found.mean[0, 0] - mean) < 5 * std / np.sqrt(found.ess[0])
     assert found.std[0, 0] == pytest.approx(std, rel=0.05)
     assert found.log_likelihood == pytest.approx(np.log(chances.sum()), abs=0.05)

@@ -11,7 +11,7 @@ cdef struct Names:
 
 cdef struct Family:
     double weight
-    uint64_t member  # the greatest hash of their places, and in its low half that place
+    uint64_t member  # the place of one of them, in the low half; the high half is its hash
 
 
 cdef enum:
@@ -83,7 +83,7 @@ cdef class Ancestry:
 
     cdef int census(self, const Cloud* cloud) except -1 nogil:
         """Update the count, and move the counted moment on if its families are renewed."""
-        cdef const Family* families
+        cdef Family* families
         cdef int attempt, n_spread = count_spread(cloud, self.workspace.n)
         self.n_spread, self.turnover = max(self.n_spread, n_spread), 0
         for attempt in range(2):
@@ -121,7 +121,7 @@ cdef class Ancestry:
             return <Names*>self.second_memory.words(size)
         return <Names*>self.first_memory.words(size)
 
-    cdef const Family* _weigh_families(self, const Cloud* cloud) except NULL nogil:
+    cdef Family* _weigh_families(self, const Cloud* cloud) except NULL nogil:
         cdef Family* families = <Family*>self.family_memory.words(2 * self.n_names)
         cdef double* weights = self.workspace.blocks[0].weights
         cdef const Names* names = self.names
@@ -147,7 +147,7 @@ cdef class Ancestry:
         self.count = total * total / squares
         return families
 
-    cdef void _compare_relatives(self, const Cloud* cloud, const Family* families) noexcept nogil:
+    cdef void _compare_relatives(self, const Cloud* cloud, Family* families) noexcept nogil:
         """Sum squared differences between some relatives, and between as many strangers."""
         cdef Py_ssize_t one, relative, stranger
         cdef int i, j, k, n = self.workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
@@ -159,6 +159,7 @@ cdef class Ancestry:
         for k in range(min(CENSUS_PAIRS, cloud.size)):
             one = hashed_index(k, cloud.size)
             relative = families[self.names[one].counted].member & 0xffffffffu
+            families[self.names[one].counted].member = one  # the next is compared with this one
             if relative == one:
                 continue
             stranger = hashed_index(k * k + 7 * k + 1, cloud.size)

@@ -90,7 +90,8 @@ class NoisySignal(CompiledSensor):
         mean, covariance = self.moments(at, reading)
         residuals = [z - centre for z, centre in zip(self.z, mean, strict=True)]
         scores = [
-            (wrapped(residual) if i in self.angles else residual) * (1.0 / apply("sqrt", row[-1]))
+            (wrapped(residual) if i in self.angles else residual)
+            * apply("divide", 1.0, apply("sqrt", row[-1]))
             for i, (residual, row) in enumerate(zip(residuals, covariance, strict=True))
         ]
         if self.df is None:

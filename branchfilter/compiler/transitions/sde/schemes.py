@@ -53,10 +53,10 @@ class Equation(NamedTuple):
         return Step(self.at.x, t, h, graph.leaves("step", s, "normal"), areas)
 
     def _inside(self, x: Vector) -> Vector:
-        """Return the state within the inferred limits. The terms heed the declared ones."""
+        """Return a state within the limits. That from which a step starts already is."""
         inside = list(x)
-        for i, (low, high, is_declared) in self.limits.items():
-            inside[i] = x[i] if is_declared or x[i] is self.at.x[i] else clipped(x[i], low, high)
+        for i, (low, high, _) in self.limits.items():
+            inside[i] = x[i] if x[i] is self.at.x[i] else clipped(x[i], low, high)
         return inside
 
 
