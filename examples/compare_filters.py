@@ -8,6 +8,7 @@ import branchfilter as bf
 
 # The table and the plot show where a filter gets lost.
 warnings.simplefilter("ignore", bf.LostTrackWarning)
+warnings.simplefilter("ignore", bf.AncestryWarning)
 
 CASES = {
     "Linear: all agree, and Kalman is quicker": (bf.catalog.constant_velocity(), 0.5, 60),

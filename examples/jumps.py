@@ -16,7 +16,7 @@ smooth = bf.catalog.jump_diffusion(
 
 figure, axes = plt.subplots(2, sharex=True, sharey=True, figsize=(10, 6), layout="constrained")
 for ax, name, assumed in zip(axes, ["jumps", "diffusion alone"], [model, smooth], strict=True):
-    online = bf.BranchingFilter(assumed, dt=0.01, random_state=0)
+    online = bf.BranchingFilter(assumed, dt=0.01, n_trajectories=50_000, random_state=0)
     estimates = online.estimate(run.measurements, quantiles=[0.025, 0.975])
     error = np.sqrt(np.mean((estimates.mean - run.states) ** 2))
     print(f"With {name}: RMS error {error:.3f}, log-likelihood {estimates.log_likelihood:.1f}")

@@ -195,7 +195,7 @@ def test_catalog_model_is_compiled_and_its_filter_is_calibrated(name, seed):
     for k in range(n_runs * seed, n_runs * (seed + 1)):
         run = model.simulate(n_rows, dt=dt, random_state=k)
         # Among so many rows, a rare long jump or far measurement is to be expected.
-        with warnings.catch_warnings(action="ignore", category=bf.CollapseWarning):
+        with warnings.catch_warnings(action="ignore", category=bf.BranchFilterWarning):
             estimates = online.set_params(random_state=k).estimate(run.measurements)
         assert np.median(estimates.ess) > size / 10
         squares.append(np.mean(((estimates.mean - run.states) / estimates.std) ** 2))

@@ -12,6 +12,7 @@ cdef int ESS = layout.Statistic.ESS
 cdef int N_ALIVE = layout.Statistic.N_ALIVE
 cdef int STEP = layout.Statistic.STEP
 cdef int WEIGHED_ESS = layout.Statistic.WEIGHED_ESS
+cdef int LEAST_LOG_WEIGHT = layout.Statistic.LEAST_LOG_WEIGHT
 cdef int N_ANCESTORS = layout.Statistic.N_ANCESTORS
 cdef int SPELL = layout.Statistic.SPELL
 cdef int BIRTHS = layout.Statistic.BIRTHS

@@ -31,6 +31,7 @@ class Statistic(IntEnum):
     N_ALIVE = auto()
     STEP = auto()
     WEIGHED_ESS = auto()  # before any resampling; infinite where nothing was measured
+    LEAST_LOG_WEIGHT = auto()  # of any trajectory, after a measurement
     N_ANCESTORS = auto()
     SPELL = auto()  # how many rows in a row, up to this one, have had few ancestors
     BIRTHS = auto()

@@ -167,7 +167,7 @@ class BranchingFilter(StateEstimator[Any]):
         # Quasi sampling resamples at every row, which a threshold or jitter rules out.
         sorts = sorts and options.threshold == WeightedBranching().threshold and not options.jitters
         has_jumps = compiled.transition.jumps is not None
-        if sorts and compiled.n_states <= 3 and not has_jumps and options.usual_size < 2**31:
+        if sorts and compiled.n_states <= 4 and not has_jumps and options.usual_size < 2**31:
             return "quasi"
         return "random" if options.name == "thinning" else "antithetic"
 

@@ -115,12 +115,15 @@ def _unexplained(has_lost: Any, is_collapsed: Any, has_few: Any) -> Any:
 
 
 def _cure(compiled: CompiledModel, options: RuleOptions) -> str:
-    general = "raise n_trajectories, or the diffusion if the state can shift more than it allows"
+    cause = (
+        "Resampling has used them up faster than noise renews them, as happens after unlikely "
+        "measurements, or a shift that the model does not allow."
+    )
     if not is_jitter_a_cure(compiled, options):
-        return f"The data have moved away faster than the noise can renew the ensemble: {general}."
+        return f"{cause} Raise n_trajectories, or check the diffusion."
     names = [compiled.state_names[i] for i in compiled.transition.noiseless_components()]
     listed = ", ".join(map(str, names[:4])) + (" and others" if len(names) > 4 else "")
     return (
-        f"Resampling uses up the values of {listed}, which no noise renews directly. Use "
-        f"method=WeightedBranching(jitter=True); or {general}."
+        f"{cause} No noise acts directly on {listed}: use method=WeightedBranching(jitter=True), "
+        "or raise n_trajectories."
     )

@@ -152,7 +152,8 @@ class EnsemblePlan(Tapes):
         step = self.listing(at, [*moved, *(after[row] for row in GuidedRow)], rows, to_come)
         scoring = compiled.evaluator()
         score = compiled.sensor.log_likelihood(scoring, Reading(at.x, [], at.t, at.h))
-        at.visits += scoring.visits  # the proposal reads the sensor too, and may fail by it
+        # Not used, but the proposal reads the sensor too, and a message should say if that fails.
+        compiled.sensor.log_likelihood(at, Reading(at.x, [], at.end, at.h))
         return GuidedTapes(
             Motion(
                 step, None if opens else self._jumps(compiled.t, compiled.h, []), None, False, 0

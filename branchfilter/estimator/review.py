@@ -18,6 +18,7 @@ from ..exceptions import AngleWarning, Notice, OutlierWarning
 #: below the second, for each component, for any value: that is some twenty standard deviations.
 _UNLIKELY, _IMPOSSIBLE = -10.0, -100.0
 _MISSING_VALUE_CODES = (-99.99, -999, -999.9, -999.99, 9999, -9999, 99999, -99999, -32768)
+_WORST_OVER_BEST = 10.0
 #: A noisy reading in radians, from 0 to 2π, stays below this.
 _MOST_RADIANS = 8.0
 
@@ -31,7 +32,10 @@ def outlier_notices(
         return []
     z = rows[:, -size:]
     is_code = np.isin(z, _MISSING_VALUE_CODES).any(axis=1) & (terms <= _UNLIKELY)
-    suspects = np.flatnonzero(is_code | (terms < _IMPOSSIBLE * (size + 1)))
+    # A sharp sensor can miss every trajectory from within the ensemble. An outlier lies outside it,
+    # about as far from the worst trajectory as from the best.
+    is_outside = statistics[:, Statistic.LEAST_LOG_WEIGHT] / _WORST_OVER_BEST >= terms
+    suspects = np.flatnonzero(is_code | (is_outside & (terms < _IMPOSSIBLE * (size + 1))))
     if len(suspects) == 0:
         return []
     message = (

@@ -151,7 +151,7 @@ def health(estimates: RunRecord, axes: Sequence[Axes] | None) -> Sequence[Axes]:
         sizes.semilogy(time, estimates.n_alive, "--", label="population")
         if estimates.n_ancestors is not None:
             sizes.semilogy(time, estimates.n_ancestors, label="ancestors")
-        sizes.axhline(estimates._ancestors_needed(), color="k", ls=":", label="lost below this")
+        sizes.axhline(estimates._ancestors_needed(), color="k", ls=":", label="too few below this")
         sizes.set(xlabel="time", ylabel="trajectories", ylim=(0.8, 2 * estimates.n_alive.max()))
         sizes.legend()
     transform.plot(time, estimates.pit, ".", ms=3)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.base import clone
 
 import branchfilter as bf
 from models import double_well, relaxing
@@ -78,7 +79,7 @@ def test_jitter_keeps_the_mean_and_the_covariance_and_a_known_component(seed):
 def test_a_lasting_shift_draws_a_warning_in_a_batch_and_in_a_stream(sampling, seed):
     online = bf.BranchingFilter(LEVEL, dt=1.0, sampling=sampling, random_state=seed)
     z = shifted_level(seed, 3.0)
-    with pytest.warns(bf.AncestryWarning, match=r"row 1[01]\d .*moved away"):
+    with pytest.warns(bf.AncestryWarning, match=r"row 1[01]\d .*a shift"):
         online.estimate(z)
     online.fit(z[:100])
     with pytest.warns(bf.AncestryWarning):
@@ -101,7 +102,7 @@ def test_replicates_that_are_all_lost_claim_no_error_bar(seed):
     ("model", "dt", "method"),
     [
         (LEVEL, 1.0, "weighted"),
-        (bf.catalog.constant_velocity(noise=3.0), 1.0, "weighted"),
+        (clone(LINE).set_params(diffusion=[0.0, 0.5]), 1.0, "weighted"),
         (relaxing(drift=lambda x: [-x[0], 1.0], diffusion=[1, 0], initial=[0.0, 0.0]), 1.0, "grid"),
         (double_well(), 0.05, "thinning"),
     ],

@@ -105,6 +105,7 @@ def test_a_free_uncentred_population_follows_the_unnormalised_mass(rule, seed):
     assert first.log_likelihood == pytest.approx(exact.log_likelihood + np.log(grown[0] / mass))
 
 
+@pytest.mark.filterwarnings("ignore::branchfilter.AncestryWarning")
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("rule", [bf.GridBranching, bf.ThinningBranching])
 def test_keeping_a_tiny_population_in_range_biases_nothing(rule, center, seed):
@@ -210,7 +211,7 @@ def test_extinction_and_overgrowth_leave_the_filter_usable(rule, z, message):
 
 
 def test_a_wild_measurement():
-    with pytest.warns(bf.CollapseWarning, match="row 1"):
+    with pytest.warns(bf.OutlierWarning), pytest.warns(bf.CollapseWarning, match="row 1"):
         assert np.isfinite(estimate("grid", [1, 1e200, 1], 0.01, 500, 0).mean).all()
     with pytest.raises(ValueError, match=r"Thinning at row 1.*outlier"):
         estimate("thinning", [1, 1e12, 1], 0.01, 500, 0)

@@ -75,7 +75,7 @@ def test_default_filter_matches_the_exact_posterior_at_the_monte_carlo_rate(prob
         return np.sqrt(np.mean([error_in_sd(run(size, k).mean, exact) ** 2 for k in range(12)]))
 
     # One far measurement may collapse the small ensemble, and that is part of its error.
-    with warnings.catch_warnings(action="ignore", category=bf.CollapseWarning):
+    with warnings.catch_warnings(action="ignore", category=bf.BranchFilterWarning):
         small = typical_error(1000)
     large = typical_error(16_000)
     # The rate gives 4, twelve runs know a ratio to 20%, and a bias would leave it near 1.

@@ -25,7 +25,7 @@ def late(t):
         ({"diffusion": lambda x: np.sqrt(x)}, r"diffusion returned NaN at row 1.*x=\[-"),
         ({"sensor": bf.SampledSensor(lambda t, x: x * late(t), 1)}, r"signal.*NaN at row 3"),
         ({"sensor": bf.ContinuousSensor(lambda t, x: x * late(t), 1)}, r"signal.*NaN at row 2"),
-        ({"sensor": bf.SampledSensor(lambda x: x, lambda t: 1.0 * (t != 3))}, r"singular at row 3"),
+        ({"sensor": bf.SampledSensor(np.tanh, lambda t: 1.0 * (t != 3))}, r"singular at row 3"),
         (
             {"sensor": bf.LikelihoodSensor(lambda x, z: z * np.log(x) - x)},
             r"log_density returned NaN at row 0.*t=0, x=\[-.*z=\[1\].*-np.inf",

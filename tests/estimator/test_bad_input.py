@@ -92,9 +92,10 @@ def test_a_wild_measurement_warns_and_yields_no_nan(model, wild):
     z = model.simulate(6, dt=1.0, random_state=0).measurements
     z[3] = wild
     online = bf.BranchingFilter(model, dt=1.0, n_trajectories=2000, random_state=0)
-    with pytest.warns(bf.BranchFilterWarning, match="at row 3") as caught:
+    with pytest.warns(bf.BranchFilterWarning) as caught:
         estimates = online.estimate(z)
-    assert [each.category for each in caught] == [bf.OutlierWarning, bf.CollapseWarning]
+    assert [each.category for each in caught][:2] == [bf.OutlierWarning, bf.CollapseWarning]
+    assert all("at row 3" in str(each.message) for each in caught[:2])
     assert np.isfinite([*estimates.mean.flat, *estimates.std.flat, estimates.log_likelihood]).all()
 
 

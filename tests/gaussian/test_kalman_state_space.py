@@ -47,6 +47,7 @@ def test_the_start_and_forecasts_are_on_the_circle():
     np.testing.assert_allclose(online.predict(horizons)[:, 0], on_circle(9.3 + 0.4 * horizons))
 
 
+@pytest.mark.filterwarnings("ignore::branchfilter.AngleWarning")  # the readings are not wrapped
 def test_a_comparison_measures_errors_around_the_circle(seed):
     run = heading().simulate(60, dt=0.5, random_state=seed)
     plain, circular = (

@@ -17,9 +17,9 @@ from models import LEVELS, relaxing
 def test_a_fleet_is_each_series_own_estimate_and_warns_once():
     online = bf.BranchingFilter(dt=1.0, n_trajectories=1000, random_state=0).fit(relaxing())
     fleet = [[0.0, 1.0], relaxing().simulate(3, dt=0.2), [1e6], [0.0, -1e6]]
-    with pytest.warns(bf.CollapseWarning, match="In series 2:.*row 0.*1 more") as caught:
+    with pytest.warns(bf.BranchFilterWarning, match="In series 2:.*row 0.*1 more") as caught:
         results = bf.estimate_many(online, fleet, n_jobs=2)
-    assert len(caught) == 1
+    assert [each.category for each in caught] == [bf.OutlierWarning, bf.CollapseWarning]
     np.testing.assert_array_equal(results[0].mean, online.transform(fleet[0]))
     np.testing.assert_array_equal(results[1].time, fleet[1].time)
     with pytest.raises(ValueError, match="series 1"):

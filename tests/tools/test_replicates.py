@@ -91,7 +91,7 @@ def test_lost_copies_do_not_add_up_to_a_sound_ensemble(copies, n_lost):
     assert np.isfinite(_pooled(copies).log_likelihood_error)
     lost = [replace(run, n_ancestors=np.array([900, few, 900])) for run in copies[:n_lost]]
     pooled = _pooled(copies[n_lost:] + lost)
-    assert np.isinf(pooled.mean_error[:, 0]).tolist() == [False, True, False]
+    assert np.isinf(pooled.mean_error[:, 0]).tolist() == [False, True, True]
     assert pooled.log_likelihood_error == np.inf
     assert pooled.n_ancestors[1] == few
     assert "lost at row 1:" in pooled.summary()

@@ -4,7 +4,7 @@ cdef enum:  # the layout of one block's summary
     PEAK = 0
     TOTAL = 1
     SQUARES = 2
-    HAS_DEAD = 3
+    LEAST = 3
     FIRST_COMOMENT = 4  # NaN if it has yet to be found
     MEAN = 5  # n values, then the lower triangle of the co-moments
 
@@ -78,7 +78,7 @@ cdef void merge_summaries(Cloud* cloud, double* moments, double* summaries, Py_s
     cloud.summaries = summaries
     cloud.peak = -INFINITY
     cloud.total = 0
-    cloud.has_dead = False
+    cloud.least = INFINITY
     for index in range(n_blocks):
         cloud.peak = max(cloud.peak, summaries[index * size + PEAK])
     if cloud.peak == -INFINITY:
@@ -88,7 +88,8 @@ cdef void merge_summaries(Cloud* cloud, double* moments, double* summaries, Py_s
         summary[PEAK] = exp(summary[PEAK] - cloud.peak)  # from here on, the block's scale
         cloud.total += summary[PEAK] * summary[TOTAL]
         squares += summary[PEAK] * summary[PEAK] * summary[SQUARES]
-        cloud.has_dead |= summary[HAS_DEAD] != 0
+        cloud.least = min(cloud.least, summary[LEAST])
+    cloud.has_dead = cloud.least == -INFINITY
     cloud.ess = cloud.total * cloud.total / squares
     cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
     if moments != NULL:

@@ -7,6 +7,7 @@ cdef struct Cloud:
     Py_ssize_t size
     int buffer
     double peak
+    double least  # log-weight; known only after a sweep
     double total
     double ess
     bint has_dead

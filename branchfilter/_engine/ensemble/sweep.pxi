@@ -250,7 +250,7 @@ cdef class Sweeper(Pass):
         cdef int lane
         if were_equal and self.batch.likelihood == NULL:
             memset(log_weights, 0, block.count * sizeof(double))
-            summary[PEAK] = summary[HAS_DEAD] = 0
+            summary[PEAK] = summary[LEAST] = 0
             return self.workspace.ones
         if not were_equal:
             before, peak_before = request.source.log_weights + first, request.source.peak
@@ -267,7 +267,7 @@ cdef class Sweeper(Pass):
                 self.pit_sample.take(block, first, self.stride, before)
             weigh(<Program>self.batch.likelihood, block, before, peak_before, log_weights, &least,
                   &summary[PEAK], find_fault)
-        summary[HAS_DEAD] = least == -INFINITY
+        summary[LEAST] = least
         self.kernels.weights(block.count, weights, log_weights,
                              summary[PEAK] if summary[PEAK] > -INFINITY else 0)
         return weights

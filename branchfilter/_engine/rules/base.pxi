@@ -179,6 +179,7 @@ cdef class BaseRule:
         if task.row[MEASURED]:
             task.statistics[LOG_LIKELIHOOD] = moved.peak + log(moved.total / total_before)
             task.statistics[WEIGHED_ESS] = moved.ess
+            task.statistics[LEAST_LOG_WEIGHT] = moved.least
         return 0
 
     cdef int gather(self, const Py_ssize_t* ancestors, Py_ssize_t size,
