@@ -33,17 +33,19 @@ def shifted_level(seed, shift):
     return np.r_[np.zeros(100), np.full(40, shift)] + np.random.default_rng(seed).normal(size=140)
 
 
+# A count below 100 is exact. A higher one comes from a sample, and may be some rows old.
+@pytest.mark.parametrize(("size", "factor"), [(200, 1 + 1e-6), (20_000, 2.5)])
 @pytest.mark.parametrize("method", ["weighted", "grid"])
-def test_without_noise_the_ancestors_are_the_distinct_states(method, seed):
+def test_without_noise_the_ancestors_are_the_distinct_states(method, size, factor, seed):
     model = bf.Model(0.0, 0.0, stats.norm(0, 1), bf.SampledSensor(lambda x: x, 1.0))
     online = bf.BranchingFilter(
-        model, dt=1.0, method=method, sampling="random", n_trajectories=1500, random_state=seed
+        model, dt=1.0, method=method, sampling="random", n_trajectories=size, random_state=seed
     )
     z = np.random.default_rng(seed).normal(size=300)
     with warnings.catch_warnings(action="ignore"):
         counted, states = online.estimate(z).n_ancestors[-1], online.fit(z).ensemble_[:, 0]
     shares = np.bincount(np.unique(states, return_inverse=True)[1], online.weights_)
-    assert counted == pytest.approx(1 / (shares @ shares), rel=1e-6)
+    assert 1 / factor < counted * (shares @ shares) < factor
     assert counted < 0.2 * online.ess_
 
 

@@ -1,69 +1,54 @@
 # The effective number of ancestors. Resampling resets the effective sample size, but only noise
 # makes the copies differ again. So each trajectory carries the name of its ancestor at an earlier
-# moment, and the count is the effective size of those families. That moment moves on when the
-# families are renewed: when most of the ensemble's variance lies within them, in every direction.
-
-cdef struct Names:
-    # A trajectory's ancestors at two moments, by their places in the ensemble then.
-    unsigned int counted
-    unsigned int successor  # the later one, which takes over once the counted families are renewed
-
-
-cdef struct Family:
-    double weight
-    uint64_t member  # the place of one of them, in the low half; the high half is its hash
-
-
-cdef enum:
-    CENSUS_PAIRS = 512
-    MOST_DIRECTIONS = 12  # with more components, too few pairs are left to judge mixtures of them
+# moment, and the count is the effective number of those families. The moment moves on when a census
+# finds them renewed.
 
 # Shares of the variance that lie within families.
 cdef double RENEWED = 0.85
 cdef double HALF_RENEWED = 0.55
-cdef double THIN = 0.02  # a direction with less of its components' variance does not count
+
+cdef double WATCHED = 100  # below this count, every row has a census
+
+cdef enum Renaming:  # it waits for the next resampling, which has to copy the names anyway
+    KEEP
+    RESTART_SUCCESSOR  # the present becomes the successor
+    PROMOTE            # the same, after the successor has become the counted moment
 
 
 @cython.final
 cdef class Ancestry:
-    cdef Workspace workspace
-    cdef Scratch first_memory, second_memory, family_memory
+    cdef Census census
+    cdef Scratch first_memory, second_memory
     cdef const Names* names  # NULL while each trajectory is its own ancestor
-    cdef object given  # the array that `names` points into, until they change
-    cdef Py_ssize_t n_names  # the bound on them
+    cdef Renaming renaming
+    cdef object loaded  # the `Families` that a call started with
+    cdef bint has_changed
+    cdef Py_ssize_t n_names, spell
+    cdef int n_spread
     cdef double count, turnover
-    cdef double count_in_row  # unlike `count`, that of families which this row has found renewed
-    cdef int n_pairs, n_spread
-    cdef Py_ssize_t spell
-    cdef double* within
-    cdef double* total
-    cdef double* work
 
     def __init__(self, Workspace workspace):
-        cdef int n = workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
-        self.workspace = workspace
-        self.first_memory, self.second_memory, self.family_memory = Scratch(), Scratch(), Scratch()
-        self.within, self.total = workspace.arena.doubles(size), workspace.arena.doubles(size)
-        self.work = workspace.arena.doubles(2 * size + 3 * n)
+        self.census = Census(workspace)
+        self.first_memory, self.second_memory = Scratch(), Scratch()
 
     cdef load(self, families, Py_ssize_t size):
-        self.given, self.count, self.turnover = families.names, families.n_effective, families.turnover
+        self.renaming, self.has_changed = KEEP, False
+        self.loaded, names = families, families.names
+        if names is not None and len(names) != size:
+            raise ValueError("The ancestors do not fit the ensemble.")
+        self.names = NULL if names is None else <Names*>address_of(names)
+        self.n_names = max(<Py_ssize_t>families.n_names, size)
+        self.count, self.turnover = families.n_effective, families.turnover
         self.n_spread, self.spell = families.n_spread, families.spell
-        self.n_names = max(families.n_names, size)
-        self.names = NULL
-        if self.given is not None:
-            if self.given.shape != (size, 2):
-                raise ValueError("The ancestors do not fit the ensemble.")
-            self.names = <const Names*>address_of(self.given)
 
     cdef families(self, Py_ssize_t size):
-        names = self.given
-        if self.names == NULL:
-            names = None
-        elif names is None or self.names != <const Names*>address_of(names):
+        if not self.has_changed:
+            return self.loaded
+        names = None
+        if self.names != NULL:
+            self._rename(size)
             names = np.empty((size, 2), dtype=np.uint32)
             memcpy(address_of(names), self.names, size * sizeof(Names))
-        self.given = None
         return Families(names=names, n_names=self.n_names, n_spread=self.n_spread,
                         n_effective=self.count, turnover=self.turnover, spell=self.spell)
 
@@ -75,45 +60,58 @@ cdef class Ancestry:
         if old == NULL:
             for k in range(size):
                 new[k].counted = new[k].successor = <unsigned int>parents[k]
-        else:
+        elif self.renaming == KEEP:
             for k in range(size):
                 new[k] = old[parents[k]]
-        self.names, self.n_names = new, max(self.n_names, size)
+        else:
+            for k in range(size):
+                new[k] = renamed(old[parents[k]], parents[k], self.renaming)
+        self.names, self.renaming, self.n_names = new, KEEP, max(self.n_names, size)
+        self.has_changed = True
         return 0
 
-    cdef int census(self, const Cloud* cloud) except -1 nogil:
-        """Update the count, and move the counted moment on if its families are renewed."""
-        cdef Family* families
-        cdef int attempt, n_spread = count_spread(cloud, self.workspace.n)
-        self.n_spread, self.turnover = max(self.n_spread, n_spread), 0
-        for attempt in range(2):
-            if self.names == NULL:
-                break
-            families = self._weigh_families(cloud)
-            if attempt == 0:
-                self.count_in_row = self.count
-            if n_spread < self.n_spread and self.count < 8:
-                return 0  # a component has shrunk to a point, and is not thereby known
-            self._compare_relatives(cloud, families)
-            if not self._is_renewed(RENEWED):
-                if attempt == 0 and not self._is_renewed(HALF_RENEWED):
-                    self._rename(cloud.size, False)
-                return 0
-            self.n_spread = n_spread
-            if attempt == 0:
-                self._rename(cloud.size, True)
-        self.names, self.count, self.n_names = NULL, INFINITY, cloud.size
+    cdef int review(self, const Cloud* cloud, bint was_uneven, double few,
+                    double* statistics) except -1 nogil:
+        """Write the row's count. A census waits until that may have changed much, or is low."""
+        cdef double count = self.count
+        self.turnover += statistics[DEATHS] / cloud.size
+        if was_uneven or self.turnover > 1 or count < WATCHED:
+            count = self._take_census(cloud)
+        count = statistics[N_ANCESTORS] = min(count, cloud.ess)
+        self.has_changed |= self.spell > 0 or count < few
+        self.spell = self.spell + 1 if count < few else 0
+        statistics[SPELL] = self.spell
         return 0
 
-    cdef int _rename(self, Py_ssize_t size, bint promotes) except -1 nogil:
-        """Make the present the successor, after promoting the old one if `promotes`."""
+    cdef double _take_census(self, const Cloud* cloud) except -1 nogil:
+        """Return the count for this row, and move the counted moment on for the next."""
+        cdef int n_spread = count_spread(cloud, self.census.n)
+        self.n_spread, self.turnover, self.has_changed = max(self.n_spread, n_spread), 0, True
+        if self.names == NULL:
+            return INFINITY
+        self._rename(cloud.size)
+        cdef double count = self.census.take(cloud, self.names, self.n_names, False)
+        self.count = count
+        if n_spread < self.n_spread and count < 8:
+            return count  # a component has shrunk to a point, and is not thereby known
+        if not self.census.is_renewed(RENEWED):
+            self.renaming = KEEP if self.census.is_renewed(HALF_RENEWED) else RESTART_SUCCESSOR
+            return count
+        self.n_spread, self.renaming = n_spread, PROMOTE
+        self.count = self.census.take(cloud, self.names, self.n_names, True)
+        if self.census.is_renewed(RENEWED):
+            self.names, self.renaming, self.count = NULL, KEEP, INFINITY
+        return count
+
+    cdef int _rename(self, Py_ssize_t size) except -1 nogil:
+        if self.renaming == KEEP:
+            return 0
         cdef const Names* old = self.names
         cdef Names* new = self._other_buffer(size)
         cdef Py_ssize_t k
         for k in range(size):
-            new[k].counted = old[k].successor if promotes else old[k].counted
-            new[k].successor = <unsigned int>k
-        self.names = new
+            new[k] = renamed(old[k], k, self.renaming)
+        self.names, self.renaming = new, KEEP
         return 0
 
     cdef Names* _other_buffer(self, Py_ssize_t size) except NULL nogil:
@@ -121,84 +119,7 @@ cdef class Ancestry:
             return <Names*>self.second_memory.words(size)
         return <Names*>self.first_memory.words(size)
 
-    cdef Family* _weigh_families(self, const Cloud* cloud) except NULL nogil:
-        cdef Family* families = <Family*>self.family_memory.words(2 * self.n_names)
-        cdef double* weights = self.workspace.blocks[0].weights
-        cdef const Names* names = self.names
-        cdef Family* family
-        cdef Py_ssize_t k, first = 0
-        cdef uint64_t place
-        cdef double total = 0, squares = 0
-        cdef int lane, count
-        memset(families, 0, self.n_names * sizeof(Family))
-        while first < cloud.size:
-            count = <int>min(self.workspace.stride, cloud.size - first)
-            self.workspace.kernels.weights(count, weights, cloud.log_weights + first, cloud.peak)
-            total += self.workspace.kernels.sum(count, weights)
-            for lane in range(count):
-                family = families + names[first + lane].counted
-                family.weight += weights[lane]
-                # Not simply the last: in a sorted ensemble that is the most extreme one.
-                place = first + lane
-                family.member = max(family.member, (place * 2654435761u) << 32 | place)
-            first += count
-        for k in range(self.n_names):
-            squares += families[k].weight * families[k].weight
-        self.count = total * total / squares
-        return families
 
-    cdef void _compare_relatives(self, const Cloud* cloud, Family* families) noexcept nogil:
-        """Sum squared differences between some relatives, and between as many strangers."""
-        cdef Py_ssize_t one, relative, stranger
-        cdef int i, j, k, n = self.workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
-        cdef double* near = self.work
-        cdef double* far = self.work + n
-        memset(self.within, 0, size * sizeof(double))
-        memset(self.total, 0, size * sizeof(double))
-        self.n_pairs = 0
-        for k in range(min(CENSUS_PAIRS, cloud.size)):
-            one = hashed_index(k, cloud.size)
-            relative = families[self.names[one].counted].member & 0xffffffffu
-            families[self.names[one].counted].member = one  # the next is compared with this one
-            if relative == one:
-                continue
-            stranger = hashed_index(k * k + 7 * k + 1, cloud.size)
-            self.n_pairs += 1
-            for i in range(n):
-                near[i] = row_of(cloud, i)[one] - row_of(cloud, i)[relative]
-                far[i] = row_of(cloud, i)[one] - row_of(cloud, i)[stranger]
-            for i in range(n):
-                for j in range(0 if size > n else i, i + 1):
-                    self.within[i * n + j if size > n else i] += near[i] * near[j]
-                    self.total[i * n + j if size > n else i] += far[i] * far[j]
-
-    cdef bint _is_renewed(self, double share) noexcept nogil:
-        cdef int i, n = self.workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
-        cdef int diagonal = n + 1 if size > n else 1
-        cdef double* excess = self.work
-        if self.n_pairs == 0:
-            return self.count >= 0.5 * self.n_names
-        # The least of several shares reads low by chance.
-        share *= (1 - min(sqrt(min(n - 1, MOST_DIRECTIONS) / <double>self.n_pairs), 0.5)) ** 2
-        for i in range(size):
-            excess[i] = self.within[i] - share * self.total[i]
-        for i in range(n):
-            if self.total[i * diagonal] == 0:
-                excess[i * diagonal] = 1
-            elif excess[i * diagonal] < 0:
-                return False
-            excess[i * diagonal] += THIN * self.total[i * diagonal]
-        return size == n or cholesky(excess + size, excess, n) == n
-
-
-cdef int count_spread(const Cloud* cloud, int n) noexcept nogil:
-    """Return in how many components some of the trajectories differ."""
-    cdef const double* values
-    cdef int i, k, found = 0
-    for i in range(n):
-        values = row_of(cloud, i)
-        for k in range(1, 64):
-            if fabs(values[hashed_index(k, cloud.size)] - values[0]) > 1e-13 * fabs(values[0]):
-                found += 1
-                break
-    return found
+cdef inline Names renamed(Names old, Py_ssize_t place, Renaming renaming) noexcept nogil:
+    return Names(counted=old.successor if renaming == PROMOTE else old.counted,
+                 successor=<unsigned int>place)

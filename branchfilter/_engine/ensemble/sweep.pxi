@@ -34,7 +34,7 @@ cdef struct Store:
 
 
 cdef enum:
-    MOST_REFINEMENT = 8000   # of the planned step, for what the ensemble meets and the trial did not
+    MOST_REFINEMENT = 8000   # of the planned step, for what only the ensemble meets
     LOCAL_BREAKDOWNS = 8     # batches of a row that are not finite, and are tried again
     MOST_BREAKDOWNS_IN_A_ROW = 11  # past those, all later steps get shorter too
 
@@ -61,7 +61,7 @@ cdef class Sweeper(Pass):
     cdef Batch batch
     cdef double* summaries
     cdef double* checks  # for each block, the sums that check the automatic step
-    cdef list trail  # if it was asked for, the states after each step of each batch, (steps, n, size)
+    cdef list trail  # if asked for, the states after each step of each batch, (steps, n, size)
 
     def __init__(self, Workspace workspace, Program likelihood, PitSample pit_sample):
         Pass.__init__(self, workspace)
@@ -71,7 +71,7 @@ cdef class Sweeper(Pass):
 
     cdef int sweep(self, const Sweep* request, Propagator propagator,
                    Schedule schedule) except -1 nogil:
-        """Propagate and weigh the source into the target. The schedule may be refined on the way."""
+        """Propagate and weigh the source into the target. This may refine the schedule."""
         cdef Batch* batch = &self.batch
         cdef const double* row = request.row
         cdef Py_ssize_t size = request.target.size
@@ -184,7 +184,8 @@ cdef class Sweeper(Pass):
 
     cdef double* _extend_trail(self, Py_ssize_t steps_in_row) except NULL with gil:
         cdef Py_ssize_t size = self.request.target.size
-        require_memory(2 * steps_in_row * self.n * size, f"Keeping {steps_in_row:,} steps to smooth",
+        require_memory(2 * steps_in_row * self.n * size,
+                       f"Keeping {steps_in_row:,} steps to smooth",
                        "Lower n_trajectories, or give a lag.")
         if self.batch.starts_row:
             self.trail = []

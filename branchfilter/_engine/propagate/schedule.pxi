@@ -108,7 +108,8 @@ cdef class Schedule:
 
     cdef int _insert(self, int k) except -1 nogil:
         """Make room at k, by moving the segments from there on up one place."""
-        self.segments = <Segment*>self.memory.extend((self.n_segments + 1) * sizeof(Segment) // 8 + 1)
+        cdef Py_ssize_t n_words = (self.n_segments + 1) * sizeof(Segment) // 8 + 1
+        self.segments = <Segment*>self.memory.extend(n_words)
         memmove(self.segments + k + 1, self.segments + k, (self.n_segments - k) * sizeof(Segment))
         self.n_segments += 1
         return 0

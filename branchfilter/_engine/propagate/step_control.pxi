@@ -80,7 +80,7 @@ cdef class StepController:
             if excess <= 1 and not crossing.was_lenient:
                 crossing.next_h = min(crossing.next_h, longest_step(schedule) * growth_at(excess))
                 # One step says only that the interval is no longer than a step may be.
-                hint[0] = max(hint[0], crossing.next_h) if schedule.n_steps == 1 else crossing.next_h
+                hint[0] = max(hint[0] if schedule.n_steps == 1 else 0, crossing.next_h)
                 return 0
         with gil:
             raise TooManyStepsError()
@@ -158,7 +158,8 @@ cdef class StepController:
                 )
             worst = max(worst, excess)
         for i in range(self.trial.n_watched):
-            worst = max(worst, ratio(self.trial.integral_step_error(i), self.integral_allowances[i]))
+            error = self.trial.integral_step_error(i)
+            worst = max(worst, ratio(error, self.integral_allowances[i]))
         return worst
 
     cdef int _open_segment(self, Schedule schedule, double start, double h) except -1 nogil:
@@ -183,7 +184,8 @@ cdef class StepController:
             seen[i].steps += 1
             seen[i].h = schedule.last().h
         for i in range(self.trial.n_watched):
-            self.integral_errors[i] = max(self.integral_errors[i], self.trial.integral_step_error(i))
+            error = self.trial.integral_step_error(i)
+            self.integral_errors[i] = max(self.integral_errors[i], error)
         self.trial.accept()
         schedule.last().steps += 1
         schedule.n_steps += 1

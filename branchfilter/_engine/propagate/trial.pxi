@@ -196,7 +196,8 @@ cdef class Trial:
 
     cdef failure(self):
         """Return the error for an attempt that was not finite."""
-        cdef int lane = first_bad_lane(self.block.spare, self.step.n_outputs, TRIAL_SIZE, TRIAL_SIZE)
+        cdef int lane = first_bad_lane(self.block.spare, self.step.n_outputs, TRIAL_SIZE,
+                                       TRIAL_SIZE)
         return NotFiniteError(self.step.listing, self.step.leaf_values(0, 0, self.block.rows, lane))
 
 

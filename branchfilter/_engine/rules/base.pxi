@@ -112,21 +112,10 @@ cdef class BaseRule:
     cdef int count_ancestors(self, Task* task) except -1 nogil:
         if self.parents != NULL:
             self.ancestry.follow(self.parents, self.cloud.size)
-        # A census takes a pass, so it waits until the count may have changed much, or is low.
-        self.ancestry.turnover += task.statistics[DEATHS] / self.cloud.size
-        cdef double ess = min(self.cloud.ess, task.statistics[WEIGHED_ESS])
-        self.ancestry.count_in_row = self.ancestry.count
-        if (ess < 0.5 * self.cloud.size and (task.row[MEASURED] or self.parents != NULL)
-                or self.ancestry.turnover > 1
-                or self.ancestry.count < min(200, 0.1 * self.cloud.size)):
-            self.ancestry.census(&self.cloud)
-        task.statistics[N_ANCESTORS] = min(self.ancestry.count_in_row, self.cloud.ess)
-        if task.statistics[N_ANCESTORS] >= self.few_ancestors:
-            self.ancestry.spell = 0
-        else:
-            self.ancestry.spell += 1
-        task.statistics[SPELL] = self.ancestry.spell
-        return 0
+        cdef bint was_uneven = task.row[MEASURED] != 0 and (
+            min(self.cloud.ess, task.statistics[WEIGHED_ESS]) < 0.5 * self.cloud.size
+        )
+        return self.ancestry.review(&self.cloud, was_uneven, self.few_ancestors, task.statistics)
 
     cdef int measure(self, Task* task) except -1 nogil:
         """Take in a row with a measurement. By default that is the weighted rule."""

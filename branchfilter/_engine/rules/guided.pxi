@@ -120,8 +120,9 @@ cdef class GuidedRule(BaseRule):
                          const double* row) except -1 nogil:
         cdef Place place = self.schedule.first_batch(BATCH)
         while place.steps:
-            propagator.prepare(self.schedule.start_of(&place), self.schedule.segments[place.segment].h,
-                               place.done_in_row, place.steps, row + SHARED)
+            propagator.prepare(self.schedule.start_of(&place),
+                               self.schedule.segments[place.segment].h, place.done_in_row,
+                               place.steps, row + SHARED)
             if not propagate(propagator, block, place.steps, False):
                 return False
             if not self.schedule.next_batch(&place, BATCH):
@@ -219,7 +220,8 @@ cdef class GuidedRule(BaseRule):
                     left = segment.steps
                 left -= 1
                 if left == segment.steps - 1 or self.is_timed:
-                    self.matrices.share(0, segment.start + left * segment.h, segment.h, row + SHARED)
+                    self.matrices.share(0, segment.start + left * segment.h, segment.h,
+                                        row + SHARED)
                     self.matrices.run(0, 0, states, states + n * PROBES, PROBES, NULL)
                     for k in range(2 * size):
                         slopes[k] = self.workspace.kernels.sum(PROBES, states + (n + k) * PROBES)
