@@ -29,8 +29,8 @@ class Replicates(TransformerMixin, BaseEstimator):
     from the model's initial distribution. The result does not depend on `n_jobs`.
 
     Copies that have lost the state all err in the same way, so their spread says nothing. In a row
-    where any copy is lost, ``mean_error`` is infinite and ``n_ancestors`` is the worst copy's, and
-    one such row makes ``log_likelihood_error`` infinite.
+    where any copy is lost, ``n_ancestors`` is the worst copy's, and ``mean_error`` is infinite
+    there and for some rows after. One such row makes ``log_likelihood_error`` infinite.
 
     Parameters
     ----------

@@ -46,7 +46,7 @@ def test_without_noise_the_ancestors_are_the_distinct_states(method, size, facto
         counted, states = online.estimate(z).n_ancestors[-1], online.fit(z).ensemble_[:, 0]
     shares = np.bincount(np.unique(states, return_inverse=True)[1], online.weights_)
     assert 1 / factor < counted * (shares @ shares) < factor
-    assert counted < 0.2 * online.ess_
+    assert 1 / (shares @ shares) < 0.2 * online.ess_, "the effective size must not pass for it"
 
 
 def test_noiseless_components_that_run_out_draw_a_warning_with_the_cure(seed):

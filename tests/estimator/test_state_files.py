@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from models import all_five, double_well, plane, relaxing, snapshot
 WELL = double_well(time_unit="h")
 Z = np.sin(np.arange(30) / 5)
 SMALL = {"dt": 0.05, "n_trajectories": 60, "random_state": 0}
-#: Every layout of version 1. Files that they once saved are kept for good, under these names.
+#: Every layout. Files that they once saved are kept for good, under these names.
 KINDS = {
     "filter": bf.BranchingFilter(WELL, **SMALL),
     "predictor": bf.BranchingPredictor(WELL, horizon=0.1, method="grid", **SMALL),
@@ -28,7 +29,7 @@ KINDS = {
     "kalman-bank": bf.KalmanSmoother(WELL, lag=0.15, dt=0.05),
     "kalman-differential": bf.KalmanSmoother(WELL, lag=0.15, form="differential", dt=0.05),
 }
-KEPT = Path(__file__).parent.parent / "states" / "version-1"
+KEPT = Path(__file__).parent.parent / "states"
 
 
 @pytest.mark.parametrize("n_rows", [0, 1, 14])
@@ -56,10 +57,24 @@ def test_dates_columns_inputs_and_an_unseeded_stream_are_saved(tmp_path):
     assert snapshot(resumed.partial_fit(rest)) == snapshot(first.partial_fit(rest))
 
 
+def from_file(name, version):
+    return clone(KINDS[name]).load_state(KEPT / f"version-{version}" / f"{name}.npz")
+
+
+def from_pickle(name, version):
+    return pickle.loads((KEPT / f"version-{version}" / "pickles" / f"{name}.pkl").read_bytes())
+
+
 @pytest.mark.parametrize("name", KINDS)
-def test_a_file_of_version_1_still_opens_whole(name):
-    wanted = json.loads((KEPT / "expected.json").read_text())[name]
-    online = clone(KINDS[name]).load_state(KEPT / f"{name}.npz")
+@pytest.mark.parametrize(("version", "opened"), [(1, from_file), (2, from_file), (2, from_pickle)])
+def test_a_kept_state_still_opens_whole(name, version, opened, tmp_path):
+    folder = KEPT / f"version-{version}"
+    wanted = json.loads((folder / "expected.json").read_text())[name]
+    online = opened(name, version)
+    online.save_state(tmp_path / "again")
+    with np.load(folder / f"{name}.npz") as kept, np.load(tmp_path / "again") as again:
+        for key in set(kept) - {"header"}:
+            np.testing.assert_array_equal(again[key], kept[key], err_msg=key)
     posterior = getattr(online, "smoothed_", online.posterior_)
     found = [
         online.time_,
