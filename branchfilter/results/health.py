@@ -23,7 +23,7 @@ def fewest_ancestors(size: float) -> float:
 
 def few_ancestors(size: float) -> float:
     """Return the number below which it is lost after a long spell."""
-    return min(30.0, 1 + 0.02 * (size - 1))
+    return min(25.0, 1 + 0.02 * (size - 1))
 
 
 def is_lost(n_ancestors: Array, size: float, spells: Any = None) -> Any:
