@@ -43,6 +43,7 @@ cdef class Flow:
     cdef double* work
     cdef double* noise_factor
     cdef double* scales
+    cdef double* limits  # the lowest and the highest value of each component, if any has one
 
     def __init__(self, tape, plan):
         cdef int n = plan.n_states, d = tape.n_values
@@ -61,6 +62,10 @@ cdef class Flow:
         self.rates = arena.doubles(STAGES * self.size)
         self.covariance, self.work = arena.doubles(n * n), arena.doubles(2 * d * d)
         self.noise_factor, self.scales = arena.doubles(d * d), arena.doubles(d)
+        if plan.compiled.space.limits:
+            self.limits = arena.doubles(2 * n)
+            for i, (low, high) in enumerate(zip(*plan.compiled.space.ends())):
+                self.limits[2 * i], self.limits[2 * i + 1] = low, high
 
     cdef int cross(self, const double* mean, const double* factor, const double* row,
                    double* hint) except -1 nogil:
@@ -199,6 +204,10 @@ cdef class Flow:
         elif not self.field.at_mean(t, 0, row + SHARED, state, self.covariance):
             return False
         memcpy(rate, self.field.values, d * sizeof(double))
+        for i in range(0 if self.limits == NULL else n):  # a limit stops the mean
+            if (rate[i] < 0 and state[i] <= self.limits[2 * i]
+                    or rate[i] > 0 and state[i] >= self.limits[2 * i + 1]):
+                rate[i] = 0
         multiply(rate + self.gain_at, n, self.field.slopes, gain, n, d, n, n)
         multiply(self.work, d, self.field.slopes, state + self.noise_at, d, d, n, d)
         for i in range(d):

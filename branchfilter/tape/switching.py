@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from .graph import Expression, Node, apply, reachable, substitute
+from .graph import Expression, Node, apply, depends_on, reachable, substitute
 from .ufuncs import where
 
 #: Operations that turn where their two operands meet, or where their one operand passes zero.
 _AT_A_TIE = ("less", "less_equal", "minimum", "maximum")
 _AT_ZERO = ("absolute", "sign", "tanh", "expit", "erf", "erfc", "arctan", "cosh")
-#: A square or a norm that feeds one of these may be the middle of a narrow peak.
+#: A square, a norm or a sine that feeds one of these may be the middle of a narrow peak.
 _SHARPENING = (*_AT_A_TIE, *_AT_ZERO, "exp", "expm1", "divide", "power", "log", "log1p")
 
 
@@ -31,7 +32,7 @@ class Switch(NamedTuple):
 
 
 def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> list[Switch]:
-    """Return the switches that the variables move. Polynomials and sines have none."""
+    """Return the switches that the variables move. Plain polynomials and sines have none."""
     nodes = reachable(expressions)
     moving: set[Expression] = set(variables)
     for node in nodes:
@@ -51,6 +52,9 @@ def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> li
                 found.append((a, False))
             case "hypot", (a, b) if node in sharpened:
                 found += [(a, False), (b, False)]
+            case ("sin" | "cos") as name, (a,) if node in sharpened:
+                crests = a * (0.5 / math.pi) - (0.25 if name == "sin" else 0.0)
+                found += [(crests, True), (crests + 0.5, True)]
             case "floor" | "ceil", (a,):
                 found.append((a, True))
             case "rint", (a,):
@@ -60,7 +64,7 @@ def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> li
     return [
         Switch(value, repeats)
         for value, repeats in dict.fromkeys(found)
-        if isinstance(value, Node) and not moving.isdisjoint([value, *value.operands])
+        if isinstance(value, Node) and depends_on([value], variables)
     ]
 
 

@@ -58,6 +58,16 @@ def test_noiseless_components_that_run_out_draw_a_warning_with_the_cure(seed):
     assert "large enough" not in found.summary()
 
 
+@pytest.mark.parametrize("data_seed", range(3))
+def test_a_constant_that_has_shrunk_to_a_point_stays_lost(data_seed, seed):
+    z = np.random.default_rng(data_seed).normal(np.arange(600) >= 150)
+    model = bf.Model(0.0, 0.0, stats.norm(0, 1), bf.SampledSensor(lambda x: x, 1.0))
+    with pytest.warns(bf.AncestryWarning):
+        found = bf.BranchingFilter(model, dt=1.0, random_state=seed).estimate(z)
+    assert found.std[-1, 0] < 0.1 * 601**-0.5
+    assert found.n_ancestors[-1] < 10
+
+
 def test_jitter_keeps_them_alive(seed):
     z, slope, std = straight_line(seed)
     found = bf.BranchingFilter(LINE, dt=1.0, method=JITTER, random_state=seed).estimate(z)

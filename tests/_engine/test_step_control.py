@@ -182,6 +182,18 @@ def test_a_ball_does_not_pass_a_barrier(kind, width, horizon, seed):
     assert abs(mean[0] - (near[0] - (horizon - 5))) < 0.1 * std[0]
 
 
+@pytest.mark.parametrize("kind", STEPPING)
+@pytest.mark.parametrize("wave", [np.sin, np.cos, lambda angle: -np.sin(angle)])
+@pytest.mark.parametrize("in_time", [False, True], ids=["in the state", "in time"])
+def test_a_window_that_opens_at_the_crest_of_each_turn(kind, wave, in_time, seed):
+    def drift(t, x):
+        return [1.0, wave((t if in_time else x[0]) + 0.3) > np.cos(0.01)]
+
+    model = bf.Model(drift, 0.0, stats.norm([0, 0], 1e-3), FIRST, t0=0)
+    found = STEPPING[kind](seed).fit(model).predict(16 * np.pi)[1]
+    assert found == pytest.approx(8 * 0.02, abs=1e-4)
+
+
 @pytest.mark.parametrize("horizon", [10.0, 20.0, 1000.0])
 def test_jumps_that_come_only_at_some_ages(horizon, seed):
     jumps = bf.Jumps(lambda x: np.where((x[0] > 3) & (x[0] < 4), 2.0, 0.0), [0.0, 1.0])

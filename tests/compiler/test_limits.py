@@ -39,6 +39,13 @@ def test_a_square_root_diffusion(name, sigma, seed):
     assert abs(found.mean - 0.04) < 0.05 * law.std()
 
 
+@pytest.mark.parametrize("level", [0.04, 100.0])
+def test_a_long_gap_from_the_resting_point_has_its_noise(level, seed):
+    # Neither the drift nor a step whose noise is all cut back moves the state from there.
+    model = bf.Model(lambda x: level - x, lambda x: np.sqrt(level * x), level, SENSOR)
+    assert forecast(model, 10.0, seed).std[0] == pytest.approx(level / np.sqrt(2), rel=0.05)
+
+
 def test_a_bare_root_costs_no_more_than_a_guarded_one():
     def steps(root):
         model = bf.Model(lambda x: 2 * (0.04 - x), lambda x: 0.3 * root(x), 0.04, SENSOR, t0=0)

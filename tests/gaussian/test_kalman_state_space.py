@@ -70,6 +70,14 @@ def test_a_filter_comes_back_from_a_limit(sensor, approximation):
         assert mean[-1] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_other_components_see_the_mean_stop_at_a_limit(side):
+    initial, sensor = stats.norm([0, 0], 0.01), bf.SampledSensor(lambda x: x[0], 1.0)
+    model = bf.Model(lambda x: [side, x[0]], 0.0, initial, sensor, limits={0: (-1, 1)})
+    found = bf.KalmanFilter().fit(model).predict(10.0)
+    np.testing.assert_allclose(found, [side, side * (0.5 + 9)], atol=1e-4)
+
+
 def test_a_tank_runs_dry_where_its_outflow_has_no_finite_slope():
     sensor = bf.SampledSensor(lambda x: x, 0.1)
     model = bf.Model(

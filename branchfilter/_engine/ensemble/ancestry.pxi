@@ -92,7 +92,7 @@ cdef class Ancestry:
         self._rename(cloud.size)
         cdef double count = self.census.take(cloud, self.names, self.n_names, False)
         self.count = count
-        if n_spread < self.n_spread and count < 8:
+        if min(n_spread, self.census.count_spread()) < self.n_spread and count < 8:
             return count  # a component has shrunk to a point, and is not thereby known
         if not self.census.is_renewed(RENEWED):
             self.renaming = KEEP if self.census.is_renewed(HALF_RENEWED) else RESTART_SUCCESSOR

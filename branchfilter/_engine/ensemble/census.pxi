@@ -111,6 +111,13 @@ cdef class Census:
                     self.n_pairs, own, self.differences + j * MOST_PAIRS
                 )
 
+    cdef int count_spread(self) noexcept nogil:
+        """Return in how many components the strangers among the pairs differ."""
+        cdef int i, found = 0, diagonal = self.n + 1 if self.n <= MOST_DIRECTIONS else 1
+        for i in range(self.n):
+            found += self.total[i * diagonal] > 0
+        return found
+
     cdef bint is_renewed(self, double share) noexcept nogil:
         """Return whether that share of the variance lies within the families."""
         cdef int i, n = self.n, size = n * n if n <= MOST_DIRECTIONS else n

@@ -86,7 +86,7 @@ def _room(sides: list[_Side], value: Expression) -> Expression:
     for side in sides:
         own = where(side.variance, math.inf, side.distance(value) - side.push)
         room = clipped(own, -math.inf, room)
-    return room
+    return apply("maximum", room, 0.0)
 
 
 def held(sde: Equation, step: Step, end: Vector) -> list[Expression]:
@@ -96,7 +96,7 @@ def held(sde: Equation, step: Step, end: Vector) -> list[Expression]:
         sides = list(_sides(sde, step, i))
         row, plain = sde.diffusion(step.x, step.t)[i], euler(sde, step)[i]
         drifted = step.x[i] + sde.drift(step.x, step.t)[i] * step.h
-        room = apply("maximum", _room(sides, drifted), 0.0)
+        room = _room(sides, drifted)
         if room != math.inf:
             is_near = apply("less", room * room, _NEAR**2 * dot(row, row) * step.h)
             result[i] = where(is_near, drifted + clipped(plain - drifted, -room, room), end[i])

@@ -198,7 +198,8 @@ class _Moments(MomentEquations):
         self._rates = MomentRates(sde.drift(at.x, at.t), gram(sde.diffusion(at.x, at.t)))
         if transition.jumps is not None:
             self._rates = with_jump_moments(at, self._rates, transition.jumps)
-        self._scheme = _chosen_scheme(scheme, has_exact_step(at, *self._rates))
+        is_linear = has_exact_step(at, *self._rates) and not transition.space.limits
+        self._scheme = _chosen_scheme(scheme, is_linear)
         self.is_euler = self._scheme == "euler"
 
     def over_interval(
