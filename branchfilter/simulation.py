@@ -7,14 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import (
-    Array,
-    Seed,
-    draw_key,
-    positive_integer,
-    positive_number,
-    require_memory,
-)
+from ._checks import Array, Seed, draw_key, positive_integer, positive_number, require_memory
 from ._core import Engine
 from ._engine.errors import EngineError
 from ._engine.layout import Column
@@ -60,10 +53,8 @@ def simulate(
 ) -> Simulation:
     """Do the work of `Model.simulate`."""
     compiled = CompiledModel(model)
-    plan, n = (
-        EnsemblePlan(compiled, compiled.transition.stepper(scheme), max_step),
-        compiled.n_states,
-    )
+    plan = EnsemblePlan(compiled, compiled.transition.stepper(scheme), max_step)
+    n = compiled.n_states
     rows, clock = _rows(compiled, n_steps, dt, t)
     describe_row = RowDescriptions(rows, 0, clock.calendar)
     rows[:, Column.MEASURED] = True

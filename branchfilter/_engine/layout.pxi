@@ -24,6 +24,7 @@ cdef int MAX_STEPS = layout.MAX_STEPS
 
 cdef enum:
     PACE_STEPS = 8192  # between two looks at how an automatic step is getting on
+    MOST_FORCED = 200  # steps of the shortest length that fail, before giving up
 
 
 cdef struct MomentColumns:

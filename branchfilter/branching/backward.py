@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import (
-    Array,
-)
+from .._checks import Array
 from .._engine.ensemble import Ensemble
 from .._engine.layout import Column
 from .._kernels.runner import Function

@@ -6,14 +6,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from .._checks import (
-    Array,
-    Key,
-    Length,
-    Seed,
-    one_of,
-    positive_integer,
-)
+from .._checks import Array, Key, Length, Seed, one_of, positive_integer
 from .._engine.ensemble import Ensemble
 from .._engine.tapes import RuleOptions
 from ..compiler.binding.coefficient import Path

@@ -8,10 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import (
-    Array,
-    require_memory,
-)
+from .._checks import Array, require_memory
 from .solver import KeyedEnsemble, Lineage
 
 #: For each trajectory, its ancestor's place in an earlier ensemble; None if it is the same.

@@ -6,21 +6,13 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from .._checks import (
-    Array,
-    Length,
-    Seed,
-    is_number,
-)
+from .._checks import Array, Length, Seed, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.inputs import held_inputs
 from ..data.row_descriptions import RowDescriptions
-from ..data.timeline import (
-    as_moment,
-    require_moment,
-)
+from ..data.timeline import as_moment, require_moment
 from ..estimator.forecasting import forecast
 from ..estimator.recording import Recording
 from ..estimator.solver import Solver

@@ -6,13 +6,7 @@ import math
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from .._checks import (
-    is_number,
-    memory_limit,
-    one_of,
-    positive_integer,
-    positive_number,
-)
+from .._checks import is_number, memory_limit, one_of, positive_integer, positive_number
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
 from ..model.component import Component

@@ -7,12 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    Length,
-    Seed,
-    require_memory,
-)
+from .._checks import Array, Length, Seed, require_memory
 from .._engine.ensemble import Ensemble
 from .._engine.layout import Column
 from .._engine.tapes import RuleOptions
@@ -22,10 +17,7 @@ from ..data.row_descriptions import RowDescriber, shifted
 from ..estimator.recording import Recording, blank_statistics
 from ..estimator.smoothing import SmootherMixin, SmootherState, SmoothingSolver
 from ..estimator.solver import counted
-from ..exceptions import (
-    AncestryWarning,
-    Notice,
-)
+from ..exceptions import AncestryWarning, Notice
 from ..model.model import Model
 from ..model.state_space import StateSpace
 from ..results.ensemble import EnsemblePosterior
@@ -191,12 +183,8 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
         if not isinstance(self.inner.plan, DensityPlan):
             raise ValueError(self.refusal)
         forward, sampler = self.inner, BackwardSampler(self.inner.plan)
-        first, lineages, statistics, n_kept = (
-            state,
-            [],
-            blank_statistics(self.compiled, len(rows)),
-            0,
-        )
+        first, lineages, n_kept = state, [], 0
+        statistics = blank_statistics(self.compiled, len(rows))
         for k in counted(range(len(rows)), len(rows), progress):
             statistics[k], lineage = forward.advance_with_lineage(
                 state, rows[k : k + 1], shifted(describe_row, k), True, True

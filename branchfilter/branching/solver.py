@@ -10,12 +10,7 @@ import joblib
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import (
-    Array,
-    Key,
-    positive_integer,
-    require_memory,
-)
+from .._checks import Array, Key, positive_integer, require_memory
 from .._core import Engine, openmp_threads
 from .._engine.ensemble import Ensemble, Families
 from .._engine.tapes import RuleOptions
@@ -23,9 +18,7 @@ from ..compiler.diagnosis import explained
 from ..compiler.plan import EnsemblePlan
 from ..data.row_descriptions import RowDescriber
 from ..estimator.solver import EnginePool, Solver
-from ..exceptions import (
-    Notice,
-)
+from ..exceptions import Notice
 from ..results.ensemble import EnsemblePosterior
 from .review import ensemble_notices, is_jitter_a_cure, winding_notices
 

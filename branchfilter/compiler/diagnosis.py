@@ -22,9 +22,7 @@ from .._engine.layout import MAX_STEPS, Column
 from .._kernels.runner import evaluate
 from ..model.arguments import describe
 from ..tape.graph import Expression, Node, reachable, substitute
-from ..tape.matrices import (
-    Vector,
-)
+from ..tape.matrices import Vector
 from .binding.coefficient import Coefficient, FailedCall
 from .plan import Tapes
 

@@ -12,9 +12,7 @@ from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes
 from .._linalg import semidefinite_cholesky
 from ..tape.graph import Expression, Node, depends_on, dot
 from ..tape.listing import Listing, make_listing
-from ..tape.matrices import (
-    Vector,
-)
+from ..tape.matrices import Vector
 from .binding.domain import clipped
 from .binding.evaluator import Evaluator, no_integrands
 from .compiled_model import CompiledModel

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..tape.graph import Expression, Node, apply, reachable, substitute
+from ..tape.graph import Expression, Node, apply, dependents, reachable, substitute
 from .compiled_model import CompiledModel
 
 
@@ -10,17 +10,12 @@ def scan_tape(compiled: CompiledModel, measured: bool) -> tuple[list[Expression]
     """Return all that changes with time in an interval, and its rows: a state and a time."""
     parts = compiled.varying_coefficients(measured)
     whole = [expression for part in parts for expression in part.expressions]
-    timed, placed = {compiled.t}, set(compiled.x)
-    for node in (nodes := reachable(whole)):
-        for dependents in (timed, placed):
-            if not dependents.isdisjoint(node.operands):
-                dependents.add(node)
+    nodes = reachable(whole)
+    timed, placed = dependents(nodes, [compiled.t]), dependents(nodes, compiled.x)
     # A small forcing shows better by itself than beside the state's own terms.
     inner = [e for node in nodes if node in placed for e in node.operands if e not in placed]
     watched = [e for e in dict.fromkeys([*whole, *inner]) if e in timed and e is not compiled.t]
     draws = {node: 0.7 for node in nodes if node.operation in ("normal", "uniform")}
     (now,) = compiled.graph.leaves("scanned time", 1)
-    return substitute(watched, {compiled.t: apply("minimum", now, compiled.end), **draws}), [
-        *compiled.x,
-        now,
-    ]
+    outputs = substitute(watched, {compiled.t: apply("minimum", now, compiled.end), **draws})
+    return outputs, [*compiled.x, now]

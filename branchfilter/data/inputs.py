@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    as_floats,
-)
+from .._checks import Array, as_floats
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 

@@ -6,9 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from .._checks import (
-    Array,
-)
+from .._checks import Array
 from .._engine.layout import Column
 from .calendar import Calendar
 

@@ -9,10 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._checks import (
-    Array,
-    as_floats,
-)
+from .._checks import Array, as_floats
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..model.time_units import is_date, is_duration

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    is_number,
-)
+from .._checks import Array, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..model.time_units import is_date, is_duration

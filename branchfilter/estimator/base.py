@@ -15,15 +15,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.exceptions import NotFittedError
 
-from .._checks import (
-    Array,
-    Key,
-    Length,
-    Seed,
-    draw_key,
-    one_of,
-    positive_number,
-)
+from .._checks import Array, Key, Length, Seed, draw_key, one_of, positive_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriptions, shifted

@@ -6,21 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic
 
-from .._checks import (
-    Array,
-    Key,
-    Seed,
-)
+from .._checks import Array, Key, Seed
 from .._engine.layout import Statistic
 from ..data.row_descriptions import RowDescriber, RowDescriptions
 from ..data.tables import Batch
-from ..data.timeline import (
-    Clock,
-)
-from ..exceptions import (
-    Notice,
-    warn,
-)
+from ..data.timeline import Clock
+from ..exceptions import Notice, warn
 from ..model.model import Model
 from ..results.estimates import Estimates
 from .recording import Recording

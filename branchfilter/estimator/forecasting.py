@@ -6,17 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    require_memory,
-)
+from .._checks import Array, require_memory
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.inputs import fill_inputs
 from ..data.row_descriptions import RowDescriber
-from ..data.timeline import (
-    blank_rows,
-)
+from ..data.timeline import blank_rows
 from ..results.posterior import Posterior
 from .solver import Solver, State
 

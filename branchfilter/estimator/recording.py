@@ -6,15 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    require_memory,
-)
+from .._checks import Array, require_memory
 from .._engine.layout import Column, MomentColumns, Statistic
 from ..compiler.compiled_model import CompiledModel
-from ..data.timeline import (
-    Clock,
-)
+from ..data.timeline import Clock
 from ..results.estimates import Estimates
 from ..results.posterior import Posterior
 

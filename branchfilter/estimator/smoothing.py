@@ -13,22 +13,13 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    Key,
-    is_number,
-)
+from .._checks import Array, Key, is_number
 from .._engine.layout import Column
 from ..data.calendar import Calendar
 from ..data.inputs import held_inputs
 from ..data.row_descriptions import RowDescriber, shifted
-from ..data.timeline import (
-    as_moment,
-    require_moment,
-)
-from ..exceptions import (
-    Notice,
-)
+from ..data.timeline import as_moment, require_moment
+from ..exceptions import Notice
 from ..results.posterior import Posterior
 from .forecasting import forecast
 from .recording import Recording, blank_statistics

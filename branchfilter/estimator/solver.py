@@ -10,19 +10,13 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    Key,
-    optional_module,
-)
+from .._checks import Array, Key, optional_module
 from .._engine.errors import EngineError
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.row_descriptions import RowDescriber, shifted
-from ..exceptions import (
-    Notice,
-)
+from ..exceptions import Notice
 from ..model.time_units import unit_length
 from ..results.posterior import Posterior
 from .recording import Recording, blank_statistics

@@ -13,13 +13,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import (
-    Key,
-)
+from .._checks import Key
 from ..data.calendar import Calendar
-from ..data.timeline import (
-    Clock,
-)
+from ..data.timeline import Clock
 from .fit import Fit, Origin
 from .solver import Solver, State
 

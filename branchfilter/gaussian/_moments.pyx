@@ -70,10 +70,8 @@ cdef class MomentEngine:
     cdef KernelPlaces places
     cdef int n, m, width, n_inputs, n_angles
     cdef Py_ssize_t history_bytes  # 0 if there is nothing to remember
-    cdef bint is_truncated, has_limits, may_be_exact
+    cdef bint is_truncated, may_be_exact
     cdef int* angles
-    cdef double* low
-    cdef double* high
     cdef double* history
     cdef double* largest
     cdef double* noisiest
@@ -89,7 +87,7 @@ cdef class MomentEngine:
 
     def __init__(self, plan):
         self.plan = plan
-        cdef int i, n = plan.n_states, m = plan.n_measured
+        cdef int n = plan.n_states, m = plan.n_measured
         self.n, self.m = n, m
         self.n_inputs = plan.n_known - m
         tape = plan.motion(True)
@@ -118,17 +116,13 @@ cdef class MomentEngine:
 
         space = plan.compiled.space
         self.n_angles, self.angles = len(space.angles), self.arena.integers(list(space.angles))
-        self.has_limits = bool(space.limits)
-        self.low, self.high = self.arena.doubles(n), self.arena.doubles(n)
-        for i, (low, high) in enumerate(zip(*space.ends())):
-            self.low[i], self.high[i] = low, high
 
         remembered = HistoryLayout.of(n, m)
         self.history = self.arena.doubles(remembered.evidence.stop)
         self.largest = self.history + <int>remembered.largest.start
         self.noisiest = self.history + <int>remembered.noisiest.start
         self.may_be_exact = plan.may_be_exact
-        if self.has_limits or not is_linear:
+        if space.limits or not is_linear:
             self.watch = Watch.over(self.history, n, m)
         if self.may_be_exact or self.watch is not None:
             self.history_bytes = remembered.evidence.stop * sizeof(double)
@@ -244,9 +238,7 @@ cdef class MomentEngine:
         cdef int i
         for i in range(self.n_angles):
             self.mean[self.angles[i]] = wrapped(self.mean[self.angles[i]])
-        for i in range(self.n if self.has_limits else 0):
-            if are_finite(self.mean + i, 1):  # an overflow is still reported
-                self.mean[i] = min(max(self.mean[i], self.low[i]), self.high[i])
+        self.sensing.clip(self.mean)
 
     cdef inline int _keep_watch(self) noexcept nogil:
         cdef bint is_lone_outlier

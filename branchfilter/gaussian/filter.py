@@ -5,10 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from .._checks import (
-    Key,
-    Length,
-)
+from .._checks import Key, Length
 from ..compiler.compiled_model import CompiledModel
 from ..estimator.base import StateEstimator
 from ..estimator.solver import Solver

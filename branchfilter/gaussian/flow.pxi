@@ -7,7 +7,6 @@
 
 cdef enum:
     STAGES = 7
-    MOST_FORCED = 200
 
 # Dormand and Prince's pair of orders 5 and 4 (1980). The last stage is at the step's result.
 cdef double[STAGES] NODES = [0, 1. / 5, 3. / 10, 4. / 5, 8. / 9, 1, 1]
@@ -90,6 +89,13 @@ cdef class Flow:
                     check_signals()
         cholesky(self.noise_factor, self.state + self.noise_at, self.d)
         return steps
+
+    cdef inline void clip(self, double* mean) noexcept nogil:
+        """Bring a mean within the limits."""
+        cdef int i
+        for i in range(0 if self.limits == NULL else self.n):
+            if are_finite(mean + i, 1):  # an overflow is still reported
+                mean[i] = min(max(mean[i], self.limits[2 * i]), self.limits[2 * i + 1])
 
     cdef int _leap(self, const double* row) except -1 nogil:
         """Take the exact step of a linear model, whose tape gives the results, not their rates."""

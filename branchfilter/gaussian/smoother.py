@@ -5,12 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-from .._checks import (
-    Array,
-    Length,
-    one_of,
-    require_memory,
-)
+from .._checks import Array, Length, one_of, require_memory
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber

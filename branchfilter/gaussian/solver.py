@@ -8,10 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import (
-    Array,
-    Key,
-)
+from .._checks import Array, Key
 from .._engine.errors import DivergedError, EngineError, NotFiniteError
 from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import (
-    one_of,
-)
+from .._checks import one_of
 from ..compiler.binding.domain import clipped
 from ..compiler.binding.evaluator import Evaluator
 from ..compiler.binding.features import excursions

@@ -16,14 +16,7 @@ from scipy import special
 
 from .frames import LIBRARIES, home_of
 from .functions import FUNCTIONS
-from .stand_ins import (
-    TracedArray,
-    call_function,
-    cells_of,
-    holds_stand_in,
-    typed,
-    wrap,
-)
+from .stand_ins import TracedArray, call_function, cells_of, holds_stand_in, typed, wrap
 
 _DEPTH = 3  # of helpers that call helpers
 

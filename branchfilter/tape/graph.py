@@ -223,6 +223,15 @@ def depends_on(expressions: Iterable[Expression], leaves: Iterable[Node]) -> boo
     return not set(leaves).isdisjoint(reachable(expressions))
 
 
+def dependents(nodes: Iterable[Node], leaves: Iterable[Node]) -> set[Expression]:
+    """Return the leaves, and the nodes that use any of them. `nodes` come from `reachable`."""
+    found: set[Expression] = set(leaves)
+    for node in nodes:
+        if not found.isdisjoint(node.operands):
+            found.add(node)
+    return found
+
+
 def substitute(
     expressions: Sequence[Expression], replacements: Mapping[Node, Expression]
 ) -> list[Expression]:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from .graph import Expression, Node, apply, depends_on, reachable, substitute
+from .graph import Expression, Node, apply, dependents, depends_on, reachable, substitute
 from .ufuncs import where
 
 #: Operations that turn where their two operands meet, or where their one operand passes zero.
@@ -22,9 +22,9 @@ class Switch(NamedTuple):
     value: Node
     repeats: bool = False
 
-    def crossing(self, start: dict[Node, Expression], end: dict[Node, Expression]) -> Expression:
-        """Return the share of the way from `start` to `end` at which it first turns, or else 1."""
-        (before,), (after,) = substitute([self.value], start), substitute([self.value], end)
+    def crossing(self, end: dict[Node, Expression]) -> Expression:
+        """Return the share of the way to `end` at which it first turns, or else 1."""
+        before, (after,) = self.value, substitute([self.value], end)
         level = apply("floor", before) + apply("less", before, after) if self.repeats else 0.0
         share = (level - before) / (after - before)
         is_on_the_way = apply("less_equal", 0.0, share) * apply("less", share, 1.0)
@@ -34,10 +34,7 @@ class Switch(NamedTuple):
 def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> list[Switch]:
     """Return the switches that the variables move. Plain polynomials and sines have none."""
     nodes = reachable(expressions)
-    moving: set[Expression] = set(variables)
-    for node in nodes:
-        if not moving.isdisjoint(node.operands):
-            moving.add(node)
+    moving = dependents(nodes, variables)
     sharpened = set(reachable(e for node in nodes for e in _sharpened_operands(node)))
     found: list[tuple[Expression, bool]] = []
     for node in (node for node in nodes if node in moving):

@@ -28,6 +28,7 @@ cdef class Census:
     cdef Py_ssize_t n_families  # that `family_memory` has room for, all zero between two calls
     cdef Py_ssize_t[3][MOST_PAIRS] pairs  # the places of a trajectory, a relative and a stranger
     cdef int n, n_pairs
+    cdef int size, diagonal  # of `within` and `total`; the spacing of their diagonal entries
     cdef double* differences
     # The products of the differences from relatives and from strangers: matrices, or diagonals.
     cdef double* within
@@ -37,6 +38,7 @@ cdef class Census:
     def __init__(self, Workspace workspace):
         cdef int n = workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
         self.workspace, self.n, self.family_memory = workspace, n, Scratch()
+        self.size, self.diagonal = size, n + 1 if size > n else 1
         self.differences = workspace.arena.doubles(min(n, MOST_DIRECTIONS) * MOST_PAIRS)
         self.within, self.total = workspace.arena.doubles(size), workspace.arena.doubles(size)
         self.work = workspace.arena.doubles(2 * size)
@@ -113,15 +115,14 @@ cdef class Census:
 
     cdef int count_spread(self) noexcept nogil:
         """Return in how many components the strangers among the pairs differ."""
-        cdef int i, found = 0, diagonal = self.n + 1 if self.n <= MOST_DIRECTIONS else 1
+        cdef int i, found = 0
         for i in range(self.n):
-            found += self.total[i * diagonal] > 0
+            found += self.total[i * self.diagonal] > 0
         return found
 
     cdef bint is_renewed(self, double share) noexcept nogil:
         """Return whether that share of the variance lies within the families."""
-        cdef int i, n = self.n, size = n * n if n <= MOST_DIRECTIONS else n
-        cdef int diagonal = n + 1 if size > n else 1
+        cdef int i, n = self.n, size = self.size, diagonal = self.diagonal
         cdef double* excess = self.work
         if self.n_pairs < FEWEST_PAIRS:
             return False

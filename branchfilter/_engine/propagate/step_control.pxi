@@ -7,7 +7,6 @@ cdef enum:
     LEAST_PATIENCE = 3     # steps of one length before it may grow
     MOST_PATIENCE = 48
     MOST_CROSSINGS = 40
-    MOST_FORCED = 200      # steps of the shortest length that fail, before giving up
     MOST_BREAKDOWNS = 300  # steps that are not finite
 
 cdef double TOLERATED = 1.5    # times the allowance, so that chance does not change the step

@@ -12,10 +12,11 @@ import math
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
-from ...tape.graph import Expression, Node, apply, depends_on, reachable
+from ...tape.graph import Expression, apply, depends_on, reachable
 from ...tape.matrices import Vector
 from ...tape.switching import Switch, switches
 from .coefficient import Coefficient
+from .domain import clipped
 from .evaluator import Evaluator
 
 #: More switches than this share evaluations, each of which takes the first crossing of its group.
@@ -38,15 +39,12 @@ def excursions(
     """
     terms = [expression for each in coefficients for expression in each.expressions]
     past = apply("exp", math.log(_NARROWEST) * share)
-    start: dict[Node, Expression] = {}
     finish = {at.t: at.t + at.h, **dict(zip(at.x, end, strict=True))}
 
     def first_crossings(found: list[Switch]) -> list[Expression]:
         groups = (found[k::_MOST_EVALUATIONS] for k in range(min(len(found), _MOST_EVALUATIONS)))
         earliest = partial(apply, "minimum")
-        crossings = (
-            reduce(earliest, (s.crossing(start, finish) for s in group)) for group in groups
-        )
+        crossings = (reduce(earliest, (s.crossing(finish) for s in group)) for group in groups)
         return [earliest(crossing + past, 1.0) for crossing in crossings]
 
     every = switches(terms, [at.t, *at.x])
@@ -71,7 +69,5 @@ def excursions(
 def _beyond(value: Expression, a: Expression, b: Expression) -> Expression:
     if value is a is b:
         return 0.0
-    nearest = apply(
-        "minimum", apply("maximum", value, apply("minimum", a, b)), apply("maximum", a, b)
-    )
+    nearest = clipped(value, apply("minimum", a, b), apply("maximum", a, b))
     return apply("absolute", value - nearest)

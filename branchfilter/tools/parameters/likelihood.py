@@ -5,154 +5,22 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from scipy import special
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..._checks import Array, Seed, is_number, optional_module
+from ..._checks import Array, Seed, optional_module
 from ...exceptions import ConvergenceWarning, holding_warnings, warn
 from ...results.estimates import Estimates
 from ...results.plots import axes_or_new
-from ..parallel import is_random, run_jobs, seeds, unfitted
-from .search import Peak, climb, first_axes, natural_length, refine
+from ..parallel import run_jobs, seeds, unfitted
+from .problem import Problem, Range
+from .search import Peak, climb, first_axes, refine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class _Range:
-    """Maps the real line onto one parameter's bounds."""
-
-    def __init__(self, name: str, bounds: Any, params: Mapping[str, Any]) -> None:
-        if not is_number(params.get(name)):
-            numbers = [key for key, value in params.items() if is_number(value)]
-            raise ValueError(
-                f"bounds names {name!r}, and the model's numeric params are {numbers}."
-            )
-        is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-        if not (is_pair and all(end is None or is_number(end) for end in bounds)):
-            raise ValueError(
-                f"bounds[{name!r}] must be (low, high), either of them None; got {bounds!r}."
-            )
-        self.low = -math.inf if bounds[0] is None else float(bounds[0])
-        self.high = math.inf if bounds[1] is None else float(bounds[1])
-        start = float(params[name])
-        if not (self.low <= start <= self.high and self.low < self.high):
-            raise ValueError(
-                f"The search for {name!r} starts at the model's value, {start:g}, which is not "
-                f"within {bounds}. Change one of them."
-            )
-        width = self.high - self.low
-        self.scale = min(abs(start) or (width if width < math.inf else 1.0), width)
-        self.start = self.coordinate(self.moved_inside(start, 0.01 * self.scale))
-
-    def moved_inside(self, value: float, distance: float) -> float:
-        """Move a value off a bound, which lies infinitely far along the line."""
-        return value + distance * ((value == self.low) - (value == self.high))
-
-    def coordinate(self, value: float) -> float:
-        above, below = value - self.low, self.high - value
-        if min(above, below) == math.inf:
-            return value / self.scale
-        return (math.log(above) if above < math.inf else 0) - (
-            math.log(below) if below < math.inf else 0
-        )
-
-    def value(self, coordinate: float) -> float:
-        if math.isinf(self.low) and math.isinf(self.high):
-            return float(coordinate * self.scale)
-        coordinate = min(max(coordinate, -300), 300)
-        if math.isinf(self.high):
-            return self.low + math.exp(coordinate)
-        if math.isinf(self.low):
-            return self.high - math.exp(-coordinate)
-        return self.low + (self.high - self.low) * float(special.expit(coordinate))
-
-
-class _Problem:
-    """The log-likelihood as a function of unbounded coordinates. It travels to workers."""
-
-    def __init__(self, estimator: Any, bounds: Any, X: Any, options: dict[str, Any]) -> None:
-        if not (isinstance(bounds, Mapping) and bounds):
-            raise ValueError(
-                f"bounds must be a dict such as {{'sigma': (0, None)}}; got {bounds!r}."
-            )
-        self.estimator, self.X, self.options = estimator, X, options
-        self.ranges = {
-            name: _Range(name, pair, estimator.model.params) for name, pair in bounds.items()
-        }
-        self.start = np.array([each.start for each in self.ranges.values()])
-        self.is_noisy = is_random(estimator)
-        self.rng = np.random.default_rng(seeds(getattr(estimator, "random_state", 0), 2))
-        self.common_seed = self._new_seed()
-        self.bar: Any = None
-
-    def params(self, point: Array) -> dict[str, float]:
-        return {
-            name: each.value(u) for (name, each), u in zip(self.ranges.items(), point, strict=True)
-        }
-
-    def at(self, point: Array, **settings: Any) -> Any:
-        model = clone(self.estimator.model).set_params(**self.params(point))
-        return clone(self.estimator).set_params(model=model, **settings if self.is_noisy else {})
-
-    def exact(self, point: Array) -> float:
-        """Score with the whole ensemble and fresh random numbers."""
-        return self._score(point, random_state=self._new_seed())
-
-    def rough(self, point: Array) -> float:
-        """Score with a small ensemble and always the same random numbers."""
-        size = getattr(self.estimator, "n_trajectories", 0)
-        return self._score(
-            point, random_state=self.common_seed, n_trajectories=min(size, max(size // 10, 1000))
-        )
-
-    def find_scales(self) -> None:
-        """Measure by the likelihood each parameter whose start and bounds may not give its size."""
-        for i, (name, each) in enumerate(self.ranges.items()):
-            is_zero = self.estimator.model.params[name] == 0
-            if math.isinf(each.low) and math.isinf(each.high):
-                bend = partial(self._bend, i, self.rough(self.start))
-                length = natural_length(bend, is_zero)
-                each.scale *= length
-                self.start[i] /= length
-            elif is_zero and 0 in (each.low, each.high) and math.isinf(each.high - each.low):
-                rise = partial(self._rise, i, self._off_zero(i, 1e-100))
-                length = natural_length(rise, True)
-                self.start[i] = each.coordinate(each.moved_inside(0.0, length))
-
-    def _with(self, i: int, coordinate: float) -> float:
-        return self.rough(np.where(np.arange(len(self.start)) == i, coordinate, self.start))
-
-    def _bend(self, i: int, top: float, length: float) -> float:
-        return top - sum(self._with(i, self.start[i] + d) for d in (length, -length)) / 2
-
-    def _off_zero(self, i: int, distance: float) -> float:
-        each = list(self.ranges.values())[i]
-        return self._with(i, each.coordinate(each.moved_inside(0.0, distance)))
-
-    def _rise(self, i: int, at_zero: float, distance: float) -> float:
-        return self._off_zero(i, distance) - at_zero
-
-    def search(self, start: Array) -> tuple[Array, float]:
-        return climb(self.rough, start, 0.1 if self.is_noisy else 1e-7)
-
-    def _new_seed(self) -> int:
-        return int(self.rng.integers(2**63))
-
-    def _score(self, point: Array, **settings: Any) -> float:
-        if self.bar is not None:
-            self.bar.update()
-        with holding_warnings(), np.errstate(all="ignore"):
-            try:
-                score = float(self.at(point, **settings).score(self.X, **self.options))
-            except Exception:  # a trial value may break the model in any way
-                return -math.inf
-        return score if math.isfinite(score) else -math.inf
 
 
 class MaximumLikelihood(TransformerMixin, BaseEstimator):
@@ -239,7 +107,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
                 f"n_restarts must be a whole number from 0 up; got {self.n_restarts!r}."
             )
         options = {"t": t, "inputs": inputs}
-        problem = _Problem(unfitted(self.estimator), self.bounds, X, options)
+        problem = Problem(unfitted(self.estimator), self.bounds, X, options)
         with holding_warnings():
             problem.at(problem.start).score(X, **options)  # bad data or a bad start must show
         if self.progress:
@@ -341,12 +209,12 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_problem" in state:
             saved = state["_problem"]
-            ranges = {name: _with_fields(_Range, each) for name, each in saved["ranges"].items()}
-            problem = _with_fields(_Problem, saved | {"ranges": ranges})
+            ranges = {name: _with_fields(Range, each) for name, each in saved["ranges"].items()}
+            problem = _with_fields(Problem, saved | {"ranges": ranges})
             state = state | {"_problem": problem, "_found": Peak(**state["_found"])}
         super().__setstate__(state)
 
-    def _peak(self, problem: _Problem) -> Peak:
+    def _peak(self, problem: Problem) -> Peak:
         problem.find_scales()
         if self.n_restarts:
             rng = np.random.default_rng(seeds(self.random_state, 2))
@@ -373,7 +241,7 @@ def _with_fields(kind: type, fields: Mapping[str, Any]) -> Any:
     return made
 
 
-def _best_given(problem: _Problem, guess: Array, fixed: int) -> Array:
+def _best_given(problem: Problem, guess: Array, fixed: int) -> Array:
     def with_others(others: Array) -> Array:
         return np.insert(others, fixed, guess[fixed])
 
@@ -386,7 +254,7 @@ def _best_given(problem: _Problem, guess: Array, fixed: int) -> Array:
     return with_others(others)
 
 
-def _on_bound(problem: _Problem, peak: Peak, score: float) -> list[str]:
+def _on_bound(problem: Problem, peak: Peak, score: float) -> list[str]:
     """Return the parameters that lose nothing by moving twenty times nearer a bound."""
     names = []
     for (name, each), unit in zip(problem.ranges.items(), np.eye(len(peak.centre)), strict=True):

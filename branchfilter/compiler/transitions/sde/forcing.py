@@ -7,7 +7,7 @@ cut into parts until the forcing is smooth on it and none of its switches turns 
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -49,30 +49,29 @@ class _Panels:
     def __init__(self, slopes: Array, length: float, rate: float) -> None:
         self.slopes, self.length, self._rate = slopes, length, rate
         self.is_short = rate * length <= _REACH
-        self._parts: _Panels | None = None
         if self.is_short:  # a plain series, which does not depend on the components' units
             terms = [np.eye(len(slopes))]
             while len(terms) < _TERMS and terms[-1].any():
                 terms.append(terms[-1] @ slopes * (length / len(terms)))
             flows = np.tensordot((1 - _NODES)[:, None] ** np.arange(len(terms)), terms, 1)
-            self.flow, self.kernel = flows[0], flows * (length * _WEIGHTS)[:, None, None]
+            self.flow: Array = flows[0]
+            self.kernel = flows * (length * _WEIGHTS)[:, None, None]
         else:
             self.flow = np.linalg.matrix_power(self.parts.flow, _PARTS)
-        self._to_end: Array | None = None
 
-    @property
+    @cached_property
     def parts(self) -> _Panels:
-        if self._parts is None:
-            self._parts = _Panels(self.slopes, self.length / _PARTS, self._rate)
-        return self._parts
+        return _Panels(self.slopes, self.length / _PARTS, self._rate)
+
+    @cached_property
+    def _to_end(self) -> Array:
+        powers = [np.eye(len(self.slopes))]
+        while len(powers) < _PARTS:
+            powers.append(powers[-1] @ self.parts.flow)
+        return np.vstack([power.T for power in reversed(powers)])
 
     def joined(self, responses: Array) -> Array:
         """Return the responses of panels, (P, n), from those of their parts, (P × parts, n)."""
-        if self._to_end is None:
-            powers = [np.eye(len(self.slopes))]
-            while len(powers) < _PARTS:
-                powers.append(powers[-1] @ self.parts.flow)
-            self._to_end = np.vstack([power.T for power in reversed(powers)])
         return responses.reshape(-1, len(self._to_end)) @ self._to_end
 
 

@@ -10,17 +10,10 @@ from scipy.stats import qmc
 
 from ...._checks import Array
 from ....tape.affine import affine_parts
-from ....tape.graph import (
-    Node,
-    dot,
-    reachable,
-    substitute,
-)
+from ....tape.graph import Node, dot, reachable, substitute
 from ....tape.matrices import Matrix, Vector
 from ...binding.evaluator import Evaluator
-from ..base import (
-    MomentRates,
-)
+from ..base import MomentRates
 from ..jumps import CompiledJumps
 
 

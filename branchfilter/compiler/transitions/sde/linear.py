@@ -12,18 +12,10 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from ...._checks import Array
 from ...._linalg import semidefinite_cholesky
 from ....tape.affine import affine_parts
-from ....tape.graph import (
-    LaneFunction,
-    Node,
-    depends_on,
-    dot,
-    reachable,
-)
+from ....tape.graph import LaneFunction, Node, depends_on, dot, reachable
 from ....tape.matrices import Matrix, Vector, flattened
 from ...binding.evaluator import Evaluator
-from ..base import (
-    MomentStep,
-)
+from ..base import MomentStep
 from .forcing import forced_response
 
 #: The terms of a step's series: enough for a short step, and two more for each link of a chain.

@@ -6,13 +6,7 @@ from collections.abc import Mapping
 from itertools import combinations
 from typing import NamedTuple
 
-from ....tape.graph import (
-    Expression,
-    apply,
-    depends_on,
-    dot,
-    total,
-)
+from ....tape.graph import Expression, apply, depends_on, dot, total
 from ....tape.matrices import Matrix, Vector, flattened
 from ...binding.domain import clipped
 from ...binding.evaluator import Evaluator, Integrands

@@ -11,21 +11,13 @@ import math
 import sys
 
 from ...._engine.layout import ComponentRow, IntegralRow
-from ....tape.graph import (
-    Expression,
-    apply,
-    dot,
-    reachable,
-)
+from ....tape.graph import Expression, apply, dot, reachable
 from ....tape.matrices import Vector
 from ....tape.ufuncs import where
 from ...binding.evaluator import Evaluator
 from ...binding.features import excursions
 from ...sensors.base import CompiledSensor
-from ..base import (
-    Transition,
-    TrialStep,
-)
+from ..base import Transition, TrialStep
 from ..jumps import MAX_JUMPS
 from .limits import held, lost_variances, mirrored
 from .schemes import SCHEMES, Equation, Step, drift_change, integrate

@@ -10,10 +10,7 @@ from numpy.typing import NDArray
 
 from ...._checks import Array, one_of
 from ....model.model import Model
-from ....tape.graph import (
-    Expression,
-    apply,
-)
+from ....tape.graph import Expression, apply
 from ....tape.matrices import Matrix, Vector, gram
 from ...binding.coefficient import Coefficient, Scope
 from ...binding.evaluator import Evaluator, Integrands
