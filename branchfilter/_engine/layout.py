@@ -82,6 +82,7 @@ class ComponentRow(IntEnum):
     ROOT_ERROR = 0
     SQUARED_ERROR = auto()
     OMITTED_VARIANCE = auto()
+    LOST_VARIANCE = auto()  # at a limit
     ADDED_VARIANCE = auto()
     DRIFT_CHANGE = auto()
 

@@ -42,13 +42,16 @@ cdef class Ancestry:
         self.n_spread, self.spell = families.n_spread, families.spell
 
     cdef families(self, Py_ssize_t size):
+        cdef Scratch memory
         if not self.has_changed:
             return self.loaded
         names = None
         if self.names != NULL:
             self._rename(size)
-            names = np.empty((size, 2), dtype=np.uint32)
-            memcpy(address_of(names), self.names, size * sizeof(Names))
+            names = self.loaded.names
+            for memory in (self.first_memory, self.second_memory):
+                if <const void*>self.names == memory.data:
+                    names = np.ndarray((size, 2), np.uint32, memory.hand_over())
         return Families(names=names, n_names=self.n_names, n_spread=self.n_spread,
                         n_effective=self.count, turnover=self.turnover, spell=self.spell)
 
@@ -90,7 +93,9 @@ cdef class Ancestry:
         if self.names == NULL:
             return INFINITY
         self._rename(cloud.size)
-        cdef double count = self.census.take(cloud, self.names, self.n_names, False)
+        self.census.begin(cloud)
+        cdef void* table = self._other_buffer(self.n_names)
+        cdef double count = self.census.take(cloud, &self.names.counted, self.n_names, table)
         self.count = count
         if min(n_spread, self.census.count_spread()) < self.n_spread and count < 8:
             return count  # a component has shrunk to a point, and is not thereby known
@@ -98,7 +103,7 @@ cdef class Ancestry:
             self.renaming = KEEP if self.census.is_renewed(HALF_RENEWED) else RESTART_SUCCESSOR
             return count
         self.n_spread, self.renaming = n_spread, PROMOTE
-        self.count = self.census.take(cloud, self.names, self.n_names, True)
+        self.count = self.census.take(cloud, &self.names.successor, self.n_names, table)
         if self.census.is_renewed(RENEWED):
             self.names, self.renaming, self.count = NULL, KEEP, INFINITY
         return count

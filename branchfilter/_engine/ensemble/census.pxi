@@ -7,11 +7,6 @@ cdef struct Names:
     unsigned int successor  # the later one, which takes over once the counted families are renewed
 
 
-cdef struct Family:
-    double weight
-    Py_ssize_t member  # the place of the last one that was met, plus 1
-
-
 cdef enum:
     MOST_PAIRS = 256
     FEWEST_PAIRS = 16
@@ -24,9 +19,15 @@ cdef double FEW = 100    # below this many families, or effective draws, a sampl
 @cython.final
 cdef class Census:
     cdef Workspace workspace
-    cdef Scratch family_memory
-    cdef Py_ssize_t n_families  # that `family_memory` has room for, all zero between two calls
-    cdef Py_ssize_t[3][MOST_PAIRS] pairs  # the places of a trajectory, a relative and a stranger
+    cdef Scratch sample_memory
+    cdef Py_ssize_t sampled_size, n_draws
+    # For each draw of the sample. The places depend on the ensemble's size alone.
+    cdef Py_ssize_t* places
+    cdef Py_ssize_t* earlier
+    cdef double* weights
+    cdef double* family_weights  # of its relatives so far, and itself
+    cdef bint is_weighed
+    cdef Py_ssize_t[3][MOST_PAIRS] pairs  # the places of a trajectory, a relative, a stranger
     cdef int n, n_pairs
     cdef int size, diagonal  # of `within` and `total`; the spacing of their diagonal entries
     cdef double* differences
@@ -37,67 +38,105 @@ cdef class Census:
 
     def __init__(self, Workspace workspace):
         cdef int n = workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
-        self.workspace, self.n, self.family_memory = workspace, n, Scratch()
+        self.workspace, self.n, self.sample_memory = workspace, n, Scratch()
         self.size, self.diagonal = size, n + 1 if size > n else 1
         self.differences = workspace.arena.doubles(min(n, MOST_DIRECTIONS) * MOST_PAIRS)
         self.within, self.total = workspace.arena.doubles(size), workspace.arena.doubles(size)
         self.work = workspace.arena.doubles(2 * size)
 
-    cdef double take(self, const Cloud* cloud, const Names* names, Py_ssize_t n_names,
-                     bint of_successors) except -1 nogil:
-        """Return the effective number of families, and make ready for `is_renewed`."""
-        cdef const unsigned int* first = &names[0].successor if of_successors else &names[0].counted
+    cdef int begin(self, const Cloud* cloud) except -1 nogil:
+        """Choose the sample, for one or more calls of `take`."""
+        cdef Py_ssize_t k, n_draws
+        self.is_weighed = False
+        if cloud.size == self.sampled_size:
+            return 0
         # So many draws hold some hundred pairs of relatives, whatever the ensemble's size.
-        cdef Py_ssize_t n_draws = <Py_ssize_t>(12 * sqrt(cloud.size)) + 16
-        if n_names > self.n_families:
-            memset(self.family_memory.words(2 * n_names), 0, n_names * sizeof(Family))
-            self.n_families = n_names
-        cdef double count = self._count(cloud, first, n_draws, True)
-        if not count >= FEW or cloud.ess * n_draws < FEW * cloud.size:
-            count = self._count(cloud, first, cloud.size, False)
+        n_draws = <Py_ssize_t>(12 * sqrt(cloud.size)) + 16
+        self.weights = <double*>self.sample_memory.words(4 * n_draws)
+        self.family_weights = self.weights + n_draws
+        self.places = <Py_ssize_t*>(self.weights + 2 * n_draws)
+        self.earlier = self.places + n_draws
+        self.sampled_size, self.n_draws = cloud.size, n_draws
+        for k in range(n_draws):
+            self.places[k] = scattered_index(k, cloud.size)
+        for k in range(MOST_PAIRS):
+            self.pairs[2][k] = hashed_index(k + 1, cloud.size)
+        return 0
+
+    cdef double take(self, const Cloud* cloud, const unsigned int* names, Py_ssize_t n_names,
+                     void* table) noexcept nogil:
+        """Return the effective number of families, and make ready for `is_renewed`.
+
+        `names` points at one field of the first `Names`. `table` has a spare word for each name.
+        """
+        cdef double count = 0
+        self._match_relatives(names, <unsigned int*>table)
+        if cloud.ess * self.n_draws >= FEW * cloud.size:
+            count = self._count_sample(cloud)
+        if not count >= FEW:
+            count = self._count_all(cloud, names, n_names, <double*>table)
         self._sum_products(cloud, 1, self.within)
         self._sum_products(cloud, 2, self.total)
         return count
 
-    cdef double _count(self, const Cloud* cloud, const unsigned int* names, Py_ssize_t n_draws,
-                       bint is_sample) noexcept nogil:
-        """Count by the chance that two trajectories are related. A sample also keeps its pairs."""
-        cdef const bf_kernels* kernels = self.workspace.kernels
-        cdef Family* families = <Family*>self.family_memory.data
-        cdef Block* block = self.workspace.blocks[0]
-        cdef const double* log_weights
-        cdef Family* family
-        cdef Py_ssize_t k, place, first = 0, spacing = sizeof(Names) // sizeof(unsigned int)
-        cdef double related = 0, total = 0, squares = 0
-        cdef int lane, count
-        self.n_pairs *= not is_sample
-        while first < n_draws:
-            count = <int>min(self.workspace.stride, n_draws - first)
-            log_weights = block.spare if is_sample else cloud.log_weights + first
-            for lane in range(count if is_sample else 0):
-                block.spare[lane] = cloud.log_weights[scattered_index(first + lane, cloud.size)]
-            kernels.weights(count, block.weights, log_weights, cloud.peak)
-            for lane in range(count):
-                place = scattered_index(first + lane, cloud.size) if is_sample else first + lane
-                family = families + names[spacing * place]
-                related += family.weight * block.weights[lane]
-                family.weight += block.weights[lane]
-                if is_sample and self.n_pairs < MOST_PAIRS:
-                    self.pairs[0][self.n_pairs] = place
-                    self.pairs[1][self.n_pairs] = family.member - 1
-                    self.n_pairs += (family.member != 0) & (family.member != place + 1)
-                    family.member = place + 1
-            total += kernels.sum(count, block.weights)
-            squares += kernels.dot(count, block.weights, block.weights)
-            first += count
-        if not is_sample:
-            memset(families, 0, self.n_families * sizeof(Family))
-            return total * total / (2 * related + squares)
+    cdef void _match_relatives(self, const unsigned int* names,
+                               unsigned int* latest) noexcept nogil:
+        """Find each draw's last relative before it, or itself if there is none. Keep the pairs."""
+        cdef const Py_ssize_t* places = self.places
+        cdef Py_ssize_t* earlier = self.earlier
+        cdef Py_ssize_t k, n_pairs = 0, n_draws = self.n_draws
+        cdef unsigned int name
         for k in range(n_draws):
-            families[names[spacing * scattered_index(k, cloud.size)]] = Family(weight=0, member=0)
-        for k in range(self.n_pairs):
-            self.pairs[2][k] = hashed_index(k + 1, cloud.size)
-        return min((total * total - squares) / (2 * related), cloud.ess)
+            latest[names[2 * places[k]]] = <unsigned int>-1
+        for k in range(n_draws):
+            name = names[2 * places[k]]
+            earlier[k] = min(<Py_ssize_t>latest[name], k)
+            latest[name] = <unsigned int>k
+        for k in range(n_draws):
+            self.pairs[0][n_pairs], self.pairs[1][n_pairs] = places[k], places[earlier[k]]
+            n_pairs += places[k] != places[earlier[k]]
+            if n_pairs == MOST_PAIRS:
+                break
+        self.n_pairs = <int>n_pairs
+
+    cdef double _count_sample(self, const Cloud* cloud) noexcept nogil:
+        """Count by the chance that two draws are related."""
+        cdef const bf_kernels* kernels = self.workspace.kernels
+        cdef double* weights = self.weights
+        cdef double* sums = self.family_weights
+        cdef int k, n_draws = <int>self.n_draws
+        if not self.is_weighed:
+            for k in range(n_draws):
+                sums[k] = cloud.log_weights[self.places[k]]
+            kernels.weights(n_draws, weights, sums, cloud.peak)
+            self.is_weighed = True
+        memset(sums, 0, n_draws * sizeof(double))
+        for k in range(n_draws):
+            sums[k] = sums[self.earlier[k]] + weights[k]
+        cdef double squares = kernels.dot(n_draws, weights, weights)
+        cdef double related = max(kernels.dot(n_draws, weights, sums) - squares, 0.0)
+        return min((kernels.sum(n_draws, weights) ** 2 - squares) / (2 * related), cloud.ess)
+
+    cdef double _count_all(self, const Cloud* cloud, const unsigned int* names, Py_ssize_t n_names,
+                           double* sums) noexcept nogil:
+        cdef const bf_kernels* kernels = self.workspace.kernels
+        cdef double* weights = self.workspace.blocks[0].weights
+        cdef const unsigned int* own
+        cdef Py_ssize_t first = 0
+        cdef int lane, count, part, quarter
+        memset(sums, 0, n_names * sizeof(double))
+        while first < cloud.size:
+            count = <int>min(self.workspace.stride, cloud.size - first)
+            kernels.weights(count, weights, cloud.log_weights + first, cloud.peak)
+            # Neighbours are mostly relatives, and would wait for each other's sums.
+            own, quarter = names + 2 * first, count // 4
+            for lane in range(quarter):
+                for part in range(4):
+                    sums[own[2 * (lane + part * quarter)]] += weights[lane + part * quarter]
+            for lane in range(4 * quarter, count):
+                sums[own[2 * lane]] += weights[lane]
+            first += count
+        return kernels.sum(<int>n_names, sums) ** 2 / kernels.dot(<int>n_names, sums, sums)
 
     cdef void _sum_products(self, const Cloud* cloud, int other, double* sums) noexcept nogil:
         cdef bint is_full = self.n <= MOST_DIRECTIONS

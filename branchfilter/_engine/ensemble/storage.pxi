@@ -93,6 +93,11 @@ cdef class Scratch:
         """Do as `words` does, and keep what was there."""
         return self.data if 0 < self.size >= size else self._grow(size, self.size)
 
+    cdef hand_over(self):
+        """Return the array, and never write to it again."""
+        array, self.array, self.data, self.size = self.array, None, NULL, 0
+        return array
+
     cdef void* _grow(self, Py_ssize_t size, Py_ssize_t n_kept) except NULL with gil:
         array = np.empty(max(size, self.size + self.size // 2, 1))
         if n_kept:

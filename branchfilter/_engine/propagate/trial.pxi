@@ -12,6 +12,7 @@ cdef int FLOOR = layout.IntegralRow.FLOOR
 cdef int ROOT_ERROR = layout.ComponentRow.ROOT_ERROR
 cdef int SQUARED_ERROR = layout.ComponentRow.SQUARED_ERROR
 cdef int OMITTED_VARIANCE = layout.ComponentRow.OMITTED_VARIANCE
+cdef int LOST_VARIANCE = layout.ComponentRow.LOST_VARIANCE
 cdef int ADDED_VARIANCE = layout.ComponentRow.ADDED_VARIANCE
 cdef int DRIFT_CHANGE = layout.ComponentRow.DRIFT_CHANGE
 
@@ -21,6 +22,7 @@ cdef double MOST_PER_STEP = 1e-3     # ... which count as at least 20
 cdef double LEAST_PER_STEP = 2e-6    # ... and at most 10,000
 cdef double WORST_STEP = 1e-2
 cdef double OMITTED_SHARE = 2e-3     # of the variance, per step
+cdef double LOST_SHARE = 2e-4        # less, as a limit cuts the same trajectories step after step
 cdef double INTEGRAL_ERROR = 1e-2
 cdef double FINEST_SPREAD = 1e-4     # of how far a component moves: less would cost too many steps
 cdef double SCOUTING_ERROR = 0.1     # per step, of a component's spread or of how far it has moved
@@ -136,6 +138,7 @@ cdef class Trial:
             ratio(typical, allowance * scale),
             ratio(sqrt(self.report(i, SQUARED_ERROR)), WORST_STEP * scale),
             ratio(self.report(i, OMITTED_VARIANCE), OMITTED_SHARE * max(scale, final_scale) ** 2),
+            ratio(self.report(i, LOST_VARIANCE), LOST_SHARE * scale * scale),
         )
 
     cdef double scouting_excess(self, int i) noexcept nogil:

@@ -22,6 +22,8 @@ from .schemes import Equation, Limits, Step, euler
 
 #: Within so many standard deviations of a limit, a step is an Euler step with its noise cut back.
 _NEAR = 2.0
+#: Variance lost near a limit that absorbs counts for more: it changes who ends there for good.
+_ABSORBING = 10.0
 
 
 def limits_of(
@@ -139,10 +141,15 @@ def lost_variances(sde: Equation, step: Step) -> dict[int, Expression]:
     lost = {}
     for i, (low, high, is_declared) in sde.limits.items():
         row, sides = sde.diffusion(step.x, step.t)[i], list(_sides(sde, step, i))
-        room = _room(sides, step.x[i] + sde.drift(step.x, step.t)[i] * step.h)
+        drifted = step.x[i] + sde.drift(step.x, step.t)[i] * step.h
+        room = _room(sides, drifted)
         if is_declared:  # one reflection a step is too few where the limits are close together
             room = clipped(room, -math.inf, 0.25 * (high - low))
         lost[i] = apply("maximum", dot(row, row) * step.h - room * room, 0.0)
+        for side in sides:
+            is_nearest = apply("less_equal", side.distance(drifted), room)
+            absorbs = where(side.variance + side.push, 0.0, is_nearest)
+            lost[i] = where(absorbs, _ABSORBING * lost[i], lost[i])
     return lost
 
 

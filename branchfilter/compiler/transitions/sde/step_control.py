@@ -24,8 +24,6 @@ from .schemes import SCHEMES, Equation, Step, drift_change, integrate
 
 #: An irrational split, so that periodic forcing cannot hide between the sampled times.
 _SPLIT = (3 - math.sqrt(5)) / 2
-#: A limit cuts the variance of the same trajectories step after step, so that counts for more.
-_REPEATED = 10.0
 _ROUNDING = 16 * sys.float_info.epsilon
 
 
@@ -97,8 +95,6 @@ def trial_step(
     if sde.limits:
         changes = zip(errors, rates(reached, t + h), rates(plus[:n], t + h), strict=False)
         errors = [_enlarged(e, 0.5 * h * apply("absolute", a - b)) for e, a, b in changes]
-    for i, lost in lost_variances(sde, Step(x, t, h, path, areas)).items():
-        omitted[i] = omitted[i] + _REPEATED * lost
     if jumps:
         # Jumps are put at the ends of steps, which adds a sixth of the squared difference
         # between the two ends to the variance. When a rare one comes, its timing matters too.
@@ -129,11 +125,13 @@ def trial_step(
         }
         outputs += [after[row] for row in IntegralRow]
     drift_changes = drift_change(sde, Step(x, t, h, path, areas))
+    lost = lost_variances(sde, Step(x, t, h, path, areas))
     for i in range(n):
         report = {
             ComponentRow.ROOT_ERROR: apply("sqrt", apply("absolute", errors[i])),
             ComponentRow.SQUARED_ERROR: _square(errors[i]),
             ComponentRow.OMITTED_VARIANCE: omitted[i],
+            ComponentRow.LOST_VARIANCE: lost.get(i, 0.0),
             ComponentRow.ADDED_VARIANCE: added[i],
             ComponentRow.DRIFT_CHANGE: _square(drift_changes[i]),
         }
