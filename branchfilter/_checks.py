@@ -8,20 +8,21 @@ import datetime
 import importlib
 import math
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .exceptions import MemoryLimitError
 
 Array: TypeAlias = NDArray[np.float64]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64
+Times: TypeAlias = ArrayLike | datetime.date | datetime.timedelta | Sequence[Any]
 Key: TypeAlias = tuple[int, int]
 
 
@@ -104,37 +105,6 @@ def optional_module(name: str, feature: str) -> Any:
         raise ImportError(
             f"{feature} needs {package}. Install it: pip install {package}"
         ) from error
-
-
-def as_floats(values: Any, name: str) -> Array:
-    """Return numbers as a float array, with NaN for None, a mask or pandas' NA."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.filled(0), name))
-    demand = f"{name} must hold real numbers"
-    if values is None:
-        raise ValueError(f"{demand}, and is None. Write NaN for what was not measured.")
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{demand}, in rows of one length: {error}") from None
-    if array.dtype.kind in "fiub":
-        return array.astype(float, copy=False)
-    if array.dtype.kind == "c":
-        raise ValueError(f"{demand}. Complex data not supported.")
-    if array.dtype.kind not in "OUST":
-        raise ValueError(f"{demand}, and holds {array.dtype}. Times go in t= or time_column.")
-    numbers = np.empty(array.shape)
-    for place, value in np.ndenumerate(np.atleast_1d(array)):
-        is_missing = value is None or type(value).__name__ == "NAType"
-        try:
-            numbers[place[: array.ndim]] = np.nan if is_missing else float(value)
-        except (TypeError, ValueError) as error:
-            raise type(error)(
-                f"{demand}, and row {place[0]} has {str(value)!r} ({error}). Write NaN for what "
-                "was not measured, and a point for decimals; pandas.read_csv has na_values= and "
-                "decimal= for that."
-            ) from None
-    return numbers
 
 
 class Text(str):

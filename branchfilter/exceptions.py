@@ -18,6 +18,14 @@ class BranchFilterWarning(UserWarning):
     """The base class of all warnings from this package."""
 
 
+class DataWarning(BranchFilterWarning):
+    """The data could be read in another way, which may be the one that was meant."""
+
+
+class ModelWarning(BranchFilterWarning):
+    """The model runs, but seems not to say what was meant."""
+
+
 class CollapseWarning(BranchFilterWarning):
     """A measurement left nearly all the weight on a few trajectories."""
 

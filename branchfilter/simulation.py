@@ -17,9 +17,10 @@ from .compiler.compiled_model import CompiledModel
 from .compiler.diagnosis import explained
 from .compiler.plan import EnsemblePlan
 from .compiler.sensors.base import Reading, SimulatedPath
-from .data.calendar import as_stamps
-from .data.inputs import fill_inputs
+from .data.batches import Batch, with_outages
+from .data.inputs import RowLabels, fill_inputs, given_inputs
 from .data.row_descriptions import RowDescriptions
+from .data.stamps import as_stamps
 from .data.timeline import Clock, require_intervals, schedule
 from .model.model import Model
 from .model.state_space import wrap_angle
@@ -55,11 +56,9 @@ def simulate(
     compiled = CompiledModel(model)
     plan = EnsemblePlan(compiled, compiled.transition.stepper(scheme), max_step)
     n = compiled.n_states
-    rows, clock = _rows(compiled, n_steps, dt, t)
-    describe_row = RowDescriptions(rows, 0, clock.calendar)
-    rows[:, Column.MEASURED] = True
-    require_intervals(compiled, rows)
-    fill_inputs(compiled, rows, inputs)
+    batch = _rows(compiled, n_steps, dt, t, inputs)
+    rows, clock = batch.rows, batch.clock
+    describe_row = RowDescriptions(rows, 0, clock.calendar, batch.places)
 
     # Keyed apart from an estimator's streams: with one seed for both, a trajectory of the
     # filter would follow the truth itself.
@@ -72,6 +71,9 @@ def simulate(
         engine.run(start, draw_key(rng), rows, False, path)
     except EngineError as error:
         raise explained(error, plan, rows[engine.row], describe_row(engine.row)) from None
+    if batch.shown is not None:
+        rows, path = rows[batch.shown], path[batch.shown]
+        describe_row = RowDescriptions(rows, 0, clock.calendar)
     angles = list(compiled.space.angles)
     path[:, angles] = wrap_angle(path[:, angles])
     states = path[:, :n].copy()
@@ -95,7 +97,7 @@ def simulate(
     return Simulation(clock.stamp(rows[:, Column.END].copy()), states, measurements, given)
 
 
-def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any) -> tuple[Array, Clock]:
+def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any, inputs: Any) -> Batch:
     stamps = None if t is None else as_stamps(t, "t")
     if stamps is not None and n_steps not in (None, len(stamps)):
         raise ValueError(f"n_steps is {n_steps}, and t has {len(stamps)} times. Give one of them.")
@@ -103,4 +105,9 @@ def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any) -> tuple[Array
     width = 16 + 3 * len(compiled.shared) + 2 * (compiled.n_states + compiled.sensor.size) ** 2
     require_memory(n_rows * width, f"n_steps={n_rows:,}", "Simulate fewer rows.")
     spacing = None if dt is None else positive_number(compiled.length(dt), "dt")
-    return schedule(compiled, Clock.at_start(compiled), n_rows, stamps, spacing)
+    rows, clock = schedule(compiled, Clock.at_start(compiled), n_rows, stamps, spacing)
+    rows[:, Column.MEASURED] = True
+    require_intervals(compiled, rows)
+    labels = RowLabels(rows[:, Column.END], clock.calendar, n_rows)
+    fill_inputs(compiled, rows, given_inputs(compiled, inputs), labels)
+    return with_outages(Batch(rows, clock), compiled, spacing, 0)

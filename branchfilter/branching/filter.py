@@ -56,11 +56,13 @@ class BranchingFilter(StateEstimator[Any]):
         Whether trajectories move by the state equation alone, or are drawn towards the coming
         measurement, with their weights corrected. That needs the weighted rule and a normal
         `SampledSensor`. ``"auto"`` guides the rows where the sensor is sharper than the motion.
-    time_column : str, optional
-        The column of a table that holds the times.
+    time_column : str or False, optional
+        The column of a table that holds the times. False takes the rows as they stand, `dt`
+        apart, whatever dates the table has.
     start : {"auto", "initial", "fitted"}
         Where `estimate`, `transform` and `score` begin. ``"auto"`` goes on from the fitted
-        state if that has taken in measurements and the new ones are stamped later.
+        state if that has taken in measurements and the new ones are stamped later. It
+        warns if it starts afresh on new rows that have no times.
     n_threads : int, optional
         By default, as many as OpenMP allows.
     progress : bool

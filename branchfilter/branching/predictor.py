@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, Literal, overload
 
 from .._checks import Array, Length, Seed, is_number
 from .._engine.layout import Column
@@ -102,6 +102,32 @@ n_threads, progress, random_state
         posterior.time = fit.clock.stamp(posterior.time)
         return posterior
 
+    @overload
+    def predict(
+        self,
+        horizon: Any = ...,
+        *,
+        return_std: Literal[False] = ...,
+        return_cov: Literal[False] = ...,
+        inputs: Any = ...,
+    ) -> Array: ...
+    @overload
+    def predict(
+        self, horizon: Any = ..., *, return_std: Literal[True], inputs: Any = ...
+    ) -> tuple[Array, Array]: ...
+    @overload
+    def predict(
+        self, horizon: Any = ..., *, return_cov: Literal[True], inputs: Any = ...
+    ) -> tuple[Array, Array]: ...
+    @overload
+    def predict(
+        self,
+        horizon: Any = ...,
+        *,
+        return_std: bool = ...,
+        return_cov: bool = ...,
+        inputs: Any = ...,
+    ) -> Array | tuple[Array, Array]: ...
     def predict(
         self,
         horizon: Any = None,
@@ -173,9 +199,10 @@ n_threads, progress, random_state
         recording: Recording,
     ) -> tuple[KeyedEnsemble, Array]:
         times = rows[:, Column.END].tolist()
+        numbers = range(len(rows)) if describe_row.places is None else describe_row.places
         leads = [
             self._lead(solver.compiled, now, describe_row.calendar, f"row {k}")
-            for k, now in enumerate(times)
+            for k, now in zip(numbers, times, strict=True)
         ]
 
         def report(states: Iterator[KeyedEnsemble]) -> Iterator[Posterior]:

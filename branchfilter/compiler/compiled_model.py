@@ -21,6 +21,7 @@ from .binding.coefficient import Coefficient, Path, Scope
 from .binding.distributions import RandomVector, is_distribution
 from .binding.evaluator import Evaluator, Symbols
 from .binding.probes import probe_states, probe_times, probe_values
+from .review import review_model
 from .sensors.base import compile_sensor
 from .transitions.base import compile_transition
 
@@ -50,7 +51,7 @@ class CompiledModel:
 
         self.symbols = Symbols.of_size(n)
         self.graph, self.t, self.h, self.end, self.x = self.symbols
-        scope = Scope(model.params, self.symbols, self.space)
+        scope = Scope(model.params, self.symbols, self.space, self.input_names)
         self.inputs = self.graph.leaves("input", len(self.input_names))
         scope = scope.offering("t", self.t, probe_times(self.start))
         scope = scope.offering("x", self.x, probe_states(self.initial).clip(*self.space.ends()))
@@ -71,6 +72,7 @@ class CompiledModel:
             [self._inputs_used([e]) for e in self.sensor.by_component()]
         )
         self.typical_inputs = [self.sensor.typical_value(name) for name in self.input_names]
+        review_model(model, self.input_names, self.coefficients)
 
     def evaluator(self) -> Evaluator:
         """Return the builder of a new tape."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, as_floats, optional_module
+from .._checks import Array, optional_module
 from ..model.time_units import (
     DAY,
     NUMPY_UNITS,
@@ -16,6 +17,7 @@ from ..model.time_units import (
     unit_length,
     unit_months,
 )
+from .stamps import as_stamps
 
 
 class Calendar(NamedTuple):
@@ -29,10 +31,12 @@ class Calendar(NamedTuple):
     origin: str
     zone: str | None
     unit: int  # in nanoseconds, or in months
+    resolution: str | None = None  # of the first stamps, such as "ms"
 
     @classmethod
     def starting(cls, stamps: Any, t0: Any, time_unit: Any) -> Calendar | None:
         """Return the calendar for stamps from `as_stamps`; None for plain numbers."""
+        resolution, zoned = getattr(stamps, "unit", None), stamps
         if is_date(t0) or is_duration(t0):
             first = as_stamps([t0], "t0")
             if hasattr(stamps, "to_timestamp") and first.dtype.kind == "M" and first.tz is None:
@@ -43,7 +47,7 @@ class Calendar(NamedTuple):
             is_huge = stamps.dtype.kind in "iu" and t0 is None and abs(int(stamps[0])) > 2**52
             return cls("integers", str(stamps[0]), None, 1) if is_huge else None
         if stamps.dtype.kind == "m":
-            return cls("durations", "0", None, unit_length(time_unit))
+            return cls("durations", "0", None, unit_length(time_unit), resolution)
         if t0 is not None and not is_date(t0):
             raise ValueError(
                 f"The times are dates, so the model's t0 must be a date or None; it is {t0!r}."
@@ -54,14 +58,21 @@ class Calendar(NamedTuple):
             if months and stamps.freqstr.lstrip("0123456789")[0] in "MQYA":
                 return cls("months", stamps.to_timestamp()[0].isoformat(), None, months)
             stamps = stamps.to_timestamp()
-        return cls("dates", stamps[0].isoformat(), _zone_name(stamps), unit)
+        if stamps.tz is None:
+            return cls("dates", stamps[0].isoformat(), None, unit, resolution)
+        # In UTC, because pandas cannot read back an offset with seconds, as old dates have.
+        zone = _zone_name(zoned if getattr(zoned, "tz", None) else stamps)
+        return cls("dates", stamps[0].tz_convert("UTC").isoformat(), zone, unit, resolution)
 
     def to_numbers(self, stamps: Any, name: str) -> Array:
         """Return the times of stamps from `as_stamps`."""
         is_numbers = isinstance(stamps, np.ndarray)
         if self.kind == "integers" and is_numbers:
-            is_whole = stamps.dtype.kind in "iu"
-            return np.asarray(stamps - (int if is_whole else float)(self.origin), dtype=float)
+            if stamps.dtype.kind == "f":
+                return np.asarray(stamps, dtype=float) - float(self.origin)
+            # The difference wraps round, and is right once it is read as signed.
+            elapsed = stamps.astype(np.uint64) - np.uint64(int(self.origin) % 2**64)
+            return np.asarray(elapsed.view(np.int64), dtype=float)
         if (
             self.kind == "integers"
             or is_numbers
@@ -78,7 +89,10 @@ class Calendar(NamedTuple):
             )
         origin = optional_module("pandas", "A date").Timestamp(self.origin)
         if self.kind == "dates":
-            return in_units(stamps - origin, self.unit)
+            try:
+                return in_units(stamps - origin, self.unit)
+            except (OverflowError, ValueError):  # nanoseconds span only 292 years
+                return in_units(stamps.as_unit("us") - origin.as_unit("us"), self.unit)
         into_month = (
             in_units(stamps - stamps.to_period("M").to_timestamp(), DAY) / stamps.days_in_month
         )
@@ -90,7 +104,9 @@ class Calendar(NamedTuple):
         if np.ndim(times) == 0:
             return self.to_stamps(np.array([times]))[0]
         if self.kind == "integers":
-            return int(self.origin) + np.rint(times).astype(np.int64)
+            elapsed = np.rint(times).astype(np.int64).view(np.uint64)
+            stamps = elapsed + np.uint64(int(self.origin) % 2**64)
+            return stamps if int(self.origin) >= 2**63 else stamps.view(np.int64)
         pandas = optional_module("pandas", "A date")
         if self.kind == "months":
             months = np.round(times * self.unit, 9)
@@ -106,80 +122,27 @@ class Calendar(NamedTuple):
         if name == "ns" and not (ticks % 1000).any():
             name, ticks = "us", ticks // 1000
         durations = pandas.TimedeltaIndex(ticks.astype(f"timedelta64[{name}]"))
-        if self.kind == "durations":
-            return durations
-        stamps = pandas.Timestamp(self.origin) + durations
+        stamps = (
+            durations if self.kind == "durations" else pandas.Timestamp(self.origin) + durations
+        )
+        if self.resolution is not None:
+            with contextlib.suppress(ValueError):  # nanoseconds do not reach every date
+                coarse = stamps.as_unit(self.resolution)
+                stamps = coarse if (coarse == stamps).all() else stamps
         return stamps if self.zone is None else stamps.tz_convert(self.zone)
 
 
-def _zone_name(stamps: Any) -> str | None:
+def _zone_name(stamps: Any) -> str:
     """Return a name that pandas reads back; a zone without one gives its dates in UTC."""
-    if stamps.tz is None:
-        return None
+    name = str(stamps.tz)
+    if name.startswith("tzfile("):
+        name = "dateutil/" + name.removesuffix("')").split("zoneinfo/")[-1].removeprefix("tzfile('")
     try:
-        stamps[:1].tz_convert(str(stamps.tz))
+        return name if stamps[:1].tz_convert(name).tz is not None else "UTC"
     except (KeyError, OSError, ValueError):
         return "UTC"
-    return str(stamps.tz)
 
 
 def mixed_kinds(name: str, earlier: str) -> ValueError:
     """Return the error for times of one kind in a stream of another."""
     return ValueError(f"{name} must hold {earlier}, as the first times or the model's t0 did.")
-
-
-def as_stamps(t: Any, name: str) -> Any:
-    """Return times as a 1-D array of numbers, or as a pandas index of dates or durations."""
-    zone = getattr(getattr(t, "dtype", None), "time_zone", None)  # polars hands over UTC
-    is_pandas = hasattr(t, "array") and not hasattr(t.dtype, "numpy_dtype")
-    values: Any = t.array if is_pandas and not isinstance(t.dtype, np.dtype) else np.ma.asarray(t)
-    if isinstance(values, np.ndarray):
-        if values.ndim > 1 and values.shape[1:] != (1,):
-            raise ValueError(f"{name} has shape {values.shape}. Give one time for each row.")
-        values = values.reshape(-1)
-        is_masked = np.ma.is_masked(values)
-        values = as_floats(values, name) if is_masked else np.ma.getdata(values)
-        if values.dtype.kind in "iuf":
-            return values
-    if values.dtype.kind not in "mM":
-        known = next((value for value in values if is_date(value) or is_duration(value)), None)
-        if known is None:
-            return _numbers(values, name)
-    pandas = optional_module("pandas", "A date")
-    try:
-        stamps = pandas.Index(values).infer_objects()
-        if stamps.dtype == object:
-            is_aware = getattr(known, "tzinfo", None) is not None  # perhaps of several offsets
-            stamps = (
-                pandas.to_timedelta(stamps)
-                if is_duration(known)
-                else pandas.to_datetime(stamps, utc=is_aware)
-            )
-        elif not hasattr(stamps, "asi8"):  # backed by Arrow
-            stamps = pandas.Index(list(values))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} mixes kinds of time: {error}") from None
-    if stamps.hasnans:
-        raise missing_time(name, int(stamps.isna().argmax()), "NaT")
-    return stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
-
-
-def missing_time(name: str, row: int, value: Any) -> ValueError:
-    """Return the error for a row without a time."""
-    return ValueError(f"{name} is {value} in row {row}. Give the row its time, or drop it.")
-
-
-def _numbers(values: Any, name: str) -> Array:
-    numbers = np.empty(len(values))
-    for row, value in enumerate(values):
-        try:
-            numbers[row] = float(value)
-        except TypeError:
-            raise missing_time(name, row, value) from None
-        except ValueError:
-            raise ValueError(
-                f"{name} holds the text {str(value)!r} in row {row}. Turn it into dates with "
-                "pandas.to_datetime, or into numbers. If it is an index that is not time, drop it "
-                "with reset_index(drop=True)."
-            ) from None
-    return numbers

@@ -3,32 +3,124 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, as_floats
+from .._checks import Array
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
+from ..exceptions import DataWarning, warn
+from .calendar import Calendar
+from .cells import as_floats
+from .columns import Frame, is_series, suggestion
+from .row_times import Places, RowTimes, TimeSource, read_times
+from .stamps import time_kind
+from .timeline import as_times
 
 
-def fill_inputs(compiled: CompiledModel, rows: Array, inputs: Any) -> None:
-    """Write the inputs into the rows, and make sure each is known wherever it is needed."""
+class Input(NamedTuple):
+    """One input's values, and their own times if they have any."""
+
+    values: Any
+    times: TimeSource | None = None
+
+
+class RowLabels(NamedTuple):
+    """What inputs are matched with: each row's time in a calendar, and its place as given."""
+
+    times: Array
+    calendar: Calendar | None
+    n_given: int
+    places: Places | None = None
+
+
+def given_inputs(
+    compiled: CompiledModel, inputs: Any, time_column: Any = None, index: Any = None
+) -> dict[str, Input]:
+    """Return the `inputs` argument by name. `index` is that of the measurements."""
     names = compiled.input_names
+    if inputs is None:
+        return {}
     if not names:
-        if inputs is not None and len(inputs):
+        if len(inputs) if isinstance(inputs, Mapping) else np.size(inputs):
             raise ValueError("inputs were given, but the model names none. See Model(inputs=...).")
-        return
-    given = _inputs_by_name(inputs, names, len(rows))
-    for j, name in enumerate(names):
-        column = rows[:, Column.KNOWN + j]
-        values = as_floats(given.get(name, np.nan), f"The input {name!r}").reshape(-1)
-        if len(values) not in (1, len(rows)):
-            raise ValueError(
-                f"inputs[{name!r}] must be one number, or one for each of the {len(rows)} rows; "
-                f"it has {len(values)}."
-            )
-        column[:] = values
+        return {}
+    frame = Frame.of(inputs, "inputs")
+    if is_series(inputs) and len(inputs) and isinstance(inputs.index[0], str):
+        row = Frame.of_row(inputs, "inputs")._replace(index=None)
+        frame = row if any(row.find(name, names) is not None for name in names) else None
+    if frame is None:
+        frame = _by_position(inputs, names)
+    places = {name: frame.find(name, names) for name in names}
+    others = [k for k in range(len(frame.names)) if k not in places.values()]
+    if isinstance(inputs, Mapping) and others:
+        unknown = [frame.names[k] for k in others]
+        raise ValueError(
+            f"inputs has {unknown}, and the model's inputs are {names}."
+            + suggestion(unknown[0], names)
+        )
+    shared = _times_of(frame, others, time_column, index)
+    found = {name: frame.columns[k] for name, k in places.items() if k is not None}
+    return {
+        name: Input(values, _index_times(values, name, index) if frame.is_dict else shared)
+        for name, values in found.items()
+    }
+
+
+def _by_position(inputs: Any, names: list[str]) -> Frame:
+    if len(names) == 1 and np.ndim(inputs) < 2:
+        return Frame("inputs", names, [inputs], is_dict=True)
+    array = np.asanyarray(inputs)
+    if array.ndim not in (1, 2) or array.shape[-1] != len(names):
+        raise ValueError(
+            f"inputs has shape {array.shape}, and (K, {len(names)}) was expected: a column "
+            f"for each of {names}. A dict by name also works."
+        )
+    return Frame("inputs", names, list(array.T))
+
+
+def _times_of(frame: Frame, others: list[int], time_column: Any, index: Any) -> TimeSource | None:
+    """Return the times of a table of inputs."""
+    named = None if time_column is None or time_column is False else frame.find(time_column)
+    dated = [k for k in others if time_kind(frame.columns[k]) in ("dates", "text")]
+    if named is None and (own := _index_times(frame, None, index)):
+        return own
+    if named is None and len(dated) != 1:
+        return None
+    k = dated[0] if named is None else named
+    return TimeSource(f"The column {frame.names[k]!r} of inputs", frame.columns[k])
+
+
+def _index_times(values: Any, name: str | None, index: Any) -> TimeSource | None:
+    own: Any = getattr(values, "index", None)
+    if getattr(own, "nlevels", 0) != 1 or own.equals(index):
+        return None
+    label = "The index of " + ("inputs" if name is None else f"the input {name!r}")
+    is_numbers = own.dtype.kind == "f" or (own.dtype.kind in "iu" and own.name is not None)
+    if is_numbers or time_kind(own) in ("dates", "text"):
+        return TimeSource(label, own)
+    if np.shape(index) == own.shape and not own.equals(index) and set(own) == set(index):
+        warn(
+            f"{label} has the labels of the measurements in another order, and the values were "
+            "matched by position. Use reindex to match them by label, or to_numpy() to keep this.",
+            DataWarning,
+        )
+    return None
+
+
+def fill_inputs(
+    compiled: CompiledModel, rows: Array, inputs: Mapping[str, Input], labels: RowLabels
+) -> None:
+    """Write the inputs into the rows, and make sure each is known wherever it is needed."""
+    for j, name in enumerate(compiled.input_names):
+        column, given = rows[:, Column.KNOWN + j], inputs.get(name, Input(np.nan))
+        values = as_floats(given.values, f"The input {name!r}").reshape(-1)
+        own = _own_times(given.times, values, labels)
+        if own is None:
+            column[:] = _in_row_order(values, name, labels)
+        else:
+            column[:] = _at_times(*own, labels, rows, name if compiled.moves_state[j] else None)
         is_seen = ~np.isnan(rows[:, -compiled.sensor.size :]) & compiled.shapes_measurement[j]
         is_needed = is_seen.any(axis=1) * rows[:, Column.MEASURED] > 0
         if compiled.moves_state[j]:
@@ -36,39 +128,105 @@ def fill_inputs(compiled: CompiledModel, rows: Array, inputs: Any) -> None:
         else:  # the tape computes the missing components too, and must not meet a NaN there
             column[~is_needed & ~np.isfinite(column)] = compiled.typical_inputs[j]
         is_lacking = is_needed & ~np.isfinite(column)
-        if is_lacking.any() and name not in given:
+        if not is_lacking.any():
+            continue
+        if name not in inputs:
             raise ValueError(
                 f"The model needs the input {name!r}. Pass inputs={{{name!r}: ...}}, or a table "
                 "with that column."
             )
-        if is_lacking.any():
-            k = int(is_lacking.argmax())
+        k = int(is_lacking.argmax())
+        row = k if labels.places is None else labels.places[k]
+        if own is not None:
             raise ValueError(
-                f"The input {name!r} is {column[k]} in row {k}. Unlike a measurement, an input "
-                "must be known: fill it in."
+                f"The input {name!r} has times of its own, and no value at {_when(labels, k)} "
+                f"(row {row}). Give it one there or, to match by position, pass plain values with "
+                "to_numpy()."
             )
-
-
-def _inputs_by_name(inputs: Any, names: list[str], n_rows: int) -> Mapping[str, Any]:
-    if inputs is None:
-        return {}
-    if isinstance(inputs, Mapping):
-        if unknown := [name for name in inputs if name not in names]:
-            raise ValueError(f"inputs has {unknown}, and the model's inputs are {names}.")
-        return inputs
-    if hasattr(inputs, "columns"):
-        return {name: inputs[name] for name in names if name in inputs.columns}
-    if hasattr(inputs, "keys") and all(name in inputs for name in names):  # one row of a frame
-        return {name: inputs[name] for name in names}
-    array = np.asarray(inputs)
-    if len(names) == 1 and array.ndim < 2:
-        return {names[0]: array}
-    if array.shape not in ((len(names),), (n_rows, len(names))):
         raise ValueError(
-            f"inputs has shape {array.shape}, and ({n_rows}, {len(names)}) was expected: a column "
-            f"for each of {names}. A dict by name also works."
+            f"The input {name!r} is {column[k]} in row {row}. Unlike a measurement, an input "
+            "must be known: fill it in."
         )
-    return dict(zip(names, array.T, strict=True))
+
+
+def _in_row_order(values: Array, name: str, labels: RowLabels) -> Array:
+    if len(values) not in (1, labels.n_given):
+        raise ValueError(
+            f"inputs[{name!r}] must be one number, or one for each of the {labels.n_given} rows; "
+            f"it has {len(values)}."
+        )
+    return values if labels.places is None or len(values) == 1 else values[labels.places]
+
+
+def _own_times(
+    source: TimeSource | None, values: Array, labels: RowLabels
+) -> tuple[Array, Array] | None:
+    """Return an input's times, in order, and its values; None to match it by position."""
+    if source is None or len(values) == 0:
+        return None
+    is_dated = labels.calendar is not None and labels.calendar.kind != "integers"
+    has_dates = time_kind(source.values) is not None
+    try:
+        places, stamps = read_times(source, values[:, None], "inputs", is_dated)
+    except ValueError:
+        if is_dated and has_dates:
+            raise
+        places, stamps = RowTimes()
+    if stamps is None or is_dated == isinstance(stamps, np.ndarray):  # they cannot be compared
+        is_mixed = stamps is not None and not (stamps[1:] >= stamps[:-1]).all()
+        if has_dates and (is_mixed or (places is not None and places[0] > places[-1])):
+            warn(
+                f"{source.label} is not oldest first, and the rows have no dates to match it with, "
+                "so it was matched by position. Give the rows their dates, or pass plain values "
+                "with to_numpy().",
+                DataWarning,
+            )
+        return None
+    times = as_times(stamps, labels.calendar, source.label)
+    # Numbers may be any sort of label. They count as times only if they match those of the rows.
+    if not is_dated and len(values) in (1, labels.n_given):
+        nearest = np.sort(times)[np.sort(times).searchsorted(labels.times).clip(max=len(times) - 1)]
+        if not np.array_equal(nearest, labels.times):
+            return None
+    order = times.argsort(kind="stable")
+    return times[order], (values if places is None else values[places])[order]
+
+
+def _at_times(
+    times: Array, values: Array, labels: RowLabels, rows: Array, moving: str | None
+) -> Array:
+    """Return the values at the rows' times, or NaN. `moving` names it if it moves the state."""
+    wanted = labels.times
+    slack = 8 * np.spacing(np.abs(wanted).max())
+    if len(times) == len(wanted) and (np.abs(times - wanted) <= slack).all():
+        return values
+    first, end = times.searchsorted(wanted - slack), times.searchsorted(wanted + slack, "right")
+    padded = np.append(values, np.nan)
+    found = np.where(end > first, padded[first], np.nan)
+    # How often the value has changed up to each place.
+    is_same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    changes = np.concatenate([[0], np.cumsum(~is_same), [0]])
+    if (is_double := (end > first) & (changes[end - 1] != changes[first])).any():
+        raise ValueError(
+            f"An input has several values at {_when(labels, int(is_double.argmax()))}. Keep one, "
+            "or pass plain values with to_numpy() to match them by position."
+        )
+    inside = times.searchsorted(wanted - rows[:, Column.LENGTH] + slack, "right")
+    is_changing = (end > first) & (inside < first) & (changes[inside] != changes[first])
+    if moving is not None and is_changing.any():
+        warn(
+            f"The input {moving!r} changes on the way to "
+            f"{_when(labels, int(is_changing.argmax()))}, but only its value there was used, for "
+            "the whole interval. Add a row of NaN, or a horizon, at each change; or keep only its "
+            "values at the rows.",
+            DataWarning,
+        )
+    return found
+
+
+def _when(labels: RowLabels, k: int) -> str:
+    time = labels.times[k]
+    return f"t={time:.12g}" if labels.calendar is None else str(labels.calendar.to_stamps(time))
 
 
 def held_inputs(compiled: CompiledModel, row: Array | None) -> dict[str, float]:

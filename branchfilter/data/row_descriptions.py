@@ -21,13 +21,15 @@ class RowDescriptions:
     rows: Array
     n_before: int
     calendar: Calendar | None
+    places: Any = None  # each row's number among those given, unless it is the same
 
     def __call__(self, k: int) -> str:
         """Return the text for row k."""
-        in_all = f"row {self.n_before + k} since the start, " if self.n_before else ""
+        row = k if self.places is None else self.places[k]
+        in_all = f"row {self.n_before + row} since the start, " if self.n_before else ""
         time = self.rows[k, Column.END]
         when = f"t={time:.12g}" if self.calendar is None else self.calendar.to_stamps(time)
-        return f"row {k} ({in_all}{when})"
+        return f"row {row} ({in_all}{when})"
 
 
 def describe_rows(found: Any, describe_row: RowDescriber) -> str:

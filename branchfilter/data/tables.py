@@ -2,84 +2,102 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._checks import Array, as_floats
-from .._engine.layout import Column
+from .._checks import Array
 from ..compiler.compiled_model import CompiledModel
-from ..model.time_units import is_date, is_duration
-from .calendar import as_stamps
-from .inputs import fill_inputs
-from .timeline import Clock, require_intervals, schedule
+from ..exceptions import DataWarning, warn
+from ..model.time_units import known_length
+from .cells import as_floats, blanks
+from .columns import Frame, fold, is_nameless, is_series, suggestion
+from .doubts import doubt_last_row, doubt_measurement
+from .inputs import Input, given_inputs
+from .row_times import (
+    Places,
+    RowTimes,
+    TimeSource,
+    check_idle_times,
+    has_time_name,
+    idle_sources,
+    index_source,
+    read_times,
+)
+from .stamps import time_kind
 
 
 class Table(NamedTuple):
-    """Measurements, (K, m), with their times, inputs and column names if they came with any."""
+    """The rows that count, oldest first: measurements, (K, m), and what came with them."""
 
     z: Array
     stamps: Any
-    inputs: Any
+    inputs: dict[str, Input]
     columns: tuple[Any, ...] | None
+    n_given: int  # blank rows included
+    places: Places | None  # each row's number among those given, unless it is the same
+    idle_stamps: Any  # times that the table had, although its rows go by something else
 
 
-class Batch(NamedTuple):
-    """Rows as an engine takes them, the clock after them, and the columns that they came from."""
-
-    rows: Array
-    clock: Clock
-    columns: tuple[Any, ...] | None
+def is_table(data: Any) -> bool:
+    """Return whether an argument holds measurements, where it might hold horizons."""
+    if hasattr(data, "columns") or sparse.issparse(data):
+        return True
+    is_dated = is_series(data) and time_kind(data.index) in ("dates", "text")
+    return np.ndim(data) == 2 or (is_dated and time_kind(data) is None)
 
 
 class Reader(NamedTuple):
-    """Reads the argument called `name`. `columns` are those that earlier tables had."""
+    """Reads the argument called `name`. Earlier tables had `columns`, and ended at `last_stamp`."""
 
     compiled: CompiledModel
     name: str
     time_column: Hashable | None
+    dt: float | None
     columns: tuple[Any, ...] | None
+    last_stamp: Any
     estimator: str
 
     def read(self, data: Any, t: Any, inputs: Any) -> Table:
         """Return what the data hold. `t` and `inputs` go before a table's own."""
+        frame = self._frame(data)
+        given = given_inputs(self.compiled, inputs, self.time_column, frame and frame.index)
+        source = None if t is None else TimeSource("t", t)
+        if frame is not None:
+            return self._from_columns(frame, source, given)
+        if source is None and self._names_time:
+            raise ValueError(
+                f"time_column is {self.time_column!r}, but {self.name} has no named columns. Pass "
+                "a DataFrame, or the times as t=."
+            )
+        z = self._checked(self._as_rows(data))
+        return self._table(z, self._times(source, z), None, given, None)
+
+    @property
+    def _names_time(self) -> bool:
+        return self.time_column is not None and self.time_column is not False
+
+    def _frame(self, data: Any) -> Frame | None:
         if sparse.issparse(data):
             raise TypeError(
                 f"{self.name} is sparse. Pass a dense array, with NaN for what was not measured."
             )
         if hasattr(data, "collect_schema") and not hasattr(data, "shape"):
             raise TypeError(f"{self.name} is a lazy frame. Call its collect() first.")
-        named, index = self._named_columns(data)
-        if named is not None:
-            table = self._from_columns(named, index, t, inputs)
-        elif self.time_column is not None and t is None:
-            raise ValueError(
-                f"time_column is {self.time_column!r}, but {self.name} has no named columns. Pass "
-                "a DataFrame, or the times as t=."
-            )
-        else:
-            table = Table(self._as_rows(data), t, inputs, None)
-        z = table.z
-        if len(z) == 0:
-            raise ValueError(f"{self.name} is empty: it has 0 rows. Pass at least one measurement.")
-        if np.isinf(z).any():
-            k = int(np.isinf(z).any(axis=1).argmax())
-            raise ValueError(
-                f"{self.name} holds infinity in row {k}: {z[k].tolist()}. Write NaN for a value "
-                "that was not measured."
-            )
-        if table.stamps is None:
-            return table
-        stamps = as_stamps(table.stamps, "t")
-        if len(stamps) != len(z):
-            raise ValueError(
-                f"t has shape {np.shape(table.stamps)}, and {self.name} has {len(z)} "
-                f"row{'s' * (len(z) > 1)}. Give one time for each row."
-            )
-        return table._replace(stamps=stamps)
+        if not is_series(data):
+            return Frame.of(data, self.name)
+        sensor, index = self.compiled.sensor, data.index
+        has_headings = len(data) and isinstance(index[0], str) and index.name is None
+        if sensor.size > 1 or (has_headings and not time_kind(index)):
+            if time_kind(index):
+                raise ValueError(
+                    f"{self.name} is one column of values, and the sensor measures {sensor.size}. "
+                    "Pass a table with a column for each."
+                )
+            return Frame.of_row(data, self.name)
+        return Frame(self.name, [(sensor.names or self.columns or [data.name])[0]], [data], index)
 
     def _as_rows(self, data: Any) -> Array:
         z, size = as_floats(data, self.name), self.compiled.sensor.size
@@ -103,123 +121,182 @@ class Reader(NamedTuple):
             )
         return z
 
-    def _named_columns(self, data: Any) -> tuple[list[tuple[Any, Any]] | None, Any]:
-        """Return (name, values) for each column, if they have names, and any index."""
-        if hasattr(data, "columns"):
-            if hasattr(data, "items"):
-                return list(data.items()), data.index
-            return [(column, data[column]) for column in data.columns], None
-        if isinstance(data, Mapping):
-            return [(k, v if np.ndim(v) else [v]) for k, v in data.items()], None
-        if fields := getattr(getattr(data, "dtype", None), "names", None):
-            return [(field, np.atleast_1d(data[field])) for field in fields], None
-        if not (hasattr(data, "to_frame") and hasattr(data, "index")):
-            return None, None
-        sensor = self.compiled.sensor
-        if sensor.size == 1 and not (
-            len(data) and isinstance(data.index[0], str) and data.index.name is None
-        ):
-            return [((sensor.names or self.columns or [data.name])[0], data)], data.index
-        # One row of a frame. Its name is its label there: a time, unless it may be a row number.
-        is_time = isinstance(data.name, float) or is_date(data.name) or is_duration(data.name)
-        return [(k, [v]) for k, v in data.items()], [data.name] if is_time else None
+    def _checked(self, z: Array) -> Array:
+        if len(z) == 0:
+            raise ValueError(f"{self.name} is empty: it has 0 rows. Pass at least one measurement.")
+        if np.isinf(z).any():
+            k = int(np.isinf(z).any(axis=1).argmax())
+            raise ValueError(
+                f"{self.name} holds infinity in row {k}: {z[k].tolist()}. Write NaN for a value "
+                "that was not measured."
+            )
+        return z
 
-    def _from_columns(self, named: list[tuple[Any, Any]], index: Any, t: Any, inputs: Any) -> Table:
-        names, values, compiled = [name for name, _ in named], dict(named), self.compiled
-        if t is None and self.time_column is not None:
-            if self.time_column not in names and self.time_column in getattr(index, "names", ()):
-                t = index.get_level_values(self.time_column)
-            else:
-                self._require([self.time_column], names, "time_column")
-                t = values[self.time_column]
-        elif t is None and index is not None:
-            t = self._index_as_time(index)
-        others = [
-            c
-            for c in names
-            if c not in compiled.input_names and (c is None or c != self.time_column)
+    def _from_columns(
+        self, frame: Frame, source: TimeSource | None, given: dict[str, Input]
+    ) -> Table:
+        compiled = self.compiled
+        wanted = compiled.sensor.names or self.columns or ()
+        taken = [*wanted, *compiled.input_names, self.time_column]
+        own = {name: frame.find(name, taken) for name in compiled.input_names}
+        time_place = frame.find(self.time_column, taken) if self._names_time else None
+        unread = [k for k in range(len(frame.names)) if k != time_place and k not in own.values()]
+        if source is None and self._names_time:
+            source = self._named_source(frame, time_place)
+        if wanted:
+            measured = self._named_places(frame, wanted, taken, unread)
+        else:
+            measured = self._other_places(frame, unread)
+            wanted = [frame.names[k] for k in measured if k is not None]
+        unread = [k for k in unread if k not in measured]
+
+        z = self._checked(self._stacked(frame, measured, source))
+        idle = RowTimes()
+        if source is None and self.time_column is None:
+            times, idle = self._own_times(frame, unread, z)
+        else:
+            times = self._times(source, z)
+        if frame.index is not None or not frame.is_dict or len(z) > 1:
+            labels = [frame.columns[k] for k in unread] + [frame.index] * (frame.index is not None)
+            doubt_last_row(self.name, labels, len(z) - 1 - int(np.isnan(z[::-1]).all(1).argmin()))
+        inputs = {name: Input(frame.columns[k]) for name, k in own.items() if k is not None}
+        names = tuple(wanted) if all(isinstance(name, str) for name in wanted) else None
+        return self._table(z, times, idle.stamps, inputs | given, names)
+
+    def _named_source(self, frame: Frame, place: int | None) -> TimeSource:
+        name = self.time_column
+        if place is not None:
+            return TimeSource(
+                f"The column {frame.names[place]!r} of {self.name}", frame.columns[place]
+            )
+        for level in getattr(frame.index, "names", ()):
+            if fold(level) == fold(name):
+                return TimeSource(f"The index of {self.name}", frame.index.get_level_values(level))
+        raise frame.lacks(name, "time_column")
+
+    def _named_places(
+        self, frame: Frame, wanted: Any, taken: list[Any], unread: list[int]
+    ) -> list[int | None]:
+        """Return where each component is. A dict may leave some out."""
+        places = [frame.find(name, taken) for name in wanted]
+        absent = [name for name, place in zip(wanted, places, strict=True) if place is None]
+        strays = [
+            frame.names[k]
+            for k in (unread if absent else ())
+            if k not in places
+            and not has_time_name(frame.names[k])
+            and _holds_numbers(frame.columns[k])
         ]
-        measured = compiled.sensor.names or list(self.columns or others)
-        if len(measured) != compiled.sensor.size:
-            raise ValueError(
-                f"{self.name} has the columns {measured}, and the sensor measures "
-                f"{compiled.sensor.size}. Select the columns, or give the sensor names=; name a "
-                "column of times with time_column."
+        for name in absent:
+            if not frame.is_dict or suggestion(name, strays) or (strays and absent == list(wanted)):
+                source = "the sensor's names" if self.compiled.sensor.names else "the first table"
+                raise frame.lacks(name, source)
+        if strays:
+            warn(
+                f"{self.name} has no {absent[0]!r}, which counts as not measured, and nothing "
+                f"reads its {strays[0]!r}. Rename that, leave it out, or give {absent[0]!r} as "
+                "NaN.",
+                DataWarning,
             )
-        self._require(
-            measured, names, "the sensor's names" if compiled.sensor.names else "the first table"
-        )
-        z = np.column_stack(
-            [as_floats(values[c], f"Column {c!r} of {self.name}") for c in measured]
-        )
-        if inputs is None or isinstance(inputs, Mapping):
-            inputs = {c: values[c] for c in compiled.input_names if c in values} | dict(
-                inputs or {}
-            )
-        return Table(
-            z, t, inputs, tuple(measured) if all(isinstance(c, str) for c in measured) else None
-        )
+        return places
 
-    def _index_as_time(self, index: Any) -> Any:
-        if isinstance(index, list):
-            return index
-        if index.nlevels > 1:
+    def _other_places(self, frame: Frame, unread: list[int]) -> list[int | None]:
+        """Return the measurement's columns, when nothing names them."""
+        size = self.compiled.sensor.size
+        places = [k for k in unread if not time_kind(frame.columns[k])]
+        if len(places) > size:
+            places = [k for k in places if not is_nameless(frame.names[k])]
+        if len(places) != size:
             raise ValueError(
-                f"{self.name} has a MultiIndex. Name its level of times with time_column."
+                f"{self.name} has the columns {[frame.names[k] for k in places or unread]}, and "
+                f"the sensor measures {size}. Select the columns, or give the sensor names=; name "
+                f"a column of times with time_column.{frame.unsplit()}"
             )
-        if index.inferred_type == "string" and re.match(r"\d{4}-\d\d", index[0]):
-            return index  # dates that were not parsed, which is an error further on
-        # An unnamed index of integers or text only labels the rows.
-        is_label = index.inferred_type in ("integer", "string", "empty", "boolean")
-        return None if index.name is None and is_label else index
+        for k in places:
+            if len(frame.names) > 1 and is_nameless(frame.names[k]):
+                doubt_measurement(frame, k, "it had no heading, like an index that was saved")
+            elif size > 1 and has_time_name(frame.names[k]) and self.time_column is None:
+                doubt_measurement(frame, k, "its name says that it should be the time_column")
+        return list(places)
 
-    def _require(self, wanted: list[Any], names: list[Any], source: str) -> None:
-        for column in wanted:
-            if names.count(column) != 1:
+    def _stacked(self, frame: Frame, places: list[int | None], source: TimeSource | None) -> Array:
+        found = {
+            k: as_floats(frame.columns[k], f"Column {frame.names[k]!r} of {self.name}")
+            for k in places
+            if k is not None
+        }
+        shapes = {
+            values.shape[:1] if values.shape[1:] == (1,) else values.shape
+            for values in found.values()
+        }
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+            listed = {frame.names[k]: values.shape for k, values in found.items()}
+            raise ValueError(
+                f"The columns of {self.name} have the shapes {listed}. Give each one value a row."
+            )
+        absent = np.full(
+            shapes.pop() if shapes else np.size(source.values) if source else 1, np.nan
+        )
+        return np.column_stack([absent if k is None else found[k] for k in places])
+
+    def _times(self, source: TimeSource | None, z: Array) -> RowTimes:
+        has_unit = known_length(self.compiled.model.time_unit) is not None
+        return RowTimes() if source is None else read_times(source, z, self.name, has_unit)
+
+    def _own_times(self, frame: Frame, unread: list[int], z: Array) -> tuple[RowTimes, RowTimes]:
+        """Return the times of a table when no argument names them, and any that are not used."""
+        index, idle = index_source(frame), idle_sources(frame, unread)
+        time_unit = self.compiled.model.time_unit
+        if index is not None and self._is_only_a_label(frame, index, z):
+            idle, index = [index, *idle], None
+        if index is None and self.dt is None and idle:
+            if len(idle) > 1 or not time_kind(idle[0].values):
+                listed = " or ".join(repr(each.column or "the index") for each in idle)
                 raise ValueError(
-                    f"{self.name} needs exactly one column {column!r}, from {source}. Its columns "
-                    f"are {names}."
+                    f"No time step was given, and {self.name} may have its times in {listed}. Name "
+                    "one column that has them whole with time_column, or set dt."
                 )
+            index, idle = idle[0], []
+        times = self._times(index, z)
+        if not idle or not isinstance(times.stamps, np.ndarray | None):
+            return times, RowTimes()
+        if len(idle) == 2 and time_kind(idle[1].values) == "times of day":
+            idle = [_with_clock(*idle)]
+        lengths = self.dt if times.stamps is None else np.diff(times.stamps.astype(float))
+        found = check_idle_times(idle[0], z, self.name, lengths, time_unit, self.last_stamp)
+        return (RowTimes(found.places), found) if index is None else (times, RowTimes())
+
+    def _is_only_a_label(self, frame: Frame, index: TimeSource, z: Array) -> bool:
+        """Return whether `dt` stands in for an unnamed index of text that cannot give the times."""
+        kind = time_kind(index.values)
+        if self.dt is None or kind in (None, "dates"):
+            return False
+        if known_length(self.compiled.model.time_unit) is None:
+            return True
+        if getattr(frame.index, "name", None) is not None:
+            return False
+        try:
+            stamps = self._times(index, z).stamps
+        except ValueError:
+            return True
+        return not (stamps[1:] >= stamps[:-1]).all()
+
+    def _table(
+        self, z: Array, times: RowTimes, idle_stamps: Any, inputs: dict[str, Input], columns: Any
+    ) -> Table:
+        kept = z if times.places is None else z[times.places]
+        return Table(kept, times.stamps, inputs, columns, len(z), times.places, idle_stamps)
 
 
-def engine_rows(table: Table, compiled: CompiledModel, clock: Clock, dt: float | None) -> Batch:
-    """Return the rows to take in from `clock` on."""
-    rows, clock = schedule(compiled, clock, len(table.z), table.stamps, dt)
-    rows[:, -compiled.sensor.size :] = table.z
-    rows[:, Column.MEASURED] = ~np.isnan(table.z).all(axis=1)
-    if table.stamps is not None:
-        require_intervals(compiled, rows)
-    fill_inputs(compiled, rows, table.inputs)
-    return Batch(rows, clock, table.columns)
+def _holds_numbers(column: Any) -> bool:
+    return np.asarray(column).dtype.kind in "fiu"
 
 
-def plain_row(
-    z: Any, t: Any, compiled: CompiledModel, clock: Clock, dt: float | None
-) -> Batch | None:
-    """Do as `Reader.read` and `engine_rows` do, in a tenth of the time, for the commonest call.
-
-    That is one whole measurement of floats in a running stream. Anything else gives None.
-    """
-    if isinstance(z, float):
-        values = [z]
-    elif type(z) is np.ndarray and z.ndim == 1 and z.dtype == np.float64:
-        values = z.tolist()
-    else:
-        return None
-    if (
-        len(values) != compiled.sensor.size
-        or compiled.input_names
-        or not clock.n_rows
-        or sum(values) * 0 != 0
-    ):
-        return None
-    if t is None and dt is not None and clock.dt == dt:
-        anchor, ticks, length = clock.anchor, clock.ticks + 1, dt
-        end = anchor + dt * ticks
-    elif isinstance(t, float) and dt is None and clock.calendar is None and clock.time < t < np.inf:
-        anchor, ticks, length, end = float(t), 0, t - clock.time, float(t)
-    else:
-        return None
-    row = np.array([[clock.time, length, 1.0, end, *values]])
-    after = Clock(end, True, clock.n_rows + 1, anchor, dt, ticks, clock.calendar)
-    return Batch(row, after, None)
+def _with_clock(dates: TimeSource, clock: TimeSource) -> TimeSource:
+    """Return a column of days and one of times of day as one."""
+    cells = zip(dates.values, clock.values, blanks(dates.values), strict=True)
+    joined = [
+        "" if is_blank else f"{str(day).removesuffix(' 00:00:00')} {time}"
+        for day, time, is_blank in cells
+    ]
+    return TimeSource(f"{dates.label}, with {clock.column!r},", joined)

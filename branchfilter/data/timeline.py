@@ -10,7 +10,8 @@ from .._checks import Array, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..model.time_units import is_date, is_duration
-from .calendar import Calendar, as_stamps, missing_time, mixed_kinds
+from .calendar import Calendar, mixed_kinds
+from .stamps import as_stamps, missing_time
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -86,13 +87,21 @@ def blank_rows(compiled: CompiledModel, n_rows: int) -> Array:
 
 
 def schedule(
-    compiled: CompiledModel, clock: Clock, n_rows: int, stamps: Any, dt: float | None
+    compiled: CompiledModel,
+    clock: Clock,
+    n_rows: int,
+    stamps: Any,
+    dt: float | None,
+    places: Any = None,
 ) -> tuple[Array, Clock]:
-    """Return a table of rows with their times filled in, and the clock after them."""
+    """Return a table of rows with their times filled in, and the clock after them.
+
+    `places` are the rows' numbers in messages.
+    """
     rows = blank_rows(compiled, n_rows)
     if stamps is not None:
         times, calendar = clock.reading(compiled, stamps)
-        _fill_stamped(rows, compiled, clock._replace(calendar=calendar), times, dt)
+        _fill_stamped(rows, compiled, clock._replace(calendar=calendar), times, dt, places)
         end = float(times[-1])
         return rows, Clock(end, True, clock.n_rows + n_rows, end, dt, 0, calendar)
     if dt is None:
@@ -113,11 +122,12 @@ def schedule(
 
 
 def _fill_stamped(
-    rows: Array, compiled: CompiledModel, clock: Clock, stamps: Array, dt: float | None
+    rows: Array, compiled: CompiledModel, clock: Clock, stamps: Array, dt: float | None, places: Any
 ) -> None:
+    numbers = range(len(rows)) if places is None else places
     if not np.isfinite(stamps).all():
         k = int(np.isfinite(stamps).argmin())
-        raise missing_time("t", k, stamps[k])
+        raise missing_time("t", numbers[k], stamps[k])
     start = clock.time if clock.is_set else _start_of_data(compiled, stamps, dt)
     starts = np.concatenate([[start], stamps[:-1]])
     lengths = stamps - starts
@@ -130,15 +140,15 @@ def _fill_stamped(
         k = int((lengths < 0).argmax())
         before, cure = (
             "the row before",
-            "Sort the rows by time, oldest first, as sort_index() does.",
+            "Sort the rows by time, oldest first, or correct the one that is out of place.",
         )
         if k == 0 and clock.n_rows:
             before, cure = "the last measurement", "Drop the late row, or start afresh with fit."
         elif k == 0:
             before, cure = "the model's t0", "Set t0 no later than the first measurement."
         raise ValueError(
-            f"Time runs backwards in row {k}: t={clock.stamp(float(stamps[k]))} is earlier than "
-            f"{before}, at t={clock.stamp(float(starts[k]))}. {cure}"
+            f"Time runs backwards in row {numbers[k]}: t={clock.stamp(float(stamps[k]))} is "
+            f"earlier than {before}, at t={clock.stamp(float(starts[k]))}. {cure}"
         )
     rows[:, Column.START], rows[:, Column.END], rows[:, Column.LENGTH] = starts, stamps, lengths
 
@@ -154,7 +164,7 @@ def _start_of_data(compiled: CompiledModel, stamps: Array, dt: float | None) -> 
     return float(stamps[0] - (abs(stamps[1] - stamps[0]) if dt is None else dt))
 
 
-def require_intervals(compiled: CompiledModel, rows: Array) -> None:
+def require_intervals(compiled: CompiledModel, rows: Array, places: Any = None) -> None:
     """Refuse a continuous measurement over no time at all."""
     if not compiled.sensor.covers_interval:
         return
@@ -162,7 +172,8 @@ def require_intervals(compiled: CompiledModel, rows: Array) -> None:
     if is_instant.any():
         k = int(is_instant.argmax())
         raise ValueError(
-            f"Row {k} ends at t={rows[k, Column.END]:.12g}, where its interval also starts, and "
-            "a ContinuousSensor averages over an interval. Give each row a later time than the "
-            "row before (the first, than t0), or use a SampledSensor."
+            f"Row {k if places is None else places[k]} ends at t={rows[k, Column.END]:.12g}, "
+            "where its interval also starts, and a ContinuousSensor averages over an interval. "
+            "Give each row a later time than the row before (the first, than t0), or use a "
+            "SampledSensor."
         )

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import copy
 import os
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Generic, Self
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from .._checks import Array, Key, Length, Seed, draw_key, one_of, positive_number
+from .._checks import Array, Key, Length, Seed, Times, draw_key, one_of, positive_number
 from .._engine.layout import Column
+from .._sklearn import BaseEstimator, TransformerMixin
 from ..compiler.compiled_model import CompiledModel
+from ..data.batches import Batch, engine_rows, plain_row
 from ..data.row_descriptions import RowDescriptions, shifted
-from ..data.tables import Batch, Reader, Table, engine_rows, plain_row
+from ..data.tables import Reader, Table, is_table
 from ..model.model import Model
 from ..results import plots
 from ..results.estimates import Estimates
@@ -28,6 +30,7 @@ from . import state_file
 from .fit import Fit, Origin
 from .forecasting import forecast, forecast_rows
 from .recording import Recording, split_moments
+from .restarts import warn_of_restart
 from .solver import Solver, State
 
 if TYPE_CHECKING:
@@ -44,9 +47,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     progress: bool
     _fit: Fit[State]
 
-    def fit(
-        self, X: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
-    ) -> Self:
+    def fit(self, X: Any, y: None = None, *, t: Times | None = None, inputs: Any = None) -> Self:
         """Start afresh: from a model, or from a table and the constructor's model.
 
         Parameters
@@ -72,7 +73,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         return self
 
     def partial_fit(
-        self, z: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
+        self, z: Any, y: None = None, *, t: Times | None = None, inputs: Any = None
     ) -> Self:
         """Take in one measurement or a block of rows. If that fails, nothing has changed.
 
@@ -91,16 +92,38 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         -------
         self
         """
-        if not self.__sklearn_is_fitted__():
-            return self.fit(z, t=t, inputs=inputs)
-        fit, batch = self._fit, None
-        solver = self._solver(fit)
-        if inputs is None and self.time_column is None:
-            batch = plain_row(z, t, solver.compiled, fit.clock, self._spacing(solver.compiled))
-        batch = batch or self._rows(fit, self._read(fit, z, "z", t, inputs))
-        self._fit = fit.take_in(solver, batch, self.progress)
+        with self._lock():
+            if "_fit" not in self.__dict__:
+                return self.fit(z, t=t, inputs=inputs)
+            fit, batch = self._fit, None
+            solver = self._solver(fit)
+            if inputs is None and (self.time_column is None or self.time_column is False):
+                batch = plain_row(z, t, solver.compiled, fit.clock, self._spacing(solver.compiled))
+            batch = batch or self._rows(fit, self._read(fit, z, "z", t, inputs))
+            self._fit = fit.take_in(solver, batch, self.progress)
         return self
 
+    @overload
+    def predict(
+        self,
+        horizon: Any,
+        *,
+        return_std: Literal[False] = ...,
+        return_cov: Literal[False] = ...,
+        inputs: Any = ...,
+    ) -> Array: ...
+    @overload
+    def predict(
+        self, horizon: Any, *, return_std: Literal[True], inputs: Any = ...
+    ) -> tuple[Array, Array]: ...
+    @overload
+    def predict(
+        self, horizon: Any, *, return_cov: Literal[True], inputs: Any = ...
+    ) -> tuple[Array, Array]: ...
+    @overload
+    def predict(
+        self, horizon: Any, *, return_std: bool = ..., return_cov: bool = ..., inputs: Any = ...
+    ) -> Array | tuple[Array, Array]: ...
     def predict(
         self,
         horizon: Any,
@@ -120,7 +143,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             Whether to add the standard deviations, or the covariances. Not both.
         inputs : dict or array of shape (H, p), optional
             The inputs that move the state: for each, one number, or its value on the way to
-            each horizon.
+            each horizon. Values with dates are looked up at the horizons' dates.
 
         Returns
         -------
@@ -130,16 +153,17 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         """
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both.")
-        given = np.asarray(horizon)
-        is_dated = hasattr(getattr(horizon, "index", None), "year") and given.dtype.kind != "m"
-        if given.ndim == 2 or is_dated or sparse.issparse(horizon):
-            estimates = self.estimate(horizon, inputs=inputs)
-            mean, covariance = estimates.mean, estimates.covariance
+        if is_table(horizon):
+            start = self._starting_point(horizon, None, inputs, is_predicting=True)
+            estimates = self._record(*start, None)[1]
+            mean, covariance = (
+                estimates._with_blanks(v) for v in (estimates.mean, estimates.covariance)
+            )
         else:
             fit = self._fitted()
             solver = self._solver(fit)
             rows, order, describe_row = forecast_rows(
-                solver.compiled, fit.clock.time, horizon, inputs
+                solver.compiled, fit.clock.time, horizon, inputs, fit.clock.calendar
             )
             statistics = solver.coast(fit.state, rows, describe_row)[1][order]
             mean, covariance = split_moments(statistics, solver.compiled.n_states)
@@ -163,7 +187,9 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         if np.ndim(horizon):
             raise ValueError("forecast takes one horizon. Call it for each, or use predict.")
         fit = self._fitted()
-        posterior = forecast(self._solver(fit), fit.state, fit.clock.time, horizon, inputs)
+        posterior = forecast(
+            self._solver(fit), fit.state, fit.clock.time, horizon, inputs, fit.clock.calendar
+        )
         posterior.time = fit.clock.stamp(posterior.time)
         return posterior
 
@@ -189,7 +215,9 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         fit = self._fitted()
         solver = self._solver(fit)
         horizons = solver.compiled.length(horizon) * np.linspace(0, 1, 61)
-        rows, _, describe_row = forecast_rows(solver.compiled, fit.clock.time, horizons, inputs)
+        rows, _, describe_row = forecast_rows(
+            solver.compiled, fit.clock.time, horizons, inputs, fit.clock.calendar
+        )
         state, posteriors = fit.state, []
         for k, time in enumerate(fit.clock.stamp(rows[:, Column.END])):
             state = solver.coast(state, rows[k : k + 1], shifted(describe_row, k))[0]
@@ -200,7 +228,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         self,
         X: Any,
         *,
-        t: ArrayLike | None = None,
+        t: Times | None = None,
         inputs: Any = None,
         quantiles: ArrayLike | None = None,
     ) -> Estimates:
@@ -224,22 +252,23 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         levels = None if quantiles is None else quantile_levels(quantiles, "quantiles").reshape(-1)
         return self._record(*self._starting_point(X, t, inputs), levels)[1]
 
-    def transform(self, X: Any, *, t: ArrayLike | None = None, inputs: Any = None) -> Array:
-        """Return the means of ``estimate(X)``, of shape (K, n)."""
-        return self.estimate(X, t=t, inputs=inputs).mean
+    def transform(self, X: Any, *, t: Times | None = None, inputs: Any = None) -> Array:
+        """Return the means of ``estimate(X)``, of shape (K, n).
+
+        A blank row, which `estimate` leaves out, repeats the row above it.
+        """
+        return self.estimate(X, t=t, inputs=inputs)._means_as_given()
 
     def fit_transform(
-        self, X: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
+        self, X: Any, y: None = None, *, t: Times | None = None, inputs: Any = None
     ) -> Array:
         """Do ``fit(X)`` and return the means along the way, of shape (K, n), in one pass."""
         fit = self._fresh()
         fit, estimates = self._record(fit, self._read(fit, X, "X", t, inputs), None)
         self._restart(fit)
-        return estimates.mean
+        return estimates._means_as_given()
 
-    def score(
-        self, X: Any, y: None = None, *, t: ArrayLike | None = None, inputs: Any = None
-    ) -> float:
+    def score(self, X: Any, y: None = None, *, t: Times | None = None, inputs: Any = None) -> float:
         """Return the log-likelihood of ``estimate(X)``, constants included."""
         fit, table = self._starting_point(X, t, inputs)
         return self._take_in(Fit(fit.origin, fit.state, fit.clock), table).log_likelihood
@@ -248,23 +277,11 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         """Set parameters, and return the estimator.
 
         A fitted estimator goes on from its present estimate with the new model and settings.
-        What only shapes the start, such as `random_state`, waits for the next `fit`.
+        What only shapes the start, such as `random_state`, waits for the next `fit`. After
+        ``fit(model)``, names such as ``model__noise`` change that model.
         """
-        if (
-            self.model is None
-            and self.__sklearn_is_fitted__()
-            and any(k.startswith("model__") for k in params)
-        ):
-            params = {"model": self.model_} | params
-        BaseEstimator.set_params(clone(self), **params)  # one bad name must change nothing
-        super().set_params(**params)
-        if params and self.__sklearn_is_fitted__():
-            origin = replace(self._fit.origin, solver=None)
-            if isinstance(self.model, Model) and any(
-                k.partition("__")[0] == "model" for k in params
-            ):
-                origin.model, origin.is_constructors_model = copy.copy(self.model), True
-            self._fit = replace(self._fit, origin=origin)
+        with self._lock():
+            self._set_params(params)
         return self
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
@@ -296,7 +313,8 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         self
         """
         origin: Origin[State] = self._origin_for_a_rerun()
-        self._fit = state_file.read(path, self._public_name(), origin, self._state_from_arrays)
+        with self._lock():
+            self._fit = state_file.read(path, self._public_name(), origin, self._state_from_arrays)
         return self
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
@@ -306,7 +324,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         return np.array([str(name) for name in solver.compiled.state_names], dtype=object)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
+        state = {k: v for k, v in super().__getstate__().items() if k != "_turns"}
         if "_fit" in state:
             state["_fit"] = state_file.packed(state["_fit"])
         return state
@@ -320,6 +338,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         # Not through `__getstate__`: a fit is never changed, so the copy can share its solver.
         twin = type(self).__new__(type(self))
         twin.__dict__.update(self.__dict__)
+        twin.__dict__.pop("_turns", None)
         return twin
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -385,6 +404,27 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
     ) -> State:
         """Return the state whose `to_arrays` and `shape` these are."""
+
+    def _set_params(self, params: dict[str, Any]) -> None:
+        if (
+            self.__sklearn_is_fitted__()
+            and (self.model is None or not self._fit.origin.is_constructors_model)
+            and any(k.startswith("model__") for k in params)
+        ):
+            params = {"model": self.model_} | params
+        BaseEstimator.set_params(clone(self), **params)  # one bad name must change nothing
+        super().set_params(**params)
+        if params and self.__sklearn_is_fitted__():
+            origin = replace(self._fit.origin, solver=None)
+            if isinstance(self.model, Model) and any(
+                k.partition("__")[0] == "model" for k in params
+            ):
+                origin.model, origin.is_constructors_model = copy.copy(self.model), True
+            self._fit = replace(self._fit, origin=origin)
+
+    def _lock(self) -> Any:
+        """Return the lock that makes threads take turns to change the estimator."""
+        return self.__dict__.get("_turns") or self.__dict__.setdefault("_turns", threading.RLock())
 
     def _public_name(self) -> str:
         """Return the name of the nearest class that is branchfilter's own."""
@@ -454,23 +494,37 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
 
     def _restart(self, fit: Fit[State]) -> None:
         draw_key(self._seed())  # only a fit that succeeded uses up a generator's numbers
-        self._fit = fit
+        with self._lock():
+            self._fit = fit
 
-    def _starting_point(self, X: Any, t: Any, inputs: Any) -> tuple[Fit[State], Table]:
+    def _starting_point(
+        self, X: Any, t: Any, inputs: Any, is_predicting: bool = False
+    ) -> tuple[Fit[State], Table]:
         """Return where `estimate` begins, as `start` says, and the table it was given."""
         last = self._fitted() if self.start == "fitted" else self.__dict__.get("_fit")
         if last is not None and self.start == "fitted":
             return last, self._read(last, X, "X", t, inputs)
         origin = self._origin_for_a_rerun()
         assert origin.solver is not None
-        table = self._reader(origin.solver.compiled, "X", last).read(X, t, inputs)
-        if self.start == "auto" and last is not None and last.clock.is_before(table.stamps):
-            return last, table
+        reader = self._reader(origin.solver.compiled, "X", last)
+        table = reader._replace(last_stamp=None).read(X, t, inputs)
+        if self.start == "auto" and last is not None:
+            if last.clock.is_before(table.stamps):
+                return last, table
+            may_be_horizons = is_predicting and table.z.shape[1] == 1 and not hasattr(X, "columns")
+            if table.stamps is None and (last.clock.n_rows or may_be_horizons):
+                warn_of_restart(table.z, last, may_be_horizons)
         return origin.started(), table
 
     def _reader(self, compiled: CompiledModel, name: str, fit: Fit[State] | None) -> Reader:
         return Reader(
-            compiled, name, self.time_column, fit.columns if fit else None, type(self).__name__
+            compiled,
+            name,
+            self.time_column,
+            self._spacing(compiled),
+            fit.columns if fit else None,
+            fit and fit.last_stamp,
+            type(self).__name__,
         )
 
     def _read(self, fit: Fit[State], data: Any, name: str, t: Any, inputs: Any) -> Table:
@@ -486,9 +540,9 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     def _record(
         self, fit: Fit[State], table: Table, levels: Array | None
     ) -> tuple[Fit[State], Estimates]:
-        solver = self._solver(fit)
-        recording = Recording(solver.compiled, len(table.z), levels, self.progress)
-        return fit.record(solver, self._rows(fit, table), recording, self._fill)
+        solver, batch = self._solver(fit), self._rows(fit, table)
+        recording = Recording(solver.compiled, len(batch.rows), levels, self.progress)
+        return fit.record(solver, batch, recording, self._fill)
 
     def _fill(
         self,

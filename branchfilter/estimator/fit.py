@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic
 
+import numpy as np
+
 from .._checks import Array, Key, Seed
 from .._engine.layout import Statistic
+from ..data.batches import Batch
 from ..data.row_descriptions import RowDescriber, RowDescriptions
-from ..data.tables import Batch
 from ..data.timeline import Clock
 from ..exceptions import Notice, warn
 from ..model.model import Model
@@ -19,6 +21,8 @@ from .solver import Solver, State
 
 #: Rows without a kind of warning after which it counts as new again.
 _FORGOTTEN_AFTER = 10_000
+#: So many of its first measurements show whether a table is the one that was fitted.
+_FIRST_ROWS = 16
 
 
 @dataclass(slots=True)
@@ -51,12 +55,14 @@ class Fit(Generic[State]):
     columns: tuple[Any, ...] | None = None
     #: For each kind of warning: in how many calls it arose, and at which row it last did.
     warned: Mapping[str, tuple[int, int]] | None = None
+    first_rows: Array | None = None  # of the measurements
+    last_stamp: Any = None  # of the times that the last table had, and did not go by
 
     def take_in(self, solver: Solver[State], batch: Batch, progress: bool) -> Fit[State]:
         """Return the fit that has taken in the rows."""
         solver, describe_row = self._prepared(solver, batch)
         state, statistics = solver.through(self.state, batch.rows, describe_row, False, progress)
-        fit = self._after(state, batch, statistics)
+        fit = self._after(solver, state, batch, statistics)
         notices = solver.review(state, batch.rows, statistics, describe_row)
         if notices := notices + solver.review_state(state):
             fit._warn_sparingly(notices)
@@ -75,22 +81,35 @@ class Fit(Generic[State]):
         notices = solver.review(state, batch.rows, statistics, describe_row)
         for category, message in notices + solver.review_recording(recording):
             warn(message, category)
-        estimates = recording.estimates(
-            batch.rows, statistics, batch.clock, batch.columns, solver.is_jitter_a_cure
-        )
-        return self._after(state, batch, statistics), estimates
+        estimates = recording.estimates(batch, statistics, solver.is_jitter_a_cure)
+        return self._after(solver, state, batch, statistics), estimates
 
     def _prepared(self, solver: Solver[State], batch: Batch) -> tuple[Solver[State], RowDescriber]:
         calendar = batch.clock.calendar
-        return solver.dated(calendar), RowDescriptions(batch.rows, self.clock.n_rows, calendar)
+        return solver.dated(calendar), RowDescriptions(
+            batch.rows, self.clock.n_rows, calendar, batch.places
+        )
 
-    def _after(self, state: State, batch: Batch, statistics: Array) -> Fit[State]:
+    def _after(
+        self, solver: Solver[State], state: State, batch: Batch, statistics: Array
+    ) -> Fit[State]:
         log_likelihood = self.log_likelihood
         # In order, so that the sum does not depend on how the rows are split into calls.
         for term in statistics[:, Statistic.LOG_LIKELIHOOD].tolist():
             log_likelihood += term
-        last_row, columns = batch.rows[-1].copy(), self.columns or batch.columns
-        return Fit(self.origin, state, batch.clock, log_likelihood, last_row, columns, self.warned)
+        fit = Fit(
+            self.origin, state, batch.clock, log_likelihood, batch.rows[-1].copy(),
+            self.columns, self.warned, self.first_rows,
+        )  # fmt: skip
+        if (table := batch.table) is not None:
+            fit.columns = self.columns or table.columns
+            fit.last_stamp = None if table.idle_stamps is None else table.idle_stamps[-1:]
+        if self.clock.n_rows < _FIRST_ROWS:
+            z = batch.rows[:_FIRST_ROWS, -solver.compiled.sensor.size :]
+            if self.first_rows is not None and self.first_rows.shape[1] == z.shape[1]:
+                z = np.vstack([self.first_rows, z])
+            fit.first_rows = z[:_FIRST_ROWS].copy()
+        return fit
 
     def _warn_sparingly(self, notices: list[Notice]) -> None:
         """Warn, but so as not to flood a stream: the first three times, the 10th, the 100th..."""

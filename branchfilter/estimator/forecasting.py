@@ -9,7 +9,8 @@ import numpy as np
 from .._checks import Array, require_memory
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
-from ..data.inputs import fill_inputs
+from ..data.calendar import Calendar
+from ..data.inputs import RowLabels, fill_inputs, given_inputs
 from ..data.row_descriptions import RowDescriber
 from ..data.timeline import blank_rows
 from ..results.posterior import Posterior
@@ -17,15 +18,20 @@ from .solver import Solver, State
 
 
 def forecast(
-    solver: Solver[State], state: State, now: float, horizon: Any, inputs: Any
+    solver: Solver[State],
+    state: State,
+    now: float,
+    horizon: Any,
+    inputs: Any,
+    calendar: Calendar | None = None,
 ) -> Posterior:
     """Return the distribution at one horizon."""
-    rows, _, describe_row = forecast_rows(solver.compiled, now, horizon, inputs)
+    rows, _, describe_row = forecast_rows(solver.compiled, now, horizon, inputs, calendar)
     return solver.posterior(solver.coast(state, rows, describe_row)[0], float(rows[0, Column.END]))
 
 
 def forecast_rows(
-    compiled: CompiledModel, now: float, horizon: Any, inputs: Any
+    compiled: CompiledModel, now: float, horizon: Any, inputs: Any, calendar: Calendar | None = None
 ) -> tuple[Array, Any, RowDescriber]:
     """Return rows that reach the horizons in turn, each horizon's row, and their describer."""
     given = np.asarray(compiled.length(horizon))
@@ -48,6 +54,7 @@ def forecast_rows(
     rows[order, Column.LENGTH] = np.diff(horizons[order], prepend=0.0)
     rows[order, Column.START] = now + np.concatenate([[0.0], horizons[order[:-1]]])
     rows[:, Column.END] = now + horizons
-    fill_inputs(compiled, rows, inputs)
+    labels = RowLabels(rows[:, Column.END], calendar, len(rows))
+    fill_inputs(compiled, rows, given_inputs(compiled, inputs), labels)
     places = order.argsort().reshape(given.shape)
     return rows[order], places, lambda k: f"horizon {horizons[order[k]]:.12g}"

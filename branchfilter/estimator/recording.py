@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._checks import Array, require_memory
 from .._engine.layout import Column, MomentColumns, Statistic
 from ..compiler.compiled_model import CompiledModel
-from ..data.timeline import Clock
+from ..data.batches import Batch
 from ..results.estimates import Estimates
 from ..results.posterior import Posterior
 
@@ -68,10 +69,12 @@ class Recording:
         self.time[:] = rows[:, Column.END]
         self.mean, self.covariance = split_moments(statistics, self.compiled.n_states)
 
-    def estimates(
-        self, rows: Array, statistics: Array, clock: Clock, names: Any, is_jitter_a_cure: bool
-    ) -> Estimates:
-        """Return the result. `names` are the columns that the measurements came from, if any."""
+    def estimates(self, batch: Batch, statistics: Array, is_jitter_a_cure: bool) -> Estimates:
+        """Return the result, with the table's rows in the order in which they were given."""
+        rows, table = batch.rows, batch.table
+        assert table is not None
+        measured_at = batch.clock.stamp(rows[:, Column.END].copy())
+        is_present = np.array_equal(self.time, rows[:, Column.END])
         columns = MomentColumns.of(self.compiled.n_states, self.compiled.sensor.size)
         of_ensemble: dict[str, Any] = {}
         if statistics[0, Statistic.N_ALIVE]:
@@ -80,23 +83,30 @@ class Recording:
             of_ensemble["n_ancestors"] = np.minimum(
                 statistics[:, Statistic.N_ANCESTORS], self.n_ancestors
             )
-        return Estimates(
-            time=clock.stamp(self.time),
+        estimates = Estimates(
+            time=measured_at.copy() if is_present else batch.clock.stamp(self.time),
             mean=self.mean,
             covariance=self.covariance,
             quantiles=self.quantiles,
             quantile_levels=self.levels,
-            measurement_time=clock.stamp(rows[:, Column.END].copy()),
+            measurement_time=measured_at,
             pit=statistics[:, columns.pit].copy(),
             measurements=rows[:, -self.compiled.sensor.size :].copy(),
             log_likelihood_terms=statistics[:, Statistic.LOG_LIKELIHOOD].copy(),
             step=statistics[:, Statistic.STEP].copy(),
             state_names=self.compiled.state_names,
             _angles=self.compiled.space.angles,
-            _measurement_names=self.compiled.sensor.names or (names and list(names)),
+            _measurement_names=self.compiled.sensor.names or list(table.columns or ()) or None,
             _is_jitter_a_cure=is_jitter_a_cure,
             _sampled_states=self.compiled.sensor.sampled_states(),
             _fewest_ancestors=self.thinnest[0],
             _weighed_ess=statistics[:, Statistic.WEIGHED_ESS].copy(),
             **of_ensemble,
         )
+        if batch.shown is not None:
+            estimates = estimates._picked(batch.shown)
+        if getattr(table.stamps, "unit", None):  # dates as they came, which floats may have blurred
+            stamps = table.stamps.rename(None)
+            time = stamps if is_present else estimates.time
+            estimates = replace(estimates, time=time, measurement_time=stamps)
+        return replace(estimates, _places=table.places, _n_given=table.n_given)._as_given()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,7 +16,7 @@ from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.row_descriptions import RowDescriber, shifted
 from ..exceptions import Notice
-from ..model.time_units import unit_length
+from ..model.time_units import known_length
 from ..results.posterior import Posterior
 from .recording import Recording, blank_statistics
 from .review import degree_notices, outlier_notices
@@ -74,8 +73,8 @@ class Solver(ABC, Generic[State]):
         compiled = self.compiled
         sizes = {"state size": compiled.n_states, "measurement size": compiled.sensor.size}
         unit = compiled.model.time_unit
-        with contextlib.suppress(ValueError):  # without dates, it may be any label
-            unit = f"{unit_length(unit) / 1e9:.12g} s"
+        if length := known_length(unit):  # without dates, it may be any label
+            unit = f"{length / 1e9:.12g} s"
         return sizes | {"number of inputs": len(compiled.inputs), "time_unit": str(unit)}
 
     def require_own(self, state: State) -> None:

@@ -15,7 +15,8 @@ from .._checks import Array
 class UserFunction:
     """A function with its parameters filled in.
 
-    `asks` lists the `offered` variables that it wants, in the order they were offered.
+    `asks` lists the `offered` variables that it wants, in the order they were offered. Its
+    ``**kwargs`` get the parameters and the `inputs`, which are among those offered.
     """
 
     def __init__(
@@ -24,11 +25,12 @@ class UserFunction:
         label: str,
         offered: Iterable[str],
         params: Mapping[str, Any],
+        inputs: Iterable[str] = (),
     ) -> None:
         self.function = function
         self.label = label
         offered = list(offered)
-        wanted, self._positional = _wanted(function, label, offered, list(params))
+        wanted, self._positional = _wanted(function, label, offered, list(params), list(inputs))
         self.asks = [name for name in offered if name in wanted]
         #: The defaults of arguments, which say what values the function expects.
         self.defaults = (
@@ -86,7 +88,11 @@ def as_numbers(value: Any, source: str) -> Array:
 
 
 def _wanted(
-    function: Callable[..., Any], label: str, offered: list[str], params: list[str]
+    function: Callable[..., Any],
+    label: str,
+    offered: list[str],
+    params: list[str],
+    inputs: list[str],
 ) -> tuple[list[str], list[str]]:
     """Return the names to pass, and those of them that go by position."""
     if isinstance(function, np.ufunc) and function.nin == 1 and "x" in offered:
@@ -102,7 +108,7 @@ def _wanted(
     positional = []
     for parameter in parameters:
         if parameter.kind == parameter.VAR_KEYWORD:
-            wanted += [name for name in params if name not in [*wanted, *already_given]]
+            wanted += [name for name in [*params, *inputs] if name not in [*wanted, *already_given]]
         elif parameter.kind == parameter.VAR_POSITIONAL or parameter.name in already_given:
             continue
         elif parameter.name in offered or parameter.name in params:

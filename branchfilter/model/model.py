@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike
-
-from .._checks import Seed, Text, list_of_names
+from .._checks import Seed, Text, Times, list_of_names
 from .arguments import UserFunction
 from .component import Component
 from .jumps import Jumps
@@ -127,7 +125,7 @@ class Model(Component):
         n_steps: int | None = None,
         dt: Any = None,
         *,
-        t: ArrayLike | None = None,
+        t: Times | None = None,
         inputs: Any = None,
         max_step: Any = "auto",
         scheme: str = "auto",

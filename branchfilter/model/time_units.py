@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ _NANOSECONDS = {
     **{name: months * DAY * 1461 // 48 for name, months in _MONTHS.items()},
 }
 NUMPY_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+#: What pandas calls regular dates, such as "ME", "QS-OCT" or "W-SUN"; but "MS" is milliseconds.
+_FREQUENCY = re.compile(r"(M)E?|([QY])[SE]?(?:-[A-Z]{3})?|(W)-[A-Z]{3}")
 
 
 def is_duration(value: Any) -> bool:
@@ -36,39 +39,55 @@ def is_date(value: Any) -> bool:
     return isinstance(value, datetime.date | np.datetime64) or type(value).__name__ == "Period"
 
 
-def _unit_name(time_unit: Any) -> str:
-    name = str(time_unit).lower()
-    return name if name in _NANOSECONDS or len(name) < 3 else name.removesuffix("s")
+def _count_and_name(time_unit: Any) -> tuple[int, str]:
+    """Return a unit such as "15 minutes" as (15, "minute")."""
+    text = str(time_unit).strip()
+    name = text.lstrip("0123456789")
+    count, name = int(text.removesuffix(name) or 1), name.strip()
+    if frequency := _FREQUENCY.fullmatch(name):
+        name = "".join(frequency.groups("")).replace("M", "month")  # "m" could be minutes too
+    name = name.lower()
+    return count, name if name in _NANOSECONDS or len(name) < 3 else name.removesuffix("s")
 
 
 def unit_months(time_unit: Any) -> int | None:
     """Return the months in a unit of time, if it is a whole number of them."""
-    return _MONTHS.get(_unit_name("month" if time_unit == "M" else time_unit))
+    count, name = _count_and_name(time_unit)
+    return count * _MONTHS[name] if name in _MONTHS else None
+
+
+def known_length(time_unit: Any) -> int | None:
+    """Return the nanoseconds in a unit of time; None if it is a mere label, or None."""
+    if isinstance(time_unit, datetime.timedelta):
+        length = time_unit // datetime.timedelta(microseconds=1) * 1000
+        length += getattr(time_unit, "nanoseconds", 0)  # pandas keeps them, and Python does not
+    else:  # NumPy's durations print as "3 hours"
+        count, name = _count_and_name(time_unit)
+        length = count * _NANOSECONDS.get(name, 0)
+    return length if length > 0 else None
 
 
 def unit_length(time_unit: Any) -> int:
-    """Return the nanoseconds in a model's unit of time."""
-    if is_duration(time_unit) and time_unit > time_unit * 0:
-        return int(np.timedelta64(time_unit) / np.timedelta64(1, "ns"))
-    if time_unit == "M":  # a month, as in NumPy and pandas; "m" could be either
-        time_unit = "month"
-    if _unit_name(time_unit) not in _NANOSECONDS:
+    """Return the nanoseconds in a model's unit of time, which dates and durations need."""
+    if (length := known_length(time_unit)) is None:
         raise ValueError(
             "Dates and durations need the model's time_unit, the time that its rates are per: a "
             'Timedelta, or "ms", "s", "min", "h", "day", "week", "month" or "year". '
             f"It is {time_unit!r}."
         )
-    return _NANOSECONDS[_unit_name(time_unit)]
+    return length
 
 
 def as_length(value: Any, time_unit: Any) -> Any:
     """Return durations as numbers of the model's units, and anything else as it is."""
-    first = value[0] if isinstance(value, list | tuple) and value else value
-    if not (is_duration(first) or getattr(getattr(value, "dtype", None), "kind", "") == "m"):
+    given = np.asarray(value) if hasattr(value, "__array__") else value
+    items = given.flat if isinstance(given, np.ndarray) else given
+    first = next(iter(items), None) if isinstance(items, list | tuple | np.flatiter) else given
+    if not is_duration(first):
         return value
-    durations = optional_module("pandas", "A duration").TimedeltaIndex(np.ravel(value))
+    durations = optional_module("pandas", "A duration").TimedeltaIndex(np.ravel(given))
     lengths = in_units(durations, unit_length(time_unit))
-    return lengths.reshape(np.shape(value)) if np.ndim(value) else float(lengths[0])
+    return lengths.reshape(np.shape(given)) if np.ndim(given) else float(lengths[0])
 
 
 def in_units(durations: Any, unit: int) -> Array:

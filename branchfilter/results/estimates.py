@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimates(RunRecord):
-    """What `estimate` returns: one row for each of K measurements.
+    """What `estimate` returns: one row for each of K measurements, in the order they were given.
 
     Attributes
     ----------
@@ -77,23 +77,29 @@ class Estimates(RunRecord):
         DataFrame
             For each component its mean, under its own name, then ``<name>_std`` and quantiles
             such as ``<name>_q0.05``. Last come each row's ``log_likelihood``, ``ess``,
-            ``n_ancestors``, ``n_alive``, ``births`` and ``deaths``.
+            ``n_ancestors``, ``n_alive``, ``births`` and ``deaths``. The components' names go
+            first: any other name that is taken gets an underscore at its end.
         """
         pandas = optional_module("pandas", "to_frame")
         blocks = {"": self.mean, "_std": self.std}
         blocks |= {} if self.mean_error is None else {"_error": self.mean_error}
         if self.quantiles is not None and self.quantile_levels is not None:
             blocks |= {f"_q{q:g}": self.quantiles[:, j] for j, q in enumerate(self.quantile_levels)}
-        columns: dict[str, Any] = {
-            f"{name}{suffix}": block[:, i]
+        named = [
+            (f"{name}{suffix}", block[:, i])
             for suffix, block in blocks.items()
             for i, name in enumerate(self.state_names)
-        }
-        columns |= {"log_likelihood": self.log_likelihood_terms}
+        ]
+        named.append(("log_likelihood", self.log_likelihood_terms))
         for name in ("ess", "n_ancestors", "n_alive", "births", "deaths"):
             if getattr(self, name) is not None:
-                columns[name] = getattr(self, name)
-        return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
+                named.append((name, getattr(self, name)))
+        columns: dict[str, Any] = {}
+        for name, values in [*named, ("time", self.time)]:
+            while name in columns:
+                name += "_"
+            columns[name] = values
+        return pandas.DataFrame(columns, index=pandas.Index(columns.pop(name), name=name))
 
     def summary(self) -> str:
         """Say in plain words whether the ensemble was large enough, and whether the model fits.
@@ -102,7 +108,7 @@ class Estimates(RunRecord):
         -------
         str
         """
-        return Text(summarise(self))
+        return Text(summarise(self._oldest_first()))
 
     def plot(
         self,
@@ -151,7 +157,7 @@ class Estimates(RunRecord):
         -------
         matplotlib Axes
         """
-        return plots.density(self, component, ax)
+        return plots.density(self._oldest_first(), component, ax)
 
     def plot_health(self, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
         """Plot `ess`, `n_ancestors` and the population, `pit` over time, and its histogram.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,17 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
+def label_axes(ax: Axes, x: Any, y: Any) -> None:
+    """Label the axes with users' names, in which a dollar sign starts no formula."""
+    ax.set_xlabel(str(x), parse_math=False)
+    ax.set_ylabel(str(y), parse_math=False)
+
+
+def _in_legend(label: Any) -> str:
+    """Return a label that a legend shows as it is: one that starts with _ would be left out."""
+    return re.sub("^_", " _", str(label).replace("$", r"\$"))
+
+
 def estimate(
     estimates: RunRecord,
     component: int | str,
@@ -45,7 +57,7 @@ def estimate(
     is_angle = i in estimates._angles
     rows, shifts = _strokes(estimates.mean[:, i], is_angle)
     time, low, high = time[rows], low[rows] + shifts, high[rows] + shifts
-    (line,) = ax.plot(time, estimates.mean[rows, i] + shifts, label=label or "estimate")
+    (line,) = ax.plot(time, estimates.mean[rows, i] + shifts, label=_in_legend(label or "estimate"))
     shading: dict[str, Any] = {"alpha": 0.12} if label else {"alpha": 0.25, "label": band}
     ax.fill_between(time, low, high, color=line.get_color(), lw=0, **shading)
 
@@ -62,12 +74,13 @@ def estimate(
             zorder=1,
         )
     if truth is not None:
-        states = np.reshape(truth, estimates.mean.shape)[:, i]
+        states = estimates._without_blanks(np.reshape(truth, (-1, estimates.mean.shape[1])))
+        states = states.reshape(estimates.mean.shape)[:, i]
         states = wrap_angle(states) if is_angle else states
         rows, shifts = _strokes(states, is_angle)
         time = _drawable(estimates.measurement_time)[rows]
         ax.plot(time, states[rows] + shifts, "k", lw=0.8, label="truth")
-    ax.set(xlabel="time", ylabel=str(estimates.state_names[i]))
+    label_axes(ax, "time", estimates.state_names[i])
     ax.legend()
     return ax
 
@@ -94,8 +107,10 @@ def _drawable(time: Any) -> Any:
 
 def _along(estimates: RunRecord) -> Any:
     """Return each row's place on the time axis: when it was made, if all are about one moment."""
-    time, made = estimates.time, estimates.measurement_time
-    return _drawable(made if len(time) > 1 and time[-1] == time[-2] != made[-2] else time)
+    ordered = estimates._oldest_first()
+    time, made = ordered.time, ordered.measurement_time
+    is_fixed = len(time) > 1 and time[-1] == time[-2] != made[-2]
+    return _drawable(estimates.measurement_time if is_fixed else estimates.time)
 
 
 def density(estimates: RunRecord, component: int | str, ax: Axes | None) -> Axes:
@@ -130,7 +145,7 @@ def density(estimates: RunRecord, component: int | str, ax: Axes | None) -> Axes
         shading="nearest",
     )
     ax.figure.colorbar(shades, ax=ax, label="density")
-    ax.set(xlabel="time", ylabel=str(estimates.state_names[i]))
+    label_axes(ax, "time", estimates.state_names[i])
     return ax
 
 
@@ -179,6 +194,6 @@ def fan(posteriors: Sequence[Posterior], component: int | str, ax: Axes | None) 
         ax.fill_between(
             time, values[:, k], values[:, -1 - k], color=line.get_color(), alpha=0.18, lw=0
         )
-    ax.set(xlabel="time", ylabel=str(names[i]))
+    label_axes(ax, "time", names[i])
     ax.legend()
     return ax

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array
 from .health import few_ancestors, is_lost
+
+_BY_ROW = (
+    *("time", "mean", "covariance", "quantiles", "measurement_time", "measurements", "pit", "step"),
+    *("log_likelihood_terms", "mean_error", "ess", "n_ancestors", "n_alive", "births", "deaths"),
+    *("n_exceeded", "_weighed_ess", "_places"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,10 +37,13 @@ class RunRecord:
     _sampled_states: dict[int, int]
     _fewest_ancestors: float = np.inf  # behind any smoothed row
     _weighed_ess: Array
-    # Pickles of format version 1 lack the next three and `n_ancestors`, and get these defaults.
+    # Pickles of format version 1 lack the next six and `n_ancestors`, and get these defaults.
     _angles: tuple[int, ...] = ()  # of the state
     _measurement_names: list[Any] | None = None
     _is_jitter_a_cure: bool = False  # some components have no noise, and jitter is off
+    _places: NDArray[np.intp] | None = None  # each row's number among those given, if it differs
+    _n_given: int | None = None  # blank rows included
+    _is_newest_first: bool = False
     mean_error: Array | None = None
     log_likelihood_error: float | None = None
     ess: Array | None = None
@@ -56,7 +65,40 @@ class RunRecord:
     def log_likelihood(self) -> np.float64:
         """The log-likelihood of all the measurements, constants included."""
         # Row by row, as an online estimator adds it up.
-        return np.cumsum(self.log_likelihood_terms)[-1]
+        return np.cumsum(self._oldest_first().log_likelihood_terms)[-1]
+
+    def _picked(self, rows: Any) -> Self:
+        fields = {name: getattr(self, name) for name in _BY_ROW}
+        return replace(self, **{k: v[rows] for k, v in fields.items() if v is not None})
+
+    def _as_given(self) -> Self:
+        """Return the record with its rows in the order of the caller's table."""
+        if self._places is None or self._places[0] <= self._places[-1]:
+            return self
+        return replace(self._picked(slice(None, None, -1)), _is_newest_first=True)
+
+    def _oldest_first(self) -> Self:
+        """Return the record with its rows in the order of time."""
+        if not self._is_newest_first:
+            return self
+        return replace(self._picked(slice(None, None, -1)), _is_newest_first=False)
+
+    def _row_numbers(self) -> NDArray[np.intp]:
+        return np.arange(len(self)) if self._places is None else self._places
+
+    def _with_blanks(self, values: Array) -> Array:
+        """Return values for every row that was given. A blank row repeats the one above it."""
+        if self._n_given is None or self._n_given == len(self):
+            return values
+        above = self._row_numbers().searchsorted(np.arange(self._n_given), "right") - 1
+        return values[above.clip(min=0)]
+
+    def _means_as_given(self) -> Array:
+        return self._with_blanks(self.mean)
+
+    def _without_blanks(self, values: Array) -> Array:
+        """Return values for these rows, from values for them or for all that were given."""
+        return values[self._row_numbers()] if len(values) == self._n_given else values
 
     def _size(self) -> float:
         return 0.0 if self.n_alive is None else float(np.median(self.n_alive))
@@ -81,6 +123,8 @@ class RunRecord:
 
         A row about a moment without a measurement gets NaN.
         """
+        if self._is_newest_first:
+            return self._oldest_first()._truth_at_rows(states[::-1])[::-1]
         first = self.measurement_time[0]
         span = self.measurement_time[-1] - first
         span = span if span > span * 0 else np.timedelta64(1, "s") if hasattr(span, "days") else 1

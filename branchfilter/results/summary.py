@@ -43,7 +43,7 @@ def _on_the_loss(estimates: RunRecord, misfit: Misfit) -> str:
     if misfit.is_outlier[is_lost.argmax()]:
         cure = f"Deal with the outlying rows first. {cure}"
     return (
-        f"The ensemble was lost at {_rows(is_lost)}: it rested on as few as "
+        f"The ensemble was lost at {_rows(estimates, is_lost)}: it rested on as few as "
         f"{estimates._support().min():.3g} distinct trajectories, where it needs "
         f"{estimates._ancestors_needed():.3g}. The estimates there and the log-likelihood are "
         f"unreliable. {cure}"
@@ -55,7 +55,9 @@ def _on_the_size(estimates: RunRecord) -> str:
         return ""
     row = int(estimates._weighed_ess.argmin())
     fewest = min(estimates._weighed_ess[row], estimates.ess.min(), estimates._fewest_ancestors)
-    where = f" (row {row})" if fewest == estimates._weighed_ess[row] else ""
+    where = (
+        f" (row {estimates._row_numbers()[row]})" if fewest == estimates._weighed_ess[row] else ""
+    )
     typical = np.median(estimates.ess)
     facts = f"its effective size was typically {typical:,.0f} and at least {fewest:,.0f}{where}"
     if estimates.n_ancestors is not None and round(estimates.n_ancestors.min()) < round(fewest):
@@ -95,7 +97,8 @@ def _on_the_outliers(estimates: RunRecord, misfit: Misfit) -> str:
     is_measured = ~np.isnan(estimates.measurements).all(axis=1)
     is_start = np.logical_and.accumulate(misfit.is_outlier | ~is_measured)
     which = _components(estimates, " in ", np.flatnonzero(misfit.is_to_blame))
-    text = f"it all but rules out what was measured{which} at {_rows(misfit.is_outlier)}."
+    where = _rows(estimates, misfit.is_outlier)
+    text = f"it all but rules out what was measured{which} at {where}."
     if (misfit.is_outlier & is_start).any():
         text += " The data begin far from the initial distribution, so move or widen `initial`."
     if (misfit.is_outlier & ~is_start).any():
@@ -115,7 +118,9 @@ def _components(estimates: RunRecord, lead: str, positions: Iterable[int]) -> st
     return lead + _listed(words, [1] * len(words))
 
 
-def _rows(is_chosen: Mask) -> str:
+def _rows(estimates: RunRecord, chosen: Mask) -> str:
+    numbers = estimates._row_numbers()
+    is_chosen = np.isin(np.arange(numbers.max() + 1), numbers[chosen])
     spans = np.flatnonzero(np.diff(is_chosen, prepend=False, append=False)).reshape(-1, 2)
     words = [f"{first}" if end == first + 1 else f"{first} to {end - 1}" for first, end in spans]
     return ("rows " if is_chosen.sum() > 1 else "row ") + _listed(

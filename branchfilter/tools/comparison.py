@@ -207,7 +207,7 @@ def _checked_truth(truth: Any, run: Estimates) -> Array | None:
     if set(run.state_names) <= set(getattr(truth, "columns", ())):
         truth = truth[run.state_names]
     states = np.asarray(truth, dtype=float)
-    states = states[:, None] if states.ndim == 1 else states
+    states = run._without_blanks(states.reshape(-1, 1) if states.ndim < 2 else states)
     if states.shape != run.mean.shape:
         raise ValueError(f"truth has shape {np.shape(truth)}, and {run.mean.shape} was expected.")
     return states

@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import clone
 
 from .._checks import Array, positive_integer
+from .._sklearn import BaseEstimator, TransformerMixin
 from ..model.model import Model
 from ..results.circle import wrapped
 from ..results.estimates import Estimates
@@ -19,6 +20,8 @@ from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
 
 #: For each row in which a copy is lost, so many later ones get no error bar either.
 _AFTERMATH = 8
+#: Nor do so many before it: the error builds up before the count of ancestors shows it.
+_LEAD_IN = 3
 
 
 class Replicates(TransformerMixin, BaseEstimator):
@@ -30,7 +33,7 @@ class Replicates(TransformerMixin, BaseEstimator):
 
     Copies that have lost the state all err in the same way, so their spread says nothing. In a row
     where any copy is lost, ``n_ancestors`` is the worst copy's, and ``mean_error`` is infinite
-    there and for some rows after. One such row makes ``log_likelihood_error`` infinite.
+    there and for some rows before and after. One such row makes ``log_likelihood_error`` infinite.
 
     Parameters
     ----------
@@ -82,15 +85,16 @@ class Replicates(TransformerMixin, BaseEstimator):
         template, options = self._template(), {"t": t, "inputs": inputs, "quantiles": quantiles}
         drawn = seeds(template.random_state, int(self.n_replicates))
         jobs = [(clone(template).set_params(random_state=seed), X, options) for seed in drawn]
-        return _pooled(run_jobs(estimate_one, jobs, "replicate", self.n_jobs))
+        runs = run_jobs(estimate_one, jobs, "replicate", self.n_jobs)
+        return _pooled([run._oldest_first() for run in runs])._as_given()
 
     def transform(self, X: Any, *, t: Any = None, inputs: Any = None) -> Array:
         """Return the means of ``estimate(X)``, of shape (K, n)."""
-        return self.estimate(X, t=t, inputs=inputs).mean
+        return self.estimate(X, t=t, inputs=inputs)._means_as_given()
 
     def fit_transform(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Array:
         """Do as `transform` does."""
-        return self.estimate(X, t=t, inputs=inputs).mean
+        return self.estimate(X, t=t, inputs=inputs)._means_as_given()
 
     def score(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> float:
         """Return the log-likelihood of ``estimate(X)``."""
@@ -159,19 +163,20 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
         pit=stacked("pit").mean(axis=0),
         step=stacked("step").max(axis=0),
-        mean_error=np.where(_with_aftermath(is_lost)[:, None], np.inf, mean_error),
+        mean_error=np.where(_around(is_lost)[:, None], np.inf, mean_error),
         log_likelihood_error=math.inf if is_lost.any() else log_likelihood_error,
         **sizes,
     )
 
 
-def _with_aftermath(is_lost: Any) -> Any:
-    """Return the lost rows and those soon after: the error outlasts the lack of ancestors."""
+def _around(is_lost: Any) -> Any:
+    """Return the lost rows and those near them: the error outlasts the lack of ancestors."""
     owed, found = 0, []
     for is_row_lost in is_lost.tolist():
         owed = owed + _AFTERMATH if is_row_lost else max(owed - 1, 0)
         found.append(owed > 0)
-    return np.array(found)
+    ahead = np.convolve(is_lost, np.ones(_LEAD_IN + 1))[_LEAD_IN:]
+    return np.array(found) | (ahead > 0)
 
 
 def _pooled_covariance(within: Array, apart: Array, angles: list[int]) -> Array:

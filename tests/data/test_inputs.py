@@ -1,6 +1,8 @@
 """Known inputs that come with the rows."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -46,3 +48,56 @@ OK = [0.0, 0.0]
 )
 def test_bad_inputs(call, message):
     assert_refused(relaxing(drift=lambda x, u: u - x, inputs=["u"]), call, message)
+
+
+PUSHED = relaxing(drift=lambda x, u: u - x, inputs=["u"], time_unit="day")
+DAYS = pd.date_range("2024-01-01", periods=7)
+U = pd.Series([0.0, 1.0, -2.0, 5.0, 3.0, 4.0, 8.0], DAYS, name="u")
+Y = pd.Series([0.0, 0.1, -0.1, 3.0], DAYS[:4])
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        U,
+        {"u": U[::-1]},
+        {"u": U.iloc[[3, 6, 0, 5, 2, 1, 4]]},
+        U.to_frame("U"),
+        U.set_axis(DAYS.strftime("%d %b %Y")),
+        pl.DataFrame({"day": DAYS.date.tolist()[::-1], "u": U.to_numpy()[::-1]}),
+    ],
+)
+def test_inputs_with_dates_are_matched_by_them(inputs):
+    wanted = bf.KalmanFilter(PUSHED).fit(Y.to_numpy(), t=range(4), inputs=U.to_numpy()[:4])
+    for table in (Y, Y[::-1]):
+        online = bf.KalmanFilter(PUSHED).fit(table, inputs=inputs)
+        assert (online.mean_, online.log_likelihood_) == (wanted.mean_, wanted.log_likelihood_)
+    ahead = wanted.predict([3, 1, 2], inputs=[8.0, 3.0, 4.0])
+    np.testing.assert_array_equal(online.predict([3, 1, 2], inputs=inputs), ahead)
+    assert PUSHED.simulate(t=DAYS[1:4], inputs=inputs).inputs["u"].tolist() == [1, -2, 5]
+
+
+def test_inputs_follow_a_table_s_numeric_times_and_its_unused_dates():
+    wanted = bf.KalmanFilter(PUSHED).score(Y, inputs=U)
+    hours = pd.Index(range(4), name="day")
+    assert (
+        bf.KalmanFilter(PUSHED).score(Y.set_axis(hours), inputs=U[:4].set_axis(hours)[::-1])
+        == wanted
+    )
+    table = Y.rename_axis("date").reset_index(name="y")
+    assert bf.KalmanFilter(PUSHED, dt=1).score(table, inputs=U[::-1]) == wanted
+
+
+def test_inputs_whose_dates_do_not_fit():
+    online = bf.KalmanFilter(PUSHED, dt=1, start="initial").fit(Y, inputs=U)
+    with pytest.raises(ValueError, match=r"no value at 2024-01-05.*to_numpy"):
+        online.predict([1, 2, 3], inputs=U[:3])
+    with pytest.raises(ValueError, match="several values at 2024-01-05"):
+        online.predict(1, inputs=pd.concat([U, U + 1]))
+    with pytest.warns(bf.DataWarning, match="'u' changes on the way to 2024-01-07"):
+        online.predict(3, inputs=U)
+    with pytest.warns(bf.DataWarning, match="matched by position"):
+        online.score(Y.to_numpy(), inputs=U[:4][::-1])
+    plain = Y.reset_index(drop=True)
+    with pytest.warns(bf.DataWarning, match="in another order"):
+        online.score(plain, inputs=plain[::-1])

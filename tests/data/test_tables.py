@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import branchfilter as bf
@@ -105,9 +106,9 @@ def test_t0_point_and_target_time_may_be_dates():
 
 def test_epoch_sized_times_keep_their_precision():
     ticks = np.array([0, 2, 5, 6, 14])
-    wanted = bf.KalmanFilter(MODEL).transform(Z, t=ticks)
+    wanted = bf.KalmanFilter(relaxing()).transform(Z, t=ticks)
     huge = 1_700_000_000_000_000_001 + ticks
-    estimates = bf.KalmanFilter(MODEL).estimate(Z, t=huge)
+    estimates = bf.KalmanFilter(relaxing()).estimate(Z, t=huge)
     np.testing.assert_array_equal(estimates.mean, wanted)
     np.testing.assert_array_equal(estimates.time, huge)
     estimates = bf.KalmanFilter(relaxing(time_unit="ns")).estimate(Z, t=pd.to_datetime(huge))
@@ -131,6 +132,9 @@ LISTED = [1, 2, None, 0, 3]
         pd.DataFrame({"z": pd.array([1, 2.0, pd.NA, 0, 3], object)}),
         pl.DataFrame({"z": LISTED}),
         pl.Series(LISTED),
+        *(["1", "2", hole, "0", "3"] for hole in (".", "-", "NA", "", " ", "#N/A")),
+        pl.DataFrame({"z": ["1,0", " 2,00", None, "0", "3"]}),
+        pa.table({"z": LISTED}),
         {"z": LISTED},
         np.rec.fromarrays([Z], names=["z"]),
     ],
@@ -161,17 +165,19 @@ def test_columns_keep_their_meaning_in_any_order():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (pd.Series(Z, DATES)[::-1], r"backwards in row 1: t=2024-01-01 03:00.*oldest first"),
         (pd.Series(Z, DATES[[0, 1, 3, 2, 4]]), r"backwards in row 3"),
         (pd.Series(Z[:3], pd.to_datetime(["2024", None, "2025"])), r"NaT in row 1.*drop it"),
-        (pd.Series(["1", ".", "2"], DATES[:3]), r"row 1 has '\.'.*na_values"),
-        (pd.DataFrame({"z": ["1", "2", "1,5"]}, DATES[:3]), r"'z'.*row 2 has '1,5'.*decimal="),
+        (pd.Series(["1", "<5", "2"], DATES[:3]), r"row 1 has '<5'.*na_values"),
+        (pd.DataFrame({"z": ["1", "2", "1,500"]}, DATES[:3]), r"'z'.*row 2.*decimals or thousands"),
+        (pd.DataFrame({"z": ["1.5", "2", "1,5"]}, DATES[:3]), r"'z'.*row 2 has '1,5'"),
         (pd.DataFrame({"z": []}), r"X is empty"),
-        (pd.Series(Z, DATES.astype(str)).to_frame(), r"text.*to_datetime"),
-        (
-            pd.DataFrame({"z": Z}, pd.Index(DATES.astype(str), name="day")),
-            r"text.*row 0.*to_datetime",
-        ),
+        (pd.Series(Z, pd.Index(list("abcde"), name="site")), r"text 'a' in row 0.*reset_index"),
+        (pd.Series(Z[:2], ["01/02/2024", "02/02/2024"]), r"row 0.*2024-01-02 or 2024-02-01"),
+        (pd.Series(Z[:3], ["2024-01-01", "2024-01-02", "Total"]), r"'Total' in row 2.*not a date"),
+        (pd.Series(Z, DATES.time), r"times of day without dates"),
+        (pd.DataFrame({"z": Z, "from": DATES, "to": DATES}), r"'from' or 'to'.*time_column"),
+        (pd.DataFrame({"day;z": ["2024-01-01;1"], "": 1, "y": 1}), r"another separator"),
+        (pd.DataFrame({"z": [np.nan]}, pd.DatetimeIndex([None])), r"only blank rows"),
         (pd.DataFrame({"z": Z, "y": Z}, DATES), r"columns \['z', 'y'\].*names="),
         (pd.DataFrame({"z": Z}, pd.MultiIndex.from_arrays([HOURS, HOURS])), r"MultiIndex"),
     ],
@@ -251,3 +257,60 @@ def test_a_table_gives_times_inputs_and_named_columns():
     pushed = bf.Model(lambda u: u, 0, 0, bf.SampledSensor(lambda x: x, 1), inputs=["u"])
     table = pd.DataFrame({"u": [9.0, 2.0], "z": [0.0, 0.0]}, index=[5, 50])
     assert small_filter(pushed, dt=1).transform(table)[:, 0] == pytest.approx([0, 2])
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["1,234", "1,5"], [1.234, 1.5]),
+        (["1,234", "0,125"], [1.234, 0.125]),
+        (["1,234", "12.5"], [1234, 12.5]),
+        (["1,234", "1,234,567"], [1234, 1234567]),
+        (["1.234", "1.234,5"], [1234, 1234.5]),
+        (["1 234,5", "\u22122,5e3"], [1234.5, -2500]),
+        (["1.234", 2], [1.234, 2]),
+    ],
+)
+def test_the_whole_column_settles_the_decimal_mark(cells, numbers):
+    vague = relaxing(sensor=bf.SampledSensor(lambda x: x, 1e7))
+    assert bf.KalmanFilter(vague, dt=1).estimate(cells).measurements[:, 0].tolist() == numbers
+
+
+def test_names_may_differ_in_case_and_outer_spaces_and_the_nearest_is_suggested():
+    online = bf.KalmanFilter(plane(names=["east", "north"]), time_column="when")
+    table = pd.DataFrame({"\ufeffWhen": HOURS, " NORTH": Z + 1, "East ": Z})
+    wanted = bf.KalmanFilter(plane()).transform(np.c_[Z, Z + 1], t=HOURS)
+    np.testing.assert_array_equal(online.transform(table), wanted)
+    np.testing.assert_array_equal(online.transform(table.assign(EAST=9.0, east=Z)), wanted)
+    with pytest.raises(ValueError, match=r"exactly one column 'east', and has \['East ', 'EAST'\]"):
+        online.transform(table.assign(EAST=9.0))
+    with pytest.raises(ValueError, match="Did you mean 'Eastt'"):
+        online.transform(table.rename(columns={"East ": "Eastt"}))
+
+
+def test_a_dict_may_give_only_some_sensors():
+    online = bf.KalmanFilter(plane(names=["east", "north"]), dt=1)
+    wanted = online.fit([[1.0, np.nan], [np.nan, 2.0], [np.nan, np.nan]]).mean_
+    online.fit({"east": 1.0}).partial_fit({"north": 2.0, "device": "a"}).partial_fit({})
+    np.testing.assert_array_equal(online.mean_, wanted)
+    with pytest.raises(ValueError, match="Did you mean 'nort'"):
+        online.partial_fit({"east": 1.0, "nort": 1.0})
+    with pytest.raises(ValueError, match="shapes"):
+        online.partial_fit({"east": [1.0, 2.0], "north": 1.0})
+    with pytest.warns(bf.DataWarning, match="no 'north'.*nothing reads its 'y'"):
+        online.partial_fit({"east": 1.0, "y": 1.0})
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "", "time"])
+def test_a_saved_index_is_no_measurement_in_silence(name):
+    table = pd.DataFrame({name: range(5), "z": Z})
+    with pytest.warns(bf.DataWarning, match=f"{name!r} of X was taken as a measurement"):
+        bf.KalmanFilter(plane(), dt=1).fit(table)
+    named = bf.KalmanFilter(plane(names=[name, "z"]), dt=1).estimate(table)
+    np.testing.assert_array_equal(named.measurements, table)
+
+
+def test_a_total_is_noticed_where_no_time_is_read():
+    table = pd.DataFrame({"z": [1.0, 2.0, 3.0]}, ["a", "b", "Total"])
+    with pytest.warns(bf.DataWarning, match="Row 2 of X is labelled 'Total'"):
+        bf.KalmanFilter(MODEL, dt=1).fit(table)

@@ -59,7 +59,7 @@ def test_shapes_of_predictions():
     np.testing.assert_array_equal(online.predict(0), online.mean_)
     np.testing.assert_array_equal(online.predict(2), online.forecast(2).mean)
     assert online.forecast(2).time == 2
-    table = np.ones((3, 2))
+    table = np.array([[0.0, 1.0], [1.0, 1.0]])
     np.testing.assert_array_equal(online.predict(table), online.transform(table))
 
 
@@ -73,7 +73,8 @@ def test_start_says_where_estimate_begins():
 
     np.testing.assert_array_equal(rest("auto", t[2:]), whole[2:])
     np.testing.assert_array_equal(rest("fitted", None), whole[2:])
-    np.testing.assert_array_equal(rest("auto", None), alone)
+    with pytest.warns(bf.DataWarning, match='start="fitted"'):
+        np.testing.assert_array_equal(rest("auto", None), alone)
     np.testing.assert_array_equal(rest("auto", t[1:3]), alone)
     np.testing.assert_array_equal(rest("initial", t[2:]), alone)
     with pytest.raises(NotFittedError):

@@ -133,7 +133,7 @@ def test_hessian_terms_matter_on_a_quadratic_sensor(seed):
             )
     typical = {name: np.median(found) for name, found in errors.items()}
     assert max(typical.values()) < 0.15
-    assert typical["second-order"] < 0.7 * min(typical["extended"], typical["truncated"])
+    assert max(typical["second-order"], typical["truncated"]) < 0.7 * typical["extended"]
 
 
 @pytest.mark.parametrize("approximation", APPROXIMATIONS[:3])

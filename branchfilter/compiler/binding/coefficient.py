@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import contextlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import partial
@@ -14,7 +15,7 @@ from ..._checks import Array
 from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction, as_numbers
 from ...model.state_space import StateSpace
-from ...tape.graph import Expression, Graph, Node
+from ...tape.graph import Expression, Graph, Node, reachable
 from ...tape.matrices import Vector
 from ...tape.refusals import TracingError
 from ...tape.tracing import trace
@@ -42,6 +43,7 @@ class Scope:
     params: Mapping[str, Any]
     symbols: Symbols
     space: StateSpace
+    inputs: Sequence[str] = ()
     #: Whether a result may itself be an angle, which gains a turn when the state does.
     may_turn: bool = False
     variables: dict[str, Node | list[Node]] = field(default_factory=dict)
@@ -75,6 +77,8 @@ class Coefficient:
         self.scope = scope
         self.is_function = callable(value)
         self.asks: list[str] = []
+        #: What it asks for and, as far as tracing shows, also uses.
+        self.reads: list[str] = []
         self._fallback: Fallback | None = None
         self._refusal = ""
         #: Which results are angles, because they follow one of the state.
@@ -82,16 +86,8 @@ class Coefficient:
         if not self.is_function:
             self._set_constant(as_numbers(value, f"{label} is neither a function nor numbers:"))
             return
-        function = UserFunction(value, label, scope.variables, scope.params)
-        self.asks = function.asks
         with np.errstate(all="ignore"):
-            trial = try_function(function, scope.probes)
-            self.accepted = trial.probes
-            if self.asks:
-                self._set_function(function, trial)
-                self._confine()
-            else:
-                self._set_constant(trial.results[0])
+            self._bind(value)
 
     @property
     def reason(self) -> str:
@@ -134,6 +130,36 @@ class Coefficient:
             return [self.expressions[i * width : (i + 1) * width] for i in range(size)]
         raise self.wrong_shape(f"a number, ({size},) or ({size}, any) was expected, {why}")
 
+    def _bind(self, value: Any) -> None:
+        """Give a function's ``**kwargs`` the inputs, unless it does as well or better without."""
+        label, scope = self.label, self.scope
+        plain = full = UserFunction(value, label, scope.variables, scope.params)
+        if scope.inputs:
+            full = UserFunction(value, label, scope.variables, scope.params, scope.inputs)
+        if full.asks == plain.asks:
+            self._set(plain, try_function(plain, scope.probes))
+            return
+        try:
+            without = try_function(plain, scope.probes)
+        except ValueError:
+            self._set(full, try_function(full, scope.probes))
+            return
+        with contextlib.suppress(ValueError):  # it may pass on its keywords, or count them
+            trial = try_function(full, scope.probes)
+            self._set(full, trial)
+            if self._fallback is None or not np.array_equal(trial.results, without.results, True):
+                return
+        self._set(plain, without)
+
+    def _set(self, function: UserFunction, trial: Trial) -> None:
+        self.asks = self.reads = function.asks
+        self.accepted, self._fallback, self._refusal = trial.probes, None, ""
+        if self.asks:
+            self._set_function(function, trial)
+            self._confine()
+        else:
+            self._set_constant(trial.results[0])
+
     def _set_constant(self, numbers: Array) -> None:
         if not np.isfinite(numbers).all():
             raise ValueError(f"{self.label} must be finite; it is {numbers.tolist()}.")
@@ -163,7 +189,10 @@ class Coefficient:
 
     def _traced(self, function: UserFunction, trial: Trial) -> list[Expression]:
         draft = trace(function.function, function.call, one_probe(trial.probes, 0))
-        return verified(draft, self.scope.leaves(self.asks), function, trial, self.scope.space)
+        found = verified(draft, self.scope.leaves(self.asks), function, trial, self.scope.space)
+        used = {node.detail[0] for node in reachable(draft.results) if not node.operands}
+        self.reads = [name for name in self.asks if name in used]
+        return found
 
 
 class FailedCall(NamedTuple):

@@ -42,6 +42,17 @@ def _is_multivariate_t(part: Any) -> bool:
     return type(part).__name__ == "multivariate_t_frozen"
 
 
+def _without_columns(part: Any) -> Any:
+    """Return a distribution whose parameters may be column vectors, with flat ones."""
+    given = [*part.args, *part.kwds.values()] if hasattr(part, "kwds") else []
+    if not any(np.shape(value)[1:] == (1,) for value in given):
+        return part
+    flat = [np.ravel(value) if np.shape(value)[1:] == (1,) else value for value in given]
+    return part.dist(
+        *flat[: len(part.args)], **dict(zip(part.kwds, flat[len(part.args) :], strict=True))
+    )
+
+
 def _split_at_zero_scales(part: Any) -> list[Any]:
     """Return a distribution as parts, with known values where scipy would give NaN moments."""
     if not hasattr(part, "kwds"):
@@ -110,7 +121,7 @@ class RandomVector:
                     f"{self.label} needs a frozen distribution: write stats.norm(0, 1), "
                     "not stats.norm."
                 )
-            return part
+            return _without_columns(part)
         known = as_numbers(part, f"{self.label} is not a scipy.stats distribution but")
         if known.ndim > 1 or known.size == 0:
             raise ValueError(f"{self.label} has shape {known.shape}, and (n,) was expected.")

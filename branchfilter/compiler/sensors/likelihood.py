@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -74,6 +75,11 @@ class GivenDensity(CompiledSensor):
         }
         shape = (len(values["t"]), self.size)
         values |= {"normal": rng.standard_normal(shape), "uniform": rng.random(shape)}
+        full = UserFunction(self._sample, "sample", offered, self.scope.params, self.scope.inputs)
+        if full.asks != sample.asks:
+            with contextlib.suppress(TypeError):  # it may pass its keywords on
+                self._draw(full, one_probe(values, 0), np.random.default_rng(0))
+                sample = full
         return np.array([self._draw(sample, one_probe(values, k), rng) for k in range(shape[0])])
 
     def _draw(

@@ -51,7 +51,7 @@ class CompiledJumps:
         label, size = "the jumps' size", jumps.size
         if callable(size) and not is_distribution(size):
             function = UserFunction(size, label, scope.variables, scope.params)
-            if function.asks:
+            if function.asks or _needs_inputs(function, scope):
                 self.coefficients.append(Coefficient(label, size, scope))
                 self.size = self.coefficients[1].as_vector(n, why)
                 return
@@ -139,3 +139,13 @@ class _Sampler:
     def _draw(self, uniforms: Array) -> Array:
         rng = np.random.default_rng(int(uniforms[0, 0] * 2**53))
         return self.law.sample(uniforms.shape[1], rng).T
+
+
+def _needs_inputs(function: UserFunction, scope: Scope) -> bool:
+    """Return whether a function that names no variable looks for inputs in its ``**kwargs``."""
+    if not UserFunction(function.function, "", scope.variables, scope.params, scope.inputs).asks:
+        return False
+    try:
+        return not is_distribution(size := function.call({})) and np.asarray(size).dtype != object
+    except KeyError:
+        return True

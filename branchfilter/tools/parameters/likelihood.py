@@ -5,16 +5,16 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..._checks import Array, Seed, optional_module
+from ..._sklearn import BaseEstimator, TransformerMixin
 from ...exceptions import ConvergenceWarning, holding_warnings, warn
 from ...results.estimates import Estimates
-from ...results.plots import axes_or_new
+from ...results.plots import axes_or_new, label_axes
 from ..parallel import run_jobs, seeds, unfitted
 from .problem import Problem, Range
 from .search import Peak, climb, first_axes, refine
@@ -143,23 +143,29 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         estimates: Estimates = self.best_estimator_.estimate(X, **options)
         return estimates
 
-    def transform(self, X: Any, **options: Any) -> Array:
+    def transform(self, X: Any, *, t: Any = None, inputs: Any = None, **options: Any) -> Array:
         """Return the means of ``estimate(X)``, of shape (K, n)."""
-        return self.estimate(X, **options).mean
+        return self.estimate(X, t=t, inputs=inputs, **options)._means_as_given()
 
     def fit_transform(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Array:
         """Find the parameters, and return the means under them, of shape (K, n)."""
         return self.fit(X, t=t, inputs=inputs).transform(X, t=t, inputs=inputs)
 
-    def predict(self, horizon: Any, **options: Any) -> Any:
+    @overload
+    def predict(self, horizon: Any, *, inputs: Any = ...) -> Array: ...
+    @overload
+    def predict(self, horizon: Any, *, inputs: Any = ..., **options: Any) -> Any: ...
+    def predict(self, horizon: Any, *, inputs: Any = None, **options: Any) -> Any:
         """Return ``best_estimator_.predict(horizon)``."""
         check_is_fitted(self)
-        return self.best_estimator_.predict(horizon, **options)
+        return self.best_estimator_.predict(horizon, inputs=inputs, **options)
 
-    def score(self, X: Any, y: None = None, **options: Any) -> float:
+    def score(
+        self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None, **options: Any
+    ) -> float:
         """Return ``best_estimator_.score(X)``."""
         check_is_fitted(self)
-        return float(self.best_estimator_.score(X, **options))
+        return float(self.best_estimator_.score(X, t=t, inputs=inputs, **options))
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """Return the names of `transform`'s columns, of shape (n,)."""
@@ -194,8 +200,23 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         ax = axes_or_new(ax)
         ax.plot([problem.params(u)[name] for u in points], [problem.exact(u) for u in points], "o-")
         ax.axhline(self.log_likelihood_ - 1.92, color="k", ls=":")
-        ax.set(xlabel=name, ylabel="profile log-likelihood")
+        label_axes(ax, name, "profile log-likelihood")
         return ax
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of components of a measurement, m."""
+        return int(self.best_estimator_.n_features_in_)
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """The columns that measurements are read from, of shape (m,), if the table had any."""
+        return self.best_estimator_.feature_names_in_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def __getstate__(self) -> dict[str, Any]:
         # As plain values, so that a pickle does not depend on private classes.

@@ -1,0 +1,40 @@
+"""Warnings about models that run, but seem not to say what was meant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..exceptions import ModelWarning, warn
+from ..model.arguments import UserFunction
+from ..model.model import Model
+from .binding.coefficient import Coefficient
+
+
+def review_model(model: Model, inputs: list[str], coefficients: Sequence[Coefficient]) -> None:
+    """Warn of idle inputs, of a signal that ignores the state, and of an unclear unit of time."""
+    read = {name for each in coefficients for name in each.reads}
+    if inputs and callable(sample := getattr(model.sensor, "sample", None)):
+        offered = ["t", "x", "rng", "random_state", "normal", "uniform", *inputs]
+        read.update(UserFunction(sample, "sample", offered, model.params, inputs).asks)
+    if idle := [name for name in inputs if name not in read]:
+        warn(
+            f"No function of the model uses the input{'s' * (len(idle) > 1)} "
+            f"{', '.join(map(repr, idle))}. Ask for an input by name, as in lambda x, {idle[0]}: "
+            "..., or take it off the model's inputs.",
+            ModelWarning,
+        )
+    signal, noise = ({c.label: c for c in coefficients}.get(k) for k in ("signal", "noise"))
+    # A signal of zero is how a model says that it has no sensor.
+    if signal and noise and "x" not in signal.asks + noise.asks and any(signal.expressions):
+        warn(
+            "The sensor's signal does not depend on the state, so measurements will say nothing "
+            "about it. For a gain or a matrix H, write lambda x: H @ x. If it is meant, let "
+            "signal be a function that asks for x all the same.",
+            ModelWarning,
+        )
+    if isinstance(model.time_unit, str) and model.time_unit == "MS":
+        warn(
+            'time_unit="MS" is read as milliseconds, though pandas uses it for monthly dates. '
+            'Write "month" or "ms".',
+            ModelWarning,
+        )
