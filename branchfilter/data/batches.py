@@ -54,7 +54,7 @@ def _labels(table: Table, rows: Array, calendar: Calendar | None) -> RowLabels:
         calendar = Calendar.starting(idle, None, f"{DAY} ns")
         assert calendar is not None
         times = calendar.to_numbers(idle, "t")
-    return RowLabels(times, calendar, table.n_given, table.places)
+    return RowLabels(times, calendar, table.n_given, table.places, table.unread)
 
 
 def with_outages(batch: Batch, compiled: CompiledModel, dt: float | None, n_before: int) -> Batch:

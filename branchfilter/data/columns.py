@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Collection, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,8 +61,14 @@ class Frame(NamedTuple):
         """Return the error for a column that is not there."""
         return ValueError(
             f"{self.label} needs exactly one column {name!r}, from {source}. Its columns are "
-            f"{self.names}.{suggestion(name, self.names)}{self.unsplit()}"
+            f"{self.names}.{self._heading_below(name) or suggestion(name, self.names)}{self.unsplit()}"
         )
+
+    def _heading_below(self, name: Any) -> str:
+        for column in self.columns:
+            if any(isinstance(c, str) and fold(c) == fold(name) for c in islice(column, 20)):
+                return " That name is further down: skip the file's title rows when you read it."
+        return ""
 
     def unsplit(self) -> str:
         """Return a hint if the names show that a file was read with the wrong separator."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ class RowLabels(NamedTuple):
     calendar: Calendar | None
     n_given: int
     places: Places | None = None
+    unread: Sequence[Any] = ()  # the names of the table's other columns
 
 
 def given_inputs(
@@ -133,7 +134,7 @@ def fill_inputs(
         if name not in inputs:
             raise ValueError(
                 f"The model needs the input {name!r}. Pass inputs={{{name!r}: ...}}, or a table "
-                "with that column."
+                f"with that column.{suggestion(name, labels.unread)}"
             )
         k = int(is_lacking.argmax())
         row = k if labels.places is None else labels.places[k]

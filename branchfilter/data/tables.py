@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class Table(NamedTuple):
     n_given: int  # blank rows included
     places: Places | None  # each row's number among those given, unless it is the same
     idle_stamps: Any  # times that the table had, although its rows go by something else
+    unread: Sequence[Any] = ()  # the names of its other columns
 
 
 def is_table(data: Any) -> bool:
@@ -161,7 +162,8 @@ class Reader(NamedTuple):
             doubt_last_row(self.name, labels, len(z) - 1 - int(np.isnan(z[::-1]).all(1).argmin()))
         inputs = {name: Input(frame.columns[k]) for name, k in own.items() if k is not None}
         names = tuple(wanted) if all(isinstance(name, str) for name in wanted) else None
-        return self._table(z, times, idle.stamps, inputs | given, names)
+        table = self._table(z, times, idle.stamps, inputs | given, names)
+        return table._replace(unread=[frame.names[k] for k in unread])
 
     def _named_source(self, frame: Frame, place: int | None) -> TimeSource:
         name = self.time_column

@@ -314,3 +314,14 @@ def test_a_total_is_noticed_where_no_time_is_read():
     table = pd.DataFrame({"z": [1.0, 2.0, 3.0]}, ["a", "b", "Total"])
     with pytest.warns(bf.DataWarning, match="Row 2 of X is labelled 'Total'"):
         bf.KalmanFilter(MODEL, dt=1).fit(table)
+
+
+def test_hints_at_a_misspelt_input_and_at_title_rows():
+    sensor = bf.SampledSensor(lambda x: x, 1.0, names=["z"])
+    online = bf.KalmanFilter(
+        relaxing(drift=lambda push: push, sensor=sensor, inputs=["push"]), dt=1
+    )
+    with pytest.raises(ValueError, match="needs the input 'push'.*Did you mean 'pushes'"):
+        online.fit(pd.DataFrame({"z": Z, "pushes": 1.0}))
+    with pytest.raises(ValueError, match="title rows"):
+        online.fit(pd.DataFrame({"Report": ["z", "1"], "Unnamed: 1": ["push", "2"]}))
