@@ -18,7 +18,8 @@ from .compiler.diagnosis import explained
 from .compiler.plan import EnsemblePlan
 from .compiler.sensors.base import Reading, SimulatedPath
 from .data.batches import Batch, with_outages
-from .data.inputs import RowLabels, fill_inputs, given_inputs
+from .data.dated_inputs import RowLabels
+from .data.inputs import fill_inputs, given_inputs
 from .data.row_descriptions import RowDescriptions
 from .data.stamps import as_stamps
 from .data.timeline import Clock, require_intervals, schedule
@@ -108,6 +109,6 @@ def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any, inputs: Any) -
     rows, clock = schedule(compiled, Clock.at_start(compiled), n_rows, stamps, spacing)
     rows[:, Column.MEASURED] = True
     require_intervals(compiled, rows)
-    labels = RowLabels(rows[:, Column.END], clock.calendar, n_rows)
+    labels = RowLabels(rows[:, Column.END], rows[:, Column.LENGTH], clock.calendar, n_rows)
     fill_inputs(compiled, rows, given_inputs(compiled, inputs), labels)
     return with_outages(Batch(rows, clock), compiled, spacing, 0)

@@ -12,10 +12,11 @@ from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
 from ..model.time_units import DAY
 from .calendar import Calendar
+from .dated_inputs import RowLabels
 from .doubts import doubt_numbers
-from .inputs import RowLabels, fill_inputs
+from .inputs import fill_inputs
 from .row_descriptions import RowDescriptions, describe_rows
-from .row_times import Places
+from .row_times import BlankTableError, Places
 from .tables import Table
 from .timeline import Clock, require_intervals, schedule
 
@@ -37,6 +38,8 @@ def engine_rows(table: Table, compiled: CompiledModel, clock: Clock, dt: float |
     """Return the rows to take in from `clock` on."""
     if clock.n_rows == 0 and isinstance(table.stamps, np.ndarray):
         doubt_numbers(table.stamps, compiled.model)
+    if table.stamps is None and dt is None and np.isnan(table.z).all() and clock.n_rows:
+        raise BlankTableError("No time step was given, and the rows are blank. Set dt, or give t=.")
     rows, after = schedule(compiled, clock, len(table.z), table.stamps, dt, table.places)
     rows[:, -compiled.sensor.size :] = table.z
     rows[:, Column.MEASURED] = ~np.isnan(table.z).all(axis=1)
@@ -50,11 +53,13 @@ def engine_rows(table: Table, compiled: CompiledModel, clock: Clock, dt: float |
 
 def _labels(table: Table, rows: Array, calendar: Calendar | None) -> RowLabels:
     times, idle = rows[:, Column.END], table.idle_stamps
-    if idle is not None and not isinstance(idle, np.ndarray):
+    lengths = rows[:, Column.LENGTH]
+    if table.stamps is None and idle is not None and not isinstance(idle, np.ndarray):
         calendar = Calendar.starting(idle, None, f"{DAY} ns")
         assert calendar is not None
         times = calendar.to_numbers(idle, "t")
-    return RowLabels(times, calendar, table.n_given, table.places, table.unread)
+        lengths = np.diff(times, prepend=times[0])
+    return RowLabels(times, lengths, calendar, table.n_given, table.places, table.unread)
 
 
 def with_outages(batch: Batch, compiled: CompiledModel, dt: float | None, n_before: int) -> Batch:
@@ -65,7 +70,8 @@ def with_outages(batch: Batch, compiled: CompiledModel, dt: float | None, n_befo
     is_late = (lengths >= _OUTAGE) & (rows[:, Column.MEASURED] > 0)
     if not is_late.any():
         return batch
-    if len(uneven := np.flatnonzero(is_late & (np.abs(lengths - np.rint(lengths)) > 0.1))):
+    is_doubtful = (np.abs(lengths - np.rint(lengths)) > 0.1) | (len(rows) > 3 and is_late[1:].all())
+    if len(uneven := np.flatnonzero(is_late & is_doubtful)):
         describe_row = RowDescriptions(rows, n_before, batch.clock.calendar, batch.places)
         warn(
             f"The gap before {describe_rows(uneven, describe_row)} is {lengths[uneven[0]]:.3g} "

@@ -86,9 +86,9 @@ def _column(cells: NDArray[Any], demand: str) -> list[float]:
     numbers = max(with_point, with_comma, key=len)
     if (row := len(numbers)) < len(cells):
         raise ValueError(
-            f"{demand}, and row {row} has {str(cells[row])!r}, which is no number written like "
-            "those before it. Correct it, write NaN if nothing was measured, or drop the row; "
-            "pandas.read_csv has na_values= for codes."
+            f"{demand}, and row {row} has {str(cells[row])!r}, which is no plain number"
+            f"{' written like those before it' * (row > 0)}. Correct it, write NaN if nothing was "
+            "measured, or drop the row; pandas.read_csv has na_values= for codes."
         )
     return numbers
 

@@ -29,6 +29,11 @@ class Frame(NamedTuple):
         if isinstance(data, Mapping):
             columns = [value if np.ndim(value) else [value] for value in data.values()]
             return cls(label, list(data), columns, is_dict=True)
+        if isinstance(data, list | tuple) and data and all(isinstance(r, Mapping) for r in data):
+            names = list(dict.fromkeys(name for row in data for name in row))
+            return cls(label, names, [[row.get(name) for row in data] for name in names])
+        if hasattr(data, "_asdict") and any(time_kind([value]) for value in data):
+            return cls(label, list(data._fields), [[value] for value in data])
         if hasattr(data, "columns") and hasattr(data, "items"):
             return cls(label, list(data.columns), [each for _, each in data.items()], data.index)
         if hasattr(data, "columns"):
@@ -45,10 +50,17 @@ class Frame(NamedTuple):
         index = [row.name] if is_time or time_kind([row.name]) else None
         return cls(label, list(row.index), [[value] for value in row], index)
 
-    def find(self, name: Any, taken: Collection[Any] = ()) -> int | None:
-        """Return a column's place. Case and outer spaces may differ, if it is not `taken`."""
+    def find(self, name: Any, taken: Collection[Any] = (), is_value: bool = True) -> int | None:
+        """Return a column's place. Case and outer spaces may differ, if it is not `taken`.
+
+        A column of times, such as t, never stands in for one that `is_value`, such as T.
+        """
         places = [k for k, own in enumerate(self.names) if own == name] or [
-            k for k, own in enumerate(self.names) if fold(own) == fold(name) and own not in taken
+            k
+            for k, own in enumerate(self.names)
+            if fold(own) == fold(name)
+            and own not in taken
+            and not (is_value and has_time_name(own) and own.strip() != name)
         ]
         if len(places) > 1:
             raise ValueError(
@@ -59,9 +71,10 @@ class Frame(NamedTuple):
 
     def lacks(self, name: Any, source: str) -> ValueError:
         """Return the error for a column that is not there."""
+        hint = self._heading_below(name) or suggestion(name, self.names)
         return ValueError(
             f"{self.label} needs exactly one column {name!r}, from {source}. Its columns are "
-            f"{self.names}.{self._heading_below(name) or suggestion(name, self.names)}{self.unsplit()}"
+            f"{self.names}.{hint}{self.unsplit()}"
         )
 
     def _heading_below(self, name: Any) -> str:
@@ -87,10 +100,15 @@ def fold(name: Any) -> Any:
     return name.lstrip("\ufeff").strip().casefold() if isinstance(name, str) else name
 
 
+def has_time_name(name: Any) -> bool:
+    """Return whether a column's name says that it holds times."""
+    return fold(name) in ("t", "time", "date", "datetime", "timestamp")
+
+
 def is_nameless(name: Any) -> bool:
     """Return whether this is what pandas or polars calls a column that had no heading."""
     return isinstance(name, str) and bool(
-        re.fullmatch(r"(unnamed: \d+|_duplicated_\d+)?", fold(name))
+        re.fullmatch(r"(unnamed: [\d.]+|_duplicated_\d+|__index_level_\d+__)?", fold(name))
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,11 @@ from .._checks import Array
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
-from .calendar import Calendar
 from .cells import as_floats
 from .columns import Frame, is_series, suggestion
-from .row_times import Places, RowTimes, TimeSource, read_times
+from .dated_inputs import RowLabels, by_label
+from .row_times import TimeSource
 from .stamps import time_kind
-from .timeline import as_times
 
 
 class Input(NamedTuple):
@@ -24,16 +23,6 @@ class Input(NamedTuple):
 
     values: Any
     times: TimeSource | None = None
-
-
-class RowLabels(NamedTuple):
-    """What inputs are matched with: each row's time in a calendar, and its place as given."""
-
-    times: Array
-    calendar: Calendar | None
-    n_given: int
-    places: Places | None = None
-    unread: Sequence[Any] = ()  # the names of the table's other columns
 
 
 def given_inputs(
@@ -83,7 +72,9 @@ def _by_position(inputs: Any, names: list[str]) -> Frame:
 
 def _times_of(frame: Frame, others: list[int], time_column: Any, index: Any) -> TimeSource | None:
     """Return the times of a table of inputs."""
-    named = None if time_column is None or time_column is False else frame.find(time_column)
+    named = (
+        None if time_column is None or time_column is False else frame.find(time_column, (), False)
+    )
     dated = [k for k in others if time_kind(frame.columns[k]) in ("dates", "text")]
     if named is None and (own := _index_times(frame, None, index)):
         return own
@@ -117,16 +108,16 @@ def fill_inputs(
     for j, name in enumerate(compiled.input_names):
         column, given = rows[:, Column.KNOWN + j], inputs.get(name, Input(np.nan))
         values = as_floats(given.values, f"The input {name!r}").reshape(-1)
-        own = _own_times(given.times, values, labels)
-        if own is None:
-            column[:] = _in_row_order(values, name, labels)
-        else:
-            column[:] = _at_times(*own, labels, rows, name if compiled.moves_state[j] else None)
         is_seen = ~np.isnan(rows[:, -compiled.sensor.size :]) & compiled.shapes_measurement[j]
         is_needed = is_seen.any(axis=1) * rows[:, Column.MEASURED] > 0
         if compiled.moves_state[j]:
             is_needed |= rows[:, Column.LENGTH] > 0
-        else:  # the tape computes the missing components too, and must not meet a NaN there
+        moves = compiled.moves_state[j]
+        found = None
+        if given.times is not None and len(values):
+            found = by_label(name, given.times, values, labels, is_needed, moves)
+        column[:] = _in_row_order(values, name, labels) if found is None else found
+        if not moves:  # the tape computes the missing components too, and must not meet a NaN there
             column[~is_needed & ~np.isfinite(column)] = compiled.typical_inputs[j]
         is_lacking = is_needed & ~np.isfinite(column)
         if not is_lacking.any():
@@ -138,12 +129,6 @@ def fill_inputs(
             )
         k = int(is_lacking.argmax())
         row = k if labels.places is None else labels.places[k]
-        if own is not None:
-            raise ValueError(
-                f"The input {name!r} has times of its own, and no value at {_when(labels, k)} "
-                f"(row {row}). Give it one there or, to match by position, pass plain values with "
-                "to_numpy()."
-            )
         raise ValueError(
             f"The input {name!r} is {column[k]} in row {row}. Unlike a measurement, an input "
             "must be known: fill it in."
@@ -157,77 +142,6 @@ def _in_row_order(values: Array, name: str, labels: RowLabels) -> Array:
             f"it has {len(values)}."
         )
     return values if labels.places is None or len(values) == 1 else values[labels.places]
-
-
-def _own_times(
-    source: TimeSource | None, values: Array, labels: RowLabels
-) -> tuple[Array, Array] | None:
-    """Return an input's times, in order, and its values; None to match it by position."""
-    if source is None or len(values) == 0:
-        return None
-    is_dated = labels.calendar is not None and labels.calendar.kind != "integers"
-    has_dates = time_kind(source.values) is not None
-    try:
-        places, stamps = read_times(source, values[:, None], "inputs", is_dated)
-    except ValueError:
-        if is_dated and has_dates:
-            raise
-        places, stamps = RowTimes()
-    if stamps is None or is_dated == isinstance(stamps, np.ndarray):  # they cannot be compared
-        is_mixed = stamps is not None and not (stamps[1:] >= stamps[:-1]).all()
-        if has_dates and (is_mixed or (places is not None and places[0] > places[-1])):
-            warn(
-                f"{source.label} is not oldest first, and the rows have no dates to match it with, "
-                "so it was matched by position. Give the rows their dates, or pass plain values "
-                "with to_numpy().",
-                DataWarning,
-            )
-        return None
-    times = as_times(stamps, labels.calendar, source.label)
-    # Numbers may be any sort of label. They count as times only if they match those of the rows.
-    if not is_dated and len(values) in (1, labels.n_given):
-        nearest = np.sort(times)[np.sort(times).searchsorted(labels.times).clip(max=len(times) - 1)]
-        if not np.array_equal(nearest, labels.times):
-            return None
-    order = times.argsort(kind="stable")
-    return times[order], (values if places is None else values[places])[order]
-
-
-def _at_times(
-    times: Array, values: Array, labels: RowLabels, rows: Array, moving: str | None
-) -> Array:
-    """Return the values at the rows' times, or NaN. `moving` names it if it moves the state."""
-    wanted = labels.times
-    slack = 8 * np.spacing(np.abs(wanted).max())
-    if len(times) == len(wanted) and (np.abs(times - wanted) <= slack).all():
-        return values
-    first, end = times.searchsorted(wanted - slack), times.searchsorted(wanted + slack, "right")
-    padded = np.append(values, np.nan)
-    found = np.where(end > first, padded[first], np.nan)
-    # How often the value has changed up to each place.
-    is_same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
-    changes = np.concatenate([[0], np.cumsum(~is_same), [0]])
-    if (is_double := (end > first) & (changes[end - 1] != changes[first])).any():
-        raise ValueError(
-            f"An input has several values at {_when(labels, int(is_double.argmax()))}. Keep one, "
-            "or pass plain values with to_numpy() to match them by position."
-        )
-    inside = times.searchsorted(wanted - rows[:, Column.LENGTH] + slack, "right")
-    is_changing = (end > first) & (inside < first) & (changes[inside] != changes[first])
-    if moving is not None and is_changing.any():
-        warn(
-            f"The input {moving!r} changes on the way to "
-            f"{_when(labels, int(is_changing.argmax()))}, but only its value there was used, for "
-            "the whole interval. Add a row of NaN, or a horizon, at each change; or keep only its "
-            "values at the rows.",
-            DataWarning,
-        )
-    return found
-
-
-def _when(labels: RowLabels, k: int) -> str:
-    time = labels.times[k]
-    return f"t={time:.12g}" if labels.calendar is None else str(labels.calendar.to_stamps(time))
 
 
 def held_inputs(compiled: CompiledModel, row: Array | None) -> dict[str, float]:

@@ -12,20 +12,12 @@ from .._checks import Array
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
 from ..model.time_units import known_length
-from .cells import as_floats, blanks
-from .columns import Frame, fold, is_nameless, is_series, suggestion
+from .cells import as_floats
+from .columns import Frame, fold, has_time_name, is_nameless, is_series, suggestion
 from .doubts import doubt_last_row, doubt_measurement
 from .inputs import Input, given_inputs
-from .row_times import (
-    Places,
-    RowTimes,
-    TimeSource,
-    check_idle_times,
-    has_time_name,
-    idle_sources,
-    index_source,
-    read_times,
-)
+from .own_times import OwnTimes
+from .row_times import Places, RowTimes, TimeSource, read_times
 from .stamps import time_kind
 
 
@@ -38,7 +30,7 @@ class Table(NamedTuple):
     columns: tuple[Any, ...] | None
     n_given: int  # blank rows included
     places: Places | None  # each row's number among those given, unless it is the same
-    idle_stamps: Any  # times that the table had, although its rows go by something else
+    idle_stamps: Any  # times in the table that no argument named, and that are not its index
     unread: Sequence[Any] = ()  # the names of its other columns
 
 
@@ -140,7 +132,7 @@ class Reader(NamedTuple):
         wanted = compiled.sensor.names or self.columns or ()
         taken = [*wanted, *compiled.input_names, self.time_column]
         own = {name: frame.find(name, taken) for name in compiled.input_names}
-        time_place = frame.find(self.time_column, taken) if self._names_time else None
+        time_place = frame.find(self.time_column, taken, False) if self._names_time else None
         unread = [k for k in range(len(frame.names)) if k != time_place and k not in own.values()]
         if source is None and self._names_time:
             source = self._named_source(frame, time_place)
@@ -152,9 +144,11 @@ class Reader(NamedTuple):
         unread = [k for k in unread if k not in measured]
 
         z = self._checked(self._stacked(frame, measured, source))
-        idle = RowTimes()
+        idle = None
         if source is None and self.time_column is None:
-            times, idle = self._own_times(frame, unread, z)
+            times, idle = OwnTimes(
+                frame, z, self.dt, compiled.model.time_unit, self.last_stamp
+            ).find(unread)
         else:
             times = self._times(source, z)
         if frame.index is not None or not frame.is_dict or len(z) > 1:
@@ -162,7 +156,7 @@ class Reader(NamedTuple):
             doubt_last_row(self.name, labels, len(z) - 1 - int(np.isnan(z[::-1]).all(1).argmin()))
         inputs = {name: Input(frame.columns[k]) for name, k in own.items() if k is not None}
         names = tuple(wanted) if all(isinstance(name, str) for name in wanted) else None
-        table = self._table(z, times, idle.stamps, inputs | given, names)
+        table = self._table(z, times, idle, inputs | given, names)
         return table._replace(unread=[frame.names[k] for k in unread])
 
     def _named_source(self, frame: Frame, place: int | None) -> TimeSource:
@@ -245,44 +239,6 @@ class Reader(NamedTuple):
         has_unit = known_length(self.compiled.model.time_unit) is not None
         return RowTimes() if source is None else read_times(source, z, self.name, has_unit)
 
-    def _own_times(self, frame: Frame, unread: list[int], z: Array) -> tuple[RowTimes, RowTimes]:
-        """Return the times of a table when no argument names them, and any that are not used."""
-        index, idle = index_source(frame), idle_sources(frame, unread)
-        time_unit = self.compiled.model.time_unit
-        if index is not None and self._is_only_a_label(frame, index, z):
-            idle, index = [index, *idle], None
-        if index is None and self.dt is None and idle:
-            if len(idle) > 1 or not time_kind(idle[0].values):
-                listed = " or ".join(repr(each.column or "the index") for each in idle)
-                raise ValueError(
-                    f"No time step was given, and {self.name} may have its times in {listed}. Name "
-                    "one column that has them whole with time_column, or set dt."
-                )
-            index, idle = idle[0], []
-        times = self._times(index, z)
-        if not idle or not isinstance(times.stamps, np.ndarray | None):
-            return times, RowTimes()
-        if len(idle) == 2 and time_kind(idle[1].values) == "times of day":
-            idle = [_with_clock(*idle)]
-        lengths = self.dt if times.stamps is None else np.diff(times.stamps.astype(float))
-        found = check_idle_times(idle[0], z, self.name, lengths, time_unit, self.last_stamp)
-        return (RowTimes(found.places), found) if index is None else (times, RowTimes())
-
-    def _is_only_a_label(self, frame: Frame, index: TimeSource, z: Array) -> bool:
-        """Return whether `dt` stands in for an unnamed index of text that cannot give the times."""
-        kind = time_kind(index.values)
-        if self.dt is None or kind in (None, "dates"):
-            return False
-        if known_length(self.compiled.model.time_unit) is None:
-            return True
-        if getattr(frame.index, "name", None) is not None:
-            return False
-        try:
-            stamps = self._times(index, z).stamps
-        except ValueError:
-            return True
-        return not (stamps[1:] >= stamps[:-1]).all()
-
     def _table(
         self, z: Array, times: RowTimes, idle_stamps: Any, inputs: dict[str, Input], columns: Any
     ) -> Table:
@@ -292,13 +248,3 @@ class Reader(NamedTuple):
 
 def _holds_numbers(column: Any) -> bool:
     return np.asarray(column).dtype.kind in "fiu"
-
-
-def _with_clock(dates: TimeSource, clock: TimeSource) -> TimeSource:
-    """Return a column of days and one of times of day as one."""
-    cells = zip(dates.values, clock.values, blanks(dates.values), strict=True)
-    joined = [
-        "" if is_blank else f"{str(day).removesuffix(' 00:00:00')} {time}"
-        for day, time, is_blank in cells
-    ]
-    return TimeSource(f"{dates.label}, with {clock.column!r},", joined)

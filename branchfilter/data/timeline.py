@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
-from ..model.time_units import is_date, is_duration
+from ..model.time_units import DAY, is_date, is_duration
 from .calendar import Calendar, mixed_kinds
 from .stamps import as_stamps, missing_time
 
@@ -142,6 +142,10 @@ def _fill_stamped(
             "the row before",
             "Sort the rows by time, oldest first, or correct the one that is out of place.",
         )
+        calendar = clock.calendar
+        is_local = calendar is not None and calendar.kind == "dates" and calendar.zone is None
+        if calendar and is_local and -lengths[k] * calendar.unit <= DAY / 24:
+            cure = f"If the clocks went back there, give the times their zone. If not: {cure}"
         if k == 0 and clock.n_rows:
             before, cure = "the last measurement", "Drop the late row, or start afresh with fit."
         elif k == 0:

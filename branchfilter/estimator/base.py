@@ -21,6 +21,7 @@ from .._sklearn import BaseEstimator, TransformerMixin
 from ..compiler.compiled_model import CompiledModel
 from ..data.batches import Batch, engine_rows, plain_row
 from ..data.row_descriptions import RowDescriptions, shifted
+from ..data.row_times import BlankTableError
 from ..data.tables import Reader, Table, is_table
 from ..model.model import Model
 from ..results import plots
@@ -99,7 +100,12 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             solver = self._solver(fit)
             if inputs is None and (self.time_column is None or self.time_column is False):
                 batch = plain_row(z, t, solver.compiled, fit.clock, self._spacing(solver.compiled))
-            batch = batch or self._rows(fit, self._read(fit, z, "z", t, inputs))
+            try:
+                batch = batch or self._rows(fit, self._read(fit, z, "z", t, inputs))
+            except BlankTableError:
+                if not fit.clock.n_rows:
+                    raise
+                return self
             self._fit = fit.take_in(solver, batch, self.progress)
         return self
 
@@ -214,6 +220,8 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         """
         fit = self._fitted()
         solver = self._solver(fit)
+        if np.ndim(horizon):
+            raise ValueError("plot_forecast takes one horizon, and draws the way up to it.")
         horizons = solver.compiled.length(horizon) * np.linspace(0, 1, 61)
         rows, _, describe_row = forecast_rows(
             solver.compiled, fit.clock.time, horizons, inputs, fit.clock.calendar
@@ -255,7 +263,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     def transform(self, X: Any, *, t: Times | None = None, inputs: Any = None) -> Array:
         """Return the means of ``estimate(X)``, of shape (K, n).
 
-        A blank row, which `estimate` leaves out, repeats the row above it.
+        A blank row, which `estimate` leaves out, repeats the last earlier one, or is NaN.
         """
         return self.estimate(X, t=t, inputs=inputs)._means_as_given()
 
@@ -513,7 +521,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
                 return last, table
             may_be_horizons = is_predicting and table.z.shape[1] == 1 and not hasattr(X, "columns")
             if table.stamps is None and (last.clock.n_rows or may_be_horizons):
-                warn_of_restart(table.z, last, may_be_horizons)
+                warn_of_restart(table, last, may_be_horizons)
         return origin.started(), table
 
     def _reader(self, compiled: CompiledModel, name: str, fit: Fit[State] | None) -> Reader:

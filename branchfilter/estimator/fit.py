@@ -56,7 +56,7 @@ class Fit(Generic[State]):
     #: For each kind of warning: in how many calls it arose, and at which row it last did.
     warned: Mapping[str, tuple[int, int]] | None = None
     first_rows: Array | None = None  # of the measurements
-    last_stamp: Any = None  # of the times that the last table had, and did not go by
+    last_stamp: Any = None  # the last of the last table's `idle_stamps`
 
     def take_in(self, solver: Solver[State], batch: Batch, progress: bool) -> Fit[State]:
         """Return the fit that has taken in the rows."""

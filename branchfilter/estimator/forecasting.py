@@ -10,7 +10,8 @@ from .._checks import Array, require_memory
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
-from ..data.inputs import RowLabels, fill_inputs, given_inputs
+from ..data.dated_inputs import RowLabels
+from ..data.inputs import fill_inputs, given_inputs
 from ..data.row_descriptions import RowDescriber
 from ..data.timeline import blank_rows
 from ..results.posterior import Posterior
@@ -54,7 +55,9 @@ def forecast_rows(
     rows[order, Column.LENGTH] = np.diff(horizons[order], prepend=0.0)
     rows[order, Column.START] = now + np.concatenate([[0.0], horizons[order[:-1]]])
     rows[:, Column.END] = now + horizons
-    labels = RowLabels(rows[:, Column.END], calendar, len(rows))
+    labels = RowLabels(
+        rows[:, Column.END], rows[:, Column.LENGTH], calendar, len(rows), is_rough=True
+    )
     fill_inputs(compiled, rows, given_inputs(compiled, inputs), labels)
     places = order.argsort().reshape(given.shape)
     return rows[order], places, lambda k: f"horizon {horizons[order[k]]:.12g}"

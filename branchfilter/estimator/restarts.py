@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from ..data.tables import Table
 from ..exceptions import DataWarning, warn
 from .fit import Fit
 
@@ -23,15 +24,16 @@ def _begins_as_fitted(z: Array, fit: Fit[Any]) -> bool:
     return is_telling and np.array_equal(z[:shared], known[:shared], equal_nan=True)
 
 
-def warn_of_restart(z: Array, fit: Fit[Any], may_be_horizons: bool) -> None:
+def warn_of_restart(table: Table, fit: Fit[Any], may_be_horizons: bool) -> None:
     """Warn that rows start from the initial distribution, unless they begin as the fit's did."""
-    if _begins_as_fitted(z, fit):
+    if _begins_as_fitted(table.z, fit):
         return
     warn(
-        "These rows have no times, and do not begin as the fitted ones did. They were filtered "
+        "These rows go by dt, and do not begin as the fitted ones did. They were filtered "
         'from the initial distribution: set start="fitted" if they follow the fitted rows, or '
         'start="initial" if they are a series of their own.'
-        + " If they are horizons, pass them as a 1-D array."
-        * may_be_horizons,
+        + " The table's dates would settle it, as the time_column."
+        * (table.idle_stamps is not None)
+        + " If they are horizons, pass them as a 1-D array." * may_be_horizons,
         DataWarning,
     )

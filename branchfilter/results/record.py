@@ -87,11 +87,12 @@ class RunRecord:
         return np.arange(len(self)) if self._places is None else self._places
 
     def _with_blanks(self, values: Array) -> Array:
-        """Return values for every row that was given. A blank row repeats the one above it."""
+        """Return values for every row that was given. A blank row gets the last earlier one's."""
         if self._n_given is None or self._n_given == len(self):
             return values
-        above = self._row_numbers().searchsorted(np.arange(self._n_given), "right") - 1
-        return values[above.clip(min=0)]
+        rows, given = self._row_numbers(), np.arange(self._n_given)
+        earlier = rows.searchsorted(given, "left" if self._is_newest_first else "right")
+        return np.concatenate([values, np.nan * values[:1]])[earlier - (not self._is_newest_first)]
 
     def _means_as_given(self) -> Array:
         return self._with_blanks(self.mean)

@@ -90,8 +90,10 @@ def test_inputs_follow_a_table_s_numeric_times_and_its_unused_dates():
 
 def test_inputs_whose_dates_do_not_fit():
     online = bf.KalmanFilter(PUSHED, dt=1, start="initial").fit(Y, inputs=U)
-    with pytest.raises(ValueError, match=r"no value at 2024-01-05.*to_numpy"):
-        online.predict([1, 2, 3], inputs=U[:3])
+    with pytest.raises(ValueError, match="no value at 2024-01-05"):
+        online.predict([1, 2, 3], inputs=U[:4])
+    with pytest.warns(bf.DataWarning, match=r"no value at 2024-01-05.*by position.*to_numpy"):
+        assert online.predict(1, inputs=U[3:4]) == online.predict(1, inputs=5.0)
     with pytest.raises(ValueError, match="several values at 2024-01-05"):
         online.predict(1, inputs=pd.concat([U, U + 1]))
     with pytest.warns(bf.DataWarning, match="'u' changes on the way to 2024-01-07"):
@@ -101,3 +103,30 @@ def test_inputs_whose_dates_do_not_fit():
     plain = Y.reset_index(drop=True)
     with pytest.warns(bf.DataWarning, match="in another order"):
         online.score(plain, inputs=plain[::-1])
+
+
+@pytest.mark.parametrize(
+    ("unit", "dates"),
+    [
+        ("month", pd.date_range("2024-01", periods=7, freq="MS")),
+        ("day", pd.date_range("2024-03-27", periods=7, tz="Europe/Berlin")),
+    ],
+)
+def test_horizons_find_dates_that_are_not_evenly_spaced(unit, dates):
+    model = relaxing(drift=lambda x, u: u - x, inputs=["u"], time_unit=unit)
+    online = bf.KalmanFilter(model).fit(Y.set_axis(dates[:4]), inputs=U.set_axis(dates))
+    wanted = online.predict([1, 2, 3], inputs=[3.0, 4.0, 8.0])
+    by_horizon = U[4:].set_axis(pd.to_timedelta([1, 2, 3], "D"))
+    for inputs in (U.set_axis(dates), U.set_axis(dates)[4:], by_horizon):
+        np.testing.assert_array_equal(online.predict([1, 2, 3], inputs=inputs), wanted)
+
+
+def test_the_end_of_a_month_never_takes_the_next_one_s_input():
+    model = relaxing(drift=lambda x, u: u - x, inputs=["u"], time_unit="month")
+    table = Y.set_axis(pd.date_range("2024-01", periods=4, freq="ME"))
+    monthly = U.set_axis(pd.period_range("2024-01", periods=7, freq="M"))
+    with pytest.warns(bf.DataWarning, match="by position"):
+        found = bf.KalmanFilter(model).score(table, inputs=monthly[:4])
+    assert found == bf.KalmanFilter(model).score(table, inputs=U.to_numpy()[:4])
+    with pytest.raises(ValueError, match="no value at 2024-02-29"):
+        bf.KalmanFilter(model).score(table, inputs=monthly)

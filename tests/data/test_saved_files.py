@@ -129,7 +129,7 @@ def test_dates_beside_dt_are_checked_against_it():
             np.testing.assert_array_equal(online.transform(table), wanted)
     with pytest.warns(bf.DataWarning, match="'date' of X runs newest first"):
         np.testing.assert_array_equal(online.transform(EVEN[::-1]), wanted[::-1])
-    with pytest.warns(bf.DataWarning, match="could be .* not used"):
+    with pytest.warns(bf.DataWarning, match="not used.*could be"):
         online.transform(pd.Series(U[:2], ["01/02/2024", "01/03/2024"]))
     online.set_params(time_column=False)
     for table in (CLEAN, CLEAN.set_index("date")):
@@ -143,3 +143,48 @@ def test_a_gap_between_two_calls_is_noticed():
         online.partial_fit(row)
     with pytest.warns(bf.DataWarning, match="disagree, as at 2024-01-02"):
         online.partial_fit(rows[3])
+
+
+def test_one_column_of_dates_is_the_time_only_if_it_tells_the_rows_apart():
+    online = bf.KalmanFilter(LEVEL)
+    by_hour = pd.DataFrame({"date": DATES[[0, 0, 1]], "hour": [0, 12, 0], "u": 1.0})
+    with pytest.raises(ValueError, match="the dates in 'date' repeat"):
+        online.fit(by_hour)
+    with pytest.raises(ValueError, match="the dates in 'date' repeat"):
+        online.fit(by_hour[:1]).partial_fit(by_hour[1:2])
+    with pytest.raises(ValueError, match="may have its times in 'left'"):
+        online.fit(pd.DataFrame({"left": DATES[-1] - DATES, "u": U}))
+
+
+def test_only_times_turn_a_table_round():
+    online = bf.KalmanFilter(LEVEL, dt=1)
+    wanted = online.transform(U)
+    countdown = pd.DataFrame({"left": DATES[-1] - DATES}).join(EVEN)
+    np.testing.assert_array_equal(online.transform(countdown), wanted)
+    for table in ({"Year": range(2019, 2013, -1), "u": U}, {"u": pd.Series(U, DATES[::-1])}):
+        with pytest.warns(bf.DataWarning, match="newest first"):
+            np.testing.assert_array_equal(online.transform(table), online.transform(U[::-1])[::-1])
+
+
+def test_a_blank_row_may_stand_for_a_missing_day():
+    table = {"date": ["2024-03-11", None, "2024-03-13"], "u": [1.0, None, 2.0]}
+    online = bf.KalmanFilter(LEVEL, dt=1)
+    np.testing.assert_array_equal(online.transform(table), online.transform(table["u"]))
+
+
+def test_a_blank_row_never_looks_ahead_and_a_stream_passes_over_it():
+    table = READERS["pandas"](saved().replace("u\n", "u\n,,,\n") + ",,,\n")
+    wanted = np.vstack([[np.nan] * 2, WANTED.mean, WANTED.mean[-1]])
+    online = bf.KalmanFilter(pushed(["a", "b"]))
+    np.testing.assert_array_equal(online.transform(table), wanted)
+    np.testing.assert_array_equal(online.transform(table[::-1]), wanted[::-1])
+    np.testing.assert_array_equal(online.transform(table.to_dict("records")), wanted)
+    for row in table[1:].itertuples(index=False):
+        online.partial_fit(row._asdict() if row.u != 1 and row.u != 4 else row)
+    assert online.log_likelihood_ == WANTED.log_likelihood
+
+
+def test_a_column_of_times_is_not_taken_for_a_temperature():
+    model = relaxing(sensor=bf.SampledSensor(lambda x: x, 1.0, names=["T"]))
+    with pytest.raises(ValueError, match="one column 'T'"):
+        bf.KalmanFilter(model, dt=1).fit({"t": DAYS, "Temp": U})

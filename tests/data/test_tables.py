@@ -321,7 +321,7 @@ def test_hints_at_a_misspelt_input_and_at_title_rows():
     online = bf.KalmanFilter(
         relaxing(drift=lambda push: push, sensor=sensor, inputs=["push"]), dt=1
     )
-    with pytest.raises(ValueError, match="needs the input 'push'.*Did you mean 'pushes'"):
+    with pytest.raises(ValueError, match=r"needs the input 'push'.*Did you mean 'pushes'"):
         online.fit(pd.DataFrame({"z": Z, "pushes": 1.0}))
     with pytest.raises(ValueError, match="title rows"):
         online.fit(pd.DataFrame({"Report": ["z", "1"], "Unnamed: 1": ["push", "2"]}))

@@ -77,5 +77,6 @@ def test_an_outage_equals_a_row_of_nan_at_its_end(estimator):
 
 def test_a_simulated_reading_after_an_outage_has_the_noise_of_dt(seed):
     model = averaged().set_params(initial=0.0)
-    run = model.simulate(t=100.0 * np.arange(2000), dt=4.0, random_state=seed)
+    with pytest.warns(bf.DataWarning, match="25 times dt"):  # every gap is an outage
+        run = model.simulate(t=100.0 * np.arange(2000), dt=4.0, random_state=seed)
     assert run.measurements.std() == pytest.approx(0.5, rel=0.08)

@@ -81,7 +81,7 @@ SMALL = {"dt": 1.0, "n_trajectories": 200, "random_state": 0}
     xfail_strict=True,
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.filterwarnings("ignore:These rows have no times")
+@pytest.mark.filterwarnings("ignore:These rows go by dt")
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
