@@ -5,6 +5,7 @@ pandas guesses at what is unclear, row by row. So each text is first rewritten i
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
@@ -88,6 +89,9 @@ def parse_dates(texts: Sequence[str], rows: Sequence[int], name: str) -> Any:
         else days[day] + clock + zone
         for day, clock, zone in zip(given_days, clocks, zones, strict=True)
     ]
+    if not zones[0] and max(map(len, clocks)) <= len("T00:00:00.000000"):
+        with contextlib.suppress(ValueError):  # NumPy is much quicker on a stream's one row
+            return pandas.DatetimeIndex(np.array(plain, dtype="datetime64[us]"))
     # An offset that never changes is kept.
     options = {"errors": "coerce", "utc": len(set(zones)) > 1, "cache": False}
     dates = pandas.to_datetime(plain, format="ISO8601", **options)
