@@ -14,8 +14,8 @@ KERNELS = "branchfilter/_kernels"
 CHECKED = os.environ.get("BRANCHFILTER_CHECKED") == "1"
 
 # The two -fno flags let loops with sqrt and comparisons vectorise, and change no result.
-GNU_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
-SANITIZERS = ["-O2", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+GNU_FLAGS = ["-O3", "-g0", "-DNDEBUG", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+SANITIZERS = ["-O2", "-g", "-UNDEBUG", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 OPENMP_PROGRAM = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
 

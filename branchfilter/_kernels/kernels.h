@@ -2,6 +2,7 @@
 #ifndef BF_KERNELS_H
 #define BF_KERNELS_H
 
+#include <assert.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -12,7 +13,12 @@
 /* The same on every instruction set, so that raw streams and the order of sums are too. */
 #define BF_LANES 8
 
-/* `out` never overlaps an operand. */
+/* For the checked build, which asserts what `restrict` promises. */
+static inline int bf_apart(const double *a, int n_a, const double *b, int n_b) {
+    return b == NULL || (uintptr_t)(a + n_a) <= (uintptr_t)b || (uintptr_t)(b + n_b) <= (uintptr_t)a;
+}
+
+/* `out` never overlaps an operand. Those that the operation does not take are NULL. */
 typedef void (*bf_operation)(int count, double *out, const double *a, const double *b,
                              const double *c);
 

@@ -6,33 +6,39 @@
 
 /* One loop for each way of sharing operands between lanes. Where `is_quick` is false,
  * a second pass replaces the result by `careful`. */
-#define LOOP(name, shared, quick, is_quick, careful)                                          \
+#define LOOP(name, operands, shared, quick, is_quick, careful)                                \
     static void name##_##shared(int count, double *restrict out, const double *restrict pa,   \
                                 const double *restrict pb, const double *restrict pc) {       \
         uint64_t redo = 0;                                                                    \
+        assert(bf_apart(out, count, pa, shared & 1 ? 1 : count));                             \
+        assert(bf_apart(out, count, pb, shared & 2 ? 1 : count));                             \
+        assert(bf_apart(out, count, pc, shared & 4 ? 1 : count));                             \
         for (int i = 0; i < count; i++) {                                                     \
-            OPERANDS(shared);                                                                 \
+            READ_##operands(shared);                                                          \
             out[i] = quick;                                                                   \
             redo |= to_bits((is_quick) ? 0.0 : a + INFINITY);                                 \
         }                                                                                     \
         for (int i = 0; redo && i < count; i++) {                                             \
-            OPERANDS(shared);                                                                 \
+            READ_##operands(shared);                                                          \
             if (!(is_quick)) out[i] = careful;                                                \
         }                                                                                     \
     }
-/* Operands that an operation does not take point at `out`, and their values go unused. */
-#define OPERANDS(shared)                                                                      \
-    double a = pa[shared & 1 ? 0 : i], b = pb[shared & 2 ? 0 : i], c = pc[shared & 4 ? 0 : i]; \
-    (void)a, (void)b, (void)c
+#define READ_1(shared) double a = pa[shared & 1 ? 0 : i]; (void)a
+#define READ_2(shared) READ_1(shared); double b = pb[shared & 2 ? 0 : i]; (void)b
+#define READ_3(shared) READ_2(shared); double c = pc[shared & 4 ? 0 : i]; (void)c
 
-#define DEFINE_1(name, ...) LOOP(name, 0, __VA_ARGS__)
+/* Only `copy` may have all its operands shared: the prelude does the others' work once. */
+#define DEFINE_1(name, ...) LOOP(name, 1, 0, __VA_ARGS__)
+#define DEFINE_ANY_1(name, ...) LOOP(name, 1, 0, __VA_ARGS__) LOOP(name, 1, 1, __VA_ARGS__)
 #define DEFINE_2(name, ...) \
-    DEFINE_1(name, __VA_ARGS__) LOOP(name, 1, __VA_ARGS__) LOOP(name, 2, __VA_ARGS__)
-#define DEFINE_3(name, ...)                                                           \
-    DEFINE_2(name, __VA_ARGS__) LOOP(name, 3, __VA_ARGS__) LOOP(name, 4, __VA_ARGS__) \
-    LOOP(name, 5, __VA_ARGS__) LOOP(name, 6, __VA_ARGS__)
+    LOOP(name, 2, 0, __VA_ARGS__) LOOP(name, 2, 1, __VA_ARGS__) LOOP(name, 2, 2, __VA_ARGS__)
+#define DEFINE_3(name, ...)                                                                   \
+    LOOP(name, 3, 0, __VA_ARGS__) LOOP(name, 3, 1, __VA_ARGS__) LOOP(name, 3, 2, __VA_ARGS__) \
+    LOOP(name, 3, 3, __VA_ARGS__) LOOP(name, 3, 4, __VA_ARGS__) LOOP(name, 3, 5, __VA_ARGS__) \
+    LOOP(name, 3, 6, __VA_ARGS__)
 #define LIST_1(name) name##_0
-#define LIST_2(name) LIST_1(name), name##_1, name##_2
+#define LIST_ANY_1(name) name##_0, name##_1
+#define LIST_2(name) name##_0, name##_1, name##_2
 #define LIST_3(name) LIST_2(name), name##_3, name##_4, name##_5, name##_6
 
 #define TRUTH(condition) ((condition) ? 1.0 : 0.0)
@@ -66,7 +72,7 @@ static double log_gamma(double a) {
 /* PLAIN(operands, name, formula) holds everywhere.
  * SPLIT(operands, name, quick formula, where it holds, formula for the rest). */
 #define OPERATIONS(PLAIN, SPLIT)                                                              \
-    PLAIN(2, copy, a)                                                                         \
+    PLAIN(ANY_1, copy, a)                                                                     \
     PLAIN(2, add, a + b)                                                                      \
     PLAIN(2, subtract, a - b)                                                                 \
     PLAIN(2, multiply, a * b)                                                                 \

@@ -112,6 +112,7 @@ static void weights(int count, double *restrict out, const double *restrict log_
                     double peak) {
     const double *c = POWER_OF_TWO;
     double fractions[CHUNK];
+    assert(bf_apart(out, count, log_weight, count));
     for (; count > 0; count -= CHUNK, out += CHUNK, log_weight += CHUNK) {
         int size = count < CHUNK ? count : CHUNK;
         for (int i = 0; i < size; i++) {

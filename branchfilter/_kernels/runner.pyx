@@ -181,15 +181,13 @@ cdef class Program:
     cdef int _execute(self, Instruction* first, int size, double** banks,
                       int count) except -1 nogil:
         cdef Instruction* step
-        cdef double* out
         cdef int k
         for k in range(size):
             step = first + k
             if step.loop != NULL:
-                out = locate(banks, step.places[0])
-                step.loop(count, out, locate(banks, step.places[1]),
-                          locate(banks, step.places[2]) if step.n_operands > 1 else out,
-                          locate(banks, step.places[3]) if step.n_operands > 2 else out)
+                step.loop(count, locate(banks, step.places[0]), locate(banks, step.places[1]),
+                          locate(banks, step.places[2]) if step.n_operands > 1 else NULL,
+                          locate(banks, step.places[3]) if step.n_operands > 2 else NULL)
             elif step.remembered != NULL:
                 self._call_remembering(step, banks)
             else:

@@ -57,9 +57,9 @@ cdef class Circles:
             kernels.weights(count, block.weights, cloud.log_weights + first, cloud.peak)
             for lane in range(count):  # from one of them, so that a known angle loses no digits
                 away[lane] = values[first + lane] - origin
-            self.sine(count, part, away, away, away)
+            self.sine(count, part, away, NULL, NULL)
             across += kernels.dot(count, block.weights, part)
-            self.cosine(count, part, away, away, away)
+            self.cosine(count, part, away, NULL, NULL)
             along += kernels.dot(count, block.weights, part)
             first += count
         return wrapped(origin + atan2(across, along))

@@ -53,7 +53,7 @@ cdef void summarise_states(const bf_kernels* kernels, double* summary, const dou
     if n >= 4:
         subtract = kernels.operation("subtract", 2)
         for i in range(n):
-            subtract(count, centred + i * stride, rows + i * stride, mean + i, centred)
+            subtract(count, centred + i * stride, rows + i * stride, mean + i, NULL)
     for i in range(n):
         j = 0
         while j <= i and n < 4:

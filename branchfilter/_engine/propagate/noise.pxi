@@ -99,7 +99,7 @@ cdef class Noise:
             return
         # A rotation of two independent normals into this step's, and the sum of the others.
         self._from_sobol(block, (step + 1) * self.n_driving + noise, fresh)
-        self.scaled(count, part, remaining, &share, part)
+        self.scaled(count, part, remaining, &share, NULL)
         self.scaled_sum(count, out, fresh, &rest, part)
-        self.scaled(count, part, remaining, &rest, part)
+        self.scaled(count, part, remaining, &rest, NULL)
         self.scaled_sum(count, remaining, fresh, &minus_share, part)
