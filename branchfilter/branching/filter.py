@@ -14,9 +14,10 @@ from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import EnsemblePlan
 from ..estimator.base import StateEstimator
 from ..estimator.solver import Solver
+from ..model.component import Unset
 from ..model.model import Model
 from ..results.health import few_ancestors
-from .rules import Rule, WeightedBranching, rule_options
+from .rules import Rule, rule_options
 from .solver import EnsembleSolver, KeyedEnsemble
 
 #: With fewer trajectories, their steps usually cost less than integrating a forcing exactly.
@@ -62,7 +63,7 @@ class BranchingFilter(StateEstimator[Any]):
         Where `estimate`, `transform` and `score` begin. ``"auto"`` goes on from the fitted
         state if that has taken in measurements and the new ones are stamped later.
     n_threads : int, optional
-        By default, as many as OpenMP allows.
+        By default, as many as OpenMP allows at each call; threadpoolctl can limit that.
     progress : bool
         Whether to show a progress bar; that needs tqdm.
     random_state : int, Generator, RandomState or None
@@ -158,7 +159,7 @@ class BranchingFilter(StateEstimator[Any]):
         if sampling != "auto":
             return sampling
         # Quasi sampling resamples at every row, which a threshold or jitter rules out.
-        sorts = sorts and options.threshold == WeightedBranching().threshold and not options.jitters
+        sorts = sorts and isinstance(options.threshold, Unset) and not options.jitters
         has_jumps = compiled.transition.jumps is not None
         if sorts and compiled.n_states <= 4 and not has_jumps and options.usual_size < 2**31:
             return "quasi"

@@ -9,7 +9,9 @@ from typing import Any, TypeAlias
 from .._checks import is_number, memory_limit, one_of, positive_integer, positive_number
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
-from ..model.component import Component
+from ..model.component import Component, Unset
+
+_HALF = Unset(0.5)
 
 
 class WeightedBranching(Component):
@@ -22,14 +24,15 @@ class WeightedBranching(Component):
     Parameters
     ----------
     threshold : float from 0 to 1
-        Resample when the effective sample size falls below this share of the population.
+        Resample when the effective sample size falls below this share of the population. If it
+        is left out, ``sampling="auto"`` may choose quasi sampling, which resamples at every row.
     jitter : bool
         Whether to spread the offspring by a normal kernel that keeps the ensemble's mean and
         covariance. Components with no noise, such as unknown constants, need that to survive
         many resamplings. It smooths the posterior a little, towards a normal one.
     """
 
-    def __init__(self, threshold: float = 0.5, *, jitter: bool = False) -> None:
+    def __init__(self, threshold: float = _HALF, *, jitter: bool = False) -> None:
         self.threshold = threshold
         self.jitter = jitter
 

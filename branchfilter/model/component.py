@@ -4,10 +4,18 @@ from __future__ import annotations
 
 import copy
 import inspect
+import pickle
+import reprlib
 from typing import Any, Self
 
-import cloudpickle
 import numpy as np
+
+from .._checks import is_number
+from . import pickling
+
+
+class Unset(float):
+    """A default that reads as a number, yet can be told from that number given on purpose."""
 
 
 def _independent_copy(value: Any) -> Any:
@@ -21,14 +29,33 @@ def _independent_copy(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def _restore(kind: type[Component], payload: bytes) -> Component:
+def _blank(kind: type[Component]) -> Component:
+    """Return a component with its defaults, as a pickle lacks the arguments added since."""
     component = kind.__new__(kind)
-    # A pickle from an earlier release lacks the arguments that have been added since.
     for name, parameter in inspect.signature(kind).parameters.items():
         if parameter.default is not parameter.empty:
             setattr(component, name, parameter.default)
-    vars(component).update(cloudpickle.loads(payload))
     return component
+
+
+def _fill(component: Component, state: tuple[bytes, list[Any]]) -> None:
+    vars(component).update(pickling.loads(component, *state))
+
+
+def _restore(kind: type[Component], payload: bytes) -> Component:
+    """Open a pickle of format version 1, in which a default's value stands for the default."""
+    component = _blank(kind)
+    for name, value in pickle.loads(payload).items():
+        default = getattr(component, name, None)
+        if not (isinstance(default, Unset) and is_number(value) and value == default):
+            setattr(component, name, value)
+    return component
+
+
+def _reduced_in_place(value: Any) -> Any:
+    if isinstance(value, Component) and type(value).__reduce__ is Component.__reduce__:
+        return _blank, (type(value),), vars(value)
+    return None
 
 
 def _short(value: Any) -> str:
@@ -40,6 +67,12 @@ def _short(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_short, value))}]"
     return " ".join(repr(value).split())
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(default, Unset):
+        return isinstance(value, Unset)
+    return repr(value) in (repr(default), "{}")
 
 
 class Component:
@@ -88,18 +121,19 @@ class Component:
         return self.__sklearn_clone__()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        clone = type(self).__new__(type(self))
+        clone = memo[id(self)] = type(self).__new__(type(self))
         vars(clone).update(copy.deepcopy(vars(self), memo))
         return clone
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle cannot store a lambda.
-        return _restore, (type(self), cloudpickle.dumps(vars(self)))
+        return _blank, (type(self),), pickling.dumps(self, _reduced_in_place), None, None, _fill
 
+    @reprlib.recursive_repr()
     def __repr__(self) -> str:
         shown = [
             f"{name}={_short(getattr(self, name))}"
             for name, parameter in inspect.signature(type(self)).parameters.items()
-            if repr(getattr(self, name)) not in (repr(parameter.default), "{}")
+            if not _is_default(getattr(self, name), parameter.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
