@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import json
 import os
-import shutil
-import uuid
-import zipfile
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._checks import Key
+from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.timeline import Clock
+from .atomic_file import replacing
 from .fit import Fit, Origin
 from .solver import Solver, State
+from .state_checks import check_arrays, check_clock, check_header
 
 FORMAT, VERSION = "branchfilter state", 2
 
@@ -58,21 +57,10 @@ def write(
     """Save a fit, so that the path holds either the old file or the whole new one."""
     solver.require_own(fit.state)
     header = _header(fit) | {"estimator": estimator, "shape": solver.shape()}
+    header["names"] = _names(solver.compiled)
     arrays: dict[str, Any] = _arrays(fit) | {"header": np.array(json.dumps(header))}
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"{path} cannot be saved: there is no folder {target.parent}.")
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
 
 
 def read(
@@ -94,10 +82,37 @@ def read(
                 f"{path} holds a state of another shape: its {name} is {saved!r}, and this "
                 f"estimator's is {value!r}. Load it with the model and settings that saved it."
             )
+    compiled = origin.solver.compiled
+    _require_same_order(path, header.get("names") or {}, _names(compiled))
     try:
-        return _fit_from(header, arrays, origin, read_state)
+        check_arrays(arrays, compiled)
+        fit = _fit_from(header, arrays, origin, read_state)
+        check_clock(fit.clock)
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(path, error) from None
+    return fit
+
+
+def _names(compiled: CompiledModel) -> dict[str, list[str]]:
+    """Return the names of what the arrays hold by position, under the model's arguments."""
+    return {
+        "state_names": [str(name) for name in compiled.state_names],
+        "inputs": [str(name) for name in compiled.input_names],
+    }
+
+
+def _require_same_order(
+    path: str | os.PathLike[str], saved: Mapping[str, list[str]], own: Mapping[str, list[str]]
+) -> None:
+    """Refuse a name that has moved. One that has only been changed does no harm."""
+    for argument, names in own.items():
+        before = saved.get(argument, [])
+        if any(old != new and new in before for old, new in zip(before, names, strict=False)):
+            raise ValueError(
+                f"{path} was saved with {argument}={before}, and this model has {names}, so their "
+                "values would be mixed up. Give the model the saved order, or start afresh with "
+                "fit."
+            )
 
 
 def _header(fit: Fit[State]) -> dict[str, Any]:
@@ -141,13 +156,19 @@ def _contents(path: str | os.PathLike[str]) -> tuple[Mapping[str, Any], dict[str
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
-            header = json.loads(str(arrays["header"]))
+            header = json.loads(str(arrays.pop("header")))
             version = header["version"] if header["format"] == FORMAT else None
-        except (zipfile.BadZipFile, EOFError, KeyError, OSError, TypeError, ValueError) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile, zlib, NumPy and json each have kinds of their own
             raise _damaged(path, error) from None
-    if not isinstance(version, int):
-        raise _damaged(path, ValueError("another format"))
+    if type(version) is not int or version < 1:
+        raise _damaged(path, ValueError("its header has another format, or no valid version"))
     _require_known_version(version, str(path))
+    try:
+        check_header(header)
+    except ValueError as error:
+        raise _damaged(path, error) from None
     return header, arrays
 
 
@@ -160,7 +181,8 @@ def _require_known_version(version: int, source: str) -> None:
 
 
 def _damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
+    cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or repr(error)
     return ValueError(
-        f"{path} is truncated, damaged, or not from save_state ({type(error).__name__}: {error}). "
+        f"{path} is truncated, damaged, or not from save_state ({cause}). "
         "Load an earlier copy, or start afresh with fit."
     )
