@@ -3,7 +3,10 @@
 A particle is called a trajectory here, and the set of them is the ensemble.
 """
 
-from . import _old_pickles, catalog
+from . import _threads  # noqa: F401 (first, since it loads the engine with care)
+
+# isort: split
+from . import _float_errors, _old_pickles, catalog
 from ._versions import installed_version as _installed_version
 from ._versions import show_versions
 from .branching.filter import BranchingFilter
@@ -73,3 +76,6 @@ __all__ = [
     "estimate_many",
     "show_versions",
 ]
+
+_float_errors.shield_all(globals(), __all__)
+_float_errors.shield_all(vars(catalog), catalog.__all__)

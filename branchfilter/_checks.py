@@ -11,12 +11,12 @@ import os
 from collections.abc import Collection
 from functools import cache
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._cgroups import memory_limits
 from .exceptions import MemoryLimitError
 
 Array: TypeAlias = NDArray[np.float64]
@@ -76,14 +76,11 @@ def draw_key(random_state: Seed, *, advance: bool = True) -> Key:
 
 @cache
 def memory_limit() -> float:
-    """Return the bytes of physical memory, or the container's limit if that is lower."""
+    """Return the bytes of physical memory, or the process's own limit if that is lower."""
     limits = [2.0**47]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limit for limit in limits if limit > 0)
+    return min(limit for limit in [*limits, *memory_limits()] if limit > 0)
 
 
 def require_memory(n_floats: float, request: str, cure: str) -> None:

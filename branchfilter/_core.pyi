@@ -4,11 +4,18 @@ from numpy.typing import NDArray
 from ._engine.ensemble import Ensemble
 from ._engine.tapes import RuleOptions, TapeSource
 
+def forbid_threads() -> None: ...
 def openmp_threads() -> int: ...
 
 class Engine:
     row: int
-    def __init__(self, plan: TapeSource, options: RuleOptions, n_threads: int = 1) -> None: ...
+    def __init__(
+        self,
+        plan: TapeSource,
+        options: RuleOptions,
+        n_threads: int = 1,
+        follows_openmp: bool = False,
+    ) -> None: ...
     def start(self, states: NDArray[np.float64]) -> Ensemble: ...
     def run(
         self,

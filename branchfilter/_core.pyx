@@ -41,8 +41,6 @@ from branchfilter._kernels.runner cimport (
     Arena, Program, active_kernels, bf_kernels, bf_operation, bf_stream, seed_stream,
 )
 
-import os
-
 import numpy as np
 
 from branchfilter._checks import require_memory
@@ -59,6 +57,7 @@ include "_engine/layout.pxi"
 include "_engine/numbers.pxi"
 include "_engine/ensemble/storage.pxi"
 include "_engine/ensemble/block.pxi"
+include "_engine/ensemble/interruption.pxi"
 include "_engine/ensemble/workspace.pxi"
 include "_engine/ensemble/moments.pxi"
 include "_engine/ensemble/pit.pxi"

@@ -7,7 +7,7 @@ from importlib import metadata
 
 from ._core import openmp_threads
 from ._kernels.runner import instruction_set, supported_instruction_sets
-from .branching.solver import thread_count
+from ._threads import default_threads
 
 
 def installed_version(package: str) -> str:
@@ -24,7 +24,7 @@ def show_versions() -> None:
     facts = {
         "branchfilter": installed_version("branchfilter"),
         "instruction set": f"{instruction_set()} (BRANCHFILTER_SIMD chooses from {supported})",
-        "OpenMP": f"yes, {thread_count(None)} threads" if openmp_threads() else "no, one thread",
+        "OpenMP": f"yes, {default_threads()} threads" if openmp_threads() else "no, one thread",
         "Python": f"{platform.python_version()} on {platform.platform()}",
     }
     for package in ("numpy", "scipy", "scikit-learn", "joblib", "pandas", "matplotlib"):

@@ -15,12 +15,13 @@ cdef class Engine:
     cdef int n, n_columns
     cdef bint has_pit
 
-    def __init__(self, plan, options, int n_threads=1):
+    def __init__(self, plan, options, int n_threads=1, bint follows_openmp=False):
         self.n, self.n_columns = plan.n_states, KNOWN + plan.n_known
         self.columns = moment_columns(plan)
         self.has_pit = plan.has_pit
         kind = RULES[options.name] if options.proposal == "prior" else GuidedRule
         self.rule = kind(plan, options, n_threads)
+        self.rule.workspace.follows_openmp = follows_openmp
 
     def start(self, states):
         """Return the ensemble of the given states, (M, n), all of one weight."""

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array, Key, positive_integer, require_memory
-from .._core import Engine, openmp_threads
+from .._checks import Array, Key, require_memory
+from .._core import Engine
 from .._engine.ensemble import Ensemble, Families
 from .._engine.tapes import RuleOptions
+from .._threads import thread_allowance
 from ..compiler.diagnosis import explained
 from ..compiler.plan import EnsemblePlan
 from ..data.row_descriptions import RowDescriber
@@ -88,19 +89,6 @@ class Lineage(NamedTuple):
     step_times: Array | None
 
 
-@cache
-def _usable_cores() -> int:
-    return int(joblib.cpu_count())
-
-
-def thread_count(n_threads: Any) -> int:
-    """Return how many threads to use. By default OpenMP's limit, which joblib's workers lower."""
-    if n_threads is None or n_threads == -1:
-        return max(min(openmp_threads(), _usable_cores()), 1)
-    wanted = positive_integer(n_threads, "n_threads, unless it is None,")
-    return min(wanted, max(_usable_cores(), 2)) if openmp_threads() else 1
-
-
 class EnsembleSolver(Solver[KeyedEnsemble]):
     """The branching method, set up for one model."""
 
@@ -110,14 +98,16 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
         self.options = options
         self._undeclared_angles = self.compiled.sensor.undeclared_angles()
         self.size = options.usual_size
-        self.n_threads = thread_count(n_threads)
+        self.n_threads = n_threads
+        most, follows_openmp = thread_allowance(n_threads)
+        most = min(most, math.ceil(self.size / plan.block))  # each thread has working memory
         # Three copies of the states and weights, room to branch, and the sensor's integrals.
         per_trajectory = 3 * (plan.n_states + 1) + 5 + len(plan.integrals)
         require_memory(
             self.size * per_trajectory, f"n_trajectories={self.size:,}", "Lower n_trajectories."
         )
         self._engines = EnginePool(
-            partial(Engine, plan, options, self.n_threads),
+            partial(Engine, plan, options, most, follows_openmp),
             lambda error, row, place: explained(error, plan, row, place),
         )
 

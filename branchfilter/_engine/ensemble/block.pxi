@@ -8,6 +8,7 @@ cdef struct Block:
     double* trail  # if set, receives the states after each step, in rows `trail_stride` apart
     Py_ssize_t trail_stride
     Py_ssize_t first  # the block's place in the ensemble
+    void* interruption  # an `Interruption` while the block is one of several on threads
     int thread
     int count
     bf_stream stream

@@ -12,28 +12,23 @@ cdef extern from *:
     """
     int BF_OPENMP_THREADS
 
-# GNU OpenMP waits for ever on its threads in a forked child, where they no longer exist.
-cdef bint in_forked_child = False
+cdef bint are_threads_forbidden = False
 
 
-def _note_fork():
-    global in_forked_child
-    in_forked_child = True
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+def forbid_threads():
+    """Keep every engine of this process to one thread."""
+    global are_threads_forbidden
+    are_threads_forbidden = True
 
 
 def openmp_threads():
-    """Return how many threads OpenMP would use, or 0 in a build without it."""
-    return BF_OPENMP_THREADS
+    """Return how many threads OpenMP would use now, or 0 in a build without it."""
+    return min(BF_OPENMP_THREADS, 1) if are_threads_forbidden else BF_OPENMP_THREADS
 
 
 cdef enum:
     PASSES_AT_START = 1           # an ensemble's count until it has taken in a row
     WORK_FOR_THREADS = 4096       # trajectory steps below which starting threads costs more
-    WORK_BETWEEN_SIGNALS = 1 << 22
 
 
 @cython.final
@@ -46,7 +41,9 @@ cdef class Workspace:
     cdef const double* zeros
     cdef double* ones
     cdef Scratch outcome_memory
+    cdef Interruption interruption
     cdef int n, n_threads
+    cdef bint follows_openmp  # whether its limit of the moment holds, beside `n_threads`
     cdef Py_ssize_t stride, work
     cdef uint64_t key[2]
     cdef uint64_t n_passes
@@ -57,7 +54,7 @@ cdef class Workspace:
         self.n = n_states
         self.n_threads = n_threads
         self.stride = stride
-        self.outcome_memory = Scratch()
+        self.outcome_memory, self.interruption = Scratch(), Interruption()
         self.arena = Arena()
         self.blocks = <Block**>self.arena.take(n_threads * sizeof(Block*))
         for thread in range(n_threads):
@@ -72,6 +69,12 @@ cdef class Workspace:
 
     cdef inline Py_ssize_t count_blocks(self, Py_ssize_t size) noexcept nogil:
         return (size + self.stride - 1) // self.stride
+
+    cdef inline int threads_for(self, Py_ssize_t n_blocks, Py_ssize_t work) noexcept nogil:
+        cdef int wanted = <int>min(self.n_threads, n_blocks, work // WORK_FOR_THREADS + 1)
+        if wanted <= 1 or are_threads_forbidden:
+            return 1
+        return min(wanted, BF_OPENMP_THREADS) if self.follows_openmp else wanted
 
     cdef Block* spare_block(self) noexcept nogil:
         """Return a block for draws that serve the whole ensemble. They count as a pass."""
@@ -121,17 +124,18 @@ cdef class Pass:
         After a failure, raise or return False, as `must_succeed` says.
         """
         cdef Py_ssize_t index, n_blocks = self.workspace.count_blocks(size)
-        cdef int n_threads = <int>min(self.workspace.n_threads, n_blocks,
-                                      work // WORK_FOR_THREADS + 1)
+        cdef int n_threads = 1 if calls_python else self.workspace.threads_for(n_blocks, work)
         cdef double* went_well = <double*>self.workspace.outcome_memory.words(n_blocks)
         self.size = size
-        if n_threads <= 1 or in_forked_child or calls_python:
+        if n_threads <= 1:
             for index in range(n_blocks):
                 went_well[index] = self._block(index, 0, False)
         else:
             # Dealt out as they go, since a core that is shared with other work falls behind.
             for index in prange(n_blocks, num_threads=n_threads, schedule="guided"):
                 went_well[index] = self._block_on_thread(index, threadid())
+            if self.workspace.interruption.has_come:
+                self.workspace.interruption.deliver()
         for index in range(n_blocks):
             if not went_well[index]:
                 if not must_succeed:
@@ -154,4 +158,10 @@ cdef class Pass:
 
     cdef int _block_on_thread(self, Py_ssize_t index, int thread) noexcept nogil:
         # Nothing can raise here: only calls into Python and the search for a fault do.
-        return self._block(index, thread, False)
+        cdef Block* block = self.workspace.blocks[thread]
+        if self.workspace.interruption.has_come:
+            return False
+        block.interruption = <void*>self.workspace.interruption
+        cdef int went_well = self._block(index, thread, False)
+        block.interruption = NULL
+        return went_well

@@ -3,6 +3,7 @@
 
 cdef enum:
     PENDING_DRAWS = 16
+    ROUND_WORK = 32  # what a round costs beside its jumps
 
 cdef double FEW_JUMPS = 0.15  # expected jumps a lane below which skipping beats a draw for each
 
@@ -14,6 +15,7 @@ cdef struct JumpingLanes:
     double* time_left
     double* exposure
     double* waits
+    Py_ssize_t work  # since the last look for signals
 
 
 @cython.final
@@ -63,7 +65,7 @@ cdef class JumpSampler:
         if not self._run(self.rate, table, block, &block.stream, find_fault):
             return False
         if lengths != NULL:
-            self.multiply(block.count, jumping.exposure, block.spare, lengths, jumping.exposure)
+            self.multiply(block.count, jumping.exposure, block.spare, lengths, NULL)
         packed.count = self._first_jumps(
             jumping, jumping.exposure if lengths != NULL else block.spare, duration, forced,
             block.count, &block.stream,
@@ -71,6 +73,12 @@ cdef class JumpSampler:
         for k in range(packed.count):
             jumping.time_left[k] *= duration * (1 if lengths == NULL else lengths[jumping.lanes[k]])
         while packed.count:
+            # One step may hold thousands of jumps, so the end of the pass is too late for Ctrl-C.
+            jumping.work += packed.count + ROUND_WORK
+            if jumping.work > WORK_BETWEEN_SIGNALS:
+                jumping.work = 0
+                if not may_go_on(block):
+                    return False
             for i in range(self.n_rows):
                 for k in range(packed.count):
                     packed.rows[i * self.stride + k] = block.rows[

@@ -1,0 +1,95 @@
+"""Load the compiled engine with its OpenMP runtime, and say how many threads it may use."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import joblib
+from threadpoolctl import threadpool_info
+
+from ._checks import positive_integer
+
+_BINDING_SETTINGS = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC, among the flags in /proc/self/stat
+
+
+def _may_have_lost_threads() -> bool:
+    """Return whether this is a forked child that already has the runtime our engine will use."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        if not flags & _FORKED_WITHOUT_EXEC:
+            return False
+        if not hasattr(ctypes.CDLL(None), "GOMP_parallel"):
+            ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)  # raises unless it is loaded
+    except (OSError, IndexError, ValueError):
+        return False
+    return True
+
+
+def _places() -> set[int]:
+    """Return the cores among which the loaded OpenMP runtimes bind their threads."""
+    cores: set[int] = set()
+    for library in threadpool_info():
+        runtime = ctypes.CDLL(library["filepath"])
+        if library["user_api"] == "openmp" and hasattr(runtime, "omp_get_num_places"):
+            for place in range(runtime.omp_get_num_places()):
+                numbers = (ctypes.c_int * runtime.omp_get_place_num_procs(place))()
+                runtime.omp_get_place_proc_ids(place, numbers)
+                cores.update(numbers)
+    return cores
+
+
+@contextlib.contextmanager
+def _unbound() -> Iterator[None]:
+    """Give this thread back, for a while, the cores that it had before OpenMP bound it.
+
+    A runtime that is told to bind ties the thread that loads it to one core. scikit-learn brings
+    its own, so ours and joblib would take that core for all there is.
+    """
+    if not (hasattr(os, "sched_setaffinity") and any(map(os.environ.get, _BINDING_SETTINGS))):
+        yield
+        return
+    bound = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, bound | _places())
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, bound)
+
+
+# GNU OpenMP waits for ever on its threads in a forked child, where they no longer exist.
+_was_forked = _may_have_lost_threads()
+with _unbound():
+    from ._core import forbid_threads, openmp_threads
+if _was_forked:
+    forbid_threads()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=forbid_threads)
+
+
+@cache
+def _usable_cores() -> int:
+    with _unbound():
+        return int(joblib.cpu_count())
+
+
+def default_threads() -> int:
+    """Return how many threads a call would use now, if `n_threads` is not set."""
+    return max(min(openmp_threads(), _usable_cores()), 1)
+
+
+def thread_allowance(n_threads: Any) -> tuple[int, bool]:
+    """Return the most threads to use, and whether OpenMP's limit at each call holds too.
+
+    threadpoolctl and joblib's workers lower that limit.
+    """
+    if n_threads is None or n_threads == -1:
+        return _usable_cores() if openmp_threads() else 1, True
+    wanted = positive_integer(n_threads, "n_threads, unless it is None,")
+    return min(wanted, max(_usable_cores(), 2)) if openmp_threads() else 1, False
