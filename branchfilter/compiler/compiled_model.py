@@ -72,7 +72,8 @@ class CompiledModel:
             [self._inputs_used([e]) for e in self.sensor.by_component()]
         )
         self.typical_inputs = [self.sensor.typical_value(name) for name in self.input_names]
-        review_model(model, self.input_names, self.coefficients)
+        starts_random = any(map(is_distribution, self.initial.parts))
+        review_model(model, self.input_names, self.coefficients, starts_random)
 
     def evaluator(self) -> Evaluator:
         """Return the builder of a new tape."""

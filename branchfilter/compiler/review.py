@@ -10,7 +10,9 @@ from ..model.model import Model
 from .binding.coefficient import Coefficient
 
 
-def review_model(model: Model, inputs: list[str], coefficients: Sequence[Coefficient]) -> None:
+def review_model(
+    model: Model, inputs: list[str], coefficients: Sequence[Coefficient], starts_random: bool
+) -> None:
     """Warn of idle inputs, of a signal that ignores the state, and of an unclear unit of time."""
     read = {name for each in coefficients for name in each.reads}
     if inputs and callable(sample := getattr(model.sensor, "sample", None)):
@@ -24,8 +26,15 @@ def review_model(model: Model, inputs: list[str], coefficients: Sequence[Coeffic
             ModelWarning,
         )
     signal, noise = ({c.label: c for c in coefficients}.get(k) for k in ("signal", "noise"))
-    # A signal of zero is how a model says that it has no sensor.
-    if signal and noise and "x" not in signal.asks + noise.asks and any(signal.expressions):
+    is_blind = signal and noise and "x" not in signal.asks + noise.asks
+    # Some models have no use for a sensor, and give zero; some have none for the state, and fit
+    # the parameters of a curve.
+    if (
+        signal
+        and is_blind
+        and any(signal.expressions)
+        and (starts_random or not signal.is_function)
+    ):
         warn(
             "The sensor's signal does not depend on the state, so measurements will say nothing "
             "about it. For a gain or a matrix H, write lambda x: H @ x. If it is meant, let "

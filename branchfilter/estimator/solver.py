@@ -16,7 +16,7 @@ from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.row_descriptions import RowDescriber, shifted
 from ..exceptions import Notice
-from ..model.time_units import known_length
+from ..model.time_units import unit_text
 from ..results.posterior import Posterior
 from .recording import Recording, blank_statistics
 from .review import degree_notices, outlier_notices
@@ -72,10 +72,8 @@ class Solver(ABC, Generic[State]):
         """Return what must be the same for a saved state to suit this solver."""
         compiled = self.compiled
         sizes = {"state size": compiled.n_states, "measurement size": compiled.sensor.size}
-        unit = compiled.model.time_unit
-        if length := known_length(unit):  # without dates, it may be any label
-            unit = f"{length / 1e9:.12g} s"
-        return sizes | {"number of inputs": len(compiled.inputs), "time_unit": str(unit)}
+        unit = unit_text(compiled.model.time_unit)
+        return sizes | {"number of inputs": len(compiled.inputs), "time_unit": unit}
 
     def require_own(self, state: State) -> None:
         """Refuse a state that was fitted with settings which this solver cannot go on from."""

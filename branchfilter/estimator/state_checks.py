@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.timeline import Clock, blank_rows
 
@@ -109,7 +110,7 @@ _POSITIVE = _Values("positive numbers", "fi", lambda values: values > 0)
 _SUM = _Values("positive, finite numbers", "fi", lambda values: (values > 0) & (values < np.inf))
 _COUNTS = _Values("counts", "iu", lambda values: values >= 0)
 _TRUTH = _Values("True or False", "b", lambda values: True)
-_ROW = _Values("numbers", "f", lambda values: True)
+_ROW = _Values("finite numbers or NaN", "f", lambda values: ~np.isinf(values))
 
 #: For each array: its values, and the shapes that it may have. M is the ensemble's size, K that of
 #: the window, and * any.
@@ -127,7 +128,8 @@ _ARRAYS: dict[str, tuple[_Values, str]] = {
     "mean": (_FINITE, "n"),
     "factor": (_FINITE, "n n"),
     "history": (_NUMBERS, "*"),
-    "last_row": (_ROW, "row"),
+    "last_row": (_Values("numbers", "f", lambda values: True), "row"),
+    "first_rows": (_ROW, "* *"),
     "window_times": (_FINITE, "K"),
     "window_counts": (_COUNTS, "2"),
     "window_to_pivot": (_COUNTS, "M"),
@@ -149,8 +151,8 @@ def check_arrays(arrays: Mapping[str, Any], compiled: CompiledModel) -> None:
             _check_values(name, array, values)
             if not any(_fits(array.shape, axes.split(), sizes) for axes in shapes.split("|")):
                 raise ValueError(f"its array {name!r} cannot have the shape {array.shape}")
-    if "last_row" in arrays:  # only the measurement may be missing
-        _check_values("last_row", arrays["last_row"][: row - compiled.sensor.size], _FINITE)
+    if "last_row" in arrays:  # the measurement may be missing, and an input that was not needed
+        _check_values("last_row", arrays["last_row"][: Column.KNOWN], _FINITE)
     if "log_weights" in arrays and not np.isfinite(arrays["log_weights"]).any():
         raise ValueError("no trajectory in it has any weight")
 

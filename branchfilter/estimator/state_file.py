@@ -13,6 +13,7 @@ from .._checks import Key
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.timeline import Clock
+from ..model.time_units import unit_text
 from .atomic_file import replacing
 from .fit import Fit, Origin
 from .solver import Solver, State
@@ -77,7 +78,10 @@ def read(
         )
     assert origin.solver is not None
     for name, value in origin.solver.shape().items():
-        if (saved := header["shape"].get(name)) != value:
+        saved = header["shape"].get(name)
+        if name == "time_unit" and saved != value:  # version 1 kept one like "15min" as a label
+            saved = unit_text(saved)
+        if saved != value:
             raise ValueError(
                 f"{path} holds a state of another shape: its {name} is {saved!r}, and this "
                 f"estimator's is {value!r}. Load it with the model and settings that saved it."
@@ -129,7 +133,8 @@ def _header(fit: Fit[State]) -> dict[str, Any]:
 
 
 def _arrays(fit: Fit[State]) -> dict[str, Any]:
-    return fit.state.to_arrays() | ({} if fit.last_row is None else {"last_row": fit.last_row})
+    rows = {"last_row": fit.last_row, "first_rows": fit.first_rows}
+    return fit.state.to_arrays() | {name: each for name, each in rows.items() if each is not None}
 
 
 def _fit_from(
@@ -148,6 +153,7 @@ def _fit_from(
         arrays.get("last_row"),
         header["columns"] and tuple(header["columns"]),
         header["warned"],
+        arrays.get("first_rows"),
     )
 
 

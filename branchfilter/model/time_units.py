@@ -67,6 +67,12 @@ def known_length(time_unit: Any) -> int | None:
     return length if length > 0 else None
 
 
+def unit_text(time_unit: Any) -> str:
+    """Return the same text for equal units. Without dates, a unit may be any label."""
+    length = known_length(time_unit)
+    return str(time_unit) if length is None else f"{length / 1e9:.12g} s"
+
+
 def unit_length(time_unit: Any) -> int:
     """Return the nanoseconds in a model's unit of time, which dates and durations need."""
     if (length := known_length(time_unit)) is None:

@@ -20,8 +20,8 @@ from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
 
 #: For each row in which a copy is lost, so many later ones get no error bar either.
 _AFTERMATH = 8
-#: Nor do so many before it: the error builds up before the count of ancestors shows it.
-_LEAD_IN = 3
+#: Nor do the rows that lead up to it with so many times the usual error bar.
+_DRIFTING_APART = 2.0
 
 
 class Replicates(TransformerMixin, BaseEstimator):
@@ -163,20 +163,23 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
         pit=stacked("pit").mean(axis=0),
         step=stacked("step").max(axis=0),
-        mean_error=np.where(_around(is_lost)[:, None], np.inf, mean_error),
+        mean_error=np.where(_around(is_lost, mean_error, runs[0].std)[:, None], np.inf, mean_error),
         log_likelihood_error=math.inf if is_lost.any() else log_likelihood_error,
         **sizes,
     )
 
 
-def _around(is_lost: Any) -> Any:
+def _around(is_lost: Any, mean_error: Array, std: Array) -> Any:
     """Return the lost rows and those near them: the error outlasts the lack of ancestors."""
     owed, found = 0, []
     for is_row_lost in is_lost.tolist():
         owed = owed + _AFTERMATH if is_row_lost else max(owed - 1, 0)
         found.append(owed > 0)
-    ahead = np.convolve(is_lost, np.ones(_LEAD_IN + 1))[_LEAD_IN:]
-    return np.array(found) | (ahead > 0)
+    shares = (mean_error / np.where(std > 0, std, np.inf)).max(axis=1)
+    usual = np.median(shares[: max(is_lost.argmax(), 1)])
+    for k in reversed(range(len(found) - 1)):
+        found[k] |= found[k + 1] and shares[k] > _DRIFTING_APART * usual
+    return np.array(found)
 
 
 def _pooled_covariance(within: Array, apart: Array, angles: list[int]) -> Array:

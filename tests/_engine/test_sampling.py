@@ -30,7 +30,7 @@ def test_the_likelihood_of_a_tiny_ensemble_is_unbiased(sampling, n, max_step, se
         model, dt=0.3, max_step=max_step, n_trajectories=21, sampling=sampling
     )
     solver = online.fit(model)._fit.origin.solver
-    rows, _, _ = online._rows(online._fit, online._read(online._fit, z, "X", None, None))
+    rows, *_ = online._rows(online._fit, online._read(online._fit, z, "X", None, None))
     scores = [
         solver.advance(solver.start((seed, k)), rows, str, False)[1][:, 0].sum()
         for k in range(1500)

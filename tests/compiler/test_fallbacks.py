@@ -44,6 +44,7 @@ def typed(x):
         (lambda x: np.linalg.solve(A, x) / np.median(x), Path.PER_TRAJECTORY),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The sensor's signal does not depend on the state")
 def test_untraceable_function_falls_back(function, path, seed):
     assert_same_values(function, path, seed)
 

@@ -83,7 +83,7 @@ def test_the_likelihood_of_a_tiny_guided_ensemble_is_unbiased(drift, sampling, s
         model, dt=0.2, max_step=0.05, n_trajectories=10, proposal="guided", sampling=sampling
     )
     solver = online.fit(model)._fit.origin.solver
-    rows, _, _ = online._rows(
+    rows, *_ = online._rows(
         online._fit, online._read(online._fit, run.measurements, "X", None, None)
     )
     scores = [

@@ -96,3 +96,9 @@ def test_a_name_in_a_plot_stays_text(name):
     assert [text.get_text().strip() for text in axes[0].get_legend().texts] == [
         name.replace("$", r"\$")
     ]
+
+
+def test_a_state_is_saved_with_an_input_that_was_not_needed(tmp_path):
+    online = bf.KalmanFilter(relaxing(drift=lambda x, u: u - x, inputs=["u"]), dt=1)
+    online.fit([2.0]).save_state(tmp_path / "state")
+    assert online.load_state(tmp_path / "state").mean_ == 1.5

@@ -86,7 +86,7 @@ def test_an_array_with_nan_or_text_or_of_another_shape_is_refused(estimator, tmp
     saved = Saved(estimator, tmp_path)
     for name, array in saved.arrays.items():
         spoilt = array.astype(float)
-        spoilt.flat[0] = np.nan
+        spoilt.flat[0] = np.inf if name == "first_rows" else np.nan  # measurements may have holes
         for bad in (spoilt, array.astype(str), np.stack([array, array], axis=-1)):
             saved.assert_refused(repr(name), arrays=saved.arrays | {name: bad})
 
