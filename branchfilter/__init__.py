@@ -29,6 +29,8 @@ from .exceptions import (
 )
 from .gaussian.filter import KalmanFilter
 from .gaussian.smoother import KalmanSmoother
+from .model.discrete import DiscreteModel
+from .model.events import Events
 from .model.jumps import Jumps
 from .model.model import Model
 from .model.sensors import ContinuousSensor, LikelihoodSensor, SampledSensor
@@ -55,7 +57,9 @@ __all__ = [
     "ContinuousSensor",
     "ConvergenceWarning",
     "DataWarning",
+    "DiscreteModel",
     "Estimates",
+    "Events",
     "GridBranching",
     "Jumps",
     "KalmanFilter",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, Seed, draw_key, positive_integer, positive_number, require_memory
+from ._checks import Array, Seed, draw_key, positive_integer, require_memory
 from ._core import Engine
 from ._engine.errors import EngineError
 from ._engine.layout import Column
@@ -17,13 +17,14 @@ from .compiler.compiled_model import CompiledModel
 from .compiler.diagnosis import explained
 from .compiler.plan import EnsemblePlan
 from .compiler.sensors.base import Reading, SimulatedPath
-from .data.batches import Batch, with_outages
+from .data.batches import Batch
+from .data.breaks import Layout, with_breaks, with_outages
 from .data.dated_inputs import RowLabels
 from .data.inputs import fill_inputs, given_inputs
 from .data.row_descriptions import RowDescriptions
 from .data.stamps import as_stamps
 from .data.timeline import Clock, require_intervals, schedule
-from .model.model import Model
+from .model.base import BaseModel
 from .model.state_space import wrap_angle
 
 #: Trajectories that cross each interval together, so that the automatic step can be checked.
@@ -51,7 +52,14 @@ class Simulation:
 
 
 def simulate(
-    model: Model, n_steps: Any, dt: Any, t: Any, inputs: Any, max_step: Any, scheme: Any, seed: Seed
+    model: BaseModel,
+    n_steps: Any,
+    dt: Any,
+    t: Any,
+    inputs: Any,
+    max_step: Any,
+    scheme: Any,
+    seed: Seed,
 ) -> Simulation:
     """Do the work of `Model.simulate`."""
     compiled = CompiledModel(model)
@@ -105,10 +113,12 @@ def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any, inputs: Any) -
     n_rows = positive_integer(n_steps if stamps is None else len(stamps), "n_steps")
     width = 16 + 3 * len(compiled.shared) + 2 * (compiled.n_states + compiled.sensor.size) ** 2
     require_memory(n_rows * width, f"n_steps={n_rows:,}", "Simulate fewer rows.")
-    spacing = None if dt is None else positive_number(compiled.length(dt), "dt")
+    spacing = compiled.spacing(dt)
     rows, clock = schedule(compiled, Clock.at_start(compiled), n_rows, stamps, spacing)
     rows[:, Column.MEASURED] = True
     require_intervals(compiled, rows)
     labels = RowLabels(rows[:, Column.END], rows[:, Column.LENGTH], clock.calendar, n_rows)
     fill_inputs(compiled, rows, given_inputs(compiled, inputs), labels)
-    return with_outages(Batch(rows, clock), compiled, spacing, 0)
+    layout = with_outages(Layout(rows), compiled, spacing, clock.calendar)
+    rows, places, shown = with_breaks(layout, compiled, clock.calendar, None)
+    return Batch(rows, clock, None, places, shown)

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
 
 import branchfilter as bf
 
-each_model = pytest.mark.parametrize("name", bf.catalog.__all__)
+DISCRETE = ("linear", "nonlinear_growth", "sir")  # see compiler/test_discrete_models.py
+each_model = pytest.mark.parametrize("name", [n for n in bf.catalog.__all__ if n not in DISCRETE])
 
 
 class Equations(NamedTuple):
@@ -89,11 +91,39 @@ def jump_diffusion(rate, sigma, jump_rate, jump_std, noise):
     return Equations(lambda t, x: -rate * x, sigma, 0, 1, bf.ContinuousSensor, noise)
 
 
+def seasonal_trend(period, level_sigma, slope_sigma, season_sigma, noise):
+    turn = 2 * np.pi / period * np.array([[0, 1], [-1, 0]])
+    slopes, sigmas = (
+        block_diag([[0, 1], [0, 0]], turn),
+        [level_sigma, slope_sigma, *[season_sigma] * 2],
+    )
+    drift, signal = lambda t, x: slopes @ x, lambda t, x: x[0] + x[2]
+    return Equations(drift, sigmas, [0] * 4, 1000, bf.SampledSensor, noise, signal)
+
+
+def lorenz96(forcing, sigma, noise):
+    drift = lambda t, x: (
+        np.array([(x[i - 3] - x[i - 2]) * x[i - 1] for i in range(4)]) - x + forcing
+    )
+    return Equations(drift, sigma, [2] * 4, 1, bf.SampledSensor, noise)
+
+
+SIZES = {"n": 4, "n_harmonics": 1}
+
+
+def sized(name, **arguments):
+    build = getattr(bf.catalog, name)
+    return build(
+        **arguments, **{k: v for k, v in SIZES.items() if k in inspect.signature(build).parameters}
+    )
+
+
 def with_odd_arguments(name):
     """Return a model and its equations, with arguments that cannot pass for one another."""
     build = getattr(bf.catalog, name)
-    arguments = {key: 0.37 + 0.23 * k for k, key in enumerate(inspect.signature(build).parameters)}
-    model = build(**arguments)
+    names = [key for key in inspect.signature(build).parameters if key not in ("initial", *SIZES)]
+    arguments = {key: 0.37 + 0.23 * k for k, key in enumerate(names)}
+    model = sized(name, **arguments)
     assert model.params == arguments
     return model, globals()[name](**arguments)
 
@@ -170,6 +200,13 @@ def test_jumps_have_the_printed_rate_and_size():
     )
 
 
+@pytest.mark.parametrize("name", sorted(set(bf.catalog.__all__) - {"linear"}))
+def test_a_model_takes_its_start(name):
+    n = len(bf.BranchingFilter(n_trajectories=2).fit(sized(name)).mean_)
+    online = bf.BranchingFilter(n_trajectories=2).fit(sized(name, initial=np.arange(1.0, n + 1)))
+    assert online.mean_.tolist() == list(range(1, n + 1))
+
+
 #: The spacing, rows and trajectories of a run. The filter should forget many times in each.
 RUNS = {
     "benes": (0.3, 60, 3000),
@@ -179,6 +216,8 @@ RUNS = {
     "jump_diffusion": (0.1, 60, 10_000),
     "local_level": (1, 60, 3000),
     "lorenz63": (0.1, 40, 3000),
+    "lorenz96": (0.05, 40, 3000),
+    "nonlinear_growth": (1, 40, 3000),
     "ornstein_uhlenbeck": (0.3, 60, 3000),
     "stochastic_volatility": (5, 60, 3000),
     "worked_example_1": (0.1, 60, 3000),
@@ -186,9 +225,9 @@ RUNS = {
 }
 
 
-@each_model
+@pytest.mark.parametrize("name", RUNS)
 def test_catalog_model_is_compiled_and_its_filter_is_calibrated(name, seed):
-    model = getattr(bf.catalog, name)()
+    model = sized(name)
     assert "called" not in model.explain()
     (dt, n_rows, size), n_runs, squares = RUNS[name], 20, []
     online = bf.BranchingFilter(model, dt=dt, n_trajectories=size)

@@ -3,9 +3,13 @@
 cdef int START = layout.Column.START
 cdef int LENGTH = layout.Column.LENGTH
 cdef int MEASURED = layout.Column.MEASURED
+cdef int OPENING = layout.Column.OPENING
 cdef int END = layout.Column.END
 cdef int KNOWN = layout.Column.KNOWN
 cdef int SHARED = END  # where the columns that tapes share begin
+
+cdef int RESTART = layout.Opening.RESTART
+cdef int EVENT = layout.Opening.EVENT
 
 cdef int LOG_LIKELIHOOD = layout.Statistic.LOG_LIKELIHOOD
 cdef int ESS = layout.Statistic.ESS

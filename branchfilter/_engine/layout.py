@@ -19,8 +19,16 @@ class Column(IntEnum):
     START = 0
     LENGTH = 1
     MEASURED = 2
-    END = 3  # tapes share the columns from here on
-    KNOWN = 4  # the inputs, then the measurement
+    OPENING = 3  # a sum of `Opening`s
+    END = 4  # tapes share the columns from here on
+    KNOWN = 5  # the inputs, then the measurement
+
+
+class Opening(IntEnum):
+    """What happens to the state before a row's first step, in this order."""
+
+    RESTART = 1  # of the accumulators
+    EVENT = 2
 
 
 class Statistic(IntEnum):

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from .._checks import Array
 from ..tape.graph import Node
 from ..tape.listing import Listing
+from .layout import Opening
 
 
 class JumpTapes(NamedTuple):
@@ -44,7 +45,7 @@ class Motion(NamedTuple):
 
     @property
     def n_driving(self) -> int:
-        """How many of the step's draws, the last ones, are its own normals."""
+        """How many of the step's normal draws, the last ones, are its own."""
         return sum(draw.detail[0] == "step" for draw in self.step.draws)
 
 
@@ -96,6 +97,9 @@ class TapeSource(Protocol):
 
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
+
+    def opening(self, opening: Opening) -> Listing | None:
+        """Return the tape of one kind of opening, if the model has it."""
 
     def log_likelihood(self) -> Listing:
         """Return the tape that scores a measurement from the state and the integrals."""

@@ -19,7 +19,7 @@ from .._engine.ensemble import Ensemble
 from .._engine.layout import Column
 from .._kernels.runner import Function
 from ..compiler.plan import EnsemblePlan
-from ..compiler.transitions.base import NormalStepper, no_density
+from ..compiler.transitions.base import NoDensityError, NormalStepper
 from ..model.state_space import wrap_angle
 from ..tape.matrices import cholesky, lower_gram, normal_log_density
 from ..tape.ufuncs import where
@@ -35,10 +35,9 @@ class DensityPlan(EnsemblePlan):
 
     def __init__(self, solver: EnsembleSolver, scheme: Any, max_step: Any) -> None:
         compiled = solver.compiled
-        if solver.plan.own_times:
-            raise no_density("thinning takes no common steps")
-        if solver.options.jitters:
-            raise no_density("jitter moves the trajectories between their steps")
+        # Thinning takes no common steps. The other two move trajectories between their steps.
+        if solver.plan.own_times or solver.options.jitters or compiled.space.accumulators:
+            raise NoDensityError
         super().__init__(compiled, compiled.transition.normal_stepper(scheme), max_step)
         self._require_regular_noise()
 
@@ -50,7 +49,7 @@ class DensityPlan(EnsemblePlan):
             pivots = [row[-1] for row in cholesky(lower_gram(factor))]
             if any(np.isfinite(values).all() for values in self.compiled.at_probes(pivots)):
                 return
-        raise no_density("the noise does not reach every component of the state")
+        raise NoDensityError
 
     def log_density(self, measured: bool) -> Function:
         """Return the map from a step's two ends to its log-density, then its integrals."""

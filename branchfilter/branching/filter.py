@@ -14,8 +14,8 @@ from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import EnsemblePlan
 from ..estimator.base import StateEstimator
 from ..estimator.solver import Solver
+from ..model.base import BaseModel
 from ..model.component import Unset
-from ..model.model import Model
 from ..results.health import few_ancestors
 from .rules import Rule, rule_options
 from .solver import EnsembleSolver, KeyedEnsemble
@@ -33,7 +33,7 @@ class BranchingFilter(StateEstimator[Any]):
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or DiscreteModel, optional
         Or pass it to `fit`.
     n_trajectories : int
         The size of the ensemble, M.
@@ -72,7 +72,7 @@ class BranchingFilter(StateEstimator[Any]):
 
     Attributes
     ----------
-    model_ : Model
+    model_ : BaseModel
     time_ : float or date
     mean_ : ndarray of shape (n,)
     covariance_ : ndarray of shape (n, n)
@@ -97,7 +97,7 @@ class BranchingFilter(StateEstimator[Any]):
 
     def __init__(
         self,
-        model: Model | None = None,
+        model: BaseModel | None = None,
         *,
         n_trajectories: int = 10_000,
         dt: Length | None = None,
@@ -162,8 +162,8 @@ class BranchingFilter(StateEstimator[Any]):
             return sampling
         # Quasi sampling resamples at every row, which a threshold or jitter rules out.
         sorts = sorts and isinstance(options.threshold, Unset) and not options.jitters
-        has_jumps = compiled.transition.jumps is not None
-        if sorts and compiled.n_states <= 4 and not has_jumps and options.usual_size < 2**31:
+        is_normal = compiled.transition.jumps is None and not compiled.transition.other_draws
+        if sorts and compiled.n_states <= 4 and is_normal and options.usual_size < 2**31:
             return "quasi"
         return "random" if options.name == "thinning" else "antithetic"
 
@@ -178,6 +178,13 @@ class BranchingFilter(StateEstimator[Any]):
                 'proposal="guided" needs the weighted rule and a SampledSensor with normal noise. '
                 'Use proposal="auto".'
             )
+        if other_draws := compiled.transition.other_draws:
+            if proposal == "guided":
+                raise ValueError(
+                    'proposal="guided" needs a step whose draws are all normal, and this one uses '
+                    f'{other_draws}. Use proposal="auto".'
+                )
+            return "prior"
         has_jumps = compiled.transition.jumps is not None
         is_traced = all(
             each.path() in (Path.CONSTANT, Path.TRACED) for each in compiled.coefficients

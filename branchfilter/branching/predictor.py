@@ -11,12 +11,12 @@ from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.inputs import held_inputs
-from ..data.row_descriptions import RowDescriptions
+from ..data.row_descriptions import RowDescriptions, describe_time
 from ..data.timeline import as_moment, require_moment
-from ..estimator.forecasting import forecast
+from ..estimator.forecasting import Present, forecast
 from ..estimator.recording import Recording
 from ..estimator.solver import Solver
-from ..model.model import Model
+from ..model.base import BaseModel
 from ..results.posterior import Posterior
 from .filter import BranchingFilter
 from .rules import Rule
@@ -32,7 +32,7 @@ class BranchingPredictor(BranchingFilter):
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or DiscreteModel, optional
     horizon : float, Timedelta or callable
         The lead Δ, or a function that gives it from the present time t.
     target_time : float or date
@@ -57,7 +57,7 @@ n_threads, progress, random_state
 
     def __init__(
         self,
-        model: Model | None = None,
+        model: BaseModel | None = None,
         *,
         horizon: Length | Callable[[float], Length] | None = None,
         target_time: Any = None,
@@ -157,7 +157,7 @@ n_threads, progress, random_state
     def _lead(
         self, compiled: CompiledModel, now: float, calendar: Calendar | None, place: str = ""
     ) -> float:
-        place = place or (f"t={now:.12g}" if calendar is None else str(calendar.to_stamps(now)))
+        place = place or describe_time(now, calendar)
         # A time that is a sum of steps may pass the target by a rounding error.
         rounding = 4 * math.ulp(now)
         if self.target_time is not None:
@@ -185,7 +185,9 @@ n_threads, progress, random_state
         row: Array | None,
         calendar: Calendar | None,
     ) -> Posterior:
-        posterior = forecast(solver, state, now, lead, held_inputs(solver.compiled, row))
+        posterior = forecast(
+            solver, state, Present(now, calendar, row), lead, held_inputs(solver.compiled, row)
+        )
         if self.target_time is not None:
             posterior.time = as_moment(self.target_time, calendar, "target_time")
         return posterior

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..estimator.recording import Recording, blank_statistics
 from ..estimator.smoothing import SmootherMixin, SmootherState, SmoothingSolver
 from ..estimator.solver import counted
 from ..exceptions import AncestryWarning, Notice
-from ..model.model import Model
+from ..model.base import BaseModel
 from ..model.state_space import StateSpace
 from ..results.ensemble import EnsemblePosterior
 from ..results.posterior import Posterior
@@ -34,13 +35,13 @@ class BranchingSmoother(SmootherMixin, BranchingFilter):
 
     With `lag` or `point`, the present trajectories' ancestors sample the earlier state. That
     runs online under any rule, and warns when few distinct ancestors remain. With neither,
-    `estimate` smooths the whole interval by backward sampling, which keeps every step in memory
-    and needs each to have a density: no jumps, no thinning, and noise in every component unless
-    the model is linear. The rows of `estimate` are as for `KalmanSmoother`.
+    `estimate` smooths the whole interval by backward sampling, which keeps every step in memory.
+    Where steps have no density, as with counts, jumps, thinning or components without noise, it
+    follows the ancestors instead. The rows of `estimate` are as for `KalmanSmoother`.
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or DiscreteModel, optional
     lag, point
         As for `KalmanSmoother`.
     n_trajectories, dt, max_step, scheme, method, sampling, proposal, time_column, start, \
@@ -65,7 +66,7 @@ n_threads, progress, random_state
 
     def __init__(
         self,
-        model: Model | None = None,
+        model: BaseModel | None = None,
         *,
         lag: Length | None = None,
         point: Any = None,
@@ -101,18 +102,14 @@ n_threads, progress, random_state
         self.point = point
 
     def _make_solver(self, compiled: CompiledModel) -> EnsembleSmoothing:
-        inner, refusal = self._filtering_solver(compiled), None
+        inner = self._filtering_solver(compiled)
         if self.lag is None and self.point is None:
             # The same steps in every call, so that `score` is the likelihood of `estimate`.
-            try:
+            with contextlib.suppress(NoDensityError):  # it then follows the ancestors
                 inner = inner.with_plan(
                     DensityPlan(inner, self._scheme(compiled, inner.options), self.max_step)
                 )
-            except NoDensityError as error:  # it can still filter
-                refusal = str(error)
-        solver = EnsembleSmoothing(inner, self.lag, self.point)
-        solver.refusal = refusal
-        return solver
+        return EnsembleSmoothing(inner, self.lag, self.point)
 
     def _sampling(self, compiled: CompiledModel, options: RuleOptions, sorts: bool = True) -> str:
         # Resampling at every row would thin out the ancestors.
@@ -139,7 +136,6 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
     """Smoothing by the parents that each row leaves."""
 
     inner: EnsembleSolver
-    refusal: str | None  # why the whole interval cannot be smoothed
     window_type = Genealogy
 
     def step(
@@ -169,25 +165,29 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
     def _few_ancestors(self, count: float, time: float) -> list[Notice]:
         if count >= min(50, self.inner.size / 20):
             return []
+        cure = "Use a shorter lag"
+        if self.lag is None and self.point is None:
+            has_density = isinstance(self.inner.plan, DensityPlan)
+            cure = "These steps have no density to sample backwards by. " * (not has_density)
+            cure += "Give a lag"
         message = (
             f"The smoothed estimate at t={time:.12g} rests on an effective {count:.3g} distinct "
-            f"ancestors of {self.inner.size:,} trajectories, so it is noisy and too narrow. Use a "
-            "shorter lag, or raise n_trajectories."
+            f"ancestors of {self.inner.size:,} trajectories, so it is noisy and too narrow. "
+            f"{cure}, or raise n_trajectories."
         )
         return [(AncestryWarning, message)]
 
     def whole_interval(
         self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, progress: bool
     ) -> tuple[KeyedEnsemble, Array, Iterator[tuple[int, Posterior]]]:
-        """Filter forwards, keeping every step, and then sample paths backwards."""
-        if not isinstance(self.inner.plan, DensityPlan):
-            raise ValueError(self.refusal)
-        forward, sampler = self.inner, BackwardSampler(self.inner.plan)
+        """Filter forwards, then sample paths backwards or, with no density, follow the parents."""
+        forward, plan = self.inner, self.inner.plan
+        sampler = BackwardSampler(plan) if isinstance(plan, DensityPlan) else None
         first, lineages, n_kept = state, [], 0
         statistics = blank_statistics(self.compiled, len(rows))
         for k in counted(range(len(rows)), len(rows), progress):
             statistics[k], lineage = forward.advance_with_lineage(
-                state, rows[k : k + 1], shifted(describe_row, k), True, True
+                state, rows[k : k + 1], shifted(describe_row, k), True, sampler is not None
             )
             n_kept += 2 * lineage.after.ensemble.storage.size + (
                 0 if lineage.trail is None else lineage.trail.size
@@ -202,11 +202,10 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
 
         def backwards() -> Iterator[tuple[int, Posterior]]:
             rng = np.random.default_rng([*state.key, state.ensemble.n_passes])
-            size = state.ensemble.size
-            places, weights = (
-                draw_places(state.ensemble.weights, size, rng),
-                np.full(size, 1 / size),
-            )
+            size, weights = state.ensemble.size, state.ensemble.weights
+            places = np.arange(size)
+            if sampler is not None:
+                places, weights = draw_places(weights, size, rng), np.full(size, 1 / size)
             for k in reversed(range(len(rows))):
                 lineage = lineages.pop()
                 node = Generation(lineage.after.ensemble.states.T, places)
@@ -215,6 +214,9 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
                     AncestralPosterior(rows[k, Column.END], node, weights, self.compiled.space),
                 )
                 before = lineages[-1].after if lineages else first
-                places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)
+                if sampler is not None:
+                    places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)
+                elif lineage.parents is not None:
+                    places = lineage.parents[places]
 
         return state, statistics, backwards()

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, is_number
+from .._checks import Array, is_number, positive_number
 from .._kernels.runner import Function
 from ..exceptions import SlowFunctionWarning, warn
 from ..model.arguments import UserFunction
-from ..model.model import Model
+from ..model.base import BaseModel
 from ..model.state_space import StateSpace
 from ..model.time_units import as_length, is_date
 from ..tape.graph import Expression, Node, reachable
@@ -21,6 +21,7 @@ from .binding.coefficient import Coefficient, Path, Scope
 from .binding.distributions import RandomVector, is_distribution
 from .binding.evaluator import Evaluator, Symbols
 from .binding.probes import probe_states, probe_times, probe_values
+from .openings import compiled_effect
 from .review import review_model
 from .sensors.base import compile_sensor
 from .transitions.base import compile_transition
@@ -32,9 +33,13 @@ class CompiledModel:
     Parameters are constants in these expressions, so a changed model is compiled anew.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: BaseModel) -> None:
         self.model = model = model.__sklearn_clone__()
-        self.input_names = model._checked_inputs()
+        model._check()
+        #: For each argument that is an input, its column or the list of its columns.
+        self.input_columns = model._input_columns()
+        listed = (own if isinstance(own, list) else [own] for own in self.input_columns.values())
+        self.input_names = list(dict.fromkeys(column for own in listed for column in own))
         is_dated = is_date(model.t0)
         start = 0.0 if model.t0 is None or is_dated else self.length(model.t0)
         if not (is_number(start) and math.isfinite(start)):
@@ -46,23 +51,35 @@ class CompiledModel:
             initial = UserFunction(initial, "initial", (), model.params).call({})
         self.initial = RandomVector(initial, "initial")
         self.n_states = n = self.initial.size
-        self.space = StateSpace.of(n, model.state_names, model.angles, model.limits)
+        self.space = StateSpace.of(
+            n, model.state_names, model.angles, model.limits, model.accumulators
+        )
         self.state_names = self.space.names
 
         self.symbols = Symbols.of_size(n)
         self.graph, self.t, self.h, self.end, self.x = self.symbols
-        scope = Scope(model.params, self.symbols, self.space, self.input_names)
+        scope = Scope(model.params, self.symbols, self.space, list(self.input_columns))
         self.inputs = self.graph.leaves("input", len(self.input_names))
         scope = scope.offering("t", self.t, probe_times(self.start))
         scope = scope.offering("x", self.x, probe_states(self.initial).clip(*self.space.ends()))
-        input_probes = probe_values(len(self.inputs)).T
-        for name, node, probes in zip(self.input_names, self.inputs, input_probes, strict=True):
-            scope = scope.offering(name, node, probes)
+        input_probes, places = probe_values(len(self.inputs)), {}
+        for name, own in self.input_columns.items():
+            if isinstance(own, list):
+                places[name] = [self.input_names.index(column) for column in own]
+                nodes = [self.inputs[j] for j in places[name]]
+                scope = scope.offering(name, nodes, input_probes[:, places[name]])
+            else:
+                places[name] = [j := self.input_names.index(own)]
+                scope = scope.offering(name, self.inputs[j], input_probes[:, j])
 
         self._scope = scope
         self.transition = compile_transition(model, scope)
         self.sensor = compile_sensor(model.sensor, scope)
         self.coefficients = [*self.transition.coefficients, *self.sensor.coefficients]
+        self.effect = compiled_effect(model.events, scope)
+        self.coefficients += [self.effect] if self.effect else []
+        #: Which inputs are needed at an event.
+        self.shapes_events = self._inputs_used([self.effect.expressions if self.effect else []])
         #: The variables that all trajectories share in a step, in the engine's order.
         self.shared: list[Node] = [self.t, self.h, self.end, *self.inputs, *self.sensor.z]
         #: Which inputs are needed even where nothing is measured.
@@ -71,9 +88,11 @@ class CompiledModel:
         self.shapes_measurement = np.transpose(
             [self._inputs_used([e]) for e in self.sensor.by_component()]
         )
-        self.typical_inputs = [self.sensor.typical_value(name) for name in self.input_names]
+        self.typical_inputs = np.ones(len(self.inputs))
+        for name, own in places.items():
+            self.typical_inputs[own] = self.sensor.typical_value(name)
         starts_random = any(map(is_distribution, self.initial.parts))
-        review_model(model, self.input_names, self.coefficients, starts_random)
+        review_model(model, list(self.input_columns), self.coefficients, starts_random)
 
     def evaluator(self) -> Evaluator:
         """Return the builder of a new tape."""
@@ -120,6 +139,14 @@ class CompiledModel:
     def length(self, value: Any) -> Any:
         """Return durations as numbers of the model's time units, and anything else as it is."""
         return as_length(value, self.model.time_unit)
+
+    def spacing(self, dt: Any) -> float | None:
+        """Return how far apart rows without times are: the setting `dt`, else the model's step."""
+        if dt is None:
+            return self.transition.step_length
+        return (
+            dt if type(dt) is float and 0 < dt < 1e300 else positive_number(self.length(dt), "dt")
+        )
 
     def _inputs_used(self, groups: Iterable[Sequence[Expression]]) -> Any:
         used = set(reachable(expression for group in groups for expression in group))

@@ -26,7 +26,10 @@ from ..tape.matrices import Vector
 from .binding.coefficient import Coefficient, FailedCall
 from .plan import Tapes
 
-_SHORTER_STEPS = "If the steps are too long for the model, lower max_step."
+
+def _shorter_steps(plan: Tapes) -> str:
+    is_free = plan.compiled.transition.step_length is None
+    return " If the steps are too long for the model, lower max_step." * is_free
 
 
 def explained(error: EngineError, plan: Tapes, row: Array, place: str) -> ValueError:
@@ -50,7 +53,7 @@ def explained(error: EngineError, plan: Tapes, row: Array, place: str) -> ValueE
         return ValueError(
             culprit(error, plan, place)
             or f"The state overflowed at {place}, in a step from {describe(state)}: drift or "
-            f"diffusion make it grow without bound. {_SHORTER_STEPS}"
+            f"diffusion make it grow without bound.{_shorter_steps(plan)}"
         )
     return ValueError(_population_trouble(error, place))
 
@@ -78,7 +81,9 @@ def _population_trouble(error: EngineError, place: str) -> str:
 
 
 def _too_many_steps(plan: Tapes, length: float, place: str) -> str:
-    if plan.is_step_automatic:
+    if step := plan.compiled.transition.step_length:
+        need, cure = f"{length / step:.3g} steps of dt={step:g}, more than", "raise the model's dt"
+    elif plan.is_step_automatic:
         need, cure = "more steps than", "the model is too stiff or explodes; set max_step"
     else:
         need = f"{length / plan.max_step:.3g} steps of max_step={plan.max_step:g}, more than"
@@ -113,15 +118,16 @@ def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = Fal
         at = f"at {place}, for {describe(arguments)}"
         result = here(coefficient.expressions)
         call = FailedCall(coefficient, arguments, result, error.values[compiled.h], here, at)
-        if message := compiled.sensor.fault(call) or (jumps and jumps.fault(call, not only_nan)):
+        message = compiled.sensor.fault(call) or compiled.transition.fault(call)
+        if message := message or (jumps.fault(call, not only_nan) if jumps else None):
             return message
         if np.isnan(result).any():
             return (
                 f"{label} returned NaN {at}. Guard it where it is undefined, as in "
-                f"np.sqrt(np.maximum(x, 0)). {_SHORTER_STEPS}"
+                f"np.sqrt(np.maximum(x, 0)).{_shorter_steps(plan)}"
             )
         if np.isinf(result).any() and not only_nan:
-            return f"{label} returned infinity {at}. {_SHORTER_STEPS}"
+            return f"{label} returned infinity {at}.{_shorter_steps(plan)}"
     return None
 
 

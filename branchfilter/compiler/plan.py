@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._checks import positive_number
-from .._engine.layout import GuidedRow, OwnTimeRow
+from .._engine.layout import GuidedRow, Opening, OwnTimeRow
 from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes
 from .._linalg import semidefinite_cholesky
 from ..tape.graph import Expression, Node, depends_on, dot
@@ -17,6 +17,7 @@ from .binding.domain import clipped
 from .binding.evaluator import Evaluator, no_integrands
 from .compiled_model import CompiledModel
 from .guided import GuidedProposal
+from .openings import opened_state
 from .scan import scan_tape
 from .sensors.base import Reading
 from .transitions.base import Stepper
@@ -30,7 +31,7 @@ class Tapes:
 
     def __init__(self, compiled: CompiledModel, max_step: Any) -> None:
         self.compiled = compiled
-        max_step = compiled.length(max_step)
+        max_step = compiled.transition.step_length or compiled.length(max_step)
         self.is_step_automatic = isinstance(max_step, str) and max_step == "auto"
         self.max_step = math.inf
         if not self.is_step_automatic and max_step != math.inf:
@@ -84,6 +85,12 @@ class EnsemblePlan(Tapes):
             own_times = measured and self.own_times
             self._motions[measured] = self._own_motion() if own_times else self._motion(measured)
         return self._motions[measured]
+
+    def opening(self, opening: Opening) -> Listing | None:
+        """Return the tape of one kind of opening, if the model has it."""
+        at = self.compiled.evaluator()
+        state = opened_state(opening, at, self.compiled.space, self.compiled.effect)
+        return None if state is None else self.listing(at, state, at.x)
 
     def log_likelihood(self) -> Listing:
         """Return the tape that scores a measurement from the state and the integrals.

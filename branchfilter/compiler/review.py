@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from ..exceptions import ModelWarning, warn
 from ..model.arguments import UserFunction
-from ..model.model import Model
+from ..model.base import BaseModel
 from .binding.coefficient import Coefficient
 
 
 def review_model(
-    model: Model, inputs: list[str], coefficients: Sequence[Coefficient], starts_random: bool
+    model: BaseModel, inputs: list[str], coefficients: Sequence[Coefficient], starts_random: bool
 ) -> None:
     """Warn of idle inputs, of a signal that ignores the state, and of an unclear unit of time."""
     read = {name for each in coefficients for name in each.reads}

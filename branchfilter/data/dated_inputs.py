@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .._checks import Array
 from ..exceptions import DataWarning, warn
 from .calendar import Calendar
+from .row_descriptions import describe_time
 from .row_times import Places, TimeSource, read_times
 from .stamps import time_kind
 from .timeline import as_times
@@ -32,8 +33,7 @@ class RowLabels(NamedTuple):
 
     def describe(self, k: int) -> str:
         """Return the time of row k as text."""
-        time = self.times[k]
-        return f"t={time:.12g}" if self.calendar is None else str(self.calendar.to_stamps(time))
+        return describe_time(self.times[k], self.calendar)
 
 
 def by_label(

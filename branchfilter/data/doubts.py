@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array, is_number
 from ..exceptions import DataWarning, warn
-from ..model.model import Model
+from ..model.base import BaseModel
 from ..model.time_units import NUMPY_UNITS, known_length
 from .cells import as_text
 from .columns import Frame
@@ -31,7 +31,7 @@ def are_digits_of_dates(stamps: Array) -> bool:
     )
 
 
-def doubt_numbers(stamps: Array, model: Model) -> None:
+def doubt_numbers(stamps: Array, model: BaseModel) -> None:
     """Warn if a stream's first stamps are dates in disguise."""
     unit = known_length(model.time_unit)
     if is_number(model.t0) or not np.isfinite(stamps).all():

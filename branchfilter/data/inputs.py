@@ -36,6 +36,8 @@ def given_inputs(
         if len(inputs) if isinstance(inputs, Mapping) else np.size(inputs):
             raise ValueError("inputs were given, but the model names none. See Model(inputs=...).")
         return {}
+    if isinstance(inputs, Mapping):
+        inputs = _by_column(inputs, compiled)
     frame = Frame.of(inputs, "inputs")
     if is_series(inputs) and len(inputs) and isinstance(inputs.index[0], str):
         row = Frame.of_row(inputs, "inputs")._replace(index=None)
@@ -56,6 +58,30 @@ def given_inputs(
         name: Input(values, _index_times(values, name, index) if frame.is_dict else shared)
         for name, values in found.items()
     }
+
+
+def _by_column(inputs: Mapping[Any, Any], compiled: CompiledModel) -> dict[Any, Any]:
+    """Return inputs under their columns' names, though some were given under their arguments'."""
+    found = {}
+    for name, values in inputs.items():
+        own = name if name in compiled.input_names else compiled.input_columns.get(name, name)
+        if not isinstance(own, list):
+            found[own] = values
+        elif np.shape(values)[-1:] != (len(own),) or np.ndim(values) > 2:
+            raise ValueError(
+                f"inputs[{name!r}] has shape {np.shape(values)}, and ({len(own)},) or "
+                f"(K, {len(own)}) was expected: a value for each of {own}."
+            )
+        elif set(own) == set(values.index if is_series(values) else getattr(values, "columns", ())):
+            found |= {column: values[column] for column in own}
+        else:
+            parts = (
+                [each for _, each in values.items()]
+                if hasattr(values, "iloc")
+                else np.asarray(values).T
+            )
+            found |= zip(own, parts, strict=True)
+    return found
 
 
 def _by_position(inputs: Any, names: list[str]) -> Frame:
@@ -117,7 +143,8 @@ def fill_inputs(
         if given.times is not None and len(values):
             found = by_label(name, given.times, values, labels, is_needed, moves)
         column[:] = _in_row_order(values, name, labels) if found is None else found
-        if not moves:  # the tape computes the missing components too, and must not meet a NaN there
+        # The tape computes the missing components too, and must not meet a NaN there.
+        if not (moves or compiled.shapes_events[j]):
             column[~is_needed & ~np.isfinite(column)] = compiled.typical_inputs[j]
         is_lacking = is_needed & ~np.isfinite(column)
         if not is_lacking.any():
@@ -139,7 +166,8 @@ def _in_row_order(values: Array, name: str, labels: RowLabels) -> Array:
     if len(values) not in (1, labels.n_given):
         raise ValueError(
             f"inputs[{name!r}] must be one number, or one for each of the {labels.n_given} rows; "
-            f"it has {len(values)}."
+            f"it has {len(values)}. For a vector, list its columns in the model's inputs, as in "
+            f"inputs={{{name!r}: ['a', 'b']}}."
         )
     return values if labels.places is None or len(values) == 1 else values[labels.places]
 

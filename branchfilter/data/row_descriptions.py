@@ -27,9 +27,12 @@ class RowDescriptions:
         """Return the text for row k."""
         row = k if self.places is None else self.places[k]
         in_all = f"row {self.n_before + row} since the start, " if self.n_before else ""
-        time = self.rows[k, Column.END]
-        when = f"t={time:.12g}" if self.calendar is None else self.calendar.to_stamps(time)
-        return f"row {row} ({in_all}{when})"
+        return f"row {row} ({in_all}{describe_time(self.rows[k, Column.END], self.calendar)})"
+
+
+def describe_time(time: float, calendar: Calendar | None) -> str:
+    """Return a time as text, in the form that the data's times had."""
+    return f"t={time:.12g}" if calendar is None else str(calendar.to_stamps(time))
 
 
 def describe_rows(found: Any, describe_row: RowDescriber) -> str:

@@ -15,21 +15,21 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from .._checks import Array, Key, Length, Seed, Times, draw_key, one_of, positive_number
-from .._engine.layout import Column
+from .._checks import Array, Key, Length, Seed, Times, draw_key, one_of
 from .._sklearn import BaseEstimator, TransformerMixin
 from ..compiler.compiled_model import CompiledModel
 from ..data.batches import Batch, engine_rows, plain_row
-from ..data.row_descriptions import RowDescriptions, shifted
+from ..data.row_descriptions import RowDescriptions
 from ..data.row_times import BlankTableError
 from ..data.tables import Reader, Table, is_table
-from ..model.model import Model
+from ..model.base import BaseModel
+from ..model.time_units import known_length
 from ..results import plots
 from ..results.estimates import Estimates
 from ..results.posterior import Posterior, quantile_levels
 from . import state_file
 from .fit import Fit, Origin
-from .forecasting import forecast, forecast_rows
+from .forecasting import forecast, forecast_rows, forecast_way
 from .recording import Recording, split_moments
 from .restarts import warn_of_restart
 from .solver import Solver, State
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     """Takes in measurements and estimates a model's hidden state."""
 
-    model: Model | None
+    model: BaseModel | None
     dt: Length | None
     time_column: Hashable | None
     start: str
@@ -64,7 +64,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         -------
         self
         """
-        if isinstance(X, Model):
+        if isinstance(X, BaseModel):
             if t is not None or inputs is not None:
                 raise ValueError("t and inputs go with measurements. Pass them to partial_fit.")
             self._restart(self._fresh(X))
@@ -99,7 +99,9 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             fit, batch = self._fit, None
             solver = self._solver(fit)
             if inputs is None and (self.time_column is None or self.time_column is False):
-                batch = plain_row(z, t, solver.compiled, fit.clock, self._spacing(solver.compiled))
+                batch = plain_row(
+                    z, t, solver.compiled, fit.clock, solver.compiled.spacing(self.dt)
+                )
             try:
                 batch = batch or self._rows(fit, self._read(fit, z, "z", t, inputs))
             except BlankTableError:
@@ -168,9 +170,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         else:
             fit = self._fitted()
             solver = self._solver(fit)
-            rows, order, describe_row = forecast_rows(
-                solver.compiled, fit.clock.time, horizon, inputs, fit.clock.calendar
-            )
+            rows, order, describe_row = forecast_rows(solver.compiled, fit.present, horizon, inputs)
             statistics = solver.coast(fit.state, rows, describe_row)[1][order]
             mean, covariance = split_moments(statistics, solver.compiled.n_states)
         if return_std:
@@ -193,9 +193,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         if np.ndim(horizon):
             raise ValueError("forecast takes one horizon. Call it for each, or use predict.")
         fit = self._fitted()
-        posterior = forecast(
-            self._solver(fit), fit.state, fit.clock.time, horizon, inputs, fit.clock.calendar
-        )
+        posterior = forecast(self._solver(fit), fit.state, fit.present, horizon, inputs)
         posterior.time = fit.clock.stamp(posterior.time)
         return posterior
 
@@ -222,14 +220,10 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         solver = self._solver(fit)
         if np.ndim(horizon):
             raise ValueError("plot_forecast takes one horizon, and draws the way up to it.")
-        horizons = solver.compiled.length(horizon) * np.linspace(0, 1, 61)
-        rows, _, describe_row = forecast_rows(
-            solver.compiled, fit.clock.time, horizons, inputs, fit.clock.calendar
-        )
-        state, posteriors = fit.state, []
-        for k, time in enumerate(fit.clock.stamp(rows[:, Column.END])):
-            state = solver.coast(state, rows[k : k + 1], shifted(describe_row, k))[0]
-            posteriors.append(solver.posterior(state, time))
+        length = solver.compiled.length(horizon)
+        posteriors = list(forecast_way(solver, fit.state, fit.present, length, inputs))
+        for posterior in posteriors:
+            posterior.time = fit.clock.stamp(posterior.time)
         return plots.fan(posteriors, component, ax)
 
     def estimate(
@@ -359,7 +353,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         return tags
 
     @property
-    def model_(self) -> Model:
+    def model_(self) -> BaseModel:
         """A copy of the model that the estimate follows."""
         return copy.copy(self._fitted().origin.model)
 
@@ -424,7 +418,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         super().set_params(**params)
         if params and self.__sklearn_is_fitted__():
             origin = replace(self._fit.origin, solver=None)
-            if isinstance(self.model, Model) and any(
+            if isinstance(self.model, BaseModel) and any(
                 k.partition("__")[0] == "model" for k in params
             ):
                 origin.model, origin.is_constructors_model = copy.copy(self.model), True
@@ -451,20 +445,15 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         return getattr(self, "random_state", 0)
 
     def _bind(self, model: Any) -> Solver[State]:
-        if not isinstance(model, Model):
+        if not isinstance(model, BaseModel):
             raise (NotFittedError if model is None else ValueError)(
                 f"{type(self).__name__} needs a Model, and has {model!r:.60}. Give it one in the "
                 "constructor, or call fit(model) first."
             )
         one_of(self.start, "start", ("auto", "initial", "fitted"))
         compiled = CompiledModel(model)
-        self._spacing(compiled)
+        compiled.spacing(self.dt)
         return self._make_solver(compiled)
-
-    def _spacing(self, compiled: CompiledModel) -> float | None:
-        if self.dt is None or (type(self.dt) is float and 0 < self.dt < 1e300):
-            return self.dt
-        return positive_number(compiled.length(self.dt), "dt")
 
     def _solver(self, fit: Fit[State]) -> Solver[State]:
         origin = fit.origin
@@ -494,7 +483,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             origin.key = last.key  # so that a fitted estimator repeats itself even with no seed
         return origin
 
-    def _fresh(self, model: Model | None = None) -> Fit[State]:
+    def _fresh(self, model: BaseModel | None = None) -> Fit[State]:
         """Return a new start, with the given model, else the constructor's, else the last."""
         if model is None and self.model is None and "_fit" in self.__dict__:
             model = self._fit.origin.model
@@ -529,7 +518,10 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
             compiled,
             name,
             self.time_column,
-            self._spacing(compiled),
+            # With a unit of time, a table's dates go before the steps of a discrete model.
+            None
+            if self.dt is None and known_length(compiled.model.time_unit)
+            else compiled.spacing(self.dt),
             fit.columns if fit else None,
             fit and fit.last_stamp,
             type(self).__name__,
@@ -540,7 +532,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
 
     def _rows(self, fit: Fit[State], table: Table) -> Batch:
         compiled = self._solver(fit).compiled
-        return engine_rows(table, compiled, fit.clock, self._spacing(compiled))
+        return engine_rows(table, compiled, fit.clock, compiled.spacing(self.dt), fit.last_row)
 
     def _take_in(self, fit: Fit[State], table: Table) -> Fit[State]:
         return fit.take_in(self._solver(fit), self._rows(fit, table), self.progress)

@@ -14,8 +14,9 @@ from ..data.batches import Batch
 from ..data.row_descriptions import RowDescriber, RowDescriptions
 from ..data.timeline import Clock
 from ..exceptions import Notice, warn
-from ..model.model import Model
+from ..model.base import BaseModel
 from ..results.estimates import Estimates
+from .forecasting import Present
 from .recording import Recording
 from .solver import Solver, State
 
@@ -29,7 +30,7 @@ _FIRST_ROWS = 16
 class Origin(Generic[State]):
     """What a fit started from."""
 
-    model: Model
+    model: BaseModel
     is_constructors_model: bool
     seed: Seed
     key: Key
@@ -57,6 +58,11 @@ class Fit(Generic[State]):
     warned: Mapping[str, tuple[int, int]] | None = None
     first_rows: Array | None = None  # of the measurements
     last_stamp: Any = None  # the last of the last table's `idle_stamps`
+
+    @property
+    def present(self) -> Present:
+        """Where its forecasts start."""
+        return Present(self.clock.time, self.clock.calendar, self.last_row)
 
     def take_in(self, solver: Solver[State], batch: Batch, progress: bool) -> Fit[State]:
         """Return the fit that has taken in the rows."""

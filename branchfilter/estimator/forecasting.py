@@ -2,39 +2,62 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array, require_memory
-from .._engine.layout import Column
+from .._engine.layout import Column, Opening
 from ..compiler.compiled_model import CompiledModel
+from ..data.breaks import Layout, with_breaks
 from ..data.calendar import Calendar
 from ..data.dated_inputs import RowLabels
 from ..data.inputs import fill_inputs, given_inputs
-from ..data.row_descriptions import RowDescriber
+from ..data.row_descriptions import RowDescriber, shifted
 from ..data.timeline import blank_rows
 from ..results.posterior import Posterior
 from .solver import Solver, State
 
+#: A plot of a forecast shows so many horizons.
+_POINTS = 61
+
+
+class Present(NamedTuple):
+    """Where a forecast starts. `last_row` is None before the first row."""
+
+    time: float
+    calendar: Calendar | None
+    last_row: Array | None
+
 
 def forecast(
-    solver: Solver[State],
-    state: State,
-    now: float,
-    horizon: Any,
-    inputs: Any,
-    calendar: Calendar | None = None,
+    solver: Solver[State], state: State, present: Present, horizon: Any, inputs: Any
 ) -> Posterior:
     """Return the distribution at one horizon."""
-    rows, _, describe_row = forecast_rows(solver.compiled, now, horizon, inputs, calendar)
-    return solver.posterior(solver.coast(state, rows, describe_row)[0], float(rows[0, Column.END]))
+    rows, _, describe_row = forecast_rows(solver.compiled, present, horizon, inputs)
+    return solver.posterior(solver.coast(state, rows, describe_row)[0], float(rows[-1, Column.END]))
+
+
+def forecast_way(
+    solver: Solver[State], state: State, present: Present, horizon: float, inputs: Any
+) -> Iterator[Posterior]:
+    """Yield distributions on the way to a horizon. Accumulators run on through them."""
+    horizons = horizon * np.linspace(0, 1, _POINTS)
+    if step := solver.compiled.transition.step_length:
+        horizons = np.unique(np.append(np.floor(horizons[:-1] / step) * step, horizon))
+    rows, _, describe_row = forecast_rows(solver.compiled, present, horizons, inputs)
+    rows[1:, Column.OPENING] = rows[1:, Column.OPENING].astype(int) & ~Opening.RESTART
+    for k, time in enumerate(rows[:, Column.END]):
+        state = solver.coast(state, rows[k : k + 1], shifted(describe_row, k))[0]
+        yield solver.posterior(state, time)
 
 
 def forecast_rows(
-    compiled: CompiledModel, now: float, horizon: Any, inputs: Any, calendar: Calendar | None = None
+    compiled: CompiledModel, present: Present, horizon: Any, inputs: Any
 ) -> tuple[Array, Any, RowDescriber]:
     """Return rows that reach the horizons in turn, each horizon's row, and their describer."""
+    now, calendar, last_row = present
     given = np.asarray(compiled.length(horizon))
     if given.dtype.kind not in "fiu" or given.ndim > 1 or given.size == 0:
         raise ValueError(
@@ -59,5 +82,7 @@ def forecast_rows(
         rows[:, Column.END], rows[:, Column.LENGTH], calendar, len(rows), is_rough=True
     )
     fill_inputs(compiled, rows, given_inputs(compiled, inputs), labels)
-    places = order.argsort().reshape(given.shape)
-    return rows[order], places, lambda k: f"horizon {horizons[order[k]]:.12g}"
+    rows, owners, shown = with_breaks(Layout(rows[order], order), compiled, calendar, last_row)
+    assert owners is not None
+    places = order.argsort() if shown is None else shown[order.argsort()]
+    return rows, places.reshape(given.shape), lambda k: f"horizon {horizons[owners[k]]:.12g}"

@@ -15,13 +15,14 @@ import numpy as np
 
 from .._checks import Array, Key, is_number
 from .._engine.layout import Column
+from ..data.breaks import Layout, fit_whole_steps
 from ..data.calendar import Calendar
 from ..data.inputs import held_inputs
 from ..data.row_descriptions import RowDescriber, shifted
 from ..data.timeline import as_moment, require_moment
 from ..exceptions import Notice
 from ..results.posterior import Posterior
-from .forecasting import forecast
+from .forecasting import Present, forecast
 from .recording import Recording, blank_statistics
 from .solver import Solver, State
 
@@ -87,6 +88,7 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         self.inner, self.compiled = inner, inner.compiled
         self.lag: float | None = lag
         self.point = self._given_point = point
+        self.calendar: Calendar | None = None
 
     def dated(self, calendar: Calendar | None) -> Self:
         """Return the solver whose point is a time in this calendar."""
@@ -94,6 +96,7 @@ class SmoothingSolver(Solver[SmootherState[State]]):
             return self
         solver = copy.copy(self)
         solver.point = as_moment(self._given_point, calendar, "point")
+        solver.calendar = calendar
         return solver
 
     @abstractmethod
@@ -168,9 +171,11 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         if state.window is not None:
             return next(self._read(state, 0, 1))
         if self.point is not None and self.point > now:
-            return forecast(
-                self, state, now, self.point - now, held_inputs(self.compiled, last_row)
+            present, inputs = (
+                Present(now, self.calendar, last_row),
+                held_inputs(self.compiled, last_row),
             )
+            return forecast(self, state, present, self.point - now, inputs)
         return self.posterior(state, now)
 
     def record(
@@ -264,7 +269,11 @@ class SmoothingSolver(Solver[SmootherState[State]]):
             if self.point <= start + slack:
                 state = self._opened(state, self.point)
             elif not (self.compiled.sensor.covers_interval and row[0, Column.MEASURED]):
-                before, row = _split(row, self.point)
+                cut = Layout(row).cut(
+                    np.zeros(1, int), np.array([self.point]), self.compiled.sensor.size
+                )
+                fit_whole_steps(cut[0].rows, self.compiled, self.calendar)
+                before, row = cut[0].rows[:, None]
                 present = self.inner.advance(state.present, before, describe_row, False)[0]
                 state = self._opened(state._replace(present=present), self.point)
             elif self.point - start < end - self.point:
@@ -297,15 +306,6 @@ class SmoothingSolver(Solver[SmootherState[State]]):
                 f"The smoother was fitted for {state.kind}, and is now set for {self._kind()}. "
                 "Call fit to start afresh."
             )
-
-
-def _split(row: Array, time: float) -> tuple[Array, Array]:
-    """Return a row as two, the first of which ends at `time` with no measurement."""
-    before, after = row.copy(), row.copy()
-    before[0, Column.END], before[0, Column.MEASURED] = time, False
-    before[0, Column.LENGTH] = time - row[0, Column.START]
-    after[0, Column.START], after[0, Column.LENGTH] = time, row[0, Column.END] - time
-    return before, after
 
 
 class SmootherMixin:

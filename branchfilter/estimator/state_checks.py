@@ -143,7 +143,10 @@ _ARRAYS: dict[str, tuple[_Values, str]] = {
 
 def check_arrays(arrays: Mapping[str, Any], compiled: CompiledModel) -> None:
     """Refuse arrays of the wrong shape, or with values that no run could have left."""
-    n, row = compiled.n_states, blank_rows(compiled, 0).shape[1]
+    n, row = (
+        compiled.n_states,
+        blank_rows(compiled, 0).shape[1] - 1,
+    )  # `Column.OPENING` is not saved
     sizes = {"n": n, "n+n²": n + n * n, "row": row, "2": 2, "0": 0}
     for pattern, (values, shapes) in _ARRAYS.items():
         for name in filter(re.compile(pattern).fullmatch, arrays):
@@ -152,7 +155,7 @@ def check_arrays(arrays: Mapping[str, Any], compiled: CompiledModel) -> None:
             if not any(_fits(array.shape, axes.split(), sizes) for axes in shapes.split("|")):
                 raise ValueError(f"its array {name!r} cannot have the shape {array.shape}")
     if "last_row" in arrays:  # the measurement may be missing, and an input that was not needed
-        _check_values("last_row", arrays["last_row"][: Column.KNOWN], _FINITE)
+        _check_values("last_row", arrays["last_row"][: Column.KNOWN - 1], _FINITE)
     if "log_weights" in arrays and not np.isfinite(arrays["log_weights"]).any():
         raise ValueError("no trajectory in it has any weight")
 

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._checks import Key
+from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.timeline import Clock
@@ -134,6 +135,8 @@ def _header(fit: Fit[State]) -> dict[str, Any]:
 
 def _arrays(fit: Fit[State]) -> dict[str, Any]:
     rows = {"last_row": fit.last_row, "first_rows": fit.first_rows}
+    if fit.last_row is not None:  # how a past row opened is no part of the format
+        rows["last_row"] = np.delete(fit.last_row, Column.OPENING)
     return fit.state.to_arrays() | {name: each for name, each in rows.items() if each is not None}
 
 
@@ -150,7 +153,7 @@ def _fit_from(
         read_state(arrays, origin.key, header["shape"]),
         Clock(**header["clock"] | {"calendar": calendar}),
         header["log_likelihood"],
-        arrays.get("last_row"),
+        np.insert(arrays["last_row"], Column.OPENING, 0) if "last_row" in arrays else None,
         header["columns"] and tuple(header["columns"]),
         header["warned"],
         arrays.get("first_rows"),

@@ -266,8 +266,7 @@ cdef class MomentEngine:
 
     cdef int _sample_signal(self, const double* row) except -1 nogil:
         """Fill the measurement's rows from a sensor that reads the predicted state."""
-        cdef int i, j, k, n = self.n, m = self.m
-        cdef const double* points = self.sensor.points
+        cdef int i, j, n = self.n, m = self.m
         copy_block(self.factor, n, self._at(m, m), self.width, n, n)
         if self.sensor.is_cubature:
             if not self.sensor.at_points(row[END], 0, row + SHARED, self.mean, self.factor):
@@ -287,13 +286,8 @@ cdef class MomentEngine:
             self.innovation[i] = row[KNOWN + self.n_inputs + i] - self.sensor.values[i]
             if self.sensor.is_angle[i]:
                 self.innovation[i] = wrapped(self.innovation[i])
-            # What a straight line misses at the cubature points counts as noise.
             for j in range(m if self.sensor.is_cubature else 0):
-                for k in range(n):
-                    self.square[i * m + j] += (
-                        (points[2 * n * i + k] + points[2 * n * i + n + k])
-                        * (points[2 * n * j + k] + points[2 * n * j + n + k]) / (4 * n)
-                    )
+                self.square[i * m + j] += self.sensor.missed_covariance(i, j)
         self._add_sensor_noise()
         return 0
 

@@ -95,6 +95,16 @@ cdef class Field:
                 self.slopes[i * n + j] = (points[j] - points[n + j]) / (2 * reach)
         return True
 
+    cdef inline double missed_covariance(self, int i, int j) noexcept nogil:
+        """Return what a straight line misses at the cubature points. It counts as noise."""
+        cdef const double* a = self.points + 2 * self.n * i
+        cdef const double* b = self.points + 2 * self.n * j
+        cdef double missed = 0
+        cdef int k, n = self.n
+        for k in range(n if self.is_cubature else 0):
+            missed += (a[k] + a[n + k]) * (b[k] + b[n + k]) / (4 * n)
+        return missed
+
     cdef int _run(self, double t, double h, const double* known) except -1 nogil:
         cdef int k
         self.program.share(0, t, h, known)

@@ -9,7 +9,7 @@ from .._checks import Key, Length
 from ..compiler.compiled_model import CompiledModel
 from ..estimator.base import StateEstimator
 from ..estimator.solver import Solver
-from ..model.model import Model
+from ..model.base import BaseModel
 from .solver import GaussianSolver, GaussianState
 from .tapes import GaussianPlan
 
@@ -24,7 +24,7 @@ class KalmanFilter(StateEstimator[Any]):
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or DiscreteModel, optional
         Or pass it to `fit`.
     approximation : {"extended", "second-order", "truncated", "cubature"}
         ``"extended"`` makes the model linear at the mean. ``"second-order"`` keeps the Hessian
@@ -55,7 +55,7 @@ class KalmanFilter(StateEstimator[Any]):
 
     def __init__(
         self,
-        model: Model | None = None,
+        model: BaseModel | None = None,
         *,
         approximation: str = "extended",
         dt: Length | None = None,

@@ -28,10 +28,11 @@ cdef double[STAGES] EULER_ERROR_WEIGHTS = [-0.5, 0.5, 0, 0, 0, 0, 0]
 @cython.final
 cdef class Flow:
     cdef Field field
+    cdef Field restart, effect  # None if the model has no such opening
     cdef TimeScan time_scan
     cdef FeatureScan feature_scan
     cdef int n, m, d, size
-    cdef bint is_exact, is_euler, is_automatic
+    cdef bint is_exact, is_map, is_euler, is_automatic
     cdef double max_step
     # y, G, N and the integral of the sensor's noise covariance lie end to end, in `state`.
     cdef int gain_at, noise_at, sensor_at
@@ -48,10 +49,14 @@ cdef class Flow:
         cdef int n = plan.n_states, d = tape.n_values
         self.n, self.d = n, d
         self.field = Field(tape, n)
+        if (opening := plan.opening(RESTART)) is not None:
+            self.restart = Field(opening, n)
+        if (opening := plan.opening(EVENT)) is not None:
+            self.effect = Field(opening, n)
         self.time_scan = None if tape.scan is None else TimeScan(tape.scan, n)
         self.feature_scan = None if tape.features is None else FeatureScan(tape.features, n)
         self.m = d - n
-        self.is_exact, self.is_euler = tape.is_exact, plan.is_euler
+        self.is_exact, self.is_map, self.is_euler = tape.is_exact, tape.is_map, plan.is_euler
         self.is_automatic = plan.is_step_automatic
         self.max_step = plan.max_step
         self.gain_at, self.noise_at, self.sensor_at = d, d + d * n, d + d * n + d * d
@@ -74,6 +79,10 @@ cdef class Flow:
         memset(self.state, 0, self.size * sizeof(double))
         memcpy(self.state, mean, n * sizeof(double))
         memcpy(self.state + self.gain_at, factor, n * n * sizeof(double))
+        if <int>row[OPENING] & RESTART and self.restart is not None:
+            self._map(self.restart, row[START], 0, row)
+        if <int>row[OPENING] & EVENT and self.effect is not None:
+            self._map(self.effect, row[START], 0, row)
         if steps and self.is_exact:
             self._leap(row)
             return 1
@@ -81,10 +90,13 @@ cdef class Flow:
             steps = self._adapt(row, hint)
         else:
             for k in range(steps):
-                if not (self._rate(self.rates, row[START] + k * h, self.state, row)
-                        and self._step(row[START] + k * h, h, row)):
+                if self.is_map:
+                    self._map(self.field, row[START] + k * h, h, row)
+                elif (self._rate(self.rates, row[START] + k * h, self.state, row)
+                      and self._step(row[START] + k * h, h, row)):
+                    self.state, self.trial = self.trial, self.state
+                else:
                     self.field.report()
-                self.state, self.trial = self.trial, self.state
                 if k % 4096 == 4095:
                     check_signals()
         cholesky(self.noise_factor, self.state + self.noise_at, self.d)
@@ -192,22 +204,49 @@ cdef class Flow:
             for k in range(size):
                 trial[k] += weight * rate[k]
 
+    cdef int _linearise(self, Field field, double t, double h, const double* state,
+                        const double* row) except -1 nogil:
+        """Find a field's values and its slopes in x at a state. Return whether all is finite."""
+        cdef int i, j, n = self.n, d = self.d
+        cdef const double* gain = state + self.gain_at
+        for i in range(n):
+            for j in range(0 if field.needs_covariance else i, i + 1):
+                self.covariance[i * n + j] = self.covariance[j * n + i] = (
+                    inner_product(gain + i * n, gain + j * n, n) + state[self.noise_at + i * d + j]
+                )
+        if not field.is_cubature:
+            return field.at_mean(t, h, row + SHARED, state, self.covariance)
+        cholesky(self.work, self.covariance, n)
+        if not field.at_points(t, h, row + SHARED, state, self.work):
+            return False
+        divide_by_factor(field.slopes, self.work, field.n_values, n)
+        return True
+
+    cdef int _map(self, Field field, double t, double h, const double* row) except -1 nogil:
+        """Replace the state by a function of it, with slopes F: G by F G, and N by F N Fᵀ + Q."""
+        cdef int i, j, n = self.n, d = self.d
+        cdef double* gain = self.state + self.gain_at
+        cdef double* noise = self.state + self.noise_at
+        if not self._linearise(field, t, h, self.state, row):
+            field.report()
+        memcpy(self.state, field.values, n * sizeof(double))
+        memcpy(self.work, gain, n * n * sizeof(double))
+        multiply(gain, n, field.slopes, self.work, n, n, n, n)
+        multiply(self.work, n, field.slopes, noise, d, n, n, n)
+        for i in range(n):
+            for j in range(i + 1):
+                noise[i * d + j] = noise[j * d + i] = (
+                    inner_product(self.work + i * n, field.slopes + j * n, n)
+                    + field.extras[i * n + j] + field.missed_covariance(i, j)
+                )
+        return 0
+
     cdef int _rate(self, double* rate, double t, const double* state,
                    const double* row) except -1 nogil:
         """Find the rates of change at a state, and leave F N in `work`."""
         cdef int i, j, n = self.n, d = self.d
         cdef const double* gain = state + self.gain_at
-        for i in range(n):
-            for j in range(0 if self.field.needs_covariance else i, i + 1):
-                self.covariance[i * n + j] = self.covariance[j * n + i] = (
-                    inner_product(gain + i * n, gain + j * n, n) + state[self.noise_at + i * d + j]
-                )
-        if self.field.is_cubature:
-            cholesky(self.work, self.covariance, n)
-            if not self.field.at_points(t, 0, row + SHARED, state, self.work):
-                return False
-            divide_by_factor(self.field.slopes, self.work, d, n)
-        elif not self.field.at_mean(t, 0, row + SHARED, state, self.covariance):
+        if not self._linearise(self.field, t, 0, state, row):
             return False
         memcpy(rate, self.field.values, d * sizeof(double))
         for i in range(0 if self.limits == NULL else n):  # a limit stops the mean

@@ -10,7 +10,7 @@ from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber
 from ..estimator.smoothing import SmootherMixin, SmoothingSolver
-from ..model.model import Model
+from ..model.base import BaseModel
 from ..results.gaussian import GaussianPosterior
 from ..results.posterior import Posterior
 from .filter import KalmanFilter
@@ -28,7 +28,7 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
 
     Parameters
     ----------
-    model : Model, optional
+    model : Model or DiscreteModel, optional
     lag : float or Timedelta, optional
         In units of time.
     point : float or date, optional
@@ -58,7 +58,7 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
 
     def __init__(
         self,
-        model: Model | None = None,
+        model: BaseModel | None = None,
         *,
         lag: Length | None = None,
         point: Any = None,

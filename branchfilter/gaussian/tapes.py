@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import one_of
+from .._engine.layout import Opening
 from ..compiler.binding.domain import clipped
 from ..compiler.binding.evaluator import Evaluator
 from ..compiler.binding.features import excursions
 from ..compiler.compiled_model import CompiledModel
+from ..compiler.openings import opened_state
 from ..compiler.plan import Tapes
 from ..compiler.sensors.noisy_signal import NoisySignal
-from ..compiler.transitions.base import MomentRates, MomentStep
+from ..compiler.transitions.base import MomentMap, MomentRates, MomentStep
 from ..tape.affine import affine_parts
 from ..tape.derivatives import jacobian
 from ..tape.graph import Expression, Node, apply, depends_on, dot, substitute, total
 from ..tape.listing import Listing
-from ..tape.matrices import Matrix, Vector, flattened
+from ..tape.matrices import Matrix, Vector, flattened, gram
 from ..tape.ufuncs import where
 from .layout import FieldRows
 
@@ -43,6 +45,7 @@ class FieldTape(NamedTuple):
     needs_steps: bool
     is_linear: bool = False
     is_exact: bool = False
+    is_map: bool = False  # whether its values are the state after a step, and not rates
     angles: Sequence[int] = ()
     scan: Listing | None = None
     features: Listing | None = None
@@ -85,11 +88,46 @@ class GaussianPlan(Tapes):
         at = self.compiled.evaluator()
         signal, noise = self._signal(at) if measured and self._sensor.covers_interval else ([], [])
         law = self._equations.over_interval(at, signal, noise)
+        if isinstance(law, MomentMap):
+            return self._map(at, *law)
         if isinstance(law, MomentStep):
             extras = [*flattened(law.factor), *(entry * at.h for entry in noise)]
             return self._field(at, law.mean, extras, law.slopes)._replace(is_exact=True)
         field = self._linearised(at, law.drift, [*flattened(law.covariance), *noise])
         return field._replace(scan=self.scan(measured), features=self._features(law, measured))
+
+    def opening(self, opening: Opening) -> FieldTape | None:
+        """Return the map of one kind of opening, if the model has it."""
+        at = self.compiled.evaluator()
+        state = opened_state(opening, at, self.compiled.space, self.compiled.effect)
+        return None if state is None else self._map(at, state, [])
+
+    def _map(self, at: Evaluator, end: Vector, normals: list[Node]) -> FieldTape:
+        """Return the mean after a step from x. The extras are the covariance that it adds."""
+        still: dict[Node, Expression] = dict.fromkeys(normals, 0.0)
+        if self.approximation == "extended" or affine_parts(end, normals) is not None:
+            mean = substitute(end, still)
+            slopes = jacobian(end, normals, [1e-4] * len(normals)) or [[]] * len(end)
+            factor = [substitute(row, still) for row in slopes]
+        else:  # by cubature over the draws
+            reach, share = math.sqrt(len(normals)), 0.5 / len(normals)
+            points = [substitute(end, still | {e: d}) for e in normals for d in (reach, -reach)]
+            rows = list(zip(*points, strict=True))
+            mean = [share * total(row) for row in rows]
+            factor = [
+                [math.sqrt(share) * (e - m) for e in row] for row, m in zip(rows, mean, strict=True)
+            ]
+        field = self._linearised(at, mean, self._with_curvature(mean, flattened(gram(factor))))
+        return field._replace(is_map=True, angles=self.compiled.space.angles)
+
+    def _with_curvature(self, values: Vector, noise: list[Expression]) -> list[Expression]:
+        """Return a flat covariance; to second order, plus tr(Hᵢ Γ Hⱼ Γ) / 2 for normal x."""
+        if self.approximation != "second-order":
+            return noise
+        covariance = np.reshape(np.array(self._covariance), (self.n_states, -1))
+        bent = [np.array(h, dtype=object) @ covariance for h in self._hessians(values)]
+        added = [dot(a.flat, b.T.flat) for a in bent for b in bent]
+        return [entry + 0.5 * more for entry, more in zip(noise, added, strict=True)]
 
     def _features(self, law: MomentRates, measured: bool) -> Listing | None:
         """Return the tape of `FeatureScan`, if the model may have narrow features."""
@@ -112,12 +150,7 @@ class GaussianPlan(Tapes):
             return None
         at = self.compiled.evaluator()
         signal, noise = self._signal(at)
-        if self.approximation == "second-order":
-            # Gaussian fourth moments add tr(Hᵢ Γ Hⱼ Γ) / 2.
-            covariance = np.reshape(np.array(self._covariance), (self.n_states, -1))
-            bent = [np.array(h, dtype=object) @ covariance for h in self._hessians(signal)]
-            added = [dot(a.flat, b.T.flat) for a in bent for b in bent]
-            noise = [entry + 0.5 * more for entry, more in zip(noise, added, strict=True)]
+        noise = self._with_curvature(signal, noise)
         if self.approximation == "cubature" and self.may_be_exact:
             for component in signal:
                 parts = affine_parts([component], self.compiled.x)

@@ -1,23 +1,17 @@
-"""The model: a state equation, where it starts, and the sensor that watches it."""
+"""A model in continuous time: a state equation, where it starts, and the sensor that watches it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._checks import Seed, Text, Times, list_of_names
-from .arguments import UserFunction
-from .component import Component
+from .base import BaseModel, Inputs
+from .events import Events
 from .jumps import Jumps
 from .sensors import Sensor
 
-if TYPE_CHECKING:
-    from ..simulation import Simulation
 
-_RESERVED = ("t", "x", "z")
-
-
-class Model(Component):
+class Model(BaseModel):
     """A hidden state that follows dX = drift dt + diffusion dW + jumps, and a sensor.
 
     Each coefficient is a constant, or a function written with NumPy for one state. A function
@@ -37,9 +31,10 @@ class Model(Component):
     params : dict, optional
         Named values. `get_params` and `set_params` reach them, so an estimator's
         ``model__depth`` is ``params["depth"]``.
-    inputs : sequence of str
+    inputs : sequence of str, or dict
         Names of known numbers that come with each measurement, such as controls. A row's values
-        hold over the interval that ends at that row.
+        hold over the interval that ends at that row. A dict maps an argument's name to its
+        column, or to a list of columns that arrive as one vector.
     t0 : float or date, optional
         When `initial` holds. By default the start of the data, or 0 if that has no time stamps.
     time_unit : str or Timedelta, optional
@@ -53,6 +48,11 @@ class Model(Component):
     limits : dict, optional
         For components by position or name, (low, high); either may be None. The state stays within
         them: no function is called outside them, and no trajectory lies outside.
+    accumulators : sequence of int or str
+        The components that restart from 0 after every row, measured or not, and after each horizon
+        of a forecast, such as the cases since the last report.
+    events : Events, optional
+        Known times at which steps end, and the state may change at once.
 
     Examples
     --------
@@ -78,12 +78,14 @@ class Model(Component):
         *,
         jumps: Jumps | None = None,
         params: Mapping[str, Any] | None = None,
-        inputs: Sequence[str] = (),
+        inputs: Inputs = (),
         t0: Any = None,
         time_unit: Any = None,
         state_names: Sequence[str] | None = None,
         angles: Sequence[int | str] = (),
         limits: Mapping[Any, tuple[float | None, float | None]] | None = None,
+        accumulators: Sequence[int | str] = (),
+        events: Events | None = None,
     ) -> None:
         self.drift = drift
         self.diffusion = diffusion
@@ -97,96 +99,13 @@ class Model(Component):
         self.state_names = state_names
         self.angles = angles
         self.limits = limits
-        offered = ["t", "x", *self._checked_inputs()]
-        self.params = dict(self.params)
-        for label, coefficient in (("drift", drift), ("diffusion", diffusion)):
-            if callable(coefficient):
-                UserFunction(coefficient, label, offered, self.params)
+        self.accumulators = accumulators
+        self.events = events
+        self._check_functions({"drift": drift, "diffusion": diffusion})
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the constructor's arguments.
-
-        Parameters
-        ----------
-        deep : bool
-            Whether to add the entries of `params`, which go before arguments of the same name,
-            and the sensor's arguments as ``sensor__noise`` and so on.
-        """
-        return super().get_params(deep) | (dict(self.params) if deep else {})
-
-    def _set_param(self, name: str, value: Any) -> None:
-        if name in self.params:
-            self.params = {**self.params, name: value}
-        else:
-            super()._set_param(name, dict(value or {}) if name == "params" else value)
-
-    def simulate(
-        self,
-        n_steps: int | None = None,
-        dt: Any = None,
-        *,
-        t: Times | None = None,
-        inputs: Any = None,
-        max_step: Any = "auto",
-        scheme: str = "auto",
-        random_state: Seed = None,
-    ) -> Simulation:
-        """Draw one path and its measurements.
-
-        Parameters
-        ----------
-        n_steps : int
-            The number of measurements, K. Not needed with `t`.
-        dt : float
-            The time between measurements.
-        t : array of shape (K,), optional
-            The times of the measurements, in place of `n_steps` and `dt`.
-        inputs : dict, table or array of shape (K, p), optional
-            The model's inputs: for each, one number or K of them.
-        max_step, scheme, random_state
-            As for `BranchingFilter`.
-
-        Returns
-        -------
-        Simulation
-            With ``time`` (K,), ``states`` (K, n) and ``measurements`` (K, m).
-        """
-        from ..simulation import simulate  # it builds on this module
-
-        return simulate(self, n_steps, dt, t, inputs, max_step, scheme, random_state)
-
-    def explain(self) -> str:
-        """Tell how each coefficient will be computed and, if it is not compiled, why.
-
-        Returns
-        -------
-        str
-            One line per coefficient.
-        """
-        from ..compiler.compiled_model import CompiledModel  # it builds on this module
-
-        return Text(CompiledModel(self).explain())
-
-    def _checked_inputs(self) -> list[str]:
-        """Check what can be checked without calling anything, and return the input names."""
-        if not isinstance(self.sensor, Sensor):
-            raise TypeError(
-                "sensor must be a ContinuousSensor, a SampledSensor or a LikelihoodSensor; "
-                f"got {self.sensor!r}."
-            )
+    def _check(self) -> None:
+        super()._check()
         if not isinstance(self.jumps, Jumps | None):
             raise TypeError(f"jumps must be Jumps(rate, size) or None; got {self.jumps!r}.")
-        if not isinstance(self.params, Mapping):
-            raise TypeError(f"params must be a dict of named values; got {self.params!r}.")
-        inputs = list_of_names(self.inputs, "inputs")
-        for name in [*inputs, *self.params]:
-            if (
-                not isinstance(name, str)
-                or name in _RESERVED
-                or (name in inputs and name in self.params)
-            ):
-                raise ValueError(
-                    f"{name!r} cannot name a parameter or an input. Names are strings, other "
-                    f"than {', '.join(_RESERVED)}, and each is used once."
-                )
-        return inputs
+        if not isinstance(self.events, Events | None):
+            raise TypeError(f"events must be Events(times, effect) or None; got {self.events!r}.")

@@ -1,4 +1,4 @@
-"""The shape of the state: its components' names, which are angles, and their limits."""
+"""The shape of the state: its components' names, which are angles or accumulators, and limits."""
 
 from __future__ import annotations
 
@@ -13,14 +13,15 @@ from .._checks import Array, is_number, list_of_names
 
 
 class StateSpace(NamedTuple):
-    """A model's checked `state_names`, `angles` and `limits`, by position."""
+    """A model's checked `state_names`, `angles`, `limits` and `accumulators`, by position."""
 
     names: list[Any]
     angles: tuple[int, ...]
     limits: dict[int, tuple[float, float]]  # an open end is infinite
+    accumulators: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, n: int, names: Any, angles: Any, limits: Any) -> StateSpace:
+    def of(cls, n: int, names: Any, angles: Any, limits: Any, accumulators: Any = ()) -> StateSpace:
         """Return the space of a state with n components."""
         names = (
             [f"x{i}" for i in range(n)] if names is None else list_of_names(names, "state_names")
@@ -44,7 +45,14 @@ class StateSpace(NamedTuple):
                 f"{names[both[0]]!r} is in both angles and limits. An angle goes round the whole "
                 "circle; one that stays within limits needs only those."
             )
-        return cls(names, tuple(sorted(set(places))), ranges)
+        restarting = sorted(set(positions(accumulators, names, n, "accumulators", "state")))
+        for i in restarting:
+            if i in ranges and not ranges[i][0] <= 0 <= ranges[i][1]:
+                raise ValueError(
+                    f"{names[i]!r} restarts from 0, as one of the accumulators, which is outside "
+                    f"its limits {ranges[i]}. Change one of the two."
+                )
+        return cls(names, tuple(sorted(set(places))), ranges, tuple(restarting))
 
     def ends(self) -> tuple[Array, Array]:
         """Return the lowest and the highest value of each component, each (n,)."""

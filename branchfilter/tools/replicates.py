@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from .._checks import Array, positive_integer
 from .._sklearn import BaseEstimator, TransformerMixin
-from ..model.model import Model
+from ..model.base import BaseModel
 from ..results.circle import wrapped
 from ..results.estimates import Estimates
 from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
@@ -60,7 +60,7 @@ class Replicates(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Self:
         """Bind a `Model`, if `X` is one, and return self. Measurements leave nothing to keep."""
-        if isinstance(X, Model):
+        if isinstance(X, BaseModel):
             self.model_ = clone(X)
         elif hasattr(self, "model_") and self.estimator.model is not None:
             del self.model_

@@ -7,6 +7,7 @@ cdef struct Sweep:
     const Py_ssize_t* ancestors  # whom to take from the source; NULL takes everyone
     Cloud* target
     const double* row
+    void* opening  # a prepared Program that changes the state before all else
     const double* jitter  # the kernel that spreads the ancestors' offspring; see `Jitter`
     const double* look_ahead  # the scores by which the ancestors were resampled
     int defensive_offset  # under the guided proposal, shifts which trajectories move unguided
@@ -163,7 +164,8 @@ cdef class Sweeper(Pass):
         self._begin(request, self.n)
         self.batch.starts_row = self.batch.ends_row = True
         self._choose_target(False)
-        self.run(request.target.size // 2, request.target.size, False, True)
+        self.run(request.target.size // 2, request.target.size,
+                 request.opening != NULL and (<Program>request.opening).calls_python, True)
         self._end()
         return 0
 
@@ -202,6 +204,10 @@ cdef class Sweeper(Pass):
         cdef double* summary = self.summaries + first // self.stride * summary_size(self.n)
         cdef const double* weights
         self._load(block, first)
+        if self.request.opening != NULL and not self._open(
+            <Program>self.request.opening, block, find_fault
+        ):
+            return False
         if self.batch.steps or self.request.jitter != NULL:
             self.seed(block, first)
         if self.batch.starts_row and self.request.jitter != NULL:
@@ -218,6 +224,13 @@ cdef class Sweeper(Pass):
                 summarise_states(self.kernels, summary, weights, block, self.stride, self.n)
         self._store(block, first)
         return True
+
+    cdef int _open(self, Program opening, Block* block, bint find_fault) except -1 nogil:
+        opening.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
+        if find_fault:
+            require_finite(opening, 0, block, 0)
+        block.rows, block.spare = block.spare, block.rows
+        return rows_are_finite(self.kernels, block.rows, self.n, self.stride, block.count)
 
     cdef int _propagate(self, Propagator propagator, Block* block, Py_ssize_t first,
                         bint find_fault) except -1 nogil:

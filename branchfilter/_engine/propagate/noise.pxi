@@ -11,7 +11,7 @@ cdef enum:
 
 @cython.final
 cdef class Noise:
-    """Fills a step program's draws, whose last `n_driving` are the step's own normals.
+    """Fills a step program's draws, whose last `n_driving` normals are the step's own.
 
     Under quasi sampling the trajectory at place k of the sorted ensemble gets Sobol point k. The
     point's first dimensions give each noise's sum over a batch of steps, which matters most, and
@@ -66,9 +66,11 @@ cdef class Noise:
 
     cdef void draw(self, Block* block, int step, int steps) noexcept nogil:
         cdef double* draws = self.program.draws(block.thread)
-        cdef int k, n_others = self.program.n_draws - self.n_driving
+        cdef int k, n_others = self.program.n_normals - self.n_driving
         for k in range(self.program.n_draws):
-            if self.sampling == RANDOM:
+            if k >= self.program.n_normals:
+                self.kernels.uniform(&block.stream, block.count, draws)
+            elif self.sampling == RANDOM:
                 self.kernels.normal(&block.stream, block.count, draws)
             elif not self.uses_sobol or k < n_others:
                 self.kernels.paired_normal(&block.stream, block.count, draws)

@@ -25,6 +25,7 @@ cdef class BaseRule:
     cdef Storage storage
     cdef Scratch ancestor_memory
     cdef Program likelihood
+    cdef Program restart, effect  # None if the model has no such opening
     # For an interval that ends with a measurement, and for one that does not.
     cdef Propagator sensing, coasting
     cdef int n
@@ -49,6 +50,10 @@ cdef class BaseRule:
         self.systematic = SystematicResampler(self.workspace)
         if weighs:
             self.likelihood = Program(plan.log_likelihood(), plan.block, n_threads)
+        if (listing := plan.opening(RESTART)) is not None:
+            self.restart = Program(listing, plan.block, n_threads)
+        if (listing := plan.opening(EVENT)) is not None:
+            self.effect = Program(listing, plan.block, n_threads)
         self.pit_sample = PitSample()
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.pit_sample)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
@@ -96,6 +101,10 @@ cdef class BaseRule:
 
     cdef int take_row(self, Task* task) except -1 nogil:
         self.parents = NULL
+        if <int>task.row[OPENING] & RESTART and self.restart is not None:
+            self.open(self.restart, task.row)
+        if <int>task.row[OPENING] & EVENT and self.effect is not None:
+            self.open(self.effect, task.row)
         if task.row[MEASURED]:
             self.measure(task)
         elif task.row[LENGTH]:
@@ -108,6 +117,10 @@ cdef class BaseRule:
             if task.moments != NULL:
                 self.circles.centre_moments(task.moments)
         return self.count_ancestors(task)
+
+    cdef int open(self, Program opening, const double* row) except -1 nogil:
+        opening.share(0, row[START], 0, row + SHARED)
+        return self.gather(NULL, self.cloud.size, NULL, <void*>opening)
 
     cdef int count_ancestors(self, Task* task) except -1 nogil:
         if self.parents != NULL:
@@ -171,12 +184,13 @@ cdef class BaseRule:
             task.statistics[LEAST_LOG_WEIGHT] = moved.least
         return 0
 
-    cdef int gather(self, const Py_ssize_t* ancestors, Py_ssize_t size,
-                    double* moments) except -1 nogil:
+    cdef int gather(self, const Py_ssize_t* ancestors, Py_ssize_t size, double* moments,
+                    void* opening=NULL) except -1 nogil:
         """Replace the ensemble by the listed trajectories, or by a copy if there is no list."""
         cdef Cloud gathered
         self.storage.claim(&gathered, self.cloud.buffer == 0, size)
         cdef Sweep request = sweep_of(&self.cloud, ancestors, &gathered, moments)
+        request.opening = opening
         self.sweeper.gather(&request)
         self.cloud = gathered
         return 0

@@ -22,7 +22,7 @@ from ...tape.tracing import trace
 from .domain import on_circle, within_limits
 from .evaluator import Symbols
 from .fallback import Fallback
-from .probes import Trial, one_probe, try_function
+from .probes import DRAWN, Trial, one_probe, try_function
 from .verification import verified
 
 
@@ -101,8 +101,9 @@ class Coefficient:
         """Return how it is computed; `own_times` if each trajectory has a time of its own."""
         if self._fallback is None:
             return Path.TRACED if self.asks else Path.CONSTANT
-        own = ("x", "normal", "uniform", "t" if own_times else None)
-        varying = tuple(name in own for name in self.asks for _ in self.scope.leaves([name]))
+        own = ("x", *DRAWN, "t" if own_times else None)
+        asks = self._fallback.function.asks
+        varying = tuple(name in own for name in asks for _ in self.scope.leaves([name]))
         if not any(varying):
             return Path.ONCE_A_STEP
         return Path.ON_ARRAYS if self._fallback.takes_arrays(varying) else Path.PER_TRAJECTORY
@@ -119,6 +120,15 @@ class Coefficient:
         if self.shape == () and not self.is_function:
             return self.expressions * size
         raise self.wrong_shape(f"({size},) was expected, {why}")
+
+    def as_state(self) -> list[Expression]:
+        """Return the expressions of a function that gives a new state."""
+        n = len(self.scope.symbols.x)
+        if len(self.expressions) != n:
+            raise self.wrong_shape(
+                f"({n},) was expected, since `initial` gives the state {n} component{'s' * (n > 1)}"
+            )
+        return self.expressions
 
     def as_factor(self, size: int, why: str) -> list[list[Expression]]:
         """Return the rows of a matrix given as a number, its diagonal, or in full."""
@@ -167,13 +177,14 @@ class Coefficient:
         self.expressions = [*numbers.ravel().tolist()]
 
     def _set_function(self, function: UserFunction, trial: Trial) -> None:
-        self.shape = trial.results.shape[1:]
         try:
-            self.expressions = self._traced(function, trial)
-            return
+            self.expressions, self.shape = self._traced(function, trial), trial.results.shape[1:]
         except Exception as error:  # it works on numbers, so the stand-ins are what failed
-            self._refusal = _reason(error)
-        self._fallback = Fallback(function, trial)
+            self._refusal = refusal_reason(error)
+            self._set_fallback(function, trial)
+
+    def _set_fallback(self, function: UserFunction, trial: Trial) -> None:
+        self._fallback, self.shape = Fallback(function, trial), trial.results.shape[1:]
         self.expressions = [*self.scope.graph.call(self._fallback, self.scope.leaves(self.asks))]
 
     def _confine(self) -> None:
@@ -206,7 +217,8 @@ class FailedCall(NamedTuple):
     place: str  # the row and the arguments, as text for a message
 
 
-def _reason(error: BaseException) -> str:
+def refusal_reason(error: BaseException) -> str:
+    """Return why a function cannot be traced, given the error that tracing met."""
     if isinstance(error, TracingError):
         return str(error)
     first_line = str(error).partition("\n")[0][:100]

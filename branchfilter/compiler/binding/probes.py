@@ -16,6 +16,8 @@ from ...model.arguments import UserFunction
 from .distributions import RandomVector
 
 N_PROBES = 12
+#: The variables that are random draws. Those of `rng` are hidden from the user's function.
+DRAWN = ("normal", "uniform", "rng.draws", "rng.normal", "rng.seed")
 #: Whole numbers first, since a measurement or an input may be a count or an index.
 _PLAUSIBLE = np.array([1, 0, 2, 3, 0.5, 1, -1, 5, 0.25, 2, 20, -0.7])
 _ELAPSED = np.array([0, 0.013, 0.37, 1, 0, 2.9, 0.61, 0.13, 7.3, 1.7, 0.05, 31.7])
@@ -96,7 +98,7 @@ def _attempts(function: UserFunction, probes: dict[str, Array]) -> Iterator[dict
         and np.asarray(value).dtype.kind in "fi"
     }
     yield probes | typical
-    free = [name for name in probes if name not in ("x", "normal", "uniform", *typical)]
+    free = [name for name in probes if name not in ("x", *DRAWN, *typical)]
     rng = np.random.default_rng(0)
     for _ in range(100 if free else 0):
         magnitudes = {name: np.round(10 ** rng.uniform(0, 6, probes[name].shape)) for name in free}
@@ -108,12 +110,16 @@ def _attempts(function: UserFunction, probes: dict[str, Array]) -> Iterator[dict
 
 
 def _never_worked(function: UserFunction, probes: Mapping[str, Array], error: Exception) -> str:
-    hints = [f"{name} has shape {v.shape[1:]}." for name, v in probes.items() if v.ndim > 1]
+    hints = [
+        f"{name} has shape {v.shape[1:]}."
+        for name, v in probes.items()
+        if v.ndim > 1 and name.isidentifier()
+    ]
     if "x" in probes:
         hints.append("The size of the state comes from `initial`.")
     if "t" in probes:
         hints.append("If it is only defined at later times, give the model a t0.")
-    if inputs := [name for name in probes if name not in ("t", "x", "normal", "uniform")]:
+    if inputs := [name for name in probes if name not in ("t", "x", "dt", *DRAWN)]:
         hints.append(
             f"These values are made up; if {inputs[0]} has a limited range, give that argument a "
             "typical value as its default."
@@ -147,7 +153,8 @@ def _require_repeatable(
     raise ValueError(
         f"{function.label} draws random numbers or keeps a hidden state: it must give the same "
         "result whenever it gets the same arguments. Put randomness in `diffusion`, `noise` or "
-        "`jumps`, and changing values in `inputs`."
+        "`jumps`, or let the step of a DiscreteModel ask for `rng` and draw from that. Put "
+        "changing values in `inputs`."
     )
 
 

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import singledispatch
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,9 +68,9 @@ class CompiledSensor(ABC):
         """Return, for each component of z, the expressions that scoring it needs."""
         return [self.coefficients[0].expressions] * self.size
 
-    def typical_value(self, name: str) -> float:
+    def typical_value(self, name: str) -> Any:
         """Return a value of an input that the sensor's functions are known to accept."""
-        return next((float(c.accepted[name][0]) for c in self.coefficients if name in c.asks), 1.0)
+        return next((c.accepted[name][0] for c in self.coefficients if name in c.asks), 1.0)
 
     def sampled_states(self) -> dict[int, int]:
         """Return, for each component of z that is a state component plus noise, which one."""

@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-from ...model.model import Model
+from ...model.base import BaseModel
 from ...tape.graph import Expression, Node, dot
 from ...tape.matrices import Matrix, Vector
-from ..binding.coefficient import Coefficient, Scope
+from ..binding.coefficient import Coefficient, FailedCall, Scope
 from ..binding.evaluator import Evaluator, Integrands
 from ..sensors.base import CompiledSensor
 from .jumps import CompiledJumps
@@ -95,6 +95,13 @@ class MomentRates(NamedTuple):
     covariance: Matrix
 
 
+class MomentMap(NamedTuple):
+    """The state after one of the model's own steps, as a function of x and of standard normals."""
+
+    end: Vector
+    normals: list[Node]
+
+
 class MomentEquations(ABC):
     """A transition as a Gaussian filter sees it."""
 
@@ -103,7 +110,7 @@ class MomentEquations(ABC):
     @abstractmethod
     def over_interval(
         self, at: Evaluator, signal: Vector, noise: Vector
-    ) -> MomentStep | MomentRates:
+    ) -> MomentStep | MomentRates | MomentMap:
         """Return how the state moves and, after it, the integrals of a sensor's `signal`."""
 
 
@@ -112,6 +119,11 @@ class Transition(ABC):
 
     coefficients: list[Coefficient]
     jumps: CompiledJumps | None = None
+    #: The length of a step, if the model sets it, and whether a step may be shorter.
+    step_length: float | None = None
+    takes_shorter_steps = True
+    #: What a step draws beside normal numbers, as text for a message, or else nothing.
+    other_draws = ""
 
     @abstractmethod
     def stepper(self, scheme: Any) -> Stepper:
@@ -121,13 +133,17 @@ class Transition(ABC):
         """Return the components that get no noise of their own."""
         return []
 
+    def fault(self, call: FailedCall) -> str | None:
+        """Return the message for a call that went wrong in a way that only this kind knows."""
+        return None
+
     def crosses_in_one_step(self, sensor: CompiledSensor) -> bool:
         """Return whether ``scheme="exact"`` would cross any interval in one step."""
         return False
 
     def normal_stepper(self, scheme: Any) -> NormalStepper:
         """Return steps that can be sampled backwards."""
-        raise no_density("this kind of model has none")
+        raise NoDensityError
 
     def moment_equations(self, scheme: Any) -> MomentEquations:
         """Return what a Gaussian filter follows."""
@@ -135,7 +151,7 @@ class Transition(ABC):
 
 
 @singledispatch
-def compile_transition(model: Model, scope: Scope) -> Transition:
+def compile_transition(model: BaseModel, scope: Scope) -> Transition:
     """Return a model's transition. Each kind registers its class here."""
     raise TypeError(f"{type(model).__name__} is no kind of model that can be compiled.")
 
@@ -146,13 +162,5 @@ def drawn_normal(at: Evaluator, mean: Vector, factor: Matrix) -> list[Expression
     return [value + dot(row, normals) for value, row in zip(mean, factor, strict=True)]
 
 
-class NoDensityError(ValueError):
-    """The steps cannot be sampled backwards."""
-
-
-def no_density(reason: str) -> NoDensityError:
-    """Return the error for a model or rule that cannot be sampled backwards."""
-    return NoDensityError(
-        f"Smoothing the whole interval needs each step to have a density, and {reason}. Give a "
-        "lag instead: a few of the model's relaxation times give nearly the same answer."
-    )
+class NoDensityError(Exception):
+    """The steps have no density, so paths cannot be sampled backwards."""

@@ -19,6 +19,7 @@ from ..base import (
     MomentEquations,
     MomentRates,
     MomentStep,
+    NoDensityError,
     NormalStepper,
     Stepped,
     Stepper,
@@ -26,7 +27,6 @@ from ..base import (
     TrialStep,
     compile_transition,
     drawn_normal,
-    no_density,
 )
 from ..jumps import CompiledJumps
 from .jump_moments import with_jump_moments
@@ -76,10 +76,10 @@ class JumpDiffusion(Transition):
     def normal_stepper(self, scheme: Any) -> NormalStepper:
         """Return the scheme's steps, made normal."""
         if self.jumps is not None:
-            raise no_density("a step with jumps has none")
+            raise NoDensityError
         if not self.equation(Evaluator(self.symbols)).has_additive_noise():
             if scheme == "weak2":
-                raise no_density('with this diffusion scheme="weak2" has none, unlike "auto"')
+                raise NoDensityError
             if scheme == "auto":
                 return _NormalSchemeStepper(self, "euler", infers_limits=True)
         return _NormalSchemeStepper(self, scheme)

@@ -1,0 +1,39 @@
+"""What may happen to the state as a row opens: accumulators restart, and an event takes effect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .._engine.layout import Opening
+from ..model.events import Events
+from ..model.state_space import StateSpace
+from ..tape.matrices import Vector
+from .binding.coefficient import Coefficient, Scope
+from .binding.domain import clipped
+from .binding.evaluator import Evaluator
+
+
+def compiled_effect(events: Events | None, scope: Scope) -> Coefficient | None:
+    """Return the effect of a model's events, if they have one."""
+    if events is None or events.effect is None:
+        return None
+    if not callable(events.effect):
+        raise TypeError(
+            "effect must be a function that returns the new state, such as lambda x: x + 2.5; got "
+            f"{events.effect!r:.60}."
+        )
+    effect = Coefficient("effect", events.effect, replace(scope, may_turn=True))
+    effect.as_state()
+    return effect
+
+
+def opened_state(
+    opening: Opening, at: Evaluator, space: StateSpace, effect: Coefficient | None
+) -> Vector | None:
+    """Return the state after one kind of opening, or None if the model has no such kind."""
+    if opening == Opening.RESTART and space.accumulators:
+        return [0.0 if i in space.accumulators else x for i, x in enumerate(at.x)]
+    if opening == Opening.EVENT and effect is not None:
+        ends = zip(at.vector("effect", effect.expressions, at.x, at.t), *space.ends(), strict=True)
+        return [clipped(*each) for each in ends]
+    return None

@@ -1,0 +1,95 @@
+"""A `DiscreteModel`, as each kind of estimator steps it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...._checks import positive_number
+from ....model.discrete import DiscreteModel
+from ....model.time_units import as_length
+from ....tape.affine import affine_parts
+from ....tape.graph import Node, depends_on, reachable, substitute
+from ....tape.matrices import Matrix, Vector
+from ...binding.coefficient import FailedCall, Scope
+from ...binding.evaluator import Evaluator, Integrands
+from ...binding.probes import N_PROBES
+from ..base import (
+    MomentEquations,
+    MomentMap,
+    NoDensityError,
+    NormalStepper,
+    Stepped,
+    Stepper,
+    Transition,
+    compile_transition,
+)
+from .step import DrawingStep
+
+
+class RandomMap(Transition, NormalStepper, MomentEquations):
+    """The next state, as a function of the present one and of random draws."""
+
+    def __init__(self, model: DiscreteModel, scope: Scope) -> None:
+        self.step_length = positive_number(as_length(model.dt, model.time_unit), "The model's dt")
+        scope = scope.offering("dt", scope.symbols.h, np.full(N_PROBES, self.step_length))
+        self._step = DrawingStep("step", model.step, replace(scope, may_turn=True))
+        self.coefficients, self._end = [self._step], self._step.as_state()
+        self.other_draws = self._step.other_draws
+        self.takes_shorter_steps = "dt" in self._step.asks
+        self._accumulators = scope.space.accumulators
+        self._normals, self._uniforms = (
+            self._draws(self._end, kind) for kind in ("normal", "uniform")
+        )
+
+    def stepper(self, scheme: Any) -> Stepper:
+        """Return the model's own steps."""
+        return self
+
+    def normal_stepper(self, scheme: Any) -> NormalStepper:
+        """Return the model's own steps, if they add normal noise."""
+        if self._uniforms or not self._normals or affine_parts(self._end, self._normals) is None:
+            raise NoDensityError
+        return self
+
+    def moment_equations(self, scheme: Any) -> MomentEquations:
+        """Return the step itself, if its draws are normal."""
+        if self.other_draws:
+            raise ValueError(
+                f"A Kalman estimator needs a step whose draws are all normal, and this one uses "
+                f"{self.other_draws}. Use BranchingFilter or BranchingSmoother."
+            )
+        return self
+
+    def step(self, at: Evaluator, integrands: Integrands) -> Stepped:
+        """Return one step from the state."""
+        return Stepped(at.vector("step", self._end, at.x, at.t), [], False)
+
+    def normal_step(self, at: Evaluator) -> tuple[Vector, Matrix]:
+        """Return the mean after a step, and a factor of the covariance."""
+        parts = affine_parts(at.vector("step", self._end, at.x, at.t), self._normals)
+        assert parts is not None
+        return parts[1], parts[0]
+
+    def over_interval(self, at: Evaluator, signal: Vector, noise: Vector) -> MomentMap:
+        """Return one step, in terms of its normal draws."""
+        end = at.vector("step", self._end, at.x, at.t)
+        return MomentMap(substitute(end, dict.fromkeys(self._uniforms, 0.0)), self._normals)
+
+    def noiseless_components(self) -> list[int]:
+        """Return the components that no draw reaches, unless jitter would spoil counts."""
+        found = [i for i, end in enumerate(self._end) if not depends_on([end], self._normals)]
+        return [] if self.other_draws else [i for i in found if i not in self._accumulators]
+
+    def fault(self, call: FailedCall) -> str | None:
+        """Return the message for a draw with an impossible argument."""
+        return self._step.fault(call) if call.coefficient is self._step else None
+
+    @staticmethod
+    def _draws(expressions: Vector, kind: str) -> list[Node]:
+        return [node for node in reachable(expressions) if node.operation == kind]
+
+
+compile_transition.register(DiscreteModel, RandomMap)
