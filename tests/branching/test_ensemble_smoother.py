@@ -122,3 +122,11 @@ def test_every_call_of_a_whole_interval_smoother_takes_the_same_steps(max_step, 
     fitted = smoother.fit(z).mean_
     smoother.fit_transform(z)
     assert smoother.mean_ == fitted
+
+
+def test_the_first_row_is_as_exact_as_the_others(seed):
+    z = [0.5, 1.0, 0.0]
+    exact = bf.KalmanSmoother(relaxing(), dt=1).estimate(z)
+    for k in range(4 * seed, 4 * seed + 4):
+        found = bf.BranchingSmoother(relaxing(), dt=1, random_state=k).estimate(z)
+        assert np.abs((found.mean - exact.mean) / exact.std).max() < 0.05

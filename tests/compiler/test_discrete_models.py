@@ -286,7 +286,7 @@ def test_it_is_fitted_and_compared(seed):
             r"shape \(2,\)",
         ),
         (
-            lambda: bf.DiscreteModel(lambda x: x + np.random.normal(), 0, READ).explain(),
+            lambda: bf.DiscreteModel(lambda x: x + np.random.normal(), 0, READ).explain(),  # noqa: NPY002
             "ask for `rng`",
         ),
         (lambda: bf.Model(lambda x, rng: rng.normal(), 0, 0, READ), "DiscreteModel"),

@@ -148,7 +148,8 @@ class RandomVector:
 
     def spread_evenly(self, count: int, rng: np.random.Generator) -> Array:
         """Do as `sample` does, but by Sobol points for the parts that have quick quantiles."""
-        uniforms, columns = sobol_points(count, self.size, rng), []
+        # In their own order the points alternate, and systematic resampling would fall in step.
+        uniforms, columns = sobol_points(count, self.size, rng)[rng.permutation(count)], []
         for part in self.parts:
             size = RandomVector(part, self.label).size if len(self.parts) > 1 else self.size
             own, uniforms = uniforms[:, :size], uniforms[:, size:]
