@@ -104,10 +104,19 @@ def test_backward_sampling_with_noise_in_some_components_of_a_linear_model(seed)
         (relaxing(diffusion=lambda x: x), {"scheme": "weak2"}),
     ],
 )
-def test_a_step_without_a_density_suggests_a_lag(model, settings):
-    z = model.simulate(3, dt=0.1, random_state=0).measurements
-    with pytest.raises(ValueError, match=r"density.*Give a lag"):
-        bf.BranchingSmoother(model, dt=0.1, random_state=0, **settings).estimate(z)
+def test_without_a_density_it_follows_the_ancestors_as_a_long_lag_does(model, settings):
+    z = model.simulate(8, dt=0.1, random_state=0).measurements
+    smoother = bf.BranchingSmoother(model, dt=0.1, random_state=0, **settings)
+    found, wanted = smoother.estimate(z), smoother.set_params(lag=1.0).estimate(z)
+    np.testing.assert_allclose(found.mean, wanted.mean, rtol=1e-12)
+    np.testing.assert_allclose(found.n_ancestors, wanted.n_ancestors, rtol=1e-9)
+
+
+def test_few_ancestors_on_the_whole_interval_suggest_a_lag():
+    model = bf.catalog.sir().set_params(step=lambda x, rng: [0, 0, rng.poisson(50)])
+    z = model.simulate(150, random_state=0).measurements
+    with pytest.warns(bf.AncestryWarning, match="no density.*Give a lag"):
+        bf.BranchingSmoother(model, n_trajectories=1000, random_state=0).estimate(z)
 
 
 @pytest.mark.parametrize("diffusion", [lambda x: 0.5 * np.sqrt(1 + x**2), 2.0])
