@@ -3,6 +3,7 @@
 
 #include "elementary.h"
 #include "kernels.h"
+#include "samplers.h"
 
 /* One loop for each way of sharing operands between lanes. Where `is_quick` is false,
  * a second pass replaces the result by `careful`. */
@@ -130,11 +131,28 @@ static double log_gamma(double a) {
 #define DEFINE_SPLIT(operands, name, ...) DEFINE_##operands(name, __VA_ARGS__)
 OPERATIONS(DEFINE_PLAIN, DEFINE_SPLIT)
 
+/* A sampler is one routine, which is told what is shared. */
+#define SAMPLERS(EACH) EACH(2, poisson) EACH(3, binomial) EACH(2, log_gamma_draw)
+#define SHARING(name, shared)                                                                 \
+    static void name##_##shared(int count, double *out, const double *a, const double *b,     \
+                                const double *c) {                                            \
+        assert(bf_apart(out, count, a, shared & 1 ? 1 : count));                              \
+        assert(bf_apart(out, count, b, shared & 2 ? 1 : count));                              \
+        assert(bf_apart(out, count, c, shared & 4 ? 1 : count));                              \
+        name(count, out, a, b, c, shared);                                                    \
+    }
+#define SHARINGS_2(name) SHARING(name, 0) SHARING(name, 1) SHARING(name, 2)
+#define SHARINGS_3(name) \
+    SHARINGS_2(name) SHARING(name, 3) SHARING(name, 4) SHARING(name, 5) SHARING(name, 6)
+#define DEFINE_SAMPLER(operands, name) SHARINGS_##operands(name)
+SAMPLERS(DEFINE_SAMPLER)
+
+#define SAMPLER_ENTRY(operands, name) {#name, {LIST_##operands(name)}},
 #define ENTRY(operands, name, ...) {#name, {LIST_##operands(name)}},
 static const struct {
     const char *name;
     bf_operation loops[8];
-} OPERATION_TABLE[] = {OPERATIONS(ENTRY, ENTRY)};
+} OPERATION_TABLE[] = {OPERATIONS(ENTRY, ENTRY) SAMPLERS(SAMPLER_ENTRY)};
 
 static bf_operation find_operation(const char *name, int shared) {
     for (size_t k = 0; k < sizeof OPERATION_TABLE / sizeof OPERATION_TABLE[0]; k++)

@@ -1,4 +1,7 @@
 /* Random bits (xoshiro256++ of Blackman and Vigna, 2021) and the distributions made of them. */
+#ifndef BF_RANDOM_H
+#define BF_RANDOM_H
+
 #include "elementary.h"
 #include "kernels.h"
 
@@ -154,3 +157,5 @@ static void sobol_normal(const uint32_t *directions, ptrdiff_t first, int count,
         }
     }
 }
+
+#endif
