@@ -8,6 +8,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
+from branchfilter.tape.graph import Graph
+from branchfilter.tape.tracing import trace
 from branchfilter.compiler.compiled_model import CompiledModel
 from references import Joint
 
@@ -163,6 +165,13 @@ def compiled_signal(function):
     sensor = bf.SampledSensor(function, 1.0)
     compiled = CompiledModel(bf.Model(0.0, 1.0, stats.norm(np.zeros(3), 1), sensor))
     return compiled, compiled.sensor.coefficients[0]
+
+
+def recorded(function, n_arguments):
+    """Return the expressions of a function of numbers and their leaves, with no trial calls."""
+    draft = trace(function, lambda v, f: f(*v["x"]), {"x": np.ones(n_arguments)})
+    leaves = Graph().leaves("x", n_arguments)
+    return draft.copied(leaves), leaves
 
 
 def assert_same_values(function, path, seed):

@@ -44,7 +44,12 @@ cdef struct Address:
 
 
 cdef struct Instruction:
-    bf_operation loop       # NULL for a call into Python
+    bf_operation loop       # NULL for a routine, or a call into Python
+    void (*routine)(const Instruction*, double** banks, int count) noexcept nogil
+    const double* table     # of a lookup
+    Py_ssize_t table_size
+    double density          # of an even table's entries
+    void* function          # borrowed from SciPy
     int call                # index into Program.calls
     int n_operands
     int n_results

@@ -134,6 +134,8 @@ cdef class Program:
             target.places[k].bank = bank
             target.places[k].offset = index if bank == SHARED else index * self.stride
         if isinstance(operation, str):
+            if find_routine(target, operation):
+                return
             for k in range(target.n_operands):
                 shared |= (in_body and target.places[1 + k].bank == SHARED) << k
             target.loop = self.kernels.operation(operation.encode(), shared)
@@ -188,6 +190,8 @@ cdef class Program:
                 step.loop(count, locate(banks, step.places[0]), locate(banks, step.places[1]),
                           locate(banks, step.places[2]) if step.n_operands > 1 else NULL,
                           locate(banks, step.places[3]) if step.n_operands > 2 else NULL)
+            elif step.routine != NULL:
+                step.routine(step, banks, count)
             elif step.remembered != NULL:
                 self._call_remembering(step, banks)
             else:
@@ -244,6 +248,9 @@ cdef class Program:
 
 cdef inline double* locate(double** banks, Address place) noexcept nogil:
     return banks[place.bank] + place.offset
+
+
+include "routines.pxi"
 
 
 cdef class Function:

@@ -16,6 +16,7 @@ from scipy import special
 
 from .frames import LIBRARIES, home_of
 from .functions import FUNCTIONS
+from .hooks import rebound
 from .stand_ins import TracedArray, call_function, cells_of, holds_stand_in, typed, wrap
 
 _DEPTH = 3  # of helpers that call helpers
@@ -103,6 +104,8 @@ def _for_tracing(value: Any) -> Any:
         return _TracingModule(value)
     if id(value) in _CONSTRUCTORS:
         return _CONSTRUCTORS[id(value)]
+    if type(value) is MethodType:
+        return rebound(value)
     return _AskingLists(value) if id(value) in _LISTED or isinstance(value, np.ufunc) else value
 
 
@@ -115,12 +118,12 @@ def with_traced_constructors(value: Any, depth: int = _DEPTH) -> Any:
     """Return a copy of a function, and of the helpers it names, that builds traced arrays."""
     if (replacement := _for_tracing(value)) is not value:
         return replacement
+    if isinstance(value, partial):
+        return partial(with_traced_constructors(value.func, depth), *value.args, **value.keywords)
     if home_of(value) in LIBRARIES:
         return value
     if isinstance(call := getattr(type(value), "__call__", None), FunctionType) and depth == _DEPTH:  # noqa: B004
         return MethodType(with_traced_constructors(call), value)
-    if isinstance(value, partial):
-        return partial(with_traced_constructors(value.func, depth), *value.args, **value.keywords)
     if isinstance(value, MethodType):
         return MethodType(with_traced_constructors(value.__func__, depth), value.__self__)
     if not isinstance(value, FunctionType) or depth == 0:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from .graph import Expression, Node, apply, reachable, substitute, total
+from .lookups import Lookup
 from .ufuncs import LOGICAL, where
 
 _sqrt, _exp, _log = (partial(apply, name) for name in ("sqrt", "exp", "log"))
@@ -58,6 +59,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Expression]]] = {
     "arcsinh": lambda y, a: (1.0 / apply("hypot", a, 1.0),),
     "arccosh": lambda y, a: (1.0 / _sqrt(a * a - 1.0),),
     "arctanh": lambda y, a: (1.0 / (1.0 - a * a),),
+    "log_ndtr": lambda y, a: (_exp(-0.5 * (a * a) - y) / math.sqrt(2 * math.pi),),
     "erf": lambda y, a: (2 / math.sqrt(math.pi) * _exp(-a * a),),
     "erfc": lambda y, a: (-2 / math.sqrt(math.pi) * _exp(-a * a),),
 }
@@ -72,7 +74,8 @@ def differentiate(
     """
     slopes: dict[Expression, Expression] = {variable: 1.0}
     for node in reachable(expressions):
-        if node.operation in _PIECEWISE_CONSTANT or slopes.keys().isdisjoint(node.operands):
+        is_level = node.operation in _PIECEWISE_CONSTANT or isinstance(node.operation, Lookup)
+        if is_level or slopes.keys().isdisjoint(node.operands):
             continue
         inner = [slopes.get(operand, 0.0) for operand in node.operands]
         if node.operation == "call":

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .graph import Expression, Node, apply, apply_exactly, numpy_function, reachable
+from .lookups import Search
 from .ufuncs import COMPARISONS
 
 #: Operations whose result can jump when an operand is off by rounding, is NaN, or is -0.0.
@@ -27,7 +28,7 @@ class Draft(NamedTuple):
         nodes = [node for node in reachable(self.results) if node.operands]
         tested: set[Expression] = set()
         for node in reversed(nodes):
-            if node.operation in _TESTS or node in tested:
+            if node.operation in _TESTS or node in tested or isinstance(node.operation, Search):
                 tested.update(node.operands)
             elif node.operation == "where":
                 tested.add(node.operands[0])

@@ -11,6 +11,7 @@ import numpy as np
 
 from . import cells, ufuncs
 from .cells import BOOL, FLOAT
+from .interpolation import interp
 from .refusals import TracingError, unlisted
 from .stand_ins import (
     FUNCTIONS,
@@ -295,6 +296,7 @@ _WRITTEN_OUT: dict[str, Callable[..., Any]] = {
         ("zeros_like", "empty_like"), lambda a, *args, **more: _full_like(a, False, *args, **more)
     ),
     **{"apply_along_axis": _apply_along_axis, "fill_diagonal": _fill_diagonal},
+    "interp": interp,
     "astype": lambda x, dtype, copy=True: x.astype(dtype, copy),
 }
 

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from .lookups import Lookup
+
 Expression: TypeAlias = "Node | float"
 LaneFunction: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 
@@ -83,6 +85,8 @@ class Graph:
     def __init__(self, is_draft: bool = False) -> None:
         self.is_draft = is_draft
         self.nodes: dict[Hashable, Node] = {}
+        #: In a draft, truth values without which the function would have raised an error.
+        self.requirements: list[Node] = []
 
     def node(self, operation: str, operands: Sequence[Expression] = (), detail: Any = None) -> Node:
         """Return the node for an operation as it stands, with no simplification."""
@@ -109,6 +113,8 @@ def _as_expression(value: Any) -> Expression:
 
 def numpy_function(operation: str) -> Callable[..., Any]:
     """Return the NumPy or SciPy function that defines an operation."""
+    if isinstance(operation, Lookup):
+        return operation.values
     function: Callable[..., Any] = getattr(np, operation, None) or getattr(special, operation)
     return function
 

@@ -17,6 +17,13 @@ class TracingError(TypeError):
         _noted.get([]).append(self)
 
 
+class SciPyError(TracingError):
+    """The function handed a stand-in to a part of SciPy that does not record it."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"it calls {name}; write the formula with NumPy and scipy.special")
+
+
 def unlisted(what: str) -> TracingError:
     """Return the refusal of something that a tape has no operation for."""
     return TracingError(f"it {what}, which has no compiled form")

@@ -240,6 +240,15 @@ def is_constant(value: StandIn) -> bool:
     return Node not in map(type, cells_of(value).flat)
 
 
+def as_plain(value: Any, otherwise: str) -> Any:
+    """Return a value without stand-ins. If it varies, `otherwise` says what is refused."""
+    if not holds_stand_in(value):
+        return value
+    if not is_constant(value):
+        raise unlisted(otherwise)
+    return cells_of(value).astype(typed(value).dtype)
+
+
 def holds_stand_in(value: Any, depth: int = 6) -> bool:
     """Return whether a value is a stand-in, or a container with one inside."""
     if isinstance(value, StandIn):

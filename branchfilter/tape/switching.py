@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from .graph import Expression, Node, apply, dependents, depends_on, reachable, substitute
+from .lookups import Search, Take
 from .ufuncs import where
 
 #: Operations that turn where their two operands meet, or where their one operand passes zero.
@@ -17,15 +18,24 @@ _SHARPENING = (*_AT_A_TIE, *_AT_ZERO, "exp", "expm1", "divide", "power", "log", 
 
 
 class Switch(NamedTuple):
-    """Something turns where `value` passes zero or, if it `repeats`, any whole number."""
+    """Something turns where `value` passes zero or, if it `repeats`, any whole number.
+
+    The value may be a search in a table, which passes a whole number at each knot.
+    """
 
     value: Node
     repeats: bool = False
 
     def crossing(self, end: dict[Node, Expression]) -> Expression:
         """Return the share of the way to `end` at which it first turns, or else 1."""
-        before, (after,) = self.value, substitute([self.value], end)
-        level = apply("floor", before) + apply("less", before, after) if self.repeats else 0.0
+        search = self.value.operation
+        before = self.value.operands[0] if isinstance(search, Search) else self.value
+        (after,) = substitute([before], end)
+        rises = apply("less", before, after)
+        if isinstance(search, Search):
+            level = apply(Take([-math.inf, *search.table, math.inf]), self.value + rises)
+        else:
+            level = apply("floor", before) + rises if self.repeats else 0.0
         share = (level - before) / (after - before)
         is_on_the_way = apply("less_equal", 0.0, share) * apply("less", share, 1.0)
         return where(is_on_the_way, share, 1.0)
@@ -43,6 +53,8 @@ def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> li
                 found.append((a - b, False))
             case (name, (a,)) if name in _AT_ZERO:
                 found.append((a, False))
+            case Search(), _:
+                found.append((node, True))
             case "copysign", (_, b):
                 found.append((b, False))
             case "multiply", (a, b) if a is b and node in sharpened:

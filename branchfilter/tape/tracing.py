@@ -7,7 +7,9 @@ another way for a stand-in than for a number, by a test of its type or by a caug
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from types import FrameType
 from typing import Any
@@ -28,10 +30,12 @@ from .frames import (
     watched,
 )
 from .functions import ARITHMETIC, JOINING, MEASURING, MOVING, PRODUCTS, SHAPING
-from .graph import Graph, Node
+from .graph import Expression, Graph, Node, dependents, reachable
+from .hooks import rebound, scipy_hooked
 from .operators import add_operators
-from .refusals import TracingError, first_refusal_raised, unlisted
+from .refusals import SciPyError, TracingError, first_refusal_raised, unlisted
 from .stand_ins import cells_of, holds_stand_in, wrap
+from .ufuncs import where
 
 add_operators()
 
@@ -57,18 +61,22 @@ _HARMLESS = {
 }
 
 
-class _SciPyError(TracingError):
-    """A refusal that no other way of building arrays would avoid."""
-
-
 def trace(function: Any, call: Caller, example: Mapping[str, Any]) -> Draft:
     """Return what a function does with variables like `example`, on which it works."""
     try:
         return _trace(function, function, call, example)
-    except _SciPyError:
-        raise
-    except Exception:
-        return _trace(function, with_traced_constructors(function), call, example)
+    except Exception as error:
+        needs_hooks = isinstance(error, SciPyError)
+    with scipy_hooked():
+        if needs_hooks:
+            with suppress(Exception):
+                return _trace(function, function, call, example)
+        version = partial(_with_hooked_arguments, with_traced_constructors(function))
+        return _trace(function, version, call, example)
+
+
+def _with_hooked_arguments(function: Any, /, *args: Any, **options: Any) -> Any:
+    return function(*map(rebound, args), **{k: rebound(v) for k, v in options.items()})
 
 
 def _trace(function: Any, version: Any, call: Caller, example: Mapping[str, Any]) -> Draft:
@@ -89,10 +97,17 @@ def _trace(function: Any, version: Any, call: Caller, example: Mapping[str, Any]
             raise TracingError(
                 "it tests the type of a value, or catches an error that only tracing causes"
             )
-    return Draft(
-        [leaf for group in leaves.values() for leaf in group],
-        [cell if isinstance(cell, Node) else float(cell) for cell in result.flat],
-    )
+    results = [cell if isinstance(cell, Node) else float(cell) for cell in result.flat]
+    variables = [leaf for group in leaves.values() for leaf in group]
+    return Draft(variables, _void_where_it_raises(results, graph))
+
+
+def _void_where_it_raises(results: list[Expression], graph: Graph) -> list[Expression]:
+    """Make NaN of all that follows from a failed call, since a test could hide the call's own."""
+    for condition in dict.fromkeys(graph.requirements):
+        following = dependents(reachable(results), [condition])
+        results = [where(condition, e, math.nan) if e in following else e for e in results]
+    return results
 
 
 class _Watch:
@@ -110,7 +125,7 @@ class _Watch:
         if whose is Owner.FOREIGN and self._swallows(frame):
             # Making the error is enough. Raising it here would end all tracing in this thread.
             if (name := describe_call(frame)).startswith("scipy."):
-                _SciPyError(f"it calls {name}; write the formula with NumPy and scipy.special")
+                SciPyError(name)
             else:
                 unlisted(f"calls {name}")
         return None

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import TypeAlias
 
-from .graph import Expression, apply
+from .graph import Expression, Node, apply
+from .refusals import unlisted
 
 Formula: TypeAlias = Callable[..., Expression]
 
@@ -23,6 +24,28 @@ NATIVE = (
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 
 where = partial(apply, "where")
+
+
+def choose(condition: Expression, if_true: Expression, if_false: Expression) -> Expression:
+    """Do as `where` does, but settle a known condition even in a draft."""
+    if isinstance(condition, Node):
+        return where(condition, if_true, if_false)
+    return if_true if condition else if_false
+
+
+def all_of(*truths: Expression) -> Expression:
+    """Return the truth of all of these."""
+    unknown = [each for each in truths if isinstance(each, Node)]
+    return reduce(partial(apply, "multiply"), unknown) if unknown and all(truths) else all(truths) * 1.0
+
+
+def required(condition: Expression, value: Expression) -> Expression:
+    """Return the value of a call that raises an error unless the condition holds."""
+    if isinstance(condition, Node):
+        condition.graph.requirements.append(condition)
+    elif not condition:
+        raise unlisted("makes a call that always fails")
+    return choose(condition, value, math.nan)
 
 
 def is_nan(x: Expression) -> Expression:

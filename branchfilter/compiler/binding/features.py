@@ -3,7 +3,8 @@
 A barrier, a source or a pulse lies where a switching function crosses zero, and that shows at the
 ends however narrow it is. So the model is evaluated just past each crossing on the straight way
 between them. Lanes differ in how far past, so that some match the feature's width. A function that
-was not traced has no switches, and is evaluated at points all along the way.
+was not traced has no switches, and is evaluated at points all along the way. So is a table, which
+may have many knots after the first.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
 from ...tape.graph import Expression, apply, depends_on, reachable
+from ...tape.lookups import Search
 from ...tape.matrices import Vector
 from ...tape.switching import Switch, switches
 from .coefficient import Coefficient
@@ -50,8 +52,8 @@ def excursions(
     every = switches(terms, [at.t, *at.x])
     timed = [switch for switch in every if depends_on([switch.value], [at.t])]
     in_space = first_crossings([switch for switch in every if switch not in timed])
-    calls = [node for node in reachable(terms) if node.operation == "call"]
-    in_space += [share] if depends_on(calls, at.x) else []
+    opaque = [e for e in reachable(terms) if e.operation == "call" or isinstance(e.operation, Search)]
+    in_space += [share] if depends_on(opaque, at.x) else []
 
     found: list[Expression] | None = None
     # Time stands still for crossings in space, so that functions of time are not called per lane.

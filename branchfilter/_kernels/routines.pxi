@@ -1,0 +1,102 @@
+# Operations that need more than their operands: a table, or the address of one of SciPy's functions.
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+
+from branchfilter.tape import borrowed
+from branchfilter.tape.lookups import Lookup, Search
+
+ctypedef double (*of_one)(double, int) noexcept nogil
+ctypedef double (*of_two)(double, double, int) noexcept nogil
+ctypedef double (*of_three)(double, double, double, int) noexcept nogil
+
+cdef enum:
+    SEARCHES_AT_ONCE = 32
+
+
+cdef bint find_routine(Instruction* step, operation) except -1:
+    """Set up the step, if its operation is one of these. The listing keeps a table alive."""
+    cdef const double[::1] table
+    if isinstance(operation, Lookup):
+        table = operation.table
+        step.table, step.table_size = &table[0], table.shape[0]
+        step.routine = take_entries
+        if isinstance(operation, Search):
+            step.density = operation.density()
+            step.routine = search_uneven
+            if step.density:
+                step.routine = search_even
+    elif operation in borrowed.BORROWED:
+        step.function = PyCapsule_GetPointer(borrowed.capsule(operation),
+                                             borrowed.signature(operation).encode())
+        step.routine = call_borrowed
+    return step.routine != NULL
+
+
+cdef inline Py_ssize_t held(double position, double last) noexcept nogil:
+    position = position if position > 0 else 0  # NaN too
+    return <Py_ssize_t>(position if position < last else last)
+
+
+cdef void take_entries(const Instruction* step, double** banks, int count) noexcept nogil:
+    cdef double* out = locate(banks, step.places[0])
+    cdef const double* position = locate(banks, step.places[1])
+    cdef const double* table = step.table
+    cdef double last = step.table_size - 1
+    cdef int lane
+    for lane in range(count):
+        out[lane] = table[held(position[lane], last)]
+
+
+cdef void search_even(const Instruction* step, double** banks, int count) noexcept nogil:
+    cdef double* out = locate(banks, step.places[0])
+    cdef const double* x = locate(banks, step.places[1])
+    cdef const double* table = step.table
+    cdef double first = table[0], density = step.density, last = step.table_size - 1
+    cdef Py_ssize_t nearest
+    cdef int lane
+    for lane in range(count):
+        # Only the nearest entry is in doubt, and comparing with it makes the count exact.
+        nearest = held((x[lane] - first) * density + 0.5, last)
+        out[lane] = nearest + (table[nearest] <= x[lane])
+
+
+cdef void search_uneven(const Instruction* step, double** banks, int count) noexcept nogil:
+    """Bisect for several lanes in turn and without branches, so that their loads overlap."""
+    cdef double* out = locate(banks, step.places[0])
+    cdef const double* x = locate(banks, step.places[1])
+    cdef const double* table = step.table
+    cdef Py_ssize_t low[SEARCHES_AT_ONCE]
+    cdef Py_ssize_t span, half
+    cdef int lane, width
+    while count > 0:
+        width = min(count, <int>SEARCHES_AT_ONCE)
+        for lane in range(width):
+            low[lane] = 0
+        span = step.table_size
+        while span > 1:
+            half = span // 2
+            for lane in range(width):
+                low[lane] += half * (table[low[lane] + half] <= x[lane])
+            span -= half
+        for lane in range(width):
+            out[lane] = low[lane] + (table[low[lane]] <= x[lane])
+        x += width
+        out += width
+        count -= width
+
+
+cdef void call_borrowed(const Instruction* step, double** banks, int count) noexcept nogil:
+    cdef double* out = locate(banks, step.places[0])
+    cdef double given[3]
+    cdef Address place
+    cdef int k, lane
+    for lane in range(count):
+        for k in range(step.n_operands):
+            place = step.places[1 + k]
+            given[k] = locate(banks, place)[0 if place.bank == SHARED else lane]
+        if step.n_operands == 1:
+            out[lane] = (<of_one>step.function)(given[0], 0)
+        elif step.n_operands == 2:
+            out[lane] = (<of_two>step.function)(given[0], given[1], 0)
+        else:
+            out[lane] = (<of_three>step.function)(given[0], given[1], given[2], 0)
