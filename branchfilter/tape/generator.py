@@ -17,6 +17,9 @@ from .graph import Node
 from .refusals import TracingError, unlisted
 from .stand_ins import StandIn, cells_of, wrap
 
+#: A loop that waits for some draw may never end on made-up ones.
+_MOST_CALLS = 3000
+
 
 class Draw(NamedTuple):
     """One random number or vector. `sizes` are those of its arguments, flat and in order."""
@@ -34,7 +37,7 @@ class RecordingGenerator:
         self._arguments: list[Any] = []
         self._is_traced = isinstance(results, StandIn)
         self._results = None if results is None else cells_of(results)
-        self._n_given = 0
+        self._n_given = self._n_calls = 0
 
     def with_arguments(self, value: Any) -> Any:
         """Return a function's result, flat, and then the arguments of all its draws."""
@@ -134,6 +137,9 @@ class RecordingGenerator:
 
     def _record(self, method: str, size: Any, arguments: list[Any], own: tuple[int, ...]) -> Any:
         """Note draws of the shape `own`. Each takes a vector from each argument's last axis."""
+        self._n_calls += 1
+        if self._n_calls > _MOST_CALLS:
+            raise TracingError("it draws in a long loop, or in one that branches on a draw")
         shape = np.broadcast_shapes(*(each.shape[:-1] for each in arguments))
         shape = shape if size is None else np.empty(size, dtype=bool).shape
         spread = [np.broadcast_to(each, (*shape, each.shape[-1])) for each in arguments]

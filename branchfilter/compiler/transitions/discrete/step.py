@@ -14,6 +14,7 @@ from ....model.arguments import UserFunction, describe
 from ....tape.generator import Draw, RecordingGenerator
 from ....tape.graph import Expression, Node, reachable, substitute
 from ....tape.matrices import Vector
+from ....tape.refusals import TracingError
 from ....tape.ufuncs import where
 from ...binding.coefficient import Coefficient, FailedCall, refusal_reason
 from ...binding.probes import N_PROBES, one_probe, probe_values, try_function
@@ -115,6 +116,8 @@ class DrawingStep(Coefficient):
             variables = one_probe({name: values.copy() for name, values in probes.items()}, index)
             try:
                 function.call(variables | {"rng": (rng := make())})
+            except TracingError:
+                raise
             except Exception as error:
                 errors.append(error)
             else:
