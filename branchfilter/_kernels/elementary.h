@@ -84,12 +84,16 @@ INLINE double quick_expm1(double x) {
     return scale * rest + (scale - 1.0);
 }
 
-/* x = 2^k m with m in [1/sqrt 2, sqrt 2), and ln m = 2 atanh((m - 1) / (m + 1)).
- * x is positive, normal and finite. */
-INLINE double quick_log(double x) {
+/* Writes x as 2^k times a result in [1/sqrt 2, sqrt 2). x is positive, normal and finite. */
+INLINE double log_parts(double x, double *k) {
     uint64_t exponent = (to_bits(x) + (ONE_BITS - 0x3fe6a09e667f3bcdu)) >> 52;
-    double m = from_bits(to_bits(x) - (exponent << 52) + ONE_BITS);
-    double k = from_bits(exponent | to_bits(0x1p52)) - (0x1p52 + 1023);
+    *k = from_bits(exponent | to_bits(0x1p52)) - (0x1p52 + 1023);
+    return from_bits(to_bits(x) - (exponent << 52) + ONE_BITS);
+}
+
+/* ln m = 2 atanh((m - 1) / (m + 1)). x is positive, normal and finite. */
+INLINE double quick_log(double x) {
+    double k, m = log_parts(x, &k);
     double s = (m - 1.0) / (m + 1.0), square = s * s, twice = s + s;
     return k * 0x1.62e42fefa39efp-1 +
            (twice + twice * square * polynomial(square, ODD_RECIPROCALS, 10));

@@ -4,6 +4,7 @@
 #include "elementary.h"
 #include "kernels.h"
 #include "samplers.h"
+#include "special.h"
 
 /* One loop for each way of sharing operands between lanes. Where `is_quick` is false,
  * a second pass replaces the result by `careful`. */
@@ -111,7 +112,10 @@ static double log_gamma(double a) {
     SPLIT(1, arctan, quick_atan2(a, 1.0), fabs(a) <= 1e149, atan(a))                          \
     SPLIT(2, arctan2, quick_atan2(a, b), MODERATE(a, b), atan2(a, b))                         \
     SPLIT(2, hypot, sqrt(a * a + b * b), MODERATE(a, b), hypot(a, b))                         \
-    PLAIN(2, power, pow(a, b))                                                                \
+    SPLIT(2, power, quick_power(a, b), is_tame_power(a, b), pow(a, b))                        \
+    PLAIN(1, erf, quick_erf(a))                                                               \
+    SPLIT(1, erfc, quick_erfc(a), a <= 26.5, erfc(a))                                         \
+    SPLIT(1, gammaln, quick_gammaln(a), is_tame_positive(a), log_gamma(a))                    \
     PLAIN(2, remainder, floored_remainder(a, b))                                              \
     PLAIN(2, floor_divide, floored_quotient(a, b))                                            \
     PLAIN(2, fmod, fmod(a, b))                                                                \
@@ -122,10 +126,7 @@ static double log_gamma(double a) {
     PLAIN(1, arccos, acos(a))                                                                 \
     PLAIN(1, arcsinh, asinh(a))                                                               \
     PLAIN(1, arccosh, acosh(a))                                                               \
-    PLAIN(1, arctanh, atanh(a))                                                               \
-    PLAIN(1, erf, erf(a))                                                                     \
-    PLAIN(1, erfc, erfc(a))                                                                   \
-    PLAIN(1, gammaln, log_gamma(a))
+    PLAIN(1, arctanh, atanh(a))
 
 #define DEFINE_PLAIN(operands, name, formula) DEFINE_##operands(name, formula, 1, 0)
 #define DEFINE_SPLIT(operands, name, ...) DEFINE_##operands(name, __VA_ARGS__)

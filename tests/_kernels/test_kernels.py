@@ -5,10 +5,12 @@ import math
 import os
 import subprocess
 import sys
+from decimal import Decimal, localcontext
+from fractions import Fraction
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from branchfilter._kernels import runner
 from branchfilter.tape import ufuncs
@@ -109,6 +111,90 @@ def test_an_operand_may_be_shared_by_all_lanes(name, seed):
         mixed = runner.evaluate([graph.node(name, operands)], leaves, values)
         filled = np.where(np.array(shared)[:, None], 1.25, values)
         assert_within_ulps(mixed, runner.evaluate([graph.node(name, leaves)], leaves, filled))
+
+
+def evaluate(name, *operands):
+    graph = Graph()
+    leaves = graph.leaves("x", len(operands))
+    return runner.evaluate([graph.node(name, leaves)], leaves, np.broadcast_arrays(*operands))[0]
+
+
+def around(points):
+    """Return the points and their neighbours at all small distances."""
+    steps = 2.0 ** np.arange(-53, -2)
+    return np.outer(points, 1 + np.concatenate([[0], steps, -steps])).ravel()
+
+
+@pytest.mark.parametrize("name", ["erf", "erfc"])
+def test_error_functions_match_libm_where_they_vary(name, seed):
+    rng = np.random.default_rng(seed)
+    x = np.concatenate([rng.uniform(-7, 28, 20_000), around([-6, -1, 1, 6, 26.5])])
+    assert_within_ulps(evaluate(name, x), expected(name, x))
+    ends = evaluate(name, np.array([-np.inf, -0.0, 0.0, np.inf]))
+    assert ends.tobytes() == numpy_function(name)([-np.inf, -0.0, 0.0, np.inf]).tobytes()
+
+
+def exact_gammaln(x):
+    """Return ln Gamma(x) from Stirling's series at x + 1000, worked out with 60 digits."""
+
+    def stirling(z):
+        terms = [12, -360, 1260, -1680, 1188]
+        series = sum(1 / (term * z ** (2 * k + 1)) for k, term in enumerate(terms))
+        return (z - Decimal("0.5")) * z.ln() - z + series
+
+    with localcontext(prec=60):
+        # Taking off the same at 1, where the result is zero, stands in for the constant.
+        ratio = math.prod((Decimal(x) + k) / (1 + k) for k in range(1000))
+        return float(stirling(Decimal(x) + 1000) - stirling(Decimal(1001)) - ratio.ln())
+
+
+def test_gammaln_keeps_its_digits_even_beside_its_zeros(seed):
+    rng = np.random.default_rng(seed)
+    x = np.concatenate(
+        [rng.uniform(0, 9, 200), 10 ** rng.uniform(-300, 300, 30), around([0.75, 1, 2, 6])[::3]]
+    )
+    x = x[(x != 1) & (x != 2)]
+    assert_within_ulps(evaluate("gammaln", x), [exact_gammaln(point) for point in x])
+
+
+def test_gammaln_gives_the_logarithms_of_factorials():
+    actual = evaluate("gammaln", np.arange(1.0, 300))
+    assert_within_ulps(actual, [float(Decimal(math.factorial(k)).ln()) for k in range(299)])
+    assert actual[:2].tobytes() == special.gammaln([1.0, 2.0]).tobytes()
+
+
+def test_power_keeps_its_digits_with_large_exponents(seed):
+    rng = np.random.default_rng(seed)
+    size = 10_000
+    near_one = 1 + rng.choice([-1, 1], size) * 10 ** rng.uniform(-15, -1, size)
+    x = np.concatenate([near_one, rng.uniform(0.5, 2, size), 10 ** rng.uniform(-308, 308, size)])
+    y = rng.uniform(-1, 1, len(x)) * rng.choice([1, 80, 750], len(x)) / np.log(x)
+    assert_within_ulps(evaluate("power", x, y), expected("power", x, y))
+
+
+def test_a_power_that_is_a_double_is_exact(seed):
+    pairs = [(x, y) for x in range(1, 2000) for y in range(54) if x**y < 2**53]
+    pairs += [(x, 3) for x in range(2000, 208_000, 7)] + [(10, y) for y in range(23)]
+    pairs += [(2, y) for y in range(-1074, 1024)] + [(-3, y) for y in range(30)]
+    pairs += [(x / 16, y) for x in range(1, 64) for y in range(8)]
+    x, y = np.transpose(pairs).astype(float)
+    wanted = [float(Fraction(base) ** exponent) for base, exponent in pairs]
+    np.testing.assert_array_equal(evaluate("power", x, y), wanted)
+    rng = np.random.default_rng(seed)
+    whole = rng.integers(1, 2**26, 10_000).astype(float)
+    np.testing.assert_array_equal(evaluate("power", whole, 2.0), whole * whole)
+    np.testing.assert_array_equal(evaluate("power", whole * whole, 0.5), whole)
+    anything = arguments(rng, 1000)
+    np.testing.assert_array_equal(evaluate("power", anything, 1.0), anything)
+
+
+def test_special_powers_are_those_of_numpy():
+    x, y = np.transpose(list(itertools.product([*EDGES, -np.nan], repeat=2)))
+    wanted = expected("power", x, y)
+    is_special = ~np.isfinite(wanted) | np.isin(wanted, [0, 1, -1])
+    actual, wanted = evaluate("power", x, y)[is_special], wanted[is_special]
+    np.testing.assert_array_equal(actual, wanted)
+    np.testing.assert_array_equal(np.signbit(actual[wanted == 0]), np.signbit(wanted[wanted == 0]))
 
 
 def xoshiro256_plus_plus(state, count):
