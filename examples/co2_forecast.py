@@ -56,6 +56,6 @@ ax.set(
     xlim=pd.to_datetime(["1998", "2002-02"], format="ISO8601"), ylim=(362, 377), ylabel="CO2, ppm"
 )
 ax.legend()
-ax.figure.autofmt_xdate()
+ax.tick_params("x", labelrotation=30)
 plt.savefig("co2_forecast.png", dpi=110)
 print("Saved co2_forecast.png")

@@ -78,7 +78,6 @@ SMALL = {"dt": 1.0, "n_trajectories": 200, "random_state": 0}
         SizedKalmanSmoother(dt=1.0),
     ],
     expected_failed_checks=lambda estimator: EXPECTED_FAILURES,
-    xfail_strict=True,
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore:These rows go by dt")

@@ -99,7 +99,6 @@ def test_a_scale_of_zero_is_a_known_value(law, mean, std, seed):
         np.testing.assert_allclose(online.fit(jumping).predict(1.0), 2 * np.array(mean), rtol=0.05)
 
 
-@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="scipy is too old")
 def test_a_distribution_that_forgets_its_mean_is_refused_with_the_cure():
     model = bf.Model(0, 1, stats.Normal(mu=1, sigma=0), bf.SampledSensor(lambda x: x, 1.0))
     with pytest.raises(ValueError, match=r"stats\.norm takes a scale of 0"):

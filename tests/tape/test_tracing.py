@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+import scipy
 from numpy import zeros
 from scipy import linalg, special
 
@@ -97,7 +98,13 @@ TRACEABLE = [
     lambda x: [(x[0] > 0) + (x[1] > 0), *np.diff(x > 0), (x[0].item() > 0) + (x[1].item() > 0)],
     lambda x: x[0] if isinstance(x[0], float) and np.isscalar(x[0]) and x.dtype == float else 0.0,
     lambda x: [np.nansum(np.log(abs(x))), *np.nan_to_num([x[0], 1.0]), A.dot(x).mean()],
-    lambda x: [linalg.norm(x), *linalg.block_diag(x[0], A)[0], *np.r_[x, 1]],
+    lambda x: [linalg.norm(x), *np.r_[x, 1]],
+    pytest.param(
+        lambda x: linalg.block_diag(x[0], A)[0],
+        marks=pytest.mark.skipif(
+            np.lib.NumpyVersion(scipy.__version__) < "1.17.0", reason="it fills a float array"
+        ),
+    ),
     lambda x: [np.poly1d([1, 2, 3])(x[0]), np.polynomial.Polynomial([1, 2, 3])(x[1])],
     Plant().through_a_method,
     lambda x: np.einsum("ij,j->i", A, x),
