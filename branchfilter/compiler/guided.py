@@ -51,9 +51,19 @@ def _logistic_scale(factor_row: Vector) -> Expression:
     return math.sqrt(3) / math.pi * apply("sqrt", dot(factor_row, factor_row))
 
 
-def _winding_chance(miss: Expression, factor_row: Vector) -> Expression:
+def _hindsight_scale(factor_row: Vector) -> Expression:
+    """Do the same for a winding that is drawn after the step.
+
+    The odds of two windings under a narrow normal are logistic with this smaller scale. A wider
+    one would give a few trajectories huge weights.
+    """
+    narrow = dot(factor_row, factor_row) * (0.5 / math.pi)
+    return apply("minimum", narrow, _logistic_scale(factor_row))
+
+
+def _winding_chance(miss: Expression, scale: Expression) -> Expression:
     """Return the chance of the winding that leaves this miss: that a draw falls within π of it."""
-    rate, size = 1.0 / _logistic_scale(factor_row), apply("absolute", miss)
+    rate, size = apply("divide", 1.0, scale), apply("absolute", miss)
     chance = apply("expit", (math.pi - size) * rate) - apply("expit", (-math.pi - size) * rate)
     return apply("maximum", chance, 1e-150)
 
@@ -145,8 +155,9 @@ class GuidedProposal:
             return end, before - 0.5 * math.log(2 * math.pi) * count
         ratio = before - normal_log_density(linear.rest, left)
         for j in self.sensor.angles:
-            forward = _winding_chance(linear.miss[j], linear.whole[j])
-            ratio = ratio + apply("log", _winding_chance(left[j], linear.rest[j]) / forward)
+            forward = _winding_chance(linear.miss[j], _logistic_scale(linear.whole[j]))
+            backward = _winding_chance(left[j], _hindsight_scale(linear.rest[j]))
+            ratio = ratio + apply("log", backward / forward)
         return end, where(is_usable, ratio, 0.0)
 
     def _with_windings(self, linear: _Linear, is_unguided: Expression) -> list[Expression]:
@@ -162,7 +173,7 @@ class GuidedProposal:
             own = miss[j] - dot(linear.slopes[j], self.normals)
             aim = where(
                 is_unguided,
-                _logistic_scale(linear.rest[j]) * logistic - own,
+                _hindsight_scale(linear.rest[j]) * logistic - own,
                 _logistic_scale(linear.whole[j]) * logistic - miss[j],
             )
             miss[j] = miss[j] + 2 * math.pi * apply("rint", aim * (0.5 / math.pi))

@@ -19,7 +19,7 @@ cdef int DRIFT_CHANGE = layout.ComponentRow.DRIFT_CHANGE
 # Errors are allowed in units of the ensemble's standard deviation.
 cdef double LASTING_ERROR = 0.02     # summed over the steps that a component remembers
 cdef double MOST_PER_STEP = 1e-3     # ... which count as at least 20
-cdef double LEAST_PER_STEP = 2e-6    # ... and at most 10,000
+cdef double LEAST_PER_STEP = 1e-6    # ... and at most 20,000
 cdef double WORST_STEP = 1e-2
 cdef double OMITTED_SHARE = 2e-3     # of the variance, per step
 cdef double LOST_SHARE = 2e-4        # less, as a limit cuts the same trajectories step after step
