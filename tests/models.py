@@ -8,9 +8,9 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
+from branchfilter.compiler.compiled_model import CompiledModel
 from branchfilter.tape.graph import Graph
 from branchfilter.tape.tracing import trace
-from branchfilter.compiler.compiled_model import CompiledModel
 from references import Joint
 
 #: Rybakov's two worked examples: slope, diffusion, signal gain, noise, initial mean and variance.

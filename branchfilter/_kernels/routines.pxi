@@ -1,4 +1,4 @@
-# Operations that need more than their operands: a table, or the address of one of SciPy's functions.
+# Operations that need more than their operands: a table, or the address of a SciPy function.
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 

@@ -30,9 +30,8 @@ def capsule(name: str) -> Any:
         return None
     for key, found in exported.items():
         # A function of several types is exported once for each, under a numbered name.
-        if re.fullmatch(rf"(__pyx_fuse_[\d_]+)?{name}", key) and f'"{signature(name)}"' in repr(
-            found
-        ):
+        is_named = re.fullmatch(rf"(__pyx_fuse_[\d_]+)?{name}", key)
+        if is_named and f'"{signature(name)}"' in repr(found):
             return found
     return None
 

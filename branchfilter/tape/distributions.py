@@ -18,7 +18,12 @@ from .ufuncs import all_of, choose, is_nan
 
 _DENSITIES = {"logpdf": "logpdf", "pdf": "pdf", "logpmf": "logpdf", "pmf": "pdf"}
 #: What each distribution function gives below the support, and above it.
-_TAILS = {"cdf": (0.0, 1.0), "sf": (1.0, 0.0), "logcdf": (-math.inf, 0.0), "logsf": (0.0, -math.inf)}
+_TAILS = {
+    "cdf": (0.0, 1.0),
+    "sf": (1.0, 0.0),
+    "logcdf": (-math.inf, 0.0),
+    "logsf": (0.0, -math.inf),
+}
 METHODS = (*_DENSITIES, *_TAILS)
 
 
@@ -74,9 +79,9 @@ def _family_of(generator: Any) -> type[Family]:
     # Freezing makes a new generator, and vonmises_line differs from vonmises only in its support.
     for name, family in FAMILIES.items():
         known = getattr(stats, name)
-        if type(generator) is type(known) and (generator.a, generator.b) == (known.a, known.b):
-            if math.isnan(generator.badvalue):
-                return family
+        is_alike = (generator.a, generator.b) == (known.a, known.b)
+        if type(generator) is type(known) and is_alike and math.isnan(generator.badvalue):
+            return family
     raise SciPyError(f"scipy.stats.{generator.name}")
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,8 +43,13 @@ class Draft(NamedTuple):
                 new[node] = apply(node.operation, *operands)
         return [new.get(result, result) for result in self.results]
 
-    def values(self, arguments: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Return the results, (E, N), that NumPy gives for arguments, (V, N)."""
+    def values(
+        self, arguments: NDArray[np.float64], factors: Mapping[Node, float] | None = None
+    ) -> NDArray[np.float64]:
+        """Return the results, (E, N), that NumPy gives for arguments, (V, N).
+
+        `factors` multiply the values of some nodes.
+        """
         known: dict[Expression, Any] = dict(zip(self.variables, arguments, strict=True))
 
         def value(e: Expression) -> Any:
@@ -52,5 +57,6 @@ class Draft(NamedTuple):
 
         for node in reachable(self.results):
             if node.operands:
-                known[node] = 1.0 * numpy_function(node.operation)(*map(value, node.operands))
+                factor = factors.get(node, 1.0) if factors else 1.0
+                known[node] = factor * numpy_function(node.operation)(*map(value, node.operands))
         return np.array([value(result) for result in self.results])

@@ -74,7 +74,7 @@ def _polyline(knots: Table, heights: Table) -> Callable[[Expression], Expression
         value = apply(slope, piece) * offset + first
         if is_finite:
             return value
-        # Beside an infinite entry NumPy tries the piece's other end, and a knot keeps its own value.
+        # Beside an infinite entry NumPy tries the piece's other end, and a knot keeps its value.
         last = apply(base, piece + 1.0)
         backward = apply(slope, piece) * (held - apply(start, piece + 1.0)) + last
         backward = where(all_of(is_nan(backward), apply("equal", first, last)), first, backward)

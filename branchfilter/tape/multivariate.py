@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from .graph import Expression, Node, apply, dot
 from .matrices import Vector, cholesky, normal_log_density
 from .refusals import SciPyError, unlisted
 from .stand_ins import cells_of, wrap
-from .ufuncs import required
+from .ufuncs import all_of, required
 
 
 class FrozenNormal:
@@ -66,8 +65,8 @@ def _by_whitening(whitening: list[list[float]], log_determinant: float, miss: Ve
 
 
 def _by_factor(factor: list[list[Expression]], miss: Vector) -> Expression:
-    # SciPy raises an error unless the covariance is positive definite.
-    is_definite = apply("less", math.prod(apply("sign", row[-1]) for row in factor), 2.0)
+    # SciPy raises an error unless the covariance is positive definite. If not, a pivot is NaN.
+    is_definite = all_of(*(apply("less", 0.0, row[-1]) for row in factor))
     return required(is_definite, normal_log_density(factor, miss))
 
 

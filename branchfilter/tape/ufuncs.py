@@ -35,8 +35,10 @@ def choose(condition: Expression, if_true: Expression, if_false: Expression) -> 
 
 def all_of(*truths: Expression) -> Expression:
     """Return the truth of all of these."""
-    unknown = [each for each in truths if isinstance(each, Node)]
-    return reduce(partial(apply, "multiply"), unknown) if unknown and all(truths) else all(truths) * 1.0
+    if not all(truths):
+        return 0.0
+    unknown: list[Expression] = [each for each in truths if isinstance(each, Node)]
+    return reduce(partial(apply, "multiply"), unknown) if unknown else 1.0
 
 
 def required(condition: Expression, value: Expression) -> Expression:

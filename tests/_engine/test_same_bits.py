@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from sklearn.base import clone
 
 import branchfilter as bf
@@ -41,6 +41,7 @@ def test_any_split_of_the_rows_gives_the_same_bits(case, seed):
         (double_well(t0=0.0, jumps=bf.Jumps(lambda x: 1 + x**2, stats.norm(0, 0.3))), {}),
         (relaxing(jumps=bf.Jumps(0.2, stats.gamma(2))), {}),
         (relaxing(drift=lambda x: np.interp(x, [-9, 0, 9], [5, 0, -7])), {}),
+        (relaxing(drift=lambda x: special.j0(x) - x), {}),
     ],
 )
 def test_one_seed_gives_the_same_bits_however_the_work_is_split(model, settings, instruction_set):

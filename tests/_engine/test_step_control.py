@@ -165,6 +165,7 @@ def bump(x, width):
         lambda x: 5 * (np.tanh(200 * (x[0] - 30)) - np.tanh(200 * (x[0] - 30.1))),
         lambda x: 50.0 * ((x[0] - 10) % 60 < 0.01),
         lambda x: np.interp(x[0], [25, 30, 35], [0, 0.2, 0]),
+        lambda x: stats.triang.pdf(x[0], 0.5, 25, 10),  # not traced
     ],
 )
 def test_a_dose_from_passing_a_narrow_source(kind, rate, seed):

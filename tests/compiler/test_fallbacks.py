@@ -33,9 +33,9 @@ def typed(x):
         (lambda t: 1.0 if t > 1 else 0.0, Path.ONCE_A_STEP),
         (lambda t: {0.0: 5.0}.get(t, 1.0), Path.ONCE_A_STEP),
         (lambda t, x: math.sin(t) * x, Path.ON_ARRAYS),
-        (lambda x: np.interp(x[0], [-1, 0, 2], [3, 1, 4]), Path.ON_ARRAYS),
+        (lambda x: special.j0(x[0]), Path.ON_ARRAYS),
         (lambda x: [interp1d([-99, 0, 99], [1, 5, 2])(x[1]), 1.0, x[2]], Path.ON_ARRAYS),
-        (lambda x: stats.poisson.logpmf(3, np.exp(x)), Path.ON_ARRAYS),
+        (lambda x: stats.geom.logpmf(3, special.expit(x)), Path.ON_ARRAYS),
         (with_branch, Path.PER_TRAJECTORY),
         (typed, Path.PER_TRAJECTORY),
         (lambda x: math.exp(x[0]), Path.PER_TRAJECTORY),
@@ -50,11 +50,11 @@ def test_untraceable_function_falls_back(function, path, seed):
 
 
 def curve(x):
-    return np.interp(x, [-1e9, 1e9], [-1e9, 1e9])
+    return x + 0 * special.j0(x)
 
 
 def after_scipy(x):
-    density = stats.norm.pdf(np.atleast_1d(x[0]), 500)
+    density = stats.cauchy.pdf(np.atleast_1d(x[0]), 500)
     if density[0] > 0.1:
         return 0 * x[1]
     return x[1]
@@ -125,8 +125,8 @@ def with_settings(t, x, doubled=True):
     "function",
     [
         with_settings,
-        lambda x: stats.norm.logpdf(x, 1, 2).sum(axis=0),
-        lambda x: stats.norm(x[0], 1).logpdf(2),
+        lambda x: stats.cauchy.logpdf(x, 1, 2).sum(axis=0),
+        lambda x: stats.cauchy(x[0], 1).logpdf(2),
         lambda x: np.dot(A, special.j0(x)) + np.zeros(np.shape(x)),
         lambda x: np.vectorize(gate)(300 * x[0]),
     ],
@@ -148,7 +148,7 @@ def test_a_zone_tested_with_all_moves_each_trajectory_by_itself():
 
 
 def test_the_reason_names_a_reduction_across_trajectories():
-    _, signal = compiled_signal(lambda x: np.sum(stats.norm.logpdf(x)))
+    _, signal = compiled_signal(lambda x: np.sum(stats.cauchy.logpdf(x)))
     assert signal.path() == Path.PER_TRAJECTORY
     assert "scipy.stats" in signal.reason
     assert "numpy.sum would combine trajectories" in signal.reason
@@ -177,7 +177,7 @@ def test_a_slow_function_warns_once_and_gives_the_same_answer(seed):
 
 
 def test_explain_tells_each_path_and_why():
-    sensor = bf.LikelihoodSensor(lambda x, z: stats.poisson.logpmf(z, np.exp(x)))
+    sensor = bf.LikelihoodSensor(lambda x, z: stats.cauchy.logpdf(z, x))
     lines = double_well(diffusion=lambda t: math.cos(t), sensor=sensor).explain().splitlines()
     assert lines[1].split()[:2] == ["drift", "traced"]
     assert "once a step" in lines[2]

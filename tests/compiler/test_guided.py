@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import branchfilter as bf
 import references
@@ -99,6 +99,7 @@ def test_the_likelihood_of_a_tiny_guided_ensemble_is_unbiased(drift, sampling, s
     [
         {"jumps": bf.Jumps(1.0, stats.norm())},
         {"drift": lambda x: np.interp(x, [-20, 0, 20], [9, 0, -30])},
+        {"drift": lambda x: special.j0(x) - x},
         {"sensor": bf.SampledSensor(lambda x: x + np.pi, 0.2, angles=[0])},
         {"sensor": bf.SampledSensor(lambda x: x, lambda x: 0.2 + 0.1 * np.tanh(x))},
         {"sensor": bf.SampledSensor(lambda x: np.sqrt(np.abs(x)), 0.2), "initial": 0.0},

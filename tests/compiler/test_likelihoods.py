@@ -78,7 +78,14 @@ def test_log_density_with_holes_is_the_marginal(df, seen):
     assert score == pytest.approx(law.logpdf(z[seen]), rel=1e-13)
 
 
-@pytest.mark.parametrize("density", [poisson, lambda x, z: stats.poisson.logpmf(z, np.exp(x))])
+@pytest.mark.parametrize(
+    "density",
+    [
+        poisson,
+        lambda x, z: stats.poisson.logpmf(z, np.exp(x)),
+        lambda x, z: poisson(x, z) + 0 * special.j0(x),
+    ],
+)
 def test_a_likelihood_with_one_term_per_component_skips_holes(density):
     model = bf.Model(0, 0, [0.5, 1.0], bf.LikelihoodSensor(density, size=2))
     score = bf.BranchingFilter(model, dt=1, n_trajectories=50).score([[np.nan, 4], [2, 3]])

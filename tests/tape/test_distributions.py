@@ -22,7 +22,10 @@ from models import assert_same_values, compiled_signal, recorded
 NAN, INF = np.nan, np.inf
 POINTS = [-INF, -1e4, -700, -37, -3, -1, -1e-9, 0, 1e-200, 1e-9, 0.3, 0.5, 1 - 1e-9, 1, 2, 2.5, 3]
 POINTS += [7, 20, 37, 300, 700, 1e4, INF, NAN]
-POSITIVE, CHANCES = [-1, 0, 0.01, 0.5, 1, 3.5, 200, NAN], [-0.1, 0, 1e-12, 0.3, 1 - 1e-9, 1, 1.2, NAN]
+POSITIVE, CHANCES = (
+    [-1, 0, 0.01, 0.5, 1, 3.5, 200, NAN],
+    [-0.1, 0, 1e-12, 0.3, 1 - 1e-9, 1, 1.2, NAN],
+)
 SHAPES = {
     **{name: [] for name in ("norm", "laplace", "expon", "uniform")},
     **{name: [POSITIVE] for name in ("lognorm", "gamma", "poisson")},
@@ -63,7 +66,9 @@ def test_each_method_is_scipys_within_and_outside_the_support(name, method):
     atol = 1e-13 if method == "logpmf" or method == "logpdf" else 1e-300
     atol = 1e-15 if is_discrete and method in ("logcdf", "logsf") else atol
     if name == "vonmises" and "pdf" not in method:  # SciPy's series has 12 decimals, in tails too
-        found, wanted = (np.nan_to_num(np.exp(a)) if "log" in method else a for a in (found, wanted))
+        found, wanted = (
+            np.nan_to_num(np.exp(a)) if "log" in method else a for a in (found, wanted)
+        )
         atol = 1e-12
     np.testing.assert_allclose(found, wanted, rtol=2e-11, atol=atol)
 
@@ -86,7 +91,9 @@ def test_large_counts(law, shapes):
         rtol = cancelled if (law, method) == (stats.poisson, "pmf") else 1e-9
         atol = {"logpmf": cancelled, "logcdf": 1e-15}.get(method, 0)
         found = on_tape(function, counts, *shapes)
-        np.testing.assert_allclose(found, by_scipy(law, method, counts, *shapes), rtol, atol, err_msg=method)
+        np.testing.assert_allclose(
+            found, by_scipy(law, method, counts, *shapes), rtol, atol, err_msg=method
+        )
 
 
 def test_rare_successes_in_many_trials():
@@ -98,10 +105,14 @@ def test_rare_successes_in_many_trials():
     np.testing.assert_allclose(found, masses.cumsum(), rtol=1e-9)
 
 
-@pytest.mark.parametrize("n", [1e7, 3e8, 1e9])
+@pytest.mark.parametrize("n", [5_225_465, 116_506_779, 120_023_910])
 def test_terms_that_cancel_do_not_fail_the_trial_calls(n):
-    density = lambda x, z: stats.binom.logpmf(z, n, np.exp(x) / n) + stats.nbinom.logpmf(z, n, n / (n + np.exp(x)))
-    assert "traced" in bf.Model(0.0, 1.0, [1.0], bf.LikelihoodSensor(density)).explain()
+    density = lambda x, z: (
+        stats.binom.logpmf(z, n, np.exp(x) / n) + stats.nbinom.logpmf(z, n, n / (n + np.exp(x)))
+    )
+    assert (
+        "traced and compiled" in bf.Model(0.0, 1.0, [1.0], bf.LikelihoodSensor(density)).explain()
+    )
 
 
 @pytest.mark.parametrize("name", SHAPES)

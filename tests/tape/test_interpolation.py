@@ -71,7 +71,9 @@ def grid(n_axes, *value_shape, **options):
 @pytest.mark.parametrize("fill_value", [NAN, -7, None])
 def test_a_grid_is_scipys(n_axes, method, fill_value):
     interpolator = grid(n_axes, 2, method=method, bounds_error=False, fill_value=fill_value)
-    places = [np.r_[a, (a[1:] + a[:-1]) / 2, a + 0.3, a - 1e-9, -99, 99, NAN] for a in AXES[:n_axes]]
+    places = [
+        np.r_[a, (a[1:] + a[:-1]) / 2, a + 0.3, a - 1e-9, -99, 99, NAN] for a in AXES[:n_axes]
+    ]
     points = np.reshape(np.meshgrid(*places), (n_axes, -1))
     found = evaluate(*recorded(lambda *x: interpolator(list(x)), n_axes), points)
     np.testing.assert_allclose(found.T, interpolator(points.T), rtol=1e-12, atol=1e-12)
@@ -165,7 +167,9 @@ def test_slopes_are_exact_right_beside_a_knot():
     [lambda x, height: height(x), lambda x, height: np.where(height(x) > 0, x[0], x[1])],
 )
 def test_leaving_a_grid_with_bounds_is_an_error_that_names_the_function(estimator, signal):
-    model = bf.Model([5.0, 0.0], 0.01, [0.0, 1.0], bf.SampledSensor(signal, 50.0), params={"height": MAP})
+    model = bf.Model(
+        [5.0, 0.0], 0.01, [0.0, 1.0], bf.SampledSensor(signal, 50.0), params={"height": MAP}
+    )
     assert "signal traced" in " ".join(model.explain().split())
     with pytest.raises(ValueError, match="signal returned NaN"):
         estimator(model, dt=1.0).score(np.zeros(5))

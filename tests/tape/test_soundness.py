@@ -109,7 +109,7 @@ def test_a_debugger_keeps_its_trace_function():
     before = sys.gettrace()
     sys.settrace(debugger)
     try:
-        assert compiled_signal(lambda x: stats.norm.pdf(x))[1].path() == Path.ON_ARRAYS
+        assert compiled_signal(lambda x: stats.cauchy.pdf(x))[1].path() == Path.ON_ARRAYS
         assert sys.gettrace() is debugger
     finally:
         sys.settrace(before)

@@ -52,7 +52,9 @@ def excursions(
     every = switches(terms, [at.t, *at.x])
     timed = [switch for switch in every if depends_on([switch.value], [at.t])]
     in_space = first_crossings([switch for switch in every if switch not in timed])
-    opaque = [e for e in reachable(terms) if e.operation == "call" or isinstance(e.operation, Search)]
+    opaque = [
+        e for e in reachable(terms) if e.operation == "call" or isinstance(e.operation, Search)
+    ]
     in_space += [share] if depends_on(opaque, at.x) else []
 
     found: list[Expression] | None = None

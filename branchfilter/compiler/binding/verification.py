@@ -14,7 +14,7 @@ from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction
 from ...model.state_space import StateSpace
 from ...tape.draft import Draft
-from ...tape.graph import Expression, Node
+from ...tape.graph import Expression, Node, reachable
 from ...tape.refusals import TracingError
 from .probes import Trial, agree, one_probe
 
@@ -24,6 +24,7 @@ Mask = NDArray[np.bool_]
 _FOR_ALL = (np.nan, 1234.5, -1234.5)
 _FOR_SOME = (np.nan, np.inf, -np.inf)
 _NUDGES = (1e-13, -1e-13, 7e-13, -3e-13)
+_LAST_DIGITS = 2e-15
 
 
 def verified(
@@ -34,11 +35,24 @@ def verified(
     near = trial.results.reshape(len(trial.results), -1)
     arguments, far = _far_trial(function, trial, space)
     on_tape = evaluate(expressions, leaves, np.hstack([_as_rows(trial.probes), arguments])).T
-    if on_tape.shape[1] == near.shape[1] and agree(on_tape[: len(near)], near):
+    if on_tape.shape[1] == near.shape[1] and _agree_near(draft, trial, on_tape[: len(near)], near):
         is_right = _same(on_tape[len(near) :], far, 0.0)
         if is_right.all() or _same_as_written(draft, arguments, far, near)[~is_right].all():
             return expressions
     raise TracingError("its recording gave other values than the function itself")
+
+
+def _agree_near(draft: Draft, trial: Trial, actual: Array, expected: Array) -> bool:
+    """Allow for the last digits of each gammaln, since at large counts their values cancel."""
+    if agree(actual, expected):
+        return True
+    arguments = _as_rows(trial.probes)
+    plain, slack = draft.values(arguments).T, np.zeros(actual.shape)
+    for node in reachable(draft.results):
+        if node.operation == "gammaln":
+            shift = np.abs(draft.values(arguments, {node: 1 + _LAST_DIGITS}).T - plain)
+            slack += np.where(np.isfinite(shift), shift, 0.0)
+    return agree(np.where(np.abs(actual - expected) <= slack, expected, actual), expected)
 
 
 def _as_rows(probes: Mapping[str, Array]) -> Array:
