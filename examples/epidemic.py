@@ -1,4 +1,4 @@
-"""Fit a model of whole boys to an outbreak of influenza, and see who was infected when.
+"""Fit a model of counts to an outbreak of influenza, and see how many were infected when.
 
 The counts are of boys in bed at an English boarding school of 763, from 22 January 1978
 ("Influenza in a boarding school", British Medical Journal, 4 March 1978), as the R package
@@ -44,7 +44,7 @@ model = bf.DiscreteModel(
     state_names=["susceptible", "infectious", "in bed", "new cases"],
     accumulators=["new cases"],
 )
-online = bf.BranchingFilter(model, n_trajectories=20_000, random_state=0)
+online = bf.BranchingFilter(model, random_state=0)
 search = bf.MaximumLikelihood(online, dict.fromkeys(model.params, (0, None))).fit(in_bed, t=days)
 for name, value in search.best_params_.items():
     print(f"{name} = {value:.2f} ± {search.standard_errors_[name]:.2f} a day")

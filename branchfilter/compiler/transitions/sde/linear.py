@@ -13,6 +13,7 @@ from ...._checks import Array
 from ...._linalg import semidefinite_cholesky
 from ....tape.affine import affine_parts
 from ....tape.graph import LaneFunction, Node, depends_on, dot, reachable
+from ....tape.lookups import Search
 from ....tape.matrices import Matrix, Vector, flattened
 from ...binding.evaluator import Evaluator
 from ..base import MomentStep
@@ -31,8 +32,9 @@ def linear_parts(
     parts = affine_parts(expressions, at.x) if forced else None
     if parts is None or depends_on(flattened(parts[0]), [at.t]):
         return None
-    # The quadrature would call a function that was not traced hundreds of times a step.
-    return None if any(node.operation == "call" for node in reachable(parts[1])) else parts
+    # The quadrature would call an untraced function hundreds of times, or split at each knot.
+    operations = (node.operation for node in reachable(parts[1]))
+    return None if any(each == "call" or isinstance(each, Search) for each in operations) else parts
 
 
 def has_exact_step(at: Evaluator, drift: Vector, noise: Matrix, forced: bool = False) -> bool:
