@@ -124,7 +124,8 @@ def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = Fal
         if np.isnan(result).any():
             return (
                 f"{label} returned NaN {at}. Guard it where it is undefined, as in "
-                f"np.sqrt(np.maximum(x, 0)), and keep it on any interpolator's grid.{_shorter_steps(plan)}"
+                f"np.sqrt(np.maximum(x, 0)), and keep it on any interpolator's grid."
+                f"{_shorter_steps(plan)}"
             )
         if np.isinf(result).any() and not only_nan:
             return f"{label} returned infinity {at}.{_shorter_steps(plan)}"

@@ -101,8 +101,11 @@ def _pandas_index(values: Any, name: str) -> Any:
             return pandas.to_timedelta(stamps)
         if len({is_date(each) and getattr(each, "tzinfo", None) is None for each in stamps}) > 1:
             raise ValueError("some are dates without a zone, and some are not")
-        # They may be of several offsets.
-        return pandas.to_datetime(stamps, utc=getattr(stamps[0], "tzinfo", None) is not None)
+        is_aware = getattr(stamps[0], "tzinfo", None) is not None  # perhaps of several offsets
+        try:
+            return pandas.to_datetime(stamps, utc=is_aware)
+        except pandas.errors.OutOfBoundsDatetime:  # pandas 2 tries only nanoseconds
+            return pandas.DatetimeIndex(stamps, dtype=f"datetime64[us{', UTC' * is_aware}]")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} mixes kinds of time: {error}") from None
 

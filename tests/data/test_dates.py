@@ -88,7 +88,7 @@ def test_results_keep_the_resolution_and_the_zone(index):
     assert (online.time_, online.time_.unit) == (index[-1], index.unit)
     assert str(online.time_) == str(index[-1])
     ahead = bf.BranchingPredictor(DAILY, horizon=1.0, n_trajectories=50).estimate(table).time
-    assert ahead.equals(index + pd.Timedelta(days=1))
+    assert ahead.equals(index + pd.Timedelta(days=1).as_unit(index.unit))
     assert ahead.unit == index.unit
 
 

@@ -145,6 +145,7 @@ def test_kinds_of_column(values):
 
 def test_a_polars_frame_with_dates_in_a_zone():
     when = pl.Series(ACROSS_A_CLOCK_CHANGE.to_pydatetime().tolist())
+    when = when.dt.convert_time_zone("Europe/Berlin").dt.cast_time_unit("ns")
     estimates = bf.KalmanFilter(MODEL, time_column="when").estimate(
         pl.DataFrame({"when": when, "z": LISTED})
     )
@@ -155,7 +156,7 @@ def test_a_polars_frame_with_dates_in_a_zone():
 def test_columns_keep_their_meaning_in_any_order():
     table = pd.DataFrame({"a": Z, "b": Z[::-1] + 1}, index=HOURS)
     wanted = bf.KalmanFilter(plane()).fit(table).mean_
-    online = bf.KalmanFilter(plane()).fit(table[:2]).partial_fit(table[2:4][["b", "a"]])
+    online = bf.KalmanFilter(plane()).fit(table.iloc[:2]).partial_fit(table.iloc[2:4, ::-1])
     np.testing.assert_array_equal(online.partial_fit({"b": 2.0, "a": 3.0}, t=7).mean_, wanted)
     assert online.feature_names_in_.tolist() == ["a", "b"]
     with pytest.raises(ValueError, match="one column 'b', from the first table"):
