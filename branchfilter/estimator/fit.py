@@ -111,7 +111,8 @@ class Fit(Generic[State]):
             fit.columns = self.columns or table.columns
             fit.last_stamp = None if table.idle_stamps is None else table.idle_stamps[-1:]
         if self.clock.n_rows < _FIRST_ROWS:
-            z = batch.rows[:_FIRST_ROWS, -solver.compiled.sensor.size :]
+            given = batch.rows if batch.shown is None else batch.rows[batch.shown]
+            z = given[:_FIRST_ROWS, -solver.compiled.sensor.size :]
             if self.first_rows is not None and self.first_rows.shape[1] == z.shape[1]:
                 z = np.vstack([self.first_rows, z])
             fit.first_rows = z[:_FIRST_ROWS].copy()

@@ -109,7 +109,8 @@ def test_nile_log_likelihood(seed):
 @pytest.mark.parametrize("scheme", ["exact", "weak2", "euler"])
 def test_a_continuous_sensor_averages_over_long_uneven_intervals(scheme, seed):
     model = plane(bf.ContinuousSensor, t0=0.0)
-    times, z = ragged_data(model, 30, seed, repeats=False)
+    n_rows = 6 if scheme == "euler" else 30  # Euler takes thousands of steps a row
+    times, z = ragged_data(model, n_rows, seed, repeats=False)
     # A long average is a sharp measurement, and can leave under 1% of the ensemble effective.
     online = bf.BranchingFilter(model, n_trajectories=100_000, scheme=scheme, random_state=seed)
     assert_close(

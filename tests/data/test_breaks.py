@@ -85,7 +85,7 @@ def test_a_simulation_has_its_doses():
 
 def test_an_event_that_differs_by_rounding_still_comes_after_the_row():
     model = still(events=bf.Events([0.3, 0.6], lambda x, t: x + t))
-    found = bf.KalmanFilter(model, dt=0.1).transform(np.zeros(8))
+    found = bf.KalmanFilter(model, dt=0.1).fit(np.zeros(8)).transform(np.zeros(8))
     np.testing.assert_allclose(found[:, 0], [0, 0, 0, 0, 0.3, 0.3, 0.3, 0.9])
 
 
