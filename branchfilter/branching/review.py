@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from ..results.health import LONG_SPELL, few_ancestors, fewest_ancestors, is_los
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
+_watched = itemgetter(
+    *(Statistic.EXCEEDED, Statistic.WEIGHED_ESS, Statistic.N_ANCESTORS, Statistic.SPELL),
+    Statistic.LOG_LIKELIHOOD,
+)
 
 
 def is_jitter_a_cure(compiled: CompiledModel, options: RuleOptions) -> bool:
@@ -35,14 +40,9 @@ def ensemble_notices(
     size = options.usual_size
     fewest = fewest_ancestors(size)
     if len(statistics) == 1:  # an online call, where whole-array operations would take longest
-        only = statistics[0].tolist()
-        if not (
-            only[Statistic.EXCEEDED]
-            or only[Statistic.WEIGHED_ESS] < fewest
-            or only[Statistic.N_ANCESTORS] < fewest
-            or only[Statistic.SPELL] >= LONG_SPELL
-            or only[Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION
-        ):
+        exceeded, weighed, n_ancestors, spell, term = _watched(statistics[0].tolist())
+        is_thin = min(weighed, n_ancestors) < fewest or spell >= LONG_SPELL
+        if not (exceeded or is_thin or term < _BEYOND_PRECISION):
             return []
     notices: list[Notice] = []
     is_beyond = statistics[:, Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION

@@ -129,7 +129,7 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
         ensemble, statistics = self._engines.call(
             Engine.run, (*state, rows, moments), rows, describe_row
         )
-        return KeyedEnsemble(ensemble, state.key), statistics
+        return tuple.__new__(KeyedEnsemble, (ensemble, state.key)), statistics  # the quickest way
 
     def advance_with_lineage(
         self,

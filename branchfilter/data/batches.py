@@ -101,4 +101,6 @@ def plain_row(
         return None
     opening = Opening.RESTART if compiled.space.accumulators else 0.0
     row = np.array([[clock.time, length, 1.0, opening, end, *values]])
-    return Batch(row, Clock(end, True, clock.n_rows + 1, anchor, dt, ticks, clock.calendar))
+    # The quickest way to make named tuples.
+    after = tuple.__new__(Clock, (end, True, clock.n_rows + 1, anchor, dt, ticks, clock.calendar))
+    return tuple.__new__(Batch, (row, after, None, None, None))

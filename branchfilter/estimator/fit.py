@@ -24,6 +24,7 @@ from .solver import Solver, State
 _FORGOTTEN_AFTER = 10_000
 #: So many of its first measurements show whether a table is the one that was fitted.
 _FIRST_ROWS = 16
+_TERM = int(Statistic.LOG_LIKELIHOOD)
 
 
 @dataclass(slots=True)
@@ -101,10 +102,14 @@ class Fit(Generic[State]):
     ) -> Fit[State]:
         log_likelihood = self.log_likelihood
         # In order, so that the sum does not depend on how the rows are split into calls.
-        for term in statistics[:, Statistic.LOG_LIKELIHOOD].tolist():
-            log_likelihood += term
+        if len(statistics) == 1:  # a stream's row, for which slices and copies would take longest
+            log_likelihood, last_row = log_likelihood + statistics.item(_TERM), batch.rows[0]
+        else:
+            for term in statistics[:, _TERM].tolist():
+                log_likelihood += term
+            last_row = batch.rows[-1].copy()
         fit = Fit(
-            self.origin, state, batch.clock, log_likelihood, batch.rows[-1].copy(),
+            self.origin, state, batch.clock, log_likelihood, last_row,
             self.columns, self.warned, self.first_rows,
         )  # fmt: skip
         if (table := batch.table) is not None:

@@ -21,15 +21,16 @@ _MISSING_VALUE_CODES = (-99.99, -999, -999.9, -999.99, 9999, -9999, 99999, -9999
 _WORST_OVER_BEST = 10.0
 #: A noisy reading in radians, from 0 to 2π, stays below this.
 _MOST_RADIANS = 8.0
+_TERM = int(Statistic.LOG_LIKELIHOOD)
 
 
 def outlier_notices(
     compiled: CompiledModel, rows: Array, statistics: Array, describe_row: RowDescriber
 ) -> list[Notice]:
     """Return a warning if a measurement is all but impossible."""
-    terms, size = statistics[:, Statistic.LOG_LIKELIHOOD], compiled.sensor.size
-    if (terms[0] if len(terms) == 1 else terms.min()) > _UNLIKELY:
+    if (statistics.item(_TERM) if len(statistics) == 1 else statistics[:, _TERM].min()) > _UNLIKELY:
         return []
+    terms, size = statistics[:, _TERM], compiled.sensor.size
     z = rows[:, -size:]
     is_code = np.isin(z, _MISSING_VALUE_CODES).any(axis=1) & (terms <= _UNLIKELY)
     # A sharp sensor can miss every trajectory from within the ensemble. An outlier lies outside it,

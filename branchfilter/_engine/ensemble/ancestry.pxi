@@ -52,8 +52,8 @@ cdef class Ancestry:
             for memory in (self.first_memory, self.second_memory):
                 if <const void*>self.names == memory.data:
                     names = np.ndarray((size, 2), np.uint32, memory.hand_over())
-        return Families(names=names, n_names=self.n_names, n_spread=self.n_spread,
-                        n_effective=self.count, turnover=self.turnover, spell=self.spell)
+        return Families._make((names, self.n_names, self.n_spread, self.count, self.turnover,
+                               self.spell))
 
     cdef int follow(self, const Py_ssize_t* parents, Py_ssize_t size) except -1 nogil:
         """Hand the names down to the next generation."""

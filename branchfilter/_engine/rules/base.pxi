@@ -92,12 +92,12 @@ cdef class BaseRule:
 
     cdef ensemble(self, moments):
         cdef const Cloud* cloud = &self.cloud
-        return Ensemble(
-            storage=self.storage.held[cloud.buffer], size=cloud.size, moments=moments,
-            peak=cloud.peak, total=cloud.total, ess=cloud.ess, has_dead=cloud.has_dead,
-            step_hint=self.step_hint, n_passes=self.workspace.n_passes,
-            families=self.ancestry.families(cloud.size),
-        )
+        # By position: keywords would cost a stream a microsecond a row.
+        return Ensemble._make((
+            self.storage.held[cloud.buffer], cloud.size, moments, cloud.peak, cloud.total,
+            cloud.ess, cloud.has_dead, self.step_hint, self.workspace.n_passes,
+            self.ancestry.families(cloud.size),
+        ))
 
     cdef int take_row(self, Task* task) except -1 nogil:
         self.parents = NULL
