@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from . import ufuncs
-from .graph import Node
 from .refusals import TracingError, unlisted
 
 BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
@@ -44,8 +43,8 @@ def cast(value: Typed, dtype: Any) -> Typed:
         return Typed(each(ufuncs.truth, value.cells), BOOL)
     if np.can_cast(source, target) and target.kind in "bif" and target.itemsize <= 8:
         return Typed(value.cells, target)
-    if target == INT and not any(isinstance(e, Node) for e in np.ravel(value.cells)):
-        return Typed(each(lambda e: float(int(e)), value.cells), INT)
+    if target == INT and source.kind == "f":
+        return Typed(each(ufuncs.truncated, value.cells), INT)
     raise TracingError(f"it converts to {target}; stay with float")
 
 

@@ -41,10 +41,9 @@ class RecordingGenerator:
 
     def with_arguments(self, value: Any) -> Any:
         """Return a function's result, flat, and then the arguments of all its draws."""
-        try:
-            parts = [cells_of(value).ravel()]
-        except (TracingError, ValueError):  # [x[0], vector] is a fair way to write a state
-            parts = [cells_of(part).ravel() for part in value]
+        # Part by part, since [x[0], vector] is a fair way to write a state.
+        given = value if isinstance(value, list | tuple) else [value]
+        parts = [cells_of(part).ravel() for part in given]
         return self._as_value(np.concatenate([*parts, np.array(self._arguments, dtype=object)]))
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:

@@ -65,7 +65,7 @@ class StandIn:
         raise AttributeError(name)
 
     def astype(self, dtype: Any, copy: bool = True) -> Any:
-        """Convert to a type that loses nothing, or to truth values."""
+        """Convert to a type that loses nothing, to int64, or to truth values."""
         if not copy and self._dtype == dtype:
             return self
         return wrap(*cells.cast(Typed(cells_of(self).copy(), self._dtype), dtype))

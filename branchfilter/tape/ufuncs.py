@@ -65,6 +65,12 @@ def unsigned_zero(x: Expression) -> Expression:
     return apply("add", 0.0, x)
 
 
+def truncated(x: Expression) -> Expression:
+    """Return `x` as an int64. NumPy leaves open what becomes of the rest; this is as on x86."""
+    fits = apply("less", apply("absolute", x), 2.0**63)
+    return where(fits, unsigned_zero(NUMERIC["trunc"](x)), -(2.0**63))
+
+
 def _times_log(logarithm: str, x: Expression, y: Expression) -> Expression:
     return where(apply("equal", x, 0.0), where(is_nan(y), y, 0.0), x * apply(logarithm, y))
 

@@ -55,6 +55,7 @@ SINGLE = {
         stats.binom(2, 0.5),
     ),
     "a sum": (lambda rng: rng.poisson([1, 2], size=(3, 2)).sum(), stats.poisson(9)),
+    "integers": (lambda x, rng: [rng.binomial((5 * x).astype(int), 0.3)], stats.binom(10, 0.3)),
     "nested": (lambda x, rng: rng.binomial(rng.poisson(5 * x), 0.3), stats.poisson(3)),
     "a comparison": (lambda x, rng: rng.random() < 0.1 * x, stats.bernoulli(0.2)),
 }

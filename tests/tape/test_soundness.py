@@ -70,7 +70,7 @@ def into_integers(x):
         lambda x: x[0] in [x[0]],
         lambda x: x[0] in {1e9},
         lambda x: x.astype(np.float32),
-        lambda x: x.astype(int),
+        lambda x: x.astype(np.int32),
         lambda x: np.add(x, 1, dtype=np.float32),
         lambda x: np.add(x, 1, out=np.arange(3.0)),
         lambda x: np.add(x, 1, out=x, where=x > 0),

@@ -94,6 +94,7 @@ TRACEABLE = [
     lambda x: np.hstack([x[0], x[1:], np.stack([x[0], x[1]]), np.append(x, 2.0)]),
     lambda x: [*np.cross(x, A[0]), *np.diag(x).ravel(), np.polyval([1, 2, 3], x[0])],
     lambda x: np.zeros_like(x) + np.ones_like(x) * x[-1] + x.copy().reshape(3, 1).T[0],
+    lambda x: (3 * x).astype(int) / 2,
     lambda x: [*np.sinc(x), *np.round(x, 1), *(x > 0).astype(float), (x[0] > 0).astype(int)],
     lambda x: [(x[0] > 0) + (x[1] > 0), *np.diff(x > 0), (x[0].item() > 0) + (x[1].item() > 0)],
     lambda x: x[0] if isinstance(x[0], float) and np.isscalar(x[0]) and x.dtype == float else 0.0,
