@@ -3,11 +3,11 @@
 import itertools
 import threading
 import warnings
-from decimal import Decimal
 from functools import partial
 
 import numpy as np
 import pytest
+import scipy
 import scipy.stats
 from scipy import stats
 from scipy.stats import norm
@@ -74,14 +74,6 @@ def test_each_method_is_scipys_within_and_outside_the_support(name, method):
     np.testing.assert_allclose(found, wanted, rtol=2e-11, atol=atol)
 
 
-def large_binomial_mass(*arguments):
-    """Return the mass by Stirling's series, in 28 digits."""
-    k, n, p = map(Decimal, arguments)
-    log_factorial = lambda m: m * m.ln() - m + (Decimal(2 * np.pi) * m).ln() / 2 + 1 / (12 * m)
-    ways = log_factorial(n) - log_factorial(k) - log_factorial(n - k)
-    return float((ways + k * p.ln() + (n - k) * (1 - p).ln()).exp())
-
-
 @pytest.mark.parametrize(
     ("law", "shapes"),
     [
@@ -92,6 +84,8 @@ def large_binomial_mass(*arguments):
     ],
 )
 def test_large_counts(law, shapes):
+    if law is stats.binom and np.lib.NumpyVersion(scipy.__version__) < "1.17.0":
+        pytest.skip("an older SciPy has only 8 digits of its own at a billion trials")
     counts = np.floor(law.mean(*shapes) + law.std(*shapes) * np.array([-1.5, 0, 0.3, 3, 8]))
     # The terms of logpmf reach 2e10 and cancel, in SciPy too. So do those of Poisson's pmf.
     cancelled = 8 * np.spacing(2e10)
@@ -100,10 +94,9 @@ def test_large_counts(law, shapes):
         rtol = cancelled if (law, method) == (stats.poisson, "pmf") else 1e-9
         atol = {"logpmf": cancelled, "logcdf": 1e-15}.get(method, 0)
         found = on_tape(function, counts, *shapes)
-        wanted = by_scipy(law, method, counts, *shapes)
-        if (law, method) == (stats.binom, "pmf"):  # SciPy 1.15 has only 8 digits of it
-            wanted = [large_binomial_mass(k, *shapes) for k in counts]
-        np.testing.assert_allclose(found, wanted, rtol, atol, err_msg=method)
+        np.testing.assert_allclose(
+            found, by_scipy(law, method, counts, *shapes), rtol, atol, err_msg=method
+        )
 
 
 def test_rare_successes_in_many_trials():
