@@ -41,6 +41,6 @@ figure.colorbar(ax.pcolormesh(east, north, elevation.T, cmap="Greys"), label="he
 ax.plot(*flight.states.T, color="tab:orange", lw=3, label="flight")
 ax.plot(*estimates.mean.T, ".", color="tab:blue", ms=3, label="estimate")
 ax.set(xlabel="east (km)", ylabel="north (km)", aspect="equal")
-ax.legend()
+ax.legend(loc="upper right")
 figure.savefig("terrain.png", dpi=100)
 print("Saved terrain.png")

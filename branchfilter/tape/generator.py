@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import FLOAT
+from .cells import FLOAT, INT
 from .graph import Node
 from .refusals import TracingError, unlisted
-from .stand_ins import StandIn, cells_of, wrap
+from .stand_ins import StandIn, cells_of, typed, wrap
 
 #: A loop that waits for some draw may never end on made-up ones.
 _MOST_CALLS = 3000
+_COUNTS = ("poisson", "binomial", "negative_binomial", "multinomial")
 
 
 class Draw(NamedTuple):
@@ -124,7 +125,9 @@ class RecordingGenerator:
         chances = cells_of(np.full(len(options), 1 / len(options)) if p is None else p)
         if chances.shape != options.shape[:1]:
             raise ValueError("a and p must have the same size")
-        return self._record("choice", size, [options.ravel(), chances], options.shape[1:])
+        given = np.dtype(typed(a).dtype)
+        chosen = self._record("choice", size, [options.ravel(), chances], options.shape[1:], given)
+        return chosen.item() if size is None and cells_of(a).ndim == 0 else chosen
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -132,9 +135,13 @@ class RecordingGenerator:
         raise unlisted(f"uses rng.{name}")
 
     def _each(self, method: str, size: Any, *arguments: Any) -> Any:
-        return self._record(method, size, [cells_of(each)[..., None] for each in arguments], ())
+        drawn = self._record(method, size, [cells_of(each)[..., None] for each in arguments], ())
+        # As NumPy does, give one draw as a Python number: for those, True + True is 2.
+        return drawn.item() if size is None and drawn.ndim == 0 else drawn
 
-    def _record(self, method: str, size: Any, arguments: list[Any], own: tuple[int, ...]) -> Any:
+    def _record(
+        self, method: str, size: Any, arguments: list[Any], own: tuple[int, ...], dtype: Any = None
+    ) -> Any:
         """Note draws of the shape `own`. Each takes a vector from each argument's last axis."""
         self._n_calls += 1
         if self._n_calls > _MOST_CALLS:
@@ -147,11 +154,16 @@ class RecordingGenerator:
         self.draws += [draw] * math.prod(shape)
         first = self._n_given
         self._n_given += math.prod(shape) * draw.n_results
+        dtype = (INT if method in _COUNTS else FLOAT) if dtype is None else dtype
         if self._results is None:
-            return np.ones((*shape, *own))[()]
-        return self._as_value(self._results[first : self._n_given].reshape((*shape, *own)).copy())
+            return np.ones((*shape, *own), dtype)[()]
+        cells = self._results[first : self._n_given].reshape((*shape, *own)).copy()
+        return self._as_value(cells, dtype)
 
-    def _as_value(self, cells: Any) -> Any:
+    def _as_value(self, cells: Any, dtype: Any = FLOAT) -> Any:
         if self._is_traced or Node in map(type, cells.flat):
-            return wrap(cells, FLOAT)
-        return cells.astype(float)[()]
+            return wrap(cells, dtype)
+        values = cells.astype(float)
+        if dtype != FLOAT and not (values.astype(dtype) == values).all():
+            raise ValueError("no such draw is possible")
+        return values.astype(dtype)[()]

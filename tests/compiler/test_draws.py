@@ -27,6 +27,12 @@ def assert_follows(values, law):
     assert stats.chisquare(counts, len(values) * np.diff([0, *law.cdf(edges), 1])).pvalue > 1e-5
 
 
+def halved(rng):
+    counts = rng.binomial([3], 0.5)
+    counts[0] = counts[0] * 0.5
+    return counts
+
+
 #: The state is 2, so that the arguments depend on it.
 SINGLE = {
     "normal": (lambda x, rng: rng.normal(1, x), stats.norm(1, 2)),
@@ -56,6 +62,8 @@ SINGLE = {
     ),
     "a sum": (lambda rng: rng.poisson([1, 2], size=(3, 2)).sum(), stats.poisson(9)),
     "integers": (lambda x, rng: [rng.binomial((5 * x).astype(int), 0.3)], stats.binom(10, 0.3)),
+    "truths add up": (lambda rng: (rng.random() < 0.5) + (rng.normal() > 0), stats.binom(2, 0.5)),
+    "counts stay whole": (halved, stats.bernoulli(0.5)),
     "nested": (lambda x, rng: rng.binomial(rng.poisson(5 * x), 0.3), stats.poisson(3)),
     "a comparison": (lambda x, rng: rng.random() < 0.1 * x, stats.bernoulli(0.2)),
 }
@@ -109,6 +117,10 @@ def waiting(rng):
         (lambda x, rng: stats.gumbel_r.rvs(random_state=rng), stats.gumbel_r()),
         (lambda x, rng: rng.normal(math.sqrt(x[0]), 3), stats.norm(2**0.5, 3)),
         (lambda x, rng: rng.binomial(5 * x, 0.5) if x[0] > 0 else 0, stats.binom(10, 0.5)),
+        (
+            lambda x, rng: (rng.normal() > 0) + (rng.normal() > 0) if x[0] else 0,
+            stats.binom(2, 0.5),
+        ),
         (waiting, stats.geom(0.5)),
     ],
 )
@@ -144,3 +156,9 @@ def test_an_impossible_argument_names_the_function_the_row_and_the_state(draw, m
     model = bf.DiscreteModel(lambda x, rng: [x[0] + 1, draw(x[0], rng)], [0, 0], NO_SENSOR)
     with pytest.raises(ValueError, match=rf"step called rng\.{message}.* row 3 .*x=\[2, "):
         bf.BranchingFilter(model, n_trajectories=20).fit(np.zeros(5))
+
+
+def test_a_sensor_draws_from_the_state_s_floats(seed):
+    sensor = bf.LikelihoodSensor(lambda z: -z, sample=lambda x, rng: rng.binomial(x, 0.5))
+    run = bf.DiscreteModel(lambda x: x, [10], sensor).simulate(2000, random_state=seed)
+    assert_follows(run.measurements[:, 0], stats.binom(10, 0.5))

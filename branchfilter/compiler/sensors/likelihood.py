@@ -15,6 +15,7 @@ from ...model.sensors import LikelihoodSensor
 from ...tape.graph import Expression, total
 from ...tape.ufuncs import where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
+from ..binding.counts import CountingGenerator
 from ..binding.distributions import RandomVector, is_distribution
 from ..binding.evaluator import Evaluator
 from ..binding.probes import one_probe, probe_values
@@ -68,7 +69,7 @@ class GivenDensity(CompiledSensor):
             )
         offered = [*self.scope.variables, "rng", "random_state", "normal", "uniform"]
         sample = UserFunction(self._sample, "sample", offered, self.scope.params)
-        along_path, rng = path.evaluate, path.rng
+        along_path, rng = path.evaluate, CountingGenerator(path.rng.bit_generator)
         values = {
             name: along_path(nodes).T if isinstance(nodes, list) else along_path([nodes])[0]
             for name, nodes in self.scope.variables.items()
@@ -78,7 +79,7 @@ class GivenDensity(CompiledSensor):
         full = UserFunction(self._sample, "sample", offered, self.scope.params, self.scope.inputs)
         if full.asks != sample.asks:
             with contextlib.suppress(TypeError):  # it may pass its keywords on
-                self._draw(full, one_probe(values, 0), np.random.default_rng(0))
+                self._draw(full, one_probe(values, 0), CountingGenerator(np.random.PCG64(0)))
                 sample = full
         return np.array([self._draw(sample, one_probe(values, k), rng) for k in range(shape[0])])
 

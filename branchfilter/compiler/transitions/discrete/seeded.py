@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ...._checks import Array
+from ...binding.counts import CountingGenerator
 
 _spare = threading.local()
 
 
-class SeededGenerator(np.random.Generator):
+class SeededGenerator(CountingGenerator):
     """Hands out given standard normals while they last, and draws all else from a seed.
 
     So the step is a pure function of the two. If it needs only the normals, a Kalman filter can
@@ -49,26 +50,18 @@ class SeededGenerator(np.random.Generator):
         if others or options or last > len(self._normals):
             return super().standard_normal(size, *others, **options)
         self.n_normals = last
-        return self._normals[first:last].reshape(shape).copy()[()]
+        return _plain(self._normals[first:last].reshape(shape).copy())
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         if np.any(np.less(scale, 0)):
             raise ValueError("scale < 0")
         shape = np.broadcast(loc, scale).shape if size is None else size
-        return np.add(loc, np.multiply(scale, self.standard_normal(shape)))
+        return _plain(np.add(loc, np.multiply(scale, self.standard_normal(shape))))
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-        return np.exp(self.normal(mean, sigma, size))
-
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        return super().binomial(_whole(n), p, size)
-
-    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
-        return super().multinomial(_whole(n), pvals, size)
+        return _plain(np.exp(self.normal(mean, sigma, size)))
 
 
-def _whole(count: Any) -> Any:
-    """Return counts as integers. States are floats, which NumPy takes only one at a time."""
-    if not np.isfinite(count).all():
-        raise ValueError(f"n must be finite; it is {count}")
-    return np.floor(count).astype(np.int64)
+def _plain(drawn: Any) -> Any:
+    """Return one draw as a Python number, as NumPy does."""
+    return drawn if drawn.ndim else float(drawn)

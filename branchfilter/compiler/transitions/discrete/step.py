@@ -87,7 +87,8 @@ class DrawingStep(Coefficient):
                 given = describe({demand.name: values[0] if len(values) == 1 else values})
                 return (
                     f"step called rng.{demand.method} with {given} {call.place}. That must be "
-                    f"{demand.wording}. Correct the formula, or hold it in range with np.clip."
+                    f"{demand.wording}. Correct the formula, or hold it in range with np.clip; "
+                    "np.where does not keep a draw from being made."
                 )
         return None
 
@@ -136,7 +137,7 @@ class DrawingStep(Coefficient):
         recorded = _Recorded(function, ["rng.draws"])
         recorded.draws = draws = next(self._probe_calls(function, RecordingGenerator)).draws
         results = self.scope.graph.leaves("result", max(sum(each.n_results for each in draws), 1))
-        self.scope = self.scope.offering("rng.draws", results, probe_values(len(results)))
+        self.scope = self.scope.offering("rng.draws", results, np.rint(probe_values(len(results))))
         trial = try_function(recorded, self.scope.probes)
         self.asks, self.accepted = recorded.asks, trial.probes
         self.expressions = self._traced(recorded, trial)
