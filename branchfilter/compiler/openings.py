@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._engine.layout import Opening
 from ..model.events import Events
 from ..model.state_space import StateSpace
@@ -11,6 +13,7 @@ from ..tape.matrices import Vector
 from .binding.coefficient import Coefficient, Scope
 from .binding.domain import clipped
 from .binding.evaluator import Evaluator
+from .binding.probes import N_PROBES
 
 
 def compiled_effect(events: Events | None, scope: Scope) -> Coefficient | None:
@@ -22,6 +25,9 @@ def compiled_effect(events: Events | None, scope: Scope) -> Coefficient | None:
             "effect must be a function that returns the new state, such as lambda x: x + 2.5; got "
             f"{events.effect!r:.60}."
         )
+    times = np.ravel(events.times)
+    if times.size and times.dtype.kind in "fiu":  # it need not be defined at other times
+        scope = scope.offering("t", scope.symbols.t, np.resize(times.astype(float), N_PROBES))
     effect = Coefficient("effect", events.effect, replace(scope, may_turn=True))
     effect.as_state()
     return effect

@@ -116,10 +116,13 @@ def _wanted(
             if parameter.kind == parameter.POSITIONAL_ONLY:
                 positional.append(parameter.name)
         elif parameter.default is parameter.empty and parameter.name == "rng":
-            raise ValueError(
-                f"{label} asks for 'rng', but may make no random draws. A state that moves by "
-                "draws in fixed steps is a DiscreteModel, whose step function gets rng."
+            cure = (
+                "Give distributions of scipy.stats, such as [stats.poisson(3), 0]."
+                if label == "initial"
+                else "A state that moves by draws in fixed steps is a DiscreteModel, whose step "
+                "function gets rng."
             )
+            raise ValueError(f"{label} asks for 'rng', but may make no random draws. {cure}")
         elif parameter.default is parameter.empty:
             raise ValueError(
                 f"{label} asks for {parameter.name!r}, which is not known. It may ask for: "

@@ -21,7 +21,10 @@ class SciPyError(TracingError):
     """The function handed a stand-in to a part of SciPy that does not record it."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(f"it calls {name}; write the formula with NumPy and scipy.special")
+        cure = "write the formula with NumPy and scipy.special"
+        if name == "scipy.special":
+            name, cure = "a part of scipy.special that is no ufunc", "use np.logaddexp and the like"
+        super().__init__(f"it calls {name}; {cure}")
 
 
 def unlisted(what: str) -> TracingError:

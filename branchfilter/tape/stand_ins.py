@@ -108,7 +108,9 @@ class StandIn:
 
     def __index__(self, *digits: Any) -> NoReturn:
         raise TracingError(
-            "it needs a plain number, for an index or the math module; use NumPy's functions"
+            "it needs a plain number, for int(), an index or the math module; use np.floor, "
+            "np.interp for a table of times, (k == np.arange(n)) @ table for row k, and NumPy's "
+            "functions"
         )
 
     __round__ = __trunc__ = __divmod__ = __rdivmod__ = __index__

@@ -298,3 +298,27 @@ def test_it_is_fitted_and_compared(seed):
 def test_mistakes(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("dt", "start"), [(1 / 24, 0), (0.1, 0.3), (1 / 240, 1891), (1 / 7, -3)])
+@pytest.mark.parametrize("kind", [bf.BranchingFilter, bf.KalmanFilter])
+def test_a_step_meets_every_whole_time(kind, dt, start):
+    model = bf.DiscreteModel(lambda x, t: x + (t % 1 == 0), 0.0, READ, dt=dt, t0=start)
+    found = kind(model).estimate([np.nan] * 4, t=start + 7 * np.arange(1, 5))
+    np.testing.assert_allclose(found.mean[:, 0], [7, 14, 21, 28], rtol=1e-12)
+
+
+def test_a_start_from_a_table_of_chances():
+    start = stats.rv_discrete(values=([0, 1, 2], [0.2, 0.3, 0.5]))
+    found = bf.KalmanFilter(bf.DiscreteModel(lambda x: x, start, READ)).estimate([np.nan])
+    np.testing.assert_allclose([found.mean[0, 0], found.std[0, 0] ** 2], [1.3, 0.61])
+
+
+def test_what_is_not_compiled_names_its_cure():
+    step = lambda x, rng: stats.norm.rvs(x, 2, random_state=rng)
+    assert "rng's own methods" in bf.DiscreteModel(step, 0.0, READ).explain()
+    with pytest.raises(ValueError, match=r"distributions of scipy\.stats"):
+        bf.DiscreteModel(step, lambda rng: rng.poisson(3), READ).explain()
+    empty = bf.DiscreteModel(lambda x, rng: rng.binomial(5, x[0] / (2 * x[0])), 0.0, READ)
+    with pytest.raises(ValueError, match="0 / 0"):
+        empty.simulate(3)

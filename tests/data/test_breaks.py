@@ -177,3 +177,12 @@ def test_inputs_arrive_as_a_vector_or_under_another_name():
     np.testing.assert_allclose(online.mean_, wanted)
     with pytest.raises(ValueError, match=r"inputs\['h'\] has shape \(3, 30\)"):
         online.fit(y, inputs={"h": X.T, "u": 4})
+
+
+def test_an_effect_may_be_defined_only_at_its_times():
+    amounts = {0.5: 10.0, 12: 20.0, 90: 40.0}
+    events = bf.Events(list(amounts), lambda x, t: x + amounts[t])
+    model = bf.Model(0.0, 0.0, 0.0, bf.SampledSensor(lambda x: x, 1.0), events=events, t0=0)
+    for kind in (bf.KalmanFilter, bf.BranchingFilter):
+        found = kind(model).estimate([np.nan] * 3, t=[1, 50, 100])
+        np.testing.assert_allclose(found.mean[:, 0], [10, 30, 70])

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from scipy.linalg import block_diag
 
 from ..._checks import Array
@@ -116,6 +116,8 @@ class RandomVector:
 
     def _checked(self, part: Any) -> Any:
         if is_distribution(part):
+            if isinstance(part, stats.rv_histogram) or hasattr(part, "xk"):  # made from a table
+                return part()
             if callable(part):
                 raise ValueError(
                     f"{self.label} needs a frozen distribution: write stats.norm(0, 1), "

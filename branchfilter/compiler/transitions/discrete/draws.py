@@ -8,11 +8,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ....tape.graph import Expression, Graph, apply, dot, total
 from ....tape.matrices import Matrix, Vector, cholesky
-from ....tape.ufuncs import where
+from ....tape.ufuncs import all_of, where
 from ...binding.domain import clipped
 
 
@@ -24,10 +24,6 @@ class Demand(NamedTuple):
     values: Vector
     wording: str
     holds: Expression
-
-
-def _all(truths: Any) -> Expression:
-    return math.prod(truths, start=1.0)
 
 
 def _between(low: Expression, value: Expression, high: Expression) -> Expression:
@@ -121,14 +117,16 @@ class Drawing:
         factor = cholesky([flat[i * n : i * n + i + 1] for i in range(n)], semidefinite=True)
         # A matrix that is no covariance differs from the square of its factor.
         sizes = [apply("sqrt", flat[i * n + i]) for i in range(n)]
-        holds = _all(
-            apply(
-                "less_equal",
-                apply("absolute", flat[i * n + j] - square),
-                1e-6 * sizes[i] * sizes[j],
+        holds = all_of(
+            *(
+                apply(
+                    "less_equal",
+                    apply("absolute", flat[i * n + j] - square),
+                    1e-6 * sizes[i] * sizes[j],
+                )
+                for i, j in itertools.product(range(n), repeat=2)
+                for square in [total(a * b for a, b in zip(factor[i], factor[j], strict=False))]
             )
-            for i, j in itertools.product(range(n), repeat=2)
-            for square in [total(a * b for a, b in zip(factor[i], factor[j], strict=False))]
         )
         wording = "symmetric and positive semi-definite"
         self._demands.append(Demand("multivariate_normal", "cov", flat, wording, holds))
@@ -139,7 +137,9 @@ class Drawing:
 
     def _multinomial(self, count: Vector, chances: Vector) -> Vector:
         # As in NumPy, the last chance is whatever the others leave.
-        holds = _all(map(_CHANCE[1], chances)) * apply("less_equal", total(chances[:-1]), 1 + 1e-12)
+        holds = all_of(
+            *map(_CHANCE[1], chances), apply("less_equal", total(chances[:-1]), 1 + 1e-12)
+        )
         self._demands += [
             Demand("multinomial", "n", count, _COUNT[0], _COUNT[1](count[0])),
             Demand("multinomial", "pvals", chances, "from 0 to 1, and add up to 1", holds),
@@ -154,7 +154,7 @@ class Drawing:
 
     def _choice(self, flat: Vector, chances: Vector) -> Vector:
         summed = total(chances)
-        holds = _all(map(_NOT_NEGATIVE[1], chances)) * _between(1 - 1.5e-8, summed, 1 + 1.5e-8)
+        holds = all_of(*map(_NOT_NEGATIVE[1], chances), _between(1 - 1.5e-8, summed, 1 + 1.5e-8))
         self._demands.append(Demand("choice", "p", chances, "0 or more, and add up to 1", holds))
         width, level = len(flat) // len(chances), summed * self._fresh("uniform")
         chosen = flat[:width]

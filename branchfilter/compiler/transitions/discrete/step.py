@@ -15,7 +15,7 @@ from ....tape.generator import Draw, RecordingGenerator
 from ....tape.graph import Expression, Node, reachable, substitute
 from ....tape.matrices import Vector
 from ....tape.refusals import TracingError
-from ....tape.ufuncs import where
+from ....tape.ufuncs import all_of, where
 from ...binding.coefficient import Coefficient, FailedCall, refusal_reason
 from ...binding.probes import N_PROBES, one_probe, probe_values, try_function
 from .draws import SELF_CHECKING, Demand, Drawing
@@ -85,10 +85,14 @@ class DrawingStep(Coefficient):
             holds, *values = call.evaluate([demand.holds, *demand.values])
             if not holds:
                 given = describe({demand.name: values[0] if len(values) == 1 else values})
+                cure = (
+                    "Look for a 0 / 0, or the root or logarithm of a negative number"
+                    if np.isnan(values).any()
+                    else "Correct the formula, or hold it in range with np.clip"
+                )
                 return (
                     f"step called rng.{demand.method} with {given} {call.place}. That must be "
-                    f"{demand.wording}. Correct the formula, or hold it in range with np.clip; "
-                    "np.where does not keep a draw from being made."
+                    f"{demand.wording}. {cure}; np.where does not keep a draw from being made."
                 )
         return None
 
@@ -108,6 +112,8 @@ class DrawingStep(Coefficient):
             self.scope = scope
             self._bind_seeded(function)
             self._refusal = refusal_reason(error.__cause__ or error)
+            if RecordingGenerator.__name__ in self._refusal:  # other code did not accept it
+                self._refusal = "it hands rng on, as to .rvs(); call rng's own methods"
         self.reads = [name for name in self.reads if name in function.asks]
 
     def _probe_calls(self, function: UserFunction, make: Callable[[], Any]) -> Iterator[Any]:
@@ -175,7 +181,7 @@ class DrawingStep(Coefficient):
             for demand in demands
             if not (method in SELF_CHECKING and value in showing)
         )
-        state[0] = state[0] + where(math.prod(holds, start=1.0), 0.0, math.nan)
+        state[0] = state[0] + where(all_of(*holds), 0.0, math.nan)
         return state
 
     def _bind_seeded(self, function: UserFunction) -> None:

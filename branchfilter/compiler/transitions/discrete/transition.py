@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,9 @@ from ...._checks import positive_number
 from ....model.discrete import DiscreteModel
 from ....model.time_units import as_length
 from ....tape.affine import affine_parts
-from ....tape.graph import Node, depends_on, reachable, substitute
+from ....tape.graph import Expression, Node, apply, apply_exactly, depends_on, reachable, substitute
 from ....tape.matrices import Matrix, Vector
+from ....tape.ufuncs import where
 from ...binding.coefficient import FailedCall, Scope
 from ...binding.evaluator import Evaluator, Integrands
 from ...binding.probes import N_PROBES
@@ -31,6 +34,8 @@ from .step import DrawingStep
 
 class RandomMap(Transition, NormalStepper, MomentEquations):
     """The next state, as a function of the present one and of random draws."""
+
+    step_length: float
 
     def __init__(self, model: DiscreteModel, scope: Scope) -> None:
         self.step_length = positive_number(as_length(model.dt, model.time_unit), "The model's dt")
@@ -65,17 +70,17 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
 
     def step(self, at: Evaluator, integrands: Integrands) -> Stepped:
         """Return one step from the state."""
-        return Stepped(at.vector("step", self._end, at.x, at.t), [], False)
+        return Stepped(self._stepped(at), [], False)
 
     def normal_step(self, at: Evaluator) -> tuple[Vector, Matrix]:
         """Return the mean after a step, and a factor of the covariance."""
-        parts = affine_parts(at.vector("step", self._end, at.x, at.t), self._normals)
+        parts = affine_parts(self._stepped(at), self._normals)
         assert parts is not None
         return parts[1], parts[0]
 
     def over_interval(self, at: Evaluator, signal: Vector, noise: Vector) -> MomentMap:
         """Return one step, in terms of its normal draws."""
-        end = at.vector("step", self._end, at.x, at.t)
+        end = self._stepped(at)
         return MomentMap(substitute(end, dict.fromkeys(self._uniforms, 0.0)), self._normals)
 
     def noiseless_components(self) -> list[int]:
@@ -87,9 +92,20 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
         """Return the message for a draw with an impossible argument."""
         return self._step.fault(call) if call.coefficient is self._step else None
 
+    def _stepped(self, at: Evaluator) -> Vector:
+        return at.vector("step", self._end, at.x, _without_rounding(at.t, self.step_length))
+
     @staticmethod
     def _draws(expressions: Vector, kind: str) -> list[Node]:
         return [node for node in reachable(expressions) if node.operation == kind]
+
+
+def _without_rounding(t: Node, step: float) -> Expression:
+    """Return a time as it would be typed, since 168 steps of 1 / 24 add up to just under 7."""
+    fraction = Fraction(step).limit_denominator(100_000)
+    parts = float(fraction.denominator if math.isclose(fraction, step, rel_tol=1e-14) else 1)
+    nearest = apply_exactly("divide", apply("rint", t * parts), parts)
+    return where(apply("less", apply("absolute", t - nearest), 1e-6 * step), nearest, t)
 
 
 compile_transition.register(DiscreteModel, RandomMap)
