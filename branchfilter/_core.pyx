@@ -37,9 +37,8 @@ from libc.math cimport (
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memmove, memset
 
-from branchfilter._kernels.runner cimport (
-    Arena, Program, active_kernels, bf_kernels, bf_operation, bf_stream, seed_stream,
-)
+from branchfilter._kernels.kernels cimport bf_kernels, bf_operation, bf_stream
+from branchfilter._kernels.runner cimport Arena, Program, active_kernels, seed_stream
 
 import numpy as np
 

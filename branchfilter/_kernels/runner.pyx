@@ -3,6 +3,8 @@
 from libc.stdint cimport uint64_t, uintptr_t
 from libc.string cimport memcmp, memcpy
 
+from branchfilter._kernels.kernels cimport bf_kernels, bf_seed, bf_stream, bf_supported_kernels
+
 import os
 
 import numpy as np
