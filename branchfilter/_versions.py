@@ -6,6 +6,7 @@ import platform
 from importlib import metadata
 
 from ._core import openmp_threads
+from ._kernels import fusion
 from ._kernels.runner import instruction_set, supported_instruction_sets
 from ._threads import default_threads
 
@@ -25,9 +26,10 @@ def show_versions() -> None:
         "branchfilter": installed_version("branchfilter"),
         "instruction set": f"{instruction_set()} (BRANCHFILTER_SIMD chooses from {supported})",
         "OpenMP": f"yes, {default_threads()} threads" if openmp_threads() else "no, one thread",
+        "fused loops": fusion.status(),
         "Python": f"{platform.python_version()} on {platform.platform()}",
     }
-    for package in ("numpy", "scipy", "scikit-learn", "joblib", "pandas", "matplotlib"):
+    for package in ("numpy", "scipy", "scikit-learn", "joblib", "llvmlite", "pandas", "matplotlib"):
         facts[package] = installed_version(package)
     for name, fact in facts.items():
         print(f"{name:>15}: {fact}")

@@ -71,6 +71,27 @@ static double log_gamma(double a) {
 #endif
 }
 
+INLINE double unless_nan(double a, double result) { return a != a ? a : result; }
+
+INLINE double lesser(double a, double b) { return unless_nan(a, a < b ? a : b); }
+
+INLINE double greater(double a, double b) { return unless_nan(a, a > b ? a : b); }
+
+/* Hides how x came about, by a zero that no compiler can know. So a product keeps its rounding, and
+ * two choices in a row do not become a tangle of branches. */
+extern const uint64_t bf_no_bits;
+INLINE double sealed(double x) { return from_bits(to_bits(x) | bf_no_bits); }
+
+/* Two operations in one loop, each with its own rounding. */
+#define THEN_ARITHMETIC(PLAIN, name, first)       \
+    PLAIN(3, name##_then_add, first + c)           \
+    PLAIN(3, name##_then_subtract, first - c)      \
+    PLAIN(3, name##_then_subtract_from, c - first) \
+    PLAIN(3, name##_then_multiply, first * c)
+#define THEN_EXTREME(PLAIN, name, first)            \
+    PLAIN(3, name##_then_minimum, lesser(first, c)) \
+    PLAIN(3, name##_then_maximum, greater(first, c))
+
 /* PLAIN(operands, name, formula) holds everywhere.
  * SPLIT(operands, name, quick formula, where it holds, formula for the rest). */
 #define OPERATIONS(PLAIN, SPLIT)                                                              \
@@ -88,8 +109,13 @@ static double log_gamma(double a) {
     PLAIN(1, sqrt, sqrt(a))                                                                   \
     PLAIN(1, sign, a > 0 ? 1.0 : a < 0 ? -1.0 : a)                                            \
     PLAIN(2, copysign, copysign(a, b))                                                        \
-    PLAIN(2, minimum, ((a < b) | (a != a)) ? a : b)                                           \
-    PLAIN(2, maximum, ((a > b) | (a != a)) ? a : b)                                           \
+    PLAIN(2, minimum, lesser(a, b))                                                           \
+    PLAIN(2, maximum, greater(a, b))                                                          \
+    THEN_ARITHMETIC(PLAIN, add, (a + b))                                                      \
+    THEN_ARITHMETIC(PLAIN, subtract, (a - b))                                                 \
+    THEN_ARITHMETIC(PLAIN, multiply, sealed(a * b))                                           \
+    THEN_EXTREME(PLAIN, minimum, sealed(lesser(a, b)))                                        \
+    THEN_EXTREME(PLAIN, maximum, sealed(greater(a, b)))                                       \
     PLAIN(2, less, TRUTH(a < b))                                                              \
     PLAIN(2, less_equal, TRUTH(a <= b))                                                       \
     PLAIN(2, equal, TRUTH(a == b))                                                            \

@@ -8,9 +8,14 @@ cdef struct Address:
     Py_ssize_t offset
 
 
+cdef struct Instruction
+
+ctypedef void (*Routine)(const Instruction*, double** banks, int count) noexcept nogil
+
+
 cdef struct Instruction:
     bf_operation loop       # NULL for a routine, or a call into Python
-    void (*routine)(const Instruction*, double** banks, int count) noexcept nogil
+    Routine routine
     const double* table     # of a lookup
     Py_ssize_t table_size
     double density          # of an even table's entries
@@ -28,11 +33,34 @@ cdef void seed_stream(bf_stream* stream, const uint64_t* key, uint64_t sweep,
                       uint64_t block) noexcept nogil
 
 
+cdef class Program
+
+
 cdef class Arena:
     cdef list arrays
     cdef void* take(self, Py_ssize_t n_bytes) except NULL
     cdef double* doubles(self, Py_ssize_t count) except NULL
     cdef int* integers(self, values) except NULL
+
+
+cdef struct Steps:
+    Instruction* first
+    int size
+
+
+cdef class Fusion:
+    cdef Arena arena
+    cdef object request, code
+    cdef Steps steps
+    cdef int stage
+    cdef double* work
+    cdef double due
+    cdef double* fused_outputs
+
+    cdef int review(self, Program program) except -1 with gil
+    cdef _adopt(self, Program program, code)
+    cdef int run(self, Program program, double** banks, int count) except -1 nogil
+    cdef int try_out(self, Program program, double** banks, int count) except -1 nogil
 
 
 cdef class Program:
@@ -41,8 +69,9 @@ cdef class Program:
     cdef const bf_kernels* kernels
     cdef Arena arena
     cdef list calls
-    cdef Instruction* instructions
-    cdef int n_prelude, n_body, n_shared, n_slots, n_normals, n_draws, n_outputs
+    cdef Steps prelude, body
+    cdef Fusion fusion
+    cdef int n_shared, n_slots, n_normals, n_draws, n_outputs
     cdef Py_ssize_t stride, thread_size
     cdef double* tables
     cdef double* workspace
@@ -52,8 +81,7 @@ cdef class Program:
     cdef int run(self, int thread, int table, const double* rows, double* outputs, int count,
                  bf_stream* stream) except -1 nogil
     cdef double* draws(self, int thread) noexcept nogil
-    cdef int _execute(self, Instruction* first, int size, double** banks,
-                      int count) except -1 nogil
+    cdef int _execute(self, Steps steps, double** banks, int count) except -1 nogil
     cdef int _call_remembering(self, Instruction* call, double** banks) except -1 nogil
     cdef int _call(self, Instruction* call, double** banks, int count) except -1 with gil
     cdef dict leaf_values(self, int thread, int table, const double* rows, int lane)

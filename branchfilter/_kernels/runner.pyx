@@ -1,5 +1,6 @@
 """Run a tape on blocks of lanes, with the kernels of the chosen instruction set."""
 
+from libc.math cimport INFINITY, isnan
 from libc.stdint cimport uint64_t, uintptr_t
 from libc.string cimport memcmp, memcpy
 
@@ -9,19 +10,24 @@ import os
 
 import numpy as np
 
+from branchfilter._kernels import fusion
 from branchfilter.tape.listing import Bank, make_listing
+
+cdef extern from *:
+    "const uint64_t bf_no_bits = 0;  /* see operations.h */"
 
 cdef int SHARED = Bank.SHARED
 cdef int ROWS = Bank.ROWS
 cdef int DRAWS = Bank.DRAWS
 cdef int OUTPUTS = Bank.OUTPUTS
 cdef int SCRATCH = Bank.SCRATCH
+cdef int N_BANKS = len(Bank)
 
 cdef enum:
     ROOM_FOR_BANKS = 8
     CACHE_LINE = 64
 
-if max(Bank) >= ROOM_FOR_BANKS:
+if N_BANKS > ROOM_FOR_BANKS:
     raise ImportError("The runner has no room for so many banks.")
 
 cdef const bf_kernels* active = NULL
@@ -103,8 +109,6 @@ cdef class Program:
         self.arena = Arena()
         self.calls = []
         self.stride = stride
-        self.n_prelude = len(listing.prelude)
-        self.n_body = len(listing.body)
         self.n_shared = len(listing.shared)
         self.n_slots = len(listing.slots)
         self.n_outputs = listing.n_outputs
@@ -119,13 +123,18 @@ cdef class Program:
             memcpy(self.tables + table * self.n_slots, self.tables, self.n_slots * sizeof(double))
 
         instructions = listing.prelude + listing.body
-        self.instructions = <Instruction*>self.arena.take(len(instructions) * sizeof(Instruction))
+        cdef Instruction* steps = <Instruction*>self.arena.take(
+            len(instructions) * sizeof(Instruction)
+        )
+        self.prelude = Steps(steps, len(listing.prelude))
+        self.body = Steps(steps + self.prelude.size, len(listing.body))
         n_places = sum([len(each.operands) + len(each.results) for each in instructions])
         cdef Address* places = <Address*>self.arena.take(n_places * sizeof(Address))
         for k, instruction in enumerate(instructions):
-            self.instructions[k].places = places
-            self._assemble(&self.instructions[k], instruction, k >= self.n_prelude)
-            places += self.instructions[k].n_results + self.instructions[k].n_operands
+            steps[k].places = places
+            self._assemble(&steps[k], instruction, k >= self.prelude.size)
+            places += steps[k].n_results + steps[k].n_operands
+        self.fusion = Fusion(self)
 
     cdef _assemble(self, Instruction* target, instruction, bint in_body):
         cdef int k, shared = 0
@@ -160,7 +169,9 @@ cdef class Program:
             memcpy(slots + 2, known, (self.n_shared - 2) * sizeof(double))
         cdef double* banks[ROOM_FOR_BANKS]
         banks[SHARED] = slots
-        return self._execute(self.instructions, self.n_prelude, banks, 1)
+        if self.fusion.work[0] > self.fusion.due:
+            self.fusion.review(self)
+        return self._execute(self.prelude, banks, 1)
 
     cdef int run(self, int thread, int table, const double* rows, double* outputs, int count,
                  bf_stream* stream) except -1 nogil:
@@ -177,17 +188,22 @@ cdef class Program:
                 self.kernels.normal(stream, count, banks[DRAWS] + k * self.stride)
             else:
                 self.kernels.uniform(stream, count, banks[DRAWS] + k * self.stride)
-        return self._execute(self.instructions + self.n_prelude, self.n_body, banks, count)
+        if thread == 0 and self.fusion.stage < ON:
+            self.fusion.work[0] = self.fusion.work[0] + count
+            if self.fusion.stage == ON_TRIAL and count >= FUSED_LANES:
+                return self.fusion.try_out(self, banks, count)
+        if self.fusion.stage == ON:
+            return self.fusion.run(self, banks, count)
+        return self._execute(self.body, banks, count)
 
     cdef double* draws(self, int thread) noexcept nogil:
         return self.workspace + thread * self.thread_size
 
-    cdef int _execute(self, Instruction* first, int size, double** banks,
-                      int count) except -1 nogil:
+    cdef int _execute(self, Steps steps, double** banks, int count) except -1 nogil:
         cdef Instruction* step
         cdef int k
-        for k in range(size):
-            step = first + k
+        for k in range(steps.size):
+            step = steps.first + k
             if step.loop != NULL:
                 step.loop(count, locate(banks, step.places[0]), locate(banks, step.places[1]),
                           locate(banks, step.places[2]) if step.n_operands > 1 else NULL,
@@ -253,6 +269,7 @@ cdef inline double* locate(double** banks, Address place) noexcept nogil:
 
 
 include "routines.pxi"
+include "fusion.pxi"
 
 
 cdef class Function:

@@ -10,7 +10,7 @@ from .._checks import positive_number
 from .._engine.layout import GuidedRow, Opening, OwnTimeRow
 from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes
 from .._linalg import semidefinite_cholesky
-from ..tape.graph import Expression, Node, depends_on, dot
+from ..tape.graph import Expression, Node, dependents, depends_on, dot, reachable
 from ..tape.listing import Listing, make_listing
 from ..tape.matrices import Vector
 from .binding.domain import clipped
@@ -43,10 +43,15 @@ class Tapes:
         self.evaluators: dict[int, Evaluator] = {}
 
     def listing(
-        self, at: Evaluator, outputs: Vector, rows: Sequence[Node], more_shared: Sequence[Node] = ()
+        self,
+        at: Evaluator,
+        outputs: Vector,
+        rows: Sequence[Node],
+        more_shared: Sequence[Node] = (),
+        inexact: Vector = (),
     ) -> Listing:
         """Return the listing of outputs that `at` has built."""
-        listing = make_listing(outputs, [*self.compiled.shared, *more_shared], rows)
+        listing = make_listing(outputs, [*self.compiled.shared, *more_shared], rows, inexact)
         self.evaluators[id(listing)] = at
         return listing
 
@@ -102,7 +107,7 @@ class EnsemblePlan(Tapes):
             rows, reading = self._at_measurement(at)
             score = compiled.sensor.log_likelihood(at, reading)
             score = score * (1 / compiled.h) if self.own_times else score
-            self._log_likelihood = self.listing(at, [score], rows)
+            self._log_likelihood = self.listing(at, [score], rows, inexact=[score])
         return self._log_likelihood
 
     def probability_below(self) -> Listing:
@@ -185,7 +190,12 @@ class EnsemblePlan(Tapes):
             *(a + b for a, b in zip(integrals, stepped.integrals, strict=True)),
             *(total + change * change for total, change in zip(checks, changes, strict=True)),
         ]
-        step = self.listing(at, outputs, [*at.x, *integrals, *checks])
+        inexact = outputs
+        if compiled.transition.step_length is not None:  # what no normal draw blurs may be a count
+            nodes = reachable(outputs)
+            blurred = dependents(nodes, (node for node in nodes if node.operation == "normal"))
+            inexact = [output for output in outputs if output in blurred]
+        step = self.listing(at, outputs, [*at.x, *integrals, *checks], inexact=inexact)
         return Motion(step, jumps, trial, False, len(checks))
 
     def _own_motion(self) -> Motion:

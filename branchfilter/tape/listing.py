@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
-from .graph import EXACT, LEAVES, Expression, LaneFunction, Node, reachable
+from .graph import LEAVES, Expression, LaneFunction, Node
+from .simplify import simplified, varying_nodes
 
 
 class Bank(IntEnum):
@@ -23,6 +24,13 @@ class Bank(IntEnum):
 
 Address: TypeAlias = tuple[Bank, int]
 _Steps: TypeAlias = dict[Any, tuple[str, tuple[Expression, ...]]]
+
+_ARITHMETIC = ("add", "subtract", "multiply")
+#: For an operation, those that a kernel can do just before it.
+_PAIRS = {
+    **dict.fromkeys(_ARITHMETIC, _ARITHMETIC),
+    **dict.fromkeys(("minimum", "maximum"), ("minimum", "maximum")),
+}
 
 
 class Instruction(NamedTuple):
@@ -51,62 +59,54 @@ class Listing:
 
 
 def make_listing(
-    outputs: Sequence[Expression], shared: Sequence[Node], rows: Sequence[Node]
+    outputs: Sequence[Expression],
+    shared: Sequence[Node],
+    rows: Sequence[Node],
+    inexact: Collection[Expression] = (),
 ) -> Listing:
     """Return the listing that computes `outputs`.
 
-    `shared` are the variables that all lanes have in common; `rows` differ by lane.
+    `shared` are the variables that all lanes have in common; `rows` differ by lane. `inexact` are
+    the outputs whose last digit does not matter.
     """
-    return _Assembler(_gather_shared_factors(outputs, rows), shared, rows).listing
+    return _Assembler(simplified(outputs, rows, inexact), shared, rows).listing
 
 
-def _varying(nodes: Sequence[Node], rows: Sequence[Node]) -> set[Expression]:
-    """Return those of the nodes, given operands first, that differ from lane to lane."""
-    varying: set[Expression] = set(rows)
-    for node in nodes:
-        if node.operation in ("normal", "uniform") or not varying.isdisjoint(node.operands):
-            varying.add(node)
-    return varying
-
-
-def _gather_shared_factors(outputs: Sequence[Expression], rows: Sequence[Node]) -> list[Expression]:
-    """Rewrite a * (b * x) as (a * b) * x, where a and b are the same for all lanes."""
-    nodes = reachable(outputs)
-    varying = _varying(nodes, rows)
-    new: dict[Expression, Expression] = {}
-    scaled: dict[Expression, tuple[Expression, Expression]] = {}  # as (shared factor, the rest)
-    for node in nodes:
-        own = [operand for operand in node.operands if operand in varying]
-        if len(own) == 1 and node.operation in ("multiply", "negative") and node.detail != EXACT:
-            factor = next((e for e in node.operands if e not in varying), -1.0)
-            inner, rest = scaled.get(own[0], (1.0, new.get(own[0], own[0])))
-            scaled[node] = (factor * inner, rest)
-            new[node] = factor * inner * rest
-        elif any(operand in new for operand in own):
-            operands = [new.get(operand, operand) for operand in node.operands]
-            new[node] = node.graph.node(node.operation, operands, node.detail)
-    return [new.get(output, output) for output in outputs]
+def _depth_first(outputs: Sequence[Expression]) -> list[Node]:
+    """Return the nodes, each just before its first use, so that few rows are in use at once."""
+    order: dict[Node, None] = {}
+    pending = [(e, False) for e in reversed(outputs) if isinstance(e, Node)]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            order[node] = None
+        elif node not in order:
+            pending.append((node, True))
+            pending += [(e, False) for e in reversed(node.operands) if isinstance(e, Node)]
+    return list(order)
 
 
 class _Assembler:
     def __init__(
         self, outputs: Sequence[Expression], shared: Sequence[Node], rows: Sequence[Node]
     ) -> None:
-        nodes = reachable(outputs)
+        nodes = _depth_first(outputs)
         draws = list({node for node in nodes if node.operation in ("normal", "uniform")} - {*rows})
         draws.sort(key=lambda node: (node.operation, node.detail))
         self.listing = Listing(shared, rows, len(outputs), draws, [0.0] * len(shared))
         self.addresses: dict[Node | str, Address] = {}
         for bank, leaves in ((Bank.SHARED, shared), (Bank.ROWS, rows), (Bank.DRAWS, draws)):
             self.addresses.update({leaf: (bank, k) for k, leaf in enumerate(leaves)})
-        self.varying = _varying(nodes, rows)
+        self.varying = varying_nodes(nodes, rows)
         self.output_rows = {output: k for k, output in enumerate(outputs)}
         self.free_scratch: list[int] = []
         self.uses = Counter([*outputs, *(operand for node in nodes for operand in node.operands)])
 
         steps: _Steps = {node: (node.operation, node.operands) for node in nodes}
         for node in nodes:
-            self._fuse(node, steps)
+            self._fold_product(node, steps)
+        for node in nodes:
+            self._pair(node, steps)
         for node, (operation, operands) in steps.items():
             if operation not in (*LEAVES, "result"):
                 self._emit(node, operation, operands)
@@ -114,7 +114,7 @@ class _Assembler:
             if (source := self._address(output)) != (Bank.OUTPUTS, k):
                 self.listing.body.append(Instruction("copy", [source], [(Bank.OUTPUTS, k)]))
 
-    def _fuse(self, node: Node, steps: _Steps) -> None:
+    def _fold_product(self, node: Node, steps: _Steps) -> None:
         """Fold a product that is used only here into the sum or difference that uses it."""
         names = {
             "add": ("multiply_add", "multiply_add"),
@@ -130,6 +130,18 @@ class _Assembler:
                         operands = (square[0], factors[1 - k], node.operands[1 - side])
                         steps[node] = ("square_multiply_add", operands)
                         break
+                return
+
+    def _pair(self, node: Node, steps: _Steps) -> None:
+        """Do an operation, and one whose result is used only there, in one loop. No bit changes."""
+        outer, operands = steps.get(node, ("", ()))
+        for side, inner in enumerate(operands if outer in _PAIRS else ()):
+            is_own = inner in self.varying and self.uses[inner] == 1
+            # The order of a minimum's operands decides between 0.0 and -0.0.
+            if is_own and steps[inner][0] in _PAIRS[outer] and (side == 0 or outer in _ARITHMETIC):
+                first, given = steps.pop(inner)
+                second = "subtract_from" if side and outer == "subtract" else outer
+                steps[node] = (f"{first}_then_{second}", (*given, operands[1 - side]))
                 return
 
     def _take_product(self, node: Expression, steps: _Steps) -> tuple[Expression, ...]:
