@@ -100,7 +100,7 @@ def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = Fal
 
     def values(expressions: Vector) -> Array:
         leaves = [node for node in reachable(expressions) if not node.operands]
-        leaves = [leaf for leaf in leaves if leaf.operation != "call"]
+        leaves = [leaf for leaf in leaves if leaf.operation not in ("call", "constant")]
         given = np.array([error.values.get(leaf, 0.0) for leaf in leaves])
         return evaluate(expressions, leaves, given[:, None])[:, 0]
 
@@ -109,7 +109,7 @@ def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = Fal
 
     compiled, jumps = plan.compiled, plan.compiled.transition.jumps
     coefficients = {coefficient.label: coefficient for coefficient in compiled.coefficients}
-    for label, replacements in plan.evaluators[id(error.listing)].visits:
+    for label, replacements in plan.evaluator_of(error.listing).visits:
         coefficient = coefficients[label]
         arguments = _arguments(coefficient, replacements, values)
         if not np.isfinite(arguments["x"]).all():

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, wraps
+from typing import Any, TypeVar, cast
 
 from .._checks import positive_number
 from .._engine.layout import GuidedRow, Opening, OwnTimeRow
@@ -18,12 +19,27 @@ from .binding.evaluator import Evaluator, no_integrands
 from .compiled_model import CompiledModel
 from .guided import GuidedProposal
 from .openings import opened_state
+from .reuse import TapeStore
 from .scan import scan_tape
 from .sensors.base import Reading
 from .transitions.base import Stepper
 
 #: Trajectories in a block: few enough for the L1 cache, or enough to pay for a Python call.
 _BLOCK, _BLOCK_WITH_CALLS = 512, 8192
+_Builder = TypeVar("_Builder", bound=Callable[..., Any])
+
+
+def kept(build: _Builder) -> _Builder:
+    """Make a plan's method build its tape once for all models that differ only in constants.
+
+    It may read only what `reuse.py` compares, and may call no other such method for a listing.
+    """
+
+    @wraps(build)
+    def method(plan: Tapes, *arguments: Any) -> Any:
+        return plan._tapes.get((build.__name__, *arguments), partial(build, plan, *arguments))
+
+    return cast(_Builder, method)
 
 
 class Tapes:
@@ -39,8 +55,15 @@ class Tapes:
         self.n_states = compiled.n_states
         self.n_measured = compiled.sensor.size
         self.n_known = len(compiled.inputs) + compiled.sensor.size
-        #: By the id of each listing, to explain a failure.
-        self.evaluators: dict[int, Evaluator] = {}
+        self.evaluators: dict[int, Evaluator] = {}  # by the id of each listing
+
+    @cached_property
+    def _tapes(self) -> TapeStore:
+        return TapeStore(self, self.compiled.graph)
+
+    def evaluator_of(self, listing: Listing) -> Evaluator:
+        """Return what built a listing, to explain its failure."""
+        return self.evaluators[id(self._tapes.rebuilt(listing))]
 
     def listing(
         self,
@@ -81,35 +104,32 @@ class EnsemblePlan(Tapes):
         self.has_pit = compiled.sensor.has_pit
         self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
         self.angles, self.limits = compiled.space.angles, compiled.space.ends()
-        self._motions: dict[bool, Motion] = {}
-        self._log_likelihood: Listing | None = None
 
+    @kept
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
-        if measured not in self._motions:
-            own_times = measured and self.own_times
-            self._motions[measured] = self._own_motion() if own_times else self._motion(measured)
-        return self._motions[measured]
+        return self._own_motion() if measured and self.own_times else self._motion(measured)
 
+    @kept
     def opening(self, opening: Opening) -> Listing | None:
         """Return the tape of one kind of opening, if the model has it."""
         at = self.compiled.evaluator()
         state = opened_state(opening, at, self.compiled.space, self.compiled.effect)
         return None if state is None else self.listing(at, state, at.x)
 
+    @kept
     def log_likelihood(self) -> Listing:
         """Return the tape that scores a measurement from the state and the integrals.
 
         With `own_times` it gives the rate λ, up to a constant, from the state and its time.
         """
-        if self._log_likelihood is None:
-            compiled, at = self.compiled, self.compiled.evaluator()
-            rows, reading = self._at_measurement(at)
-            score = compiled.sensor.log_likelihood(at, reading)
-            score = score * (1 / compiled.h) if self.own_times else score
-            self._log_likelihood = self.listing(at, [score], rows, inexact=[score])
-        return self._log_likelihood
+        compiled, at = self.compiled, self.compiled.evaluator()
+        rows, reading = self._at_measurement(at)
+        score = compiled.sensor.log_likelihood(at, reading)
+        score = score * (1 / compiled.h) if self.own_times else score
+        return self.listing(at, [score], rows, inexact=[score])
 
+    @kept
     def probability_below(self) -> Listing:
         """Return the tape that gives each component's chance of being below the measurement."""
         compiled, at = self.compiled, self.compiled.evaluator()
@@ -125,6 +145,7 @@ class EnsemblePlan(Tapes):
         rows = [*at.x, *self._own_time_rows[: OwnTimeRow.ELAPSED + 1]]
         return rows, Reading(at.x, held, now, at.h)
 
+    @kept
     def reference(self) -> Listing:
         """Return the tape that scores a continuous measurement against a signal of zero."""
         compiled, at = self.compiled, self.compiled.evaluator()
@@ -139,6 +160,14 @@ class EnsemblePlan(Tapes):
 
     def guided(self, opens: bool) -> GuidedTapes:
         """Return the guided step or, if `opens`, the guided draw of the initial state."""
+        # The initial distribution's numbers are no constants, so its tapes serve no other model.
+        return self._guided(True) if opens else self._guided_step()
+
+    @kept
+    def _guided_step(self) -> GuidedTapes:
+        return self._guided(False)
+
+    def _guided(self, opens: bool) -> GuidedTapes:
         compiled, at, n = self.compiled, self.compiled.evaluator(), self.n_states
         if opens:
             mean, covariance = compiled.initial.moments()

@@ -8,6 +8,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, overload
 
 import numpy as np
@@ -396,6 +397,12 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         if (columns := self._fitted().columns) is None:
             raise AttributeError("No table with named columns has been taken in.")
         return np.array(columns, dtype=object)
+
+    @classmethod
+    @lru_cache(maxsize=64)
+    def _get_param_names(cls) -> list[str]:
+        # scikit-learn reads the signature anew at each call, which a fit makes thousands of.
+        return [*super()._get_param_names()]  # type: ignore[misc]
 
     @abstractmethod
     def _make_solver(self, compiled: CompiledModel) -> Solver[State]:

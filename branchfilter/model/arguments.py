@@ -30,20 +30,12 @@ class UserFunction:
         self.function = function
         self.label = label
         offered = list(offered)
-        wanted, self._positional = _wanted(function, label, offered, list(params), list(inputs))
+        parameters = _parameters(function, label, "x" in offered)
+        given = function.keywords if isinstance(function, partial) else {}
+        wanted, self._positional = _wanted(parameters, given, label, offered, [*params], [*inputs])
         self.asks = [name for name in offered if name in wanted]
         #: The defaults of arguments, which say what values the function expects.
-        self.defaults = (
-            {}
-            if isinstance(function, np.ufunc)
-            else {
-                name: parameter.default
-                for name, parameter in inspect.signature(
-                    getattr(function, "pyfunc", function)
-                ).parameters.items()
-                if parameter.default is not parameter.empty
-            }
-        )
+        self.defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         self._params = {name: params[name] for name in wanted if name not in offered}
 
     def call(self, variables: Mapping[str, Any], function: Callable[..., Any] | None = None) -> Any:
@@ -87,23 +79,26 @@ def as_numbers(value: Any, source: str) -> Array:
     raise ValueError(f"{source} {value!r}, and real numbers were expected.")
 
 
+def _parameters(function: Any, label: str, offers_x: bool) -> list[inspect.Parameter]:
+    if isinstance(function, np.ufunc) and function.nin == 1 and offers_x:
+        return [inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)]
+    try:
+        return [*inspect.signature(getattr(function, "pyfunc", function)).parameters.values()]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"The arguments of {label} ({function!r}) cannot be read. Wrap it in a lambda."
+        ) from None
+
+
 def _wanted(
-    function: Callable[..., Any],
+    parameters: list[inspect.Parameter],
+    already_given: Mapping[str, Any],
     label: str,
     offered: list[str],
     params: list[str],
     inputs: list[str],
 ) -> tuple[list[str], list[str]]:
     """Return the names to pass, and those of them that go by position."""
-    if isinstance(function, np.ufunc) and function.nin == 1 and "x" in offered:
-        return ["x"], ["x"]
-    try:
-        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"The arguments of {label} ({function!r}) cannot be read. Wrap it in a lambda."
-        ) from None
-    already_given = function.keywords if isinstance(function, partial) else {}
     wanted: list[str] = []
     positional = []
     for parameter in parameters:

@@ -6,6 +6,7 @@ import copy
 import inspect
 import pickle
 import reprlib
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +28,11 @@ def _independent_copy(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_independent_copy, value))
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+@lru_cache(maxsize=64)
+def _argument_names(kind: type) -> tuple[str, ...]:
+    return tuple(inspect.signature(kind).parameters)
 
 
 def _blank(kind: type[Component]) -> Component:
@@ -86,8 +92,7 @@ class Component:
         deep : bool
             Whether to add those of the parts, under names such as ``sensor__noise``.
         """
-        names = inspect.signature(type(self)).parameters
-        params = {name: getattr(self, name) for name in names}
+        params = {name: getattr(self, name) for name in _argument_names(type(self))}
         for name, part in list(params.items()) if deep else ():
             if isinstance(part, Component):
                 params.update({f"{name}__{k}": v for k, v in part.get_params().items()})

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .constants import MOST_NODES, shapes_tapes
 from .graph import Expression, Node, apply, apply_exactly, numpy_function, reachable
 from .lookups import Search
 from .ufuncs import COMPARISONS
@@ -23,6 +24,27 @@ class Draft(NamedTuple):
     variables: list[Node]
     results: list[Expression]
 
+    def is_small(self) -> bool:
+        """Return whether it is worth keeping its numbers apart from its form."""
+        return len(self.variables[0].graph.nodes) <= MOST_NODES
+
+    def numbers(self) -> list[float]:
+        """Return the different numbers in it that do not shape its tapes, in order."""
+        operands = [e for node in reachable(self.results) for e in node.operands]
+        found = (e for e in [*operands, *self.results] if not isinstance(e, Node))
+        return [value for value in dict.fromkeys(found) if not shapes_tapes(value)]
+
+    def form(self) -> Hashable:
+        """Return what is the same for two drafts that differ only in their `numbers`."""
+        places = {value: k for k, value in enumerate(self.numbers())}
+
+        def name(e: Expression) -> Hashable:
+            return e.index if isinstance(e, Node) else (places[e],) if e in places else e.hex()
+
+        nodes = reachable(self.results)
+        steps = ((e.index, e.operation, e.detail, *map(name, e.operands)) for e in nodes)
+        return len(self.variables), tuple(steps), tuple(map(name, self.results))
+
     def copied(self, leaves: Sequence[Node]) -> list[Expression]:
         """Return the results in terms of `leaves`, simplified except where they are tested."""
         nodes = [node for node in reachable(self.results) if node.operands]
@@ -33,6 +55,8 @@ class Draft(NamedTuple):
             elif node.operation == "where":
                 tested.add(node.operands[0])
         new: dict[Expression, Expression] = dict(zip(self.variables, leaves, strict=True))
+        for value in self.numbers() if self.is_small() else ():
+            new[value] = leaves[0].graph.number(value)
         for node in nodes:
             operands = [new.get(e, e) for e in node.operands]
             if node in tested:

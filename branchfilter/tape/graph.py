@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from .constants import Constant, Constants, shapes_tapes
 from .lookups import Lookup
 
 Expression: TypeAlias = "Node | float"
 LaneFunction: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 
 #: Operations without operands. The two kinds of draw are fresh at each run of a program.
-LEAVES = ("variable", "normal", "uniform")
+LEAVES = ("variable", "constant", "normal", "uniform")
 #: The `detail` of arithmetic that has to be done as written, because its result is tested.
 EXACT = "exact"
 
@@ -85,6 +86,7 @@ class Graph:
     def __init__(self, is_draft: bool = False) -> None:
         self.is_draft = is_draft
         self.nodes: dict[Hashable, Node] = {}
+        self.constants = Constants()
         #: In a draft, truth values without which the function would have raised an error.
         self.requirements: list[Node] = []
 
@@ -101,6 +103,10 @@ class Graph:
         """Return `count` variables or draws; the same name gives the same ones."""
         return [self.node(kind, detail=(name, k)) for k in range(count)]
 
+    def number(self, value: float) -> Expression:
+        """Return one of a model's numbers, as a leaf if tapes can be kept apart from it."""
+        return value if shapes_tapes(value) else self.node("constant", (), self.constants.of(value))
+
     def call(self, callback: Callback, operands: Sequence[Expression]) -> list[Node]:
         """Return the results of a call into Python."""
         call = self.node("call", [_as_expression(e) for e in operands], callback)
@@ -109,6 +115,32 @@ class Graph:
 
 def _as_expression(value: Any) -> Expression:
     return value if isinstance(value, Node) else float(value)
+
+
+def known_value(expression: Expression) -> float | None:
+    """Return the value of a number or a constant, for a check. To build on it, use `pinned`."""
+    if not isinstance(expression, Node):
+        return expression
+    return expression.detail.value if expression.operation == "constant" else None
+
+
+def pinned(expressions: Sequence[Expression]) -> list[Expression]:
+    """Return the expressions with plain numbers for constants. Tapes then serve only these."""
+    constants = [node for node in reachable(expressions) if node.operation == "constant"]
+    for node in constants:
+        node.detail.is_pinned = True
+    return substitute(expressions, {node: node.detail.value for node in constants})
+
+
+def _folded(graph: Graph, operation: str, operands: Sequence[Expression]) -> Expression | None:
+    """Return the result of an operation, if all its operands are known."""
+    known: list[Constant | float] = []
+    for operand in operands:
+        if isinstance(operand, Node) and operand.operation != "constant":
+            return None
+        known.append(operand.detail if isinstance(operand, Node) else operand)
+    found = graph.constants.computed(numpy_function(operation), known)
+    return found.value if shapes_tapes(found.value) else graph.node("constant", (), found)
 
 
 def numpy_function(operation: str) -> Callable[..., Any]:
@@ -138,12 +170,15 @@ def apply(operation: str, *arguments: Expression) -> Expression:
             case "multiply", [Node(index=first), Node(index=second)] if first > second:
                 operands.reverse()
         return graph.node(operation, operands)
-    simpler = _simplified(operation, operands)
+    simpler = _folded(graph, operation, operands)
+    simpler = _simplified(operation, operands) if simpler is None else simpler
     return graph.node(operation, operands) if simpler is None else simpler
 
 
 def apply_exactly(operation: str, *operands: Expression) -> Expression:
     """Return the expression for an operation, in a form that no later rewriting changes."""
+    if None not in map(known_value, operands):
+        return apply(operation, *operands)
     match operation, operands:
         case "power", [x, 2.0]:
             return apply_exactly("multiply", x, x)
@@ -178,14 +213,22 @@ def _simplified(operation: str, operands: list[Expression]) -> Expression | None
             return a - b
         case "where", [float(condition), a, b]:
             return a if condition else b
+        case "where", [Node(operation="constant"), a, _]:  # no constant is zero
+            return a
         case "where", [_, a, b] if a == b:
             return a
         case "power", [x, float(exponent)] if abs(exponent) <= 32 and (2 * exponent).is_integer():
             return _small_power(x, exponent)
-        case "power", [float(base), x] if 0 < base < np.inf and not base.is_integer():
+        case "power", [base, x] if _is_positive_fraction(base):
             # A whole base keeps pow, so that 2 ** 3 is exactly 8.
-            return apply("exp", float(np.log(base)) * x)
+            return apply("exp", apply("log", base) * x)
     return None
+
+
+def _is_positive_fraction(value: Expression) -> bool:
+    if isinstance(value, Node):
+        return value.operation == "constant" and apply("less", 0.0, value) == 1
+    return 0 < value < np.inf and not value.is_integer()
 
 
 def _small_power(x: Expression, exponent: float) -> Expression:

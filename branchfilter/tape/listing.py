@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
+from .constants import Constant
 from .graph import LEAVES, Expression, LaneFunction, Node
 from .simplify import simplified, varying_nodes
 
@@ -56,6 +57,7 @@ class Listing:
     prelude: list[Instruction] = field(default_factory=list)
     body: list[Instruction] = field(default_factory=list)
     n_scratch: int = 0
+    constants: dict[int, Constant] = field(default_factory=dict)  # by slot
 
 
 def make_listing(
@@ -97,6 +99,9 @@ class _Assembler:
         self.addresses: dict[Node | str, Address] = {}
         for bank, leaves in ((Bank.SHARED, shared), (Bank.ROWS, rows), (Bank.DRAWS, draws)):
             self.addresses.update({leaf: (bank, k) for k, leaf in enumerate(leaves)})
+        for node in (node for node in nodes if node.operation == "constant"):
+            _, slot = self.addresses[node] = self._new_slot(node.detail.value)
+            self.listing.constants[slot] = node.detail
         self.varying = varying_nodes(nodes, rows)
         self.output_rows = {output: k for k, output in enumerate(outputs)}
         self.free_scratch: list[int] = []

@@ -23,7 +23,11 @@ from .domain import on_circle, within_limits
 from .evaluator import Symbols
 from .fallback import Fallback
 from .probes import DRAWN, Trial, one_probe, try_function
+from .recognition import remember, tried
 from .verification import verified
+
+#: The entries of a bigger array stay plain numbers, which a long sum can hold as a table.
+_MOST_CONSTANTS = 100
 
 
 class Path(StrEnum):
@@ -147,7 +151,7 @@ class Coefficient:
         if scope.inputs:
             full = UserFunction(value, label, scope.variables, scope.params, scope.inputs)
         if full.asks == plain.asks:
-            self._set(plain, try_function(plain, scope.probes))
+            self._set(plain, tried(plain, scope.probes))
             return
         try:
             without = try_function(plain, scope.probes)
@@ -175,6 +179,8 @@ class Coefficient:
             raise ValueError(f"{self.label} must be finite; it is {numbers.tolist()}.")
         self.shape = numbers.shape
         self.expressions = [*numbers.ravel().tolist()]
+        if numbers.size <= _MOST_CONSTANTS:
+            self.expressions = [*map(self.scope.graph.number, numbers.ravel().tolist())]
 
     def _set_function(self, function: UserFunction, trial: Trial) -> None:
         try:
@@ -199,8 +205,13 @@ class Coefficient:
         )
 
     def _traced(self, function: UserFunction, trial: Trial) -> list[Expression]:
-        draft = trace(function.function, function.call, one_probe(trial.probes, 0))
-        found = verified(draft, self.scope.leaves(self.asks), function, trial, self.scope.space)
+        leaves = self.scope.leaves(self.asks)
+        if (draft := trial.draft) is not None:
+            found = draft.copied(leaves)
+        else:
+            draft = trace(function.function, function.call, one_probe(trial.probes, 0))
+            found = verified(draft, leaves, function, trial, self.scope.space)
+            remember(function, self.scope.probes, trial, draft)
         used = {node.detail[0] for node in reachable(draft.results) if not node.operands}
         self.reads = [name for name in self.asks if name in used]
         return found

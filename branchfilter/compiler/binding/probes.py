@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...model.arguments import UserFunction
+from ...tape.draft import Draft
 from .distributions import RandomVector
 
 N_PROBES = 12
@@ -50,6 +51,8 @@ class Trial(NamedTuple):
 
     probes: dict[str, Array]
     results: Array
+    #: If the function was recognised by this, it was called at the last probe only.
+    draft: Draft | None = None
 
 
 def one_probe(probes: Mapping[str, Array], index: int) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._checks import Array
 from ...model.arguments import UserFunction
 from ...model.jumps import Jumps
-from ...tape.graph import Expression, Graph, LaneFunction, apply, dot
+from ...tape.graph import Expression, Graph, LaneFunction, apply, dot, known_value
 from ...tape.matrices import Vector
 from ...tape.ufuncs import where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
@@ -35,8 +35,8 @@ class CompiledJumps:
     def __init__(self, jumps: Jumps, scope: Scope, n: int, why: str) -> None:
         rate = Coefficient("the jumps' rate", jumps.rate, scope)
         (self.rate,) = rate.as_vector(1, "one rate for the whole state")
-        if isinstance(self.rate, float) and self.rate < 0:
-            raise ValueError(f"The jumps' rate must not be negative; it is {self.rate}.")
+        if (value := known_value(self.rate)) is not None and value < 0:
+            raise ValueError(f"The jumps' rate must not be negative; it is {value}.")
         self.coefficients = [rate]
         #: What the size is drawn from, if it was not given as a function of draws.
         self.law: RandomVector | None = None

@@ -18,6 +18,7 @@ from ....tape.refusals import TracingError
 from ....tape.ufuncs import all_of, where
 from ...binding.coefficient import Coefficient, FailedCall, refusal_reason
 from ...binding.probes import N_PROBES, one_probe, probe_values, try_function
+from ...binding.recognition import tried
 from .draws import SELF_CHECKING, Demand, Drawing
 from .seeded import SeededGenerator
 
@@ -144,7 +145,7 @@ class DrawingStep(Coefficient):
         recorded.draws = draws = next(self._probe_calls(function, RecordingGenerator)).draws
         results = self.scope.graph.leaves("result", max(sum(each.n_results for each in draws), 1))
         self.scope = self.scope.offering("rng.draws", results, np.rint(probe_values(len(results))))
-        trial = try_function(recorded, self.scope.probes)
+        trial = tried(recorded, self.scope.probes)
         self.asks, self.accepted = recorded.asks, trial.probes
         self.expressions = self._traced(recorded, trial)
         self._confine()

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ...._checks import Array
 from ...._engine.errors import TooManyStepsError
 from ...._kernels.runner import Function
-from ....tape.graph import Expression, LaneFunction, Node, apply, reachable, substitute
+from ....tape.graph import Expression, LaneFunction, Node, apply, pinned, reachable, substitute
 from ....tape.listing import make_listing
 from ....tape.matrices import Vector
 from ....tape.switching import switches
@@ -86,7 +86,8 @@ class _Response:
             for each in switches(forcing, [at.t])
             if at.end not in each.value.operands
         ]
-        outputs = substitute([*forcing, *sides], {at.t: apply("minimum", now, at.end)})
+        # The listing below is out of sight when a tape gets other constants.
+        outputs = substitute(pinned([*forcing, *sides]), {at.t: apply("minimum", now, at.end)})
         self.leaves = [e for e in reachable(outputs) if not e.operands and e is not now]
         self._values = Function(make_listing(outputs, [at.t, at.h, *self.leaves], [now]), 256)
         self._panels = lru_cache(maxsize=32)(self._whole_step)

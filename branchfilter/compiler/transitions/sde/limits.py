@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ....model.state_space import StateSpace
 from ....tape.affine import affine_parts
-from ....tape.graph import Expression, Node, apply, dot, reachable, substitute
+from ....tape.graph import Expression, Node, apply, dot, known_value, reachable, substitute
 from ....tape.matrices import Matrix, Vector
 from ....tape.ufuncs import LOGICAL, where
 from ...binding.domain import clipped
@@ -47,16 +47,16 @@ def limits_of(
     return found
 
 
-def _noiseless_points(row: Vector, x: Node) -> Iterator[float]:
+def _noiseless_points(row: Vector, x: Node) -> Iterator[Expression]:
     """Yield the values of x at which a root in its row of the diffusion makes all of that zero."""
     roots = [node for node in reachable(row) if node.operation in ("sqrt", "power")]
-    points = set()
+    points: list[Expression] = []
     for node in reachable(root.operands[0] for root in roots):
         if node is x or node.operation in ("add", "subtract"):
             match affine_parts([node], [x]):
-                case [[float(slope)]], [float(offset)] if slope:
-                    points.add(0.0 - offset / slope)
-    yield from (p for p in sorted(points) if all(e == 0 for e in substitute(row, {x: p})))
+                case [[slope]], [offset] if known_value(slope) and known_value(offset) is not None:
+                    points.append(0.0 - offset / slope)
+    yield from (p for p in dict.fromkeys(points) if all(e == 0 for e in substitute(row, {x: p})))
 
 
 class _Side(NamedTuple):

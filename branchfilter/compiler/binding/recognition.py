@@ -1,0 +1,53 @@
+"""Spare a function its trials if it has passed them before, with other numbers in it.
+
+It is traced anew all the same, so a changed global or helper is never missed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Hashable, Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from ..._checks import Array
+from ...model.arguments import UserFunction
+from ...tape.draft import Draft
+from ...tape.tracing import trace
+from .probes import Trial, agree, one_probe, try_function
+
+_MOST_FORMS = 8
+
+
+@lru_cache(maxsize=64)
+def _passed(code: Hashable) -> list[Hashable]:
+    """Return the forms of the drafts that this code gave, and that were found right."""
+    return []
+
+
+def _forms(function: UserFunction) -> list[Hashable]:
+    own = getattr(function.function, "func", function.function)
+    return _passed((getattr(own, "__code__", type(own)), *function.asks))
+
+
+def remember(
+    function: UserFunction, probes: Mapping[str, Array], trial: Trial, draft: Draft
+) -> None:
+    """Note a draft that has been verified, if the function accepted every one of the probes."""
+    if draft.is_small() and all(np.array_equal(probes[k], v) for k, v in trial.probes.items()):
+        forms = _forms(function)
+        forms[:] = [draft.form(), *forms[: _MOST_FORMS - 1]]
+
+
+def tried(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
+    """Do as `try_function` does, but check a function that is recognised at one probe only."""
+    if function.asks and (forms := _forms(function)):
+        probes = {name: probes[name] for name in function.asks}
+        with contextlib.suppress(Exception):  # the full trial will say what is wrong
+            draft = trace(function.function, function.call, one_probe(probes, 0))
+            result = function.numbers(last := one_probe(probes, -1))
+            recorded = draft.values(np.hstack([*last.values()])[:, None]).T
+            if draft.form() in forms and agree(recorded, result.reshape(1, -1)):
+                return Trial(probes, result[None], draft)
+    return try_function(function, probes)
