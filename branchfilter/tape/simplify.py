@@ -10,11 +10,24 @@ from .ufuncs import COMPARISONS
 
 #: Operations that give a truth value if their last two operands are truth values.
 _KEEP_TRUTH = ("multiply", "minimum", "maximum", "where")
-#: Operations whose result does not jump with an operand's last digit, and is seldom a whole number.
-_BLURRING = ("exp", "expm1", "expit", "log", "log1p", "sin", "cos", "tanh", "erf", "erfc")
-#: Operations whose result does not jump either, but may be a whole number.
-_SMOOTH = ("add", "subtract", "multiply", "divide", "negative", "absolute", "sqrt", "power")
-_SMOOTH_CHOICES = ("minimum", "maximum", "where")
+#: Operations whose result does not jump with an operand's last digit.
+_SMOOTH = (
+    *("add", "subtract", "multiply", "divide", "negative", "absolute", "minimum", "maximum"),
+    *(
+        "sqrt",
+        "power",
+        "exp",
+        "expm1",
+        "expit",
+        "log",
+        "log1p",
+        "sin",
+        "cos",
+        "tanh",
+        "erf",
+        "erfc",
+    ),
+)
 
 
 def varying_nodes(nodes: Sequence[Node], rows: Sequence[Node]) -> set[Expression]:
@@ -61,11 +74,10 @@ def _delicate(nodes: Sequence[Node], outputs: set[Expression]) -> set[Expression
     """Return the nodes whose last digit may decide a test, or shows in one of the outputs."""
     found = set(outputs)
     for node in reversed(nodes):
-        if node.operation in _SMOOTH or node.operation in _SMOOTH_CHOICES:
-            found.update(node.operands if node in found else ())
-            found.update(node.operands[:1] if node.operation == "where" else ())
-        elif node.operation not in _BLURRING:
+        if node in found or node.operation not in (*_SMOOTH, "where"):
             found.update(node.operands)
+        elif node.operation == "where":
+            found.add(node.operands[0])
     return found
 
 

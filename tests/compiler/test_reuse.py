@@ -33,9 +33,9 @@ def small(model, **settings):
 
 MODELS = {
     "linear": lambda a: bf.Model(lambda x: a - a * a * x, a / 3, START, READ),
-    "nonlinear": lambda a: bf.Model(lambda x: np.sin(a * x) - a**x, lambda x: a * x, START, READ),
+    "nonlinear": lambda a: bf.Model(lambda x: a**x - a * x, lambda x: a * np.cos(x), START, READ),
     "root": lambda a: bf.Model(lambda x: a - x, lambda x: np.sqrt(x - a / 8), 1.0, READ),
-    "sharp": lambda a: bf.Model(lambda x: -a * x, 1.0, 1.0, bf.SampledSensor(np.sinh, a / 70)),
+    "sharp": lambda a: bf.Model(lambda x: -a * x, 1.0, 1.0, bf.SampledSensor(np.sinh, a / 9)),
     "averaged": lambda a: bf.Model(lambda x: -a * x, a, START, bf.ContinuousSensor(np.tanh, 3 * a)),
     "jumps": lambda a: bf.Model(0.0, a, START, READ, jumps=bf.Jumps(a / 3, stats.norm(0, 0.3))),
     "events": lambda a: bf.Model(0.0, a, START, READ, events=bf.Events([1.5], lambda x: a * x)),
@@ -45,7 +45,7 @@ MODELS = {
 OTHERS = {
     "forced": lambda a: bf.Model(lambda x, t: np.sin(a * t) / a - x, 1.0, START, READ),
     "df": lambda a: bf.Model(0.0, 1.0, START, bf.SampledSensor(lambda x: x, 1.0, df=5 * a)),
-    "limits": lambda a: bf.Model(0.0, 1.0, 1.0, READ, limits={0: (a, None)}),
+    "limits": lambda a: bf.Model(0.0, 1.0, 1.0, READ, limits={0: (a + 0.15, None)}),
     "jump size": lambda a: bf.Model(0.0, 1.0, START, READ, jumps=bf.Jumps(1.0, stats.norm(0, a))),
     "table": lambda a: bf.Model(lambda x: np.interp(x, [0, 2], [a, -a]), 1.0, START, READ),
     "untraced": lambda a: bf.Model(lambda t: a if t > 1 else 0.0, 1.0, START, READ),

@@ -23,7 +23,7 @@ def test_division_by_a_shared_number_becomes_a_product():
     operations, function = listed(lambda x, a: -(3.0 * x) / a / 7.0)
     assert operations == ["multiply"]
     np.testing.assert_allclose(function([[14.0]], [0, 0, 5.0]), -1.2, rtol=1e-15)
-    assert listed(lambda x, a: apply("exp", x / a), False)[0] == ["multiply", "exp"]
+    assert listed(lambda x, a: apply("exp", x / a))[0] == ["multiply", "exp"]
     assert listed(lambda x, a: x / 8.0, False)[0] == ["multiply"]
 
 
