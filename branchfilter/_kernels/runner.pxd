@@ -21,6 +21,7 @@ cdef struct Instruction:
     Address* places         # the results, then the operands
     double* remembered      # a prelude call's last results and operands
     bint has_remembered
+    void* compiled          # a prelude call's `CompiledCall`, if it is one
 
 
 cdef const bf_kernels* active_kernels() noexcept nogil
@@ -33,6 +34,12 @@ cdef class Arena:
     cdef void* take(self, Py_ssize_t n_bytes) except NULL
     cdef double* doubles(self, Py_ssize_t count) except NULL
     cdef int* integers(self, values) except NULL
+
+
+cdef class CompiledCall:
+    cdef int n_results
+    cdef CompiledCall twin(self)
+    cdef int compute(self, const double* operands, double* results) except -1 nogil
 
 
 cdef class Program:

@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 from ..tape.graph import Expression, Node
 from ..tape.listing import Listing
 
+class CompiledCall:
+    def __call__(self, operands: NDArray[np.float64]) -> NDArray[np.float64]: ...
+
 class Function:
     def __init__(self, listing: Listing, stride: int = 512) -> None: ...
     def __call__(self, rows: ArrayLike, shared: Sequence[float] = ()) -> NDArray[np.float64]: ...

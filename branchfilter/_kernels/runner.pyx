@@ -89,6 +89,27 @@ cdef class Arena:
         return copy
 
 
+cdef class CompiledCall:
+    """A callback that a prelude runs without Python. Its results depend only on its operands."""
+
+    cdef CompiledCall twin(self):
+        """Return the same function with working memory of its own, for one program."""
+        raise NotImplementedError
+
+    cdef int compute(self, const double* operands, double* results) except -1 nogil:
+        """Fill in the results of one lane."""
+        with gil:
+            raise NotImplementedError
+
+    def __call__(self, operands):
+        """Map (operands, lanes) to (results, lanes), as any callback does."""
+        cdef const double[:, ::1] lanes = np.ascontiguousarray(operands.T, dtype=float)
+        cdef double[:, ::1] results = np.empty((lanes.shape[0], self.n_results))
+        for lane in range(lanes.shape[0]):
+            self.compute(&lanes[lane, 0], &results[lane, 0])
+        return np.asarray(results).T
+
+
 cdef class Program:
     """A listing with its kernels and working memory.
 
@@ -144,6 +165,9 @@ cdef class Program:
             if target.loop == NULL:
                 raise LookupError(f"There is no kernel for {operation!r}.")
         else:
+            if isinstance(operation, CompiledCall):
+                operation = (<CompiledCall>operation).twin()
+                target.compiled = <void*>operation
             target.call = len(self.calls)
             self.calls.append(operation)
             if in_body:
@@ -207,14 +231,20 @@ cdef class Program:
         for k in range(call.n_results, size):
             if memcmp(call.remembered + k, locate(banks, call.places[k]), sizeof(double)):
                 same = False
-        if same:
-            for k in range(call.n_results):
-                locate(banks, call.places[k])[0] = call.remembered[k]
-            return 0
-        self._call(call, banks, 1)
-        for k in range(size):
-            call.remembered[k] = locate(banks, call.places[k])[0]
-        call.has_remembered = True
+        if not same:
+            call.has_remembered = False
+            for k in range(call.n_results, size):
+                call.remembered[k] = locate(banks, call.places[k])[0]
+            if call.compiled != NULL:
+                (<CompiledCall>call.compiled).compute(call.remembered + call.n_results,
+                                                      call.remembered)
+            else:
+                self._call(call, banks, 1)
+                for k in range(call.n_results):
+                    call.remembered[k] = locate(banks, call.places[k])[0]
+            call.has_remembered = True
+        for k in range(call.n_results):
+            locate(banks, call.places[k])[0] = call.remembered[k]
         return 0
 
     cdef int _call(self, Instruction* call, double** banks, int count) except -1 with gil:
