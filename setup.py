@@ -62,6 +62,9 @@ extensions = [
     for name, sources in {
         "branchfilter._kernels.runner": [f"{KERNELS}/runner.pyx", *kernel_sources],
         "branchfilter._core": ["branchfilter/_core.pyx"],
+        "branchfilter.compiler.transitions.sde._linear": [
+            "branchfilter/compiler/transitions/sde/_linear.pyx"
+        ],
         "branchfilter.gaussian._moments": ["branchfilter/gaussian/_moments.pyx"],
     }.items()
 ]

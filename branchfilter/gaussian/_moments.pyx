@@ -14,6 +14,7 @@ from libc.math cimport INFINITY, M_PI, NAN, ceil, copysign, erfc, fabs, hypot, l
 from libc.string cimport memcpy, memset
 
 from branchfilter._kernels.runner cimport Arena, Program
+from branchfilter.compiler.transitions.sde._linear cimport LinearEquation
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from branchfilter.gaussian.layout import LOST_TRACK, FieldRows, HistoryLayout, K
 include "../_engine/layout.pxi"
 include "../_engine/propagate/scan.pxi"
 include "../_engine/numbers.pxi"
+include "../_engine/products.pxi"
 include "matrices.pxi"
 include "field.pxi"
 include "features.pxi"

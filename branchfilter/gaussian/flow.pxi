@@ -29,6 +29,7 @@ cdef double[STAGES] EULER_ERROR_WEIGHTS = [-0.5, 0.5, 0, 0, 0, 0, 0]
 cdef class Flow:
     cdef Field field
     cdef Field restart, effect  # None if the model has no such opening
+    cdef LinearEquation equation  # None unless the step is exact
     cdef TimeScan time_scan
     cdef FeatureScan feature_scan
     cdef int n, m, d, size
@@ -57,6 +58,7 @@ cdef class Flow:
         self.feature_scan = None if tape.features is None else FeatureScan(tape.features, n)
         self.m = d - n
         self.is_exact, self.is_map, self.is_euler = tape.is_exact, tape.is_map, plan.is_euler
+        self.equation = LinearEquation(d, n) if tape.is_exact else None
         self.is_automatic = plan.is_step_automatic
         self.max_step = plan.max_step
         self.gain_at, self.noise_at, self.sensor_at = d, d + d * n, d + d * n + d * d
@@ -110,15 +112,22 @@ cdef class Flow:
                 mean[i] = min(max(mean[i], self.limits[2 * i]), self.limits[2 * i + 1])
 
     cdef int _leap(self, const double* row) except -1 nogil:
-        """Take the exact step of a linear model, whose tape gives the results, not their rates."""
-        cdef int n = self.n, d = self.d
+        """Take the exact step of a linear model, whose tape gives b, Q and A."""
+        cdef int i, n = self.n, d = self.d
         if not self.field.at_mean(row[START], row[LENGTH], row + SHARED, self.state,
                                   self.covariance):
             self.field.report()
-        memcpy(self.work, self.state + self.gain_at, n * n * sizeof(double))
-        multiply(self.state + self.gain_at, n, self.field.slopes, self.work, n, d, n, n)
-        memcpy(self.state, self.field.values, d * sizeof(double))
-        memcpy(self.noise_factor, self.field.extras, d * d * sizeof(double))
+        if not self.equation.step(row[LENGTH], self.field.slopes, self.field.extras,
+                                  self.field.values):
+            with gil:
+                raise DivergedError()
+        memcpy(self.trial, self.state, self.noise_at * sizeof(double))
+        for i in range(d):
+            self.state[i] = (inner_product(self.equation.flow + i * d, self.trial, n)
+                             + self.equation.push[i])
+        multiply(self.state + self.gain_at, n, self.equation.flow, self.trial + self.gain_at, n,
+                 d, d, n)
+        memcpy(self.noise_factor, self.equation.factor, d * d * sizeof(double))
         memcpy(self.state + self.sensor_at, self.field.extras + d * d,
                self.m * self.m * sizeof(double))
         return 0

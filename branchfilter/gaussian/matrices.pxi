@@ -1,19 +1,5 @@
 # Small dense matrices, stored by rows. At these sizes a call into LAPACK costs more than the work.
 
-cdef void multiply(double* out, int out_stride, const double* a, const double* b, int b_stride,
-                   int rows, int inner, int columns) noexcept nogil:
-    """Set out = a b, skipping the zeros of a."""
-    cdef int i, j, k
-    cdef double entry
-    for i in range(rows):
-        memset(out + i * out_stride, 0, columns * sizeof(double))
-        for k in range(inner):
-            entry = a[i * inner + k]
-            if entry != 0:
-                for j in range(columns):
-                    out[i * out_stride + j] += entry * b[k * b_stride + j]
-
-
 cdef void gram(double* out, const double* a, int stride, int rows, int columns) noexcept nogil:
     """Set out = a aᵀ, exactly symmetric."""
     cdef int i, j
@@ -62,11 +48,3 @@ cdef inline void rotate(double* a, int rows, int columns, int i, int j,
                 a[k * columns + i] = 0
             if fabs(a[k * columns + j]) < cancelled * fabs(cosine * right):
                 a[k * columns + j] = 0
-
-
-cdef bint are_finite(const double* values, int size) noexcept nogil:
-    cdef double probe = 0
-    cdef int k
-    for k in range(size):
-        probe += values[k] - values[k]
-    return probe == 0

@@ -17,7 +17,7 @@ from ..compiler.compiled_model import CompiledModel
 from ..compiler.openings import opened_state
 from ..compiler.plan import Tapes
 from ..compiler.sensors.noisy_signal import NoisySignal
-from ..compiler.transitions.base import MomentMap, MomentRates, MomentStep
+from ..compiler.transitions.base import LinearRates, MomentMap, MomentRates
 from ..tape.affine import affine_parts
 from ..tape.derivatives import jacobian
 from ..tape.graph import Expression, Node, apply, depends_on, dot, substitute, total
@@ -90,9 +90,9 @@ class GaussianPlan(Tapes):
         law = self._equations.over_interval(at, signal, noise)
         if isinstance(law, MomentMap):
             return self._map(at, *law)
-        if isinstance(law, MomentStep):
-            extras = [*flattened(law.factor), *(entry * at.h for entry in noise)]
-            return self._field(at, law.mean, extras, law.slopes)._replace(is_exact=True)
+        if isinstance(law, LinearRates):
+            extras = [*flattened(law.covariance), *(entry * at.h for entry in noise)]
+            return self._field(at, law.offsets, extras, law.slopes)._replace(is_exact=True)
         field = self._linearised(at, law.drift, [*flattened(law.covariance), *noise])
         return field._replace(scan=self.scan(measured), features=self._features(law, measured))
 

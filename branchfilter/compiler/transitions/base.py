@@ -80,12 +80,12 @@ class NormalStepper(Stepper):
         return Stepped(end, integrals, self.is_exact and not integrals)
 
 
-class MomentStep(NamedTuple):
-    """The mean after a whole interval, its slopes in x, and a factor of the added covariance."""
+class LinearRates(NamedTuple):
+    """Rates A x + b with noise of covariance Q, all constant over an interval: one exact step."""
 
-    mean: Vector
     slopes: Matrix
-    factor: Matrix
+    offsets: Vector
+    covariance: Matrix
 
 
 class MomentRates(NamedTuple):
@@ -110,7 +110,7 @@ class MomentEquations(ABC):
     @abstractmethod
     def over_interval(
         self, at: Evaluator, signal: Vector, noise: Vector
-    ) -> MomentStep | MomentRates | MomentMap:
+    ) -> LinearRates | MomentRates | MomentMap:
         """Return how the state moves and, after it, the integrals of a sensor's `signal`."""
 
 

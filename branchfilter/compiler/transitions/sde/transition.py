@@ -16,9 +16,9 @@ from ...binding.coefficient import Coefficient, Scope
 from ...binding.evaluator import Evaluator, Integrands
 from ...sensors.base import CompiledSensor
 from ..base import (
+    LinearRates,
     MomentEquations,
     MomentRates,
-    MomentStep,
     NoDensityError,
     NormalStepper,
     Stepped,
@@ -31,7 +31,7 @@ from ..base import (
 from ..jumps import CompiledJumps
 from .jump_moments import with_jump_moments
 from .limits import confined, is_untouched, limits_of
-from .linear import exact_transition, has_exact_step, linear_parts
+from .linear import exact_transition, has_exact_step, linear_parts, linear_rates
 from .schemes import SCHEMES, Equation, drift_change, integrate
 from .step_control import trial_step
 
@@ -122,7 +122,7 @@ class _SchemeStepper(Stepper):
         integrated = integrands(at, at.x, at.t)
         is_joint = linear_parts(at, integrated, self.must_be_exact) is not None
         rates = [*sde.drift_terms, *(integrated if is_joint else [])]
-        mean, _, factor = exact_transition(at, rates, gram(sde.diffusion_terms))
+        mean, factor = exact_transition(at, rates, gram(sde.diffusion_terms))
         end = drawn_normal(at, mean, factor)
         if is_joint:
             return Stepped(end[:n], end[n:], True)
@@ -167,8 +167,7 @@ class _NormalSchemeStepper(NormalStepper, _SchemeStepper):
     def normal_step(self, at: Evaluator) -> tuple[Vector, Matrix]:
         sde = self.equation(at)
         if self.scheme == "exact":
-            mean, _, factor = exact_transition(at, sde.drift_terms, gram(sde.diffusion_terms))
-            return mean, factor
+            return exact_transition(at, sde.drift_terms, gram(sde.diffusion_terms))
         step = sde.drawn_step(at.t, at.h)
         s = len(step.normals)
 
@@ -201,11 +200,11 @@ class _Moments(MomentEquations):
 
     def over_interval(
         self, at: Evaluator, signal: Vector, noise: Vector
-    ) -> MomentStep | MomentRates:
+    ) -> LinearRates | MomentRates:
         at.visits[:0] = self._at.visits
         drift = [*self._rates.drift, *signal]
         if self._scheme == "exact" and has_exact_step(at, drift, [noise]):
-            return exact_transition(at, drift, self._rates.covariance)
+            return linear_rates(at, drift, self._rates.covariance)
         padded = np.zeros((len(drift), len(drift)), dtype=object)
         padded[: len(at.x), : len(at.x)] = self._rates.covariance
         return MomentRates(drift, padded.tolist())
