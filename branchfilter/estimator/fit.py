@@ -105,8 +105,8 @@ class Fit(Generic[State]):
         if len(statistics) == 1:  # a stream's row, for which slices and copies would take longest
             log_likelihood, last_row = log_likelihood + statistics.item(_TERM), batch.rows[0]
         else:
-            for term in statistics[:, _TERM].tolist():
-                log_likelihood += term
+            terms = np.append(log_likelihood, statistics[:, _TERM])
+            log_likelihood = terms.cumsum(out=terms).item(-1)
             last_row = batch.rows[-1].copy()
         fit = Fit(
             self.origin, state, batch.clock, log_likelihood, last_row,
