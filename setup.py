@@ -66,6 +66,7 @@ extensions = [
             "branchfilter/compiler/transitions/sde/_linear.pyx"
         ],
         "branchfilter.gaussian._moments": ["branchfilter/gaussian/_moments.pyx"],
+        "branchfilter.gaussian._windows": ["branchfilter/gaussian/_windows.pyx"],
     }.items()
 ]
 

@@ -8,7 +8,7 @@ cdef inline double inner_product(const double* a, const double* b, int size) noe
     return total
 
 
-cdef int cholesky(double* factor, const double* matrix, int n) noexcept nogil:
+cdef inline int cholesky(double* factor, const double* matrix, int n) noexcept nogil:
     """Factor a semi-definite matrix, with a zero column for each dependent row. Return the rank."""
     cdef int i, j, rank = 0
     cdef double pivot

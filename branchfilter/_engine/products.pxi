@@ -8,8 +8,9 @@ ctypedef void (*Gemm)(const char*, const char*, int*, int*, int*, double*, const
                       const double*, int*, double*, double*, int*) noexcept nogil
 
 cdef enum:
-    FEWEST_FOR_BLAS = 500  # multiplications
-    BLAS_GAIN = 8  # in speed over a plain loop, which can skip zeros
+    LARGE = 500  # multiplications, from which a call into BLAS repays its cost
+    BLAS_GAIN = 8  # in speed, over a plain loop
+    SUMS_AT_ONCE = 4
 
 
 cdef Gemm borrowed_gemm() except? NULL:
@@ -24,12 +25,45 @@ cdef Gemm borrowed_gemm() except? NULL:
 cdef Gemm gemm = borrowed_gemm()
 
 
-cdef void multiply(double* out, int out_stride, const double* a, const double* b, int b_stride,
-                   int rows, int inner, int columns) noexcept nogil:
+cdef inline void multiply(double* out, int out_stride, const double* a, const double* b,
+                          int b_stride, int rows, int inner, int columns) noexcept nogil:
     """Set out = a b."""
-    cdef int i, j, k
+    if <Py_ssize_t>rows * inner * columns < LARGE:
+        multiply_small(out, out_stride, a, b, b_stride, rows, inner, columns)
+    else:
+        multiply_large(out, out_stride, a, b, b_stride, rows, inner, columns)
+
+
+cdef void multiply_small(double* out, int out_stride, const double* a, const double* b,
+                         int b_stride, int rows, int inner, int columns) noexcept nogil:
+    """Keep a few sums at a time in registers."""
+    cdef double sums[SUMS_AT_ONCE]
+    cdef Py_ssize_t i, j, k, c, group
+    for i in range(rows):
+        for group in range(columns // SUMS_AT_ONCE):
+            j = group * SUMS_AT_ONCE
+            for c in range(SUMS_AT_ONCE):
+                sums[c] = 0
+            for k in range(inner):
+                for c in range(SUMS_AT_ONCE):
+                    sums[c] += a[i * inner + k] * b[k * b_stride + j + c]
+            for c in range(SUMS_AT_ONCE):
+                out[i * out_stride + j + c] = sums[c]
+        for j in range(columns - columns % SUMS_AT_ONCE, columns):
+            sums[0] = 0
+            for k in range(inner):
+                sums[0] += a[i * inner + k] * b[k * b_stride + j]
+            out[i * out_stride + j] = sums[0]
+
+
+cdef void multiply_large(double* out, int out_stride, const double* a, const double* b,
+                         int b_stride, int rows, int inner, int columns) noexcept nogil:
+    """Use BLAS, unless more is gained by skipping the zeros of a."""
+    cdef Py_ssize_t i, j, k, nonzero = 0
     cdef double entry, one = 1, zero = 0
-    if is_worth_blas(a, rows * inner, columns):
+    for k in range(rows * inner):
+        nonzero += a[k] != 0
+    if gemm != NULL and nonzero * BLAS_GAIN >= rows * inner:
         gemm("N", "N", &columns, &rows, &inner, &one, b, &b_stride, a, &inner, &zero, out,
              &out_stride)
         return
@@ -40,15 +74,6 @@ cdef void multiply(double* out, int out_stride, const double* a, const double* b
             if entry != 0:
                 for j in range(columns):
                     out[i * out_stride + j] += entry * b[k * b_stride + j]
-
-
-cdef inline bint is_worth_blas(const double* a, int size, Py_ssize_t columns) noexcept nogil:
-    cdef int k, nonzero = 0
-    if size * columns < FEWEST_FOR_BLAS or gemm == NULL:
-        return False
-    for k in range(size):
-        nonzero += a[k] != 0
-    return nonzero * BLAS_GAIN >= size
 
 
 cdef inline void sandwich(double* out, const double* a, const double* symmetric, double* work,
@@ -65,7 +90,7 @@ cdef inline void sandwich(double* out, const double* a, const double* symmetric,
             out[i * n + j] = out[j * n + i] = (out[i * n + j] + out[j * n + i]) / 2
 
 
-cdef bint are_finite(const double* values, int size) noexcept nogil:
+cdef inline bint are_finite(const double* values, int size) noexcept nogil:
     cdef double probe = 0
     cdef int k
     for k in range(size):

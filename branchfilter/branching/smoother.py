@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,17 @@ from ..compiler.compiled_model import CompiledModel
 from ..compiler.transitions.base import NoDensityError
 from ..data.row_descriptions import RowDescriber, shifted
 from ..estimator.recording import Recording, blank_statistics
-from ..estimator.smoothing import SmootherMixin, SmootherState, SmoothingSolver
+from ..estimator.smoothing import Moves, SmootherMixin, SmootherState, SmoothingSolver
 from ..estimator.solver import counted
 from ..exceptions import AncestryWarning, Notice
 from ..model.base import BaseModel
 from ..model.state_space import StateSpace
 from ..results.ensemble import EnsemblePosterior
-from ..results.posterior import Posterior
 from .backward import BackwardSampler, DensityPlan, draw_places
 from .filter import BranchingFilter
 from .genealogy import Genealogy, Generation
 from .rules import Rule
-from .solver import EnsembleSolver, KeyedEnsemble, Lineage
+from .solver import EnsembleSolver, KeyedEnsemble
 
 
 class BranchingSmoother(SmootherMixin, BranchingFilter):
@@ -138,17 +137,36 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
     inner: EnsembleSolver
     window_type = Genealogy
 
-    def step(
-        self, state: KeyedEnsemble, row: Array, describe_row: RowDescriber, moments: bool
-    ) -> tuple[KeyedEnsemble, Array, Lineage]:
-        """Take in one row, and add its lineage."""
-        statistics, lineage = self.inner.advance_with_lineage(
-            state, row, describe_row, moments, False
-        )
-        return lineage.after, statistics, lineage
+    def slide(
+        self,
+        state: SmootherState[KeyedEnsemble],
+        rows: Array,
+        describe_row: RowDescriber,
+        moves: Moves,
+        moments: bool,
+        recording: Recording | None,
+    ) -> tuple[KeyedEnsemble, Genealogy, Array]:
+        """Take in the rows one by one, each with its lineage."""
+        present, window, n_dropped, n_read = state.present, state.window, 0, 0
+        assert isinstance(window, Genealogy)
+        statistics = blank_statistics(self.compiled, len(rows), moments)
+        for k, (oldest, first, last) in enumerate(moves.table.tolist()):
+            statistics[k], lineage = self.inner.advance_with_lineage(
+                present, rows[k : k + 1], shifted(describe_row, k), moments, False
+            )
+            present = lineage.after
+            window, n_dropped = window.moved(lineage, moves.adds_nodes, oldest - n_dropped), oldest
+            if recording is not None:
+                for node in window.read(first - oldest, last - oldest):
+                    recording.keep(n_read, self._posterior(node, present, recording.time[n_read]))
+                    n_read += 1
+        return present, window, statistics
 
-    def as_posterior(self, node: Generation, state: KeyedEnsemble, time: Any) -> AncestralPosterior:
-        """Return the distribution of the present trajectories' ancestors at a node."""
+    def oldest(self, window: Genealogy, present: KeyedEnsemble, time: float) -> AncestralPosterior:
+        """Return the distribution of the present trajectories' ancestors at the oldest node."""
+        return self._posterior(next(window.read(0, 1)), present, time)
+
+    def _posterior(self, node: Generation, state: KeyedEnsemble, time: float) -> AncestralPosterior:
         return AncestralPosterior(time, node, state.ensemble.weights, self.compiled.space)
 
     def review_state(self, state: SmootherState[KeyedEnsemble]) -> list[Notice]:
@@ -178,14 +196,14 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
         return [(AncestryWarning, message)]
 
     def whole_interval(
-        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, progress: bool
-    ) -> tuple[KeyedEnsemble, Array, Iterator[tuple[int, Posterior]]]:
+        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, recording: Recording
+    ) -> tuple[KeyedEnsemble, Array]:
         """Filter forwards, then sample paths backwards or, with no density, follow the parents."""
         forward, plan = self.inner, self.inner.plan
         sampler = BackwardSampler(plan) if isinstance(plan, DensityPlan) else None
         first, lineages, n_kept = state, [], 0
         statistics = blank_statistics(self.compiled, len(rows))
-        for k in counted(range(len(rows)), len(rows), progress):
+        for k in counted(range(len(rows)), len(rows), recording.progress):
             statistics[k], lineage = forward.advance_with_lineage(
                 state, rows[k : k + 1], shifted(describe_row, k), True, sampler is not None
             )
@@ -200,23 +218,19 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
             lineages.append(lineage)
             state = lineage.after
 
-        def backwards() -> Iterator[tuple[int, Posterior]]:
-            rng = np.random.default_rng([*state.key, state.ensemble.n_passes])
-            size, weights = state.ensemble.size, state.ensemble.weights
-            places = np.arange(size)
+        rng = np.random.default_rng([*state.key, state.ensemble.n_passes])
+        size, weights = state.ensemble.size, state.ensemble.weights
+        places = np.arange(size)
+        if sampler is not None:
+            places, weights = draw_places(weights, size, rng), np.full(size, 1 / size)
+        for k in reversed(range(len(rows))):
+            lineage = lineages.pop()
+            node = Generation(lineage.after.ensemble.states.T, places)
+            time = rows[k, Column.END]
+            recording.keep(k, AncestralPosterior(time, node, weights, self.compiled.space))
+            before = lineages[-1].after if lineages else first
             if sampler is not None:
-                places, weights = draw_places(weights, size, rng), np.full(size, 1 / size)
-            for k in reversed(range(len(rows))):
-                lineage = lineages.pop()
-                node = Generation(lineage.after.ensemble.states.T, places)
-                yield (
-                    k,
-                    AncestralPosterior(rows[k, Column.END], node, weights, self.compiled.space),
-                )
-                before = lineages[-1].after if lineages else first
-                if sampler is not None:
-                    places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)
-                elif lineage.parents is not None:
-                    places = lineage.parents[places]
-
-        return state, statistics, backwards()
+                places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)
+            elif lineage.parents is not None:
+                places = lineage.parents[places]
+        return state, statistics

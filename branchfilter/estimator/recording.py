@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -48,12 +49,32 @@ class Recording:
             "Use partial_fit, which keeps none, or estimate a part at a time.",
         )
         self.compiled, self.levels, self.progress = compiled, levels, progress
-        #: The fewest effective trajectories behind any row, and its time.
-        self.thinnest = (np.inf, 0.0)
         self.n_ancestors = np.full(n_rows, np.inf)
         self.time = np.empty(n_rows)
         self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, n))
         self.quantiles = None if levels is None else np.empty((n_rows, len(levels), n))
+
+    @property
+    def size(self) -> int:
+        """How many numbers it holds."""
+        return sum(array.size for array in self._by_row().values())
+
+    @property
+    def thinnest(self) -> tuple[float, float]:
+        """The fewest effective trajectories behind any row, and its time."""
+        k = self.n_ancestors.argmin()
+        return float(self.n_ancestors[k]), float(self.time[k])
+
+    def part(self, first: int, last: int) -> Recording:
+        """Return a view of some rows, which shows no progress bar of its own."""
+        part = copy.copy(self)
+        part.progress = False
+        vars(part).update({name: array[first:last] for name, array in self._by_row().items()})
+        return part
+
+    def _by_row(self) -> dict[str, Array]:
+        names = ("n_ancestors", "time", "mean", "covariance", "quantiles")
+        return {name: array for name in names if (array := getattr(self, name)) is not None}
 
     def keep(self, k: int, posterior: Posterior) -> None:
         """Fill in row k."""
@@ -62,20 +83,23 @@ class Recording:
         if self.quantiles is not None and self.levels is not None:
             self.quantiles[k] = posterior.quantile(self.levels)
         self.n_ancestors[k] = posterior._n_ancestors
-        self.thinnest = min(self.thinnest, (posterior._n_ancestors, posterior.time))
 
     def keep_filtered(self, rows: Array, statistics: Array) -> None:
         """Fill in all rows, from statistics that hold the moments."""
         self.time[:] = rows[:, Column.END]
-        self.mean, self.covariance = split_moments(statistics, self.compiled.n_states)
+        columns = MomentColumns.of(self.compiled.n_states, 0)
+        self.mean[:] = statistics[:, columns.mean]
+        self.covariance[:] = statistics[:, columns.covariance].reshape(self.covariance.shape)
 
     def estimates(self, batch: Batch, statistics: Array, is_jitter_a_cure: bool) -> Estimates:
-        """Return the result, with the table's rows in the order in which they were given."""
+        """Return the result, with the table's rows in the order in which they were given.
+
+        The statistics end with the `pit`, and may lack the moments before it.
+        """
         rows, table = batch.rows, batch.table
         assert table is not None
         measured_at = batch.clock.stamp(rows[:, Column.END].copy())
         is_present = np.array_equal(self.time, rows[:, Column.END])
-        columns = MomentColumns.of(self.compiled.n_states, self.compiled.sensor.size)
         of_ensemble: dict[str, Any] = {}
         if statistics[0, Statistic.N_ALIVE]:
             of_ensemble = {name: statistics[:, k].astype(np.int64) for name, k in _COUNTS.items()}
@@ -90,7 +114,7 @@ class Recording:
             quantiles=self.quantiles,
             quantile_levels=self.levels,
             measurement_time=measured_at,
-            pit=statistics[:, columns.pit].copy(),
+            pit=statistics[:, -self.compiled.sensor.size :].copy(),
             measurements=rows[:, -self.compiled.sensor.size :].copy(),
             log_likelihood_terms=statistics[:, Statistic.LOG_LIKELIHOOD].copy(),
             step=statistics[:, Statistic.STEP].copy(),

@@ -8,10 +8,11 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array, Key, is_number
 from .._engine.layout import Column
@@ -24,7 +25,7 @@ from ..exceptions import Notice
 from ..results.posterior import Posterior
 from .forecasting import Present, forecast
 from .recording import Recording, blank_statistics
-from .solver import Solver, State
+from .solver import Solver, State, counted
 
 _KIND = "kind of smoothing"
 
@@ -40,18 +41,52 @@ class Window(Protocol):
     def of_present(cls, state: Any) -> Self:
         """Return the window whose one node is the present."""
 
-    def moved(self, kernel: Any, adds_node: bool, n_dropped: int) -> Self:
-        """Return the window one row later, perhaps with the new node and less some old ones."""
-
-    def read(self, first: int, last: int) -> Iterator[Any]:
-        """Yield what is now known of the nodes from `first` up to `last`."""
-
     def to_arrays(self) -> dict[str, Any]:
         """Return the window as named arrays. Their names and meanings are a saved format."""
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
         """Return the window that gave the arrays."""
+
+
+class Moves(NamedTuple):
+    """What some rows do to a window. Its nodes are numbered from the oldest before those rows."""
+
+    adds_nodes: bool
+    #: For each row: the oldest node to keep, then the first node to read and the end of those.
+    table: NDArray[np.intp]
+
+    @property
+    def n_dropped(self) -> int:
+        """How many nodes all the rows drop."""
+        return int(self.table[-1, 0])
+
+    @property
+    def n_read(self) -> int:
+        """How many estimates all the rows give."""
+        return int((self.table[:, 2] - self.table[:, 1]).sum())
+
+    def part(self, first: int, last: int) -> Moves:
+        """Return the moves of some of the rows, for the window that the earlier ones leave."""
+        table = self.table[first:last]
+        return Moves(self.adds_nodes, table - self.table[first - 1, 0] if first else table)
+
+
+class _Opening(NamedTuple):
+    """Where a window opens among some rows."""
+
+    n_before: int  # the rows that only the filter takes
+    time: float | None  # of its node; None if that comes after all the rows
+    is_inside: bool = False  # the next row's interval
+    follows_row: bool = False  # so that its node is the estimate of the row before
+
+
+class _Reading(NamedTuple):
+    """Where the estimates go, for rows that are a part of a run."""
+
+    recording: Recording  # of the whole run
+    due: NDArray[np.intp]  # how many estimates are, before each row of the run and after the last
+    first: int  # of the rows, in the run
 
 
 class SmootherState(NamedTuple, Generic[State]):
@@ -100,20 +135,29 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         return solver
 
     @abstractmethod
-    def step(
-        self, state: State, row: Array, describe_row: RowDescriber, moments: bool
-    ) -> tuple[State, Array, Any]:
-        """Take in a table of one row, and add how the old node depends on the new one."""
+    def slide(
+        self,
+        state: SmootherState[State],
+        rows: Array,
+        describe_row: RowDescriber,
+        moves: Moves,
+        moments: bool,
+        recording: Recording | None,
+    ) -> tuple[State, Window, Array]:
+        """Return the present and the open window after the rows, and the rows' statistics.
+
+        The nodes that are read fill the recording in order. It already has their times.
+        """
 
     @abstractmethod
-    def as_posterior(self, node: Any, state: State, time: Any) -> Posterior:
-        """Return the distribution of a node that a window has read."""
+    def oldest(self, window: Any, present: State, time: float) -> Posterior:
+        """Return the distribution of a window's oldest node."""
 
     @abstractmethod
     def whole_interval(
-        self, state: State, rows: Array, describe_row: RowDescriber, progress: bool
-    ) -> tuple[State, Array, Iterator[tuple[int, Posterior]]]:
-        """Return the state after the rows, their statistics, and each row's number and estimate."""
+        self, state: State, rows: Array, describe_row: RowDescriber, recording: Recording
+    ) -> tuple[State, Array]:
+        """Do as `record` does, with every estimate given all the rows."""
 
     def start(self, key: Key) -> SmootherState[State]:
         """Return the filter's start. The window opens once the data say when that is."""
@@ -127,11 +171,7 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         if self.lag is None and self.point is None:
             present, statistics = self.inner.advance(state.present, rows, describe_row, moments)
             return state._replace(present=present), statistics
-        statistics = blank_statistics(self.compiled, len(rows), moments)
-        take = self._take_with_point if self.lag is None else self._take_with_lag
-        for k in range(len(rows)):
-            state, statistics[k] = take(state, rows[k : k + 1], shifted(describe_row, k), moments)
-        return state, statistics
+        return self._take(state, rows, describe_row, moments, None)
 
     def coast(
         self, state: SmootherState[State], rows: Array, describe_row: RowDescriber
@@ -169,7 +209,7 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         """Return the distribution at the oldest node; before the point, a forecast of it."""
         self.require_own(state)
         if state.window is not None:
-            return next(self._read(state, 0, 1))
+            return self.oldest(state.window, state.present, float(state.times[0]))
         if self.point is not None and self.point > now:
             present, inputs = (
                 Present(now, self.calendar, last_row),
@@ -186,108 +226,134 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         recording: Recording,
     ) -> tuple[SmootherState[State], Array]:
         """Take in the rows, and keep the smoothed estimate for each."""
-        times = rows[:, Column.END]
-        if self.lag is not None or self.point is not None:
-            report = self._report_point if self.lag is None else self._report_lag
-            return self.record_posteriors(
-                state, rows, describe_row, recording, lambda s: report(s, times)
+        if self.lag is None and self.point is None:
+            present, statistics = self.whole_interval(state.present, rows, describe_row, recording)
+            return state._replace(present=present), statistics
+        self.require_own(state)
+        statistics, due = blank_statistics(self.compiled, len(rows)), self._due(rows[:, Column.END])
+        size = len(rows) // 200 + 1 if recording.progress else len(rows)
+        for first in counted(range(0, len(rows), size), len(rows), recording.progress):
+            part, reading = slice(first, first + size), _Reading(recording, due, first)
+            state, statistics[part] = self._take(
+                state, rows[part], shifted(describe_row, first), True, reading
             )
-        present, statistics, smoothed = self.whole_interval(
-            state.present, rows, describe_row, recording.progress
-        )
-        for k, posterior in smoothed:
-            recording.keep(k, posterior)
-        return state._replace(present=present), statistics
+        return state, statistics
 
-    def _report_point(
-        self, states: Iterator[SmootherState[State]], times: Array
-    ) -> Iterator[Posterior]:
-        for state, now in zip(states, times, strict=True):
-            yield (
-                self.posterior(state, now)
-                if state.window is None
-                else next(self._read(state, 0, 1))
-            )
-
-    def _report_lag(
-        self, states: Iterator[SmootherState[State]], times: Array
-    ) -> Iterator[Posterior]:
+    def _due(self, times: Array) -> NDArray[np.intp]:
+        """Return how many estimates are due before each row, and after the last."""
+        counts = np.arange(len(times) + 1)
+        if self.lag is None:
+            return counts
         # A row is due once the next measurement would come too late for it.
-        latest = times + (self.lag or 0.0)
-        last_used = np.searchsorted(times, latest + self._slack(latest), "right") - 1
-        n_due = np.searchsorted(last_used, np.arange(len(times)), "right").tolist()
-        done = 0
-        for k, state in enumerate(states):
-            first_row = k + 1 - len(state.times)  # the one whose node is the oldest
-            yield from self._read(state, done - first_row, n_due[k] - first_row)
-            done = n_due[k]
+        latest = times + self.lag
+        return np.searchsorted(times, latest + self._slack(latest), "right").searchsorted(
+            counts, "right"
+        )
 
     def _slack(self, time: Any) -> Any:
         return 8 * np.spacing(np.abs(time) + (self.lag or 0.0))
 
-    def _read(self, state: SmootherState[State], first: int, last: int) -> Iterator[Posterior]:
-        assert state.window is not None
-        for node, time in zip(state.window.read(first, last), state.times[first:last], strict=True):
-            yield self.as_posterior(node, state.present, float(time))
-
-    def _opened(self, state: SmootherState[State], time: float) -> SmootherState[State]:
-        window = self.window_type.of_present(state.present)
-        return state._replace(window=window, times=np.array([time]))
-
-    def _take_with_lag(
-        self, state: SmootherState[State], row: Array, describe_row: RowDescriber, moments: bool
+    def _take(
+        self,
+        state: SmootherState[State],
+        rows: Array,
+        describe_row: RowDescriber,
+        moments: bool,
+        reading: _Reading | None,
     ) -> tuple[SmootherState[State], Array]:
-        if state.window is None and row[0, Column.LENGTH] == 0:  # the start is this row's node
-            present, statistics = self.inner.advance(state.present, row, describe_row, moments)
-            return self._opened(state._replace(present=present), row[0, Column.END]), statistics
-        if state.window is None:
-            state = self._opened(state, row[0, Column.START])
-        assert state.window is not None
-        present, statistics, kernel = self.step(state.present, row, describe_row, moments)
-        now = row[0, Column.END]
-        times, old_enough = np.append(state.times, now), now - (self.lag or 0.0)
-        # Keep the last node that is old enough, and any other of that very time.
-        slack = 2 * self._slack(now)
-        n_dropped = min(
-            max(times.searchsorted(old_enough + slack, "right") - 1, 0),
-            times.searchsorted(old_enough - slack),
-        )
-        window = state.window.moved(kernel, True, int(n_dropped))
-        return SmootherState(present, window, times[n_dropped:], state.kind), statistics
+        """Take in rows under a lag or a point."""
+        if state.window is not None:
+            return self._take_when_open(state, rows, describe_row, moments, reading)
+        k, time, is_inside, follows_row = self._opening(rows)
+        present, statistics = state.present, blank_statistics(self.compiled, len(rows), moments)
+        if k and reading is None:
+            present, statistics[:k] = self.inner.advance(present, rows[:k], describe_row, moments)
+        elif k and reading is not None:
+            before = reading.recording.part(reading.first, reading.first + k)
+            present, statistics[:k] = self.inner.record(present, rows[:k], describe_row, before)
+        if time is None:
+            return state._replace(present=present), statistics
+        rest, describe_rest = rows[k:], shifted(describe_row, k)
+        if is_inside:
+            cut = Layout(rest).cut(np.zeros(1, int), np.array([time]), self.compiled.sensor.size)[0]
+            fit_whole_steps(cut.rows[:2], self.compiled, self.calendar)
+            present = self.inner.advance(present, cut.rows[:1], describe_rest, False)[0]
+            rest = cut.rows[1:]
+        window = self.window_type.of_present(present)
+        state = SmootherState(present, window, np.array([time]), state.kind)
+        if reading is not None:
+            reading = reading._replace(first=reading.first + k)
+            if follows_row:
+                reading.recording.keep(reading.first - 1, self.oldest(window, present, time))
+        if len(rest):
+            state, statistics[k:] = self._take_when_open(
+                state, rest, describe_rest, moments, reading
+            )
+        return state, statistics
 
-    def _take_with_point(
-        self, state: SmootherState[State], row: Array, describe_row: RowDescriber, moments: bool
-    ) -> tuple[SmootherState[State], Array]:
-        assert self.point is not None
-        start, end, slack = row[0, Column.START], row[0, Column.END], self._slack(self.point)
-        if state.window is None and self.point < start - slack:
+    def _opening(self, rows: Array) -> _Opening:
+        if self.point is None:  # a first row of no length has the start as its node
+            if rows[0, Column.LENGTH] == 0:
+                return _Opening(1, rows[0, Column.END], follows_row=True)
+            return _Opening(0, rows[0, Column.START])
+        point, slack = self.point, self._slack(self.point)
+        is_reached = point <= rows[:, Column.END] + slack
+        if not is_reached.any():
+            return _Opening(len(rows), None)
+        k = int(is_reached.argmax())
+        start, end = rows[k, Column.START], rows[k, Column.END]
+        if point < start - slack:
             raise ValueError(
-                f"point={self.point:.12g} lies before the start of the data, t={start:.12g}. "
+                f"point={point:.12g} lies before the start of the data, t={start:.12g}. "
                 "Choose a later point, or give the model an earlier t0."
             )
-        if state.window is None and self.point < end - slack:
-            if self.point <= start + slack:
-                state = self._opened(state, self.point)
-            elif not (self.compiled.sensor.covers_interval and row[0, Column.MEASURED]):
-                cut = Layout(row).cut(
-                    np.zeros(1, int), np.array([self.point]), self.compiled.sensor.size
-                )
-                fit_whole_steps(cut[0].rows, self.compiled, self.calendar)
-                before, row = cut[0].rows[:, None]
-                present = self.inner.advance(state.present, before, describe_row, False)[0]
-                state = self._opened(state._replace(present=present), self.point)
-            elif self.point - start < end - self.point:
-                state = self._opened(state, start)
-        if state.window is not None:
-            present, statistics, kernel = self.step(state.present, row, describe_row, moments)
-            return state._replace(
-                present=present, window=state.window.moved(kernel, False, 0)
-            ), statistics
-        present, statistics = self.inner.advance(state.present, row, describe_row, moments)
-        state = state._replace(present=present)
-        if self.point <= end + slack:
-            state = self._opened(state, self.point if self.point >= end - slack else end)
-        return state, statistics
+        if point >= end - slack:
+            return _Opening(k + 1, point, follows_row=True)
+        if point <= start + slack:
+            return _Opening(k, point)
+        if not (self.compiled.sensor.covers_interval and rows[k, Column.MEASURED]):
+            return _Opening(k, point, is_inside=True)
+        if point - start < end - point:
+            return _Opening(k, start)
+        return _Opening(k + 1, end, follows_row=True)
+
+    def _take_when_open(
+        self,
+        state: SmootherState[State],
+        rows: Array,
+        describe_row: RowDescriber,
+        moments: bool,
+        reading: _Reading | None,
+    ) -> tuple[SmootherState[State], Array]:
+        times, recording = state.times, None
+        moves = Moves(self.lag is not None, np.zeros((len(rows), 3), np.intp))
+        if moves.adds_nodes:
+            times = np.append(times, rows[:, Column.END])
+            moves.table[:, 0] = self._oldest_kept(times, len(rows))
+        if reading is not None:
+            due = reading.due[reading.first : reading.first + len(rows) + 1]
+            recording = reading.recording.part(due[0], due[-1])
+            if moves.adds_nodes:
+                nodes = due + (len(state.times) - reading.first)
+                moves.table[:, 1], moves.table[:, 2] = nodes[:-1], nodes[1:]
+                recording.time[:] = times[nodes[0] : nodes[-1]]
+            else:
+                moves.table[:, 2], recording.time[:] = 1, times[0]
+        present, window, statistics = self.slide(
+            state, rows, describe_row, moves, moments, recording
+        )
+        return SmootherState(
+            present, window, times[moves.n_dropped :].copy(), state.kind
+        ), statistics
+
+    def _oldest_kept(self, times: Array, n_new: int) -> NDArray[np.intp]:
+        """Return, for each new node, the last that is old enough, or the first of its time."""
+        now = times[-n_new:]
+        old_enough, slack = now - (self.lag or 0.0), 2 * self._slack(now)
+        last = times.searchsorted(old_enough + slack, "right") - 1
+        oldest = np.minimum(last, times.searchsorted(old_enough - slack))
+        oldest = np.minimum(oldest, np.arange(len(times) - n_new, len(times)))
+        return np.maximum.accumulate(np.maximum(oldest, 0))
 
     def _kind(self) -> str:
         if self.lag is not None:

@@ -67,6 +67,7 @@ cdef class MomentEngine:
     cdef Flow sensing, coasting
     cdef Field sensor, curvature
     cdef Watch watch  # None if the filter is exact
+    cdef ExactReadings exact  # None unless `may_be_exact`
     cdef Arena arena
     cdef MomentColumns columns
     cdef KernelPlaces places
@@ -75,8 +76,6 @@ cdef class MomentEngine:
     cdef bint is_truncated, may_be_exact
     cdef int* angles
     cdef double* history
-    cdef double* largest
-    cdef double* noisiest
     cdef double step_hint
     cdef double* mean
     cdef double* factor
@@ -121,9 +120,9 @@ cdef class MomentEngine:
 
         remembered = HistoryLayout.of(n, m)
         self.history = self.arena.doubles(remembered.evidence.stop)
-        self.largest = self.history + <int>remembered.largest.start
-        self.noisiest = self.history + <int>remembered.noisiest.start
         self.may_be_exact = plan.may_be_exact
+        if self.may_be_exact:
+            self.exact = ExactReadings.over(self.history, self.sensor, self.sensing.is_exact)
         if space.limits or not is_linear:
             self.watch = Watch.over(self.history, n, m)
         if self.may_be_exact or self.watch is not None:
@@ -132,7 +131,7 @@ cdef class MomentEngine:
     def run(self, belief, double step_hint, bytes history, rows, bint moments, bint kernels):
         """Return the first three arguments after the rows, the rows' statistics, and their kernels.
 
-        A belief is a mean and then a lower-triangular factor. Each row's `BackwardKernel` is laid
+        A belief is a mean and then a lower-triangular factor. Each row's backward kernel is laid
         out as `KernelLayout` says. A history of another size than `HistoryLayout`'s starts afresh.
         """
         cdef Py_ssize_t j, k, n = self.n, n_rows = len(rows), size = n + n * n
@@ -169,7 +168,8 @@ cdef class MomentEngine:
                     self._take_row(self.coasting, row, statistics, kernel)
                 if moments:
                     memcpy(statistics + self.columns.mean, self.mean, n * sizeof(double))
-                    gram(statistics + self.columns.covariance, self.factor, n, n, n)
+                    memcpy(statistics + self.columns.covariance, self.square,
+                           n * n * sizeof(double))
                     for j in range(self.m):
                         statistics[self.columns.pit + j] = (
                             erfc(-sqrt(0.5) * self.scores[j]) / 2 if row[MEASURED] else NAN
@@ -188,15 +188,15 @@ cdef class MomentEngine:
 
     cdef int _take_row(self, Flow flow, const double* row, double* statistics,
                        double* kernel) except -1 nogil:
+        """Move the belief on, and leave its covariance in `square`."""
         cdef int i, n = self.n, m = self.m, d = flow.d
         cdef int n_rows = m + n + (0 if kernel == NULL else n)
         cdef double* echo = NULL
         cdef double cancelled = CANCELLED if self.may_be_exact else 0
         cdef int steps = flow.cross(self.mean, self.factor, row, &self.step_hint)
         statistics[STEP] = row[LENGTH] / steps if steps else 0
-        for i in range(n if self.may_be_exact else 0):
-            self.largest[i] = max(self.largest[i], fabs(self.mean[i]), fabs(flow.state[i]))
-            self.noisiest[i] = max(self.noisiest[i], largest_entry(flow.noise_factor + i * d, d))
+        if self.may_be_exact:
+            self.exact.note_prediction(self.mean, flow)
         memcpy(self.mean, flow.state, n * sizeof(double))
         self._confine()
         memset(self.joint, 0, n_rows * self.width * sizeof(double))
@@ -316,7 +316,9 @@ cdef class MomentEngine:
             triangularise(self.joint, n_rows, self.width, 0, m + self.n, 0)
         for i in range(m):
             if self.may_be_exact:
-                if z[i] == z[i] and self._drop_if_known(i, z[i], n_rows):
+                if z[i] == z[i] and self.exact.is_known(i, z[i], self.mean, self.joint, self.width,
+                                                        self.innovation):
+                    self._drop(i, n_rows)
                     continue
                 triangularise(self.joint, n_rows, self.width, i, i + 1, cancelled)
             variance = inner_product(self._at(i, 0), self._at(i, 0), i + 1)
@@ -330,46 +332,19 @@ cdef class MomentEngine:
         statistics[LOG_LIKELIHOOD] -= 0.5 * min(distance, 1e200)
         if self.may_be_exact:
             triangularise(self.joint, n_rows, self.width, m, m + self.n, cancelled)
-            for i in range(self.n):
-                self.largest[i] = max(self.largest[i],
-                                      size_of_terms(self._at(m + i, 0), self.innovation, m))
+            self.exact.note_correction(self._at(m, 0), self.width, self.innovation)
         for i in range(self.n):
             self.mean[i] += inner_product(self._at(m + i, 0), self.innovation, m)
         self._confine()
         return 0
 
-    cdef int _drop_if_known(self, int i, double z, int n_rows) except -1 nogil:
-        """Return whether the state and the earlier components fix component i, and check it."""
-        cdef int k, n = self.n, m = self.m
-        cdef double signal = self.sensor.values[i]
-        cdef const double* slopes = i * n + (
-            self.sensor.extras + m * m if self.sensor.is_cubature else self.sensor.slopes
-        )
-        cdef double spread
-        cdef double least = RESOLUTION * (fabs(signal) + size_of_terms(slopes, self.mean, n))
-        if self._at(i, i)[0] > least:  # noise of its own
-            return False
-        for k in range(n):
-            spread = largest_entry(self._at(m + k, m), n)
-            least += fabs(slopes[k]) * max(LEAST_SPREAD * spread,
-                                           LEAST_NOISE * min(spread, self.noisiest[k]))
-        if largest_entry(self._at(i, m), n) > least:
-            return False
-        cdef double miss = self.innovation[i] - inner_product(self._at(i, 0), self.innovation, i)
-        cdef double terms = (fabs(signal) + size_of_terms(slopes, self.largest, n)
-                             + size_of_terms(self._at(i, 0), self.innovation, i))
-        if self.sensor.is_angle[i]:
-            miss = wrapped(miss)
-        if fabs(miss) > terms * (
-            EXACT_AGREEMENT if self.sensing.is_exact else INTEGRATED_AGREEMENT
-        ):
-            with gil:
-                raise ContradictionError(i, z - miss)
+    cdef void _drop(self, int i, int n_rows) noexcept nogil:
+        """Leave out a component that is already known."""
+        cdef int k
         self.innovation[i], self.scores[i] = 0, NAN
-        for k in range(i + 1, m):  # later components keep the noise that lay in its column
+        for k in range(i + 1, self.m):  # later components keep the noise that lay in its column
             if self._at(k, i)[0] != 0:
                 rotate(self.joint, n_rows, self.width, k, i, CANCELLED)
-        return True
 
     cdef void _write_kernel(self, double* kernel) noexcept nogil:
         cdef int i, n = self.n, m = self.m

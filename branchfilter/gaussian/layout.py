@@ -12,9 +12,13 @@ LOST_TRACK = int(Statistic.EXCEEDED)
 
 
 class KernelLayout(NamedTuple):
-    """The parts of a `BackwardKernel`, end to end. Saved states hold them in this order."""
+    """The parts of a row's backward kernel, end to end. Saved states hold them in this order.
 
-    after: slice
+    The standardised state u before the row is `shift` + `slopes` u after it + independent noise.
+    The truncated filter also multiplies the covariance of this and all older noise by `shrink`.
+    """
+
+    after: slice  # the filter's mean, then its factor
     shift: slice
     slopes: slice
     covariance: slice
@@ -25,6 +29,25 @@ class KernelLayout(NamedTuple):
     def of(cls, n: int) -> KernelLayout:
         """Return the layout for a state of n components."""
         return cls(*end_to_end(0, n + n * n, n, n * n, n * n, 1))
+
+    @property
+    def link(self) -> slice:
+        """All but the belief after the row."""
+        return slice(self.shift.start, self.shrink.stop)
+
+
+class ConditionalLayout(NamedTuple):
+    """A vector as `mean` + `slopes` u + noise, end to end; u is the present state's."""
+
+    mean: slice
+    slopes: slice
+    covariance: slice
+
+    @classmethod
+    @cache
+    def of(cls, n: int) -> ConditionalLayout:
+        """Return the layout for a state of n components."""
+        return cls(*end_to_end(0, n, n * n, n * n))
 
 
 class HistoryLayout(NamedTuple):

@@ -1,4 +1,4 @@
-# Small dense matrices, stored by rows. At these sizes a call into LAPACK costs more than the work.
+# Dense matrices, stored by rows, and the rotations that make them triangular.
 
 cdef void gram(double* out, const double* a, int stride, int rows, int columns) noexcept nogil:
     """Set out = a aᵀ, exactly symmetric."""

@@ -5,17 +5,26 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import Any
 
+import numpy as np
+
 from .._checks import Array, Length, one_of, require_memory
-from .._engine.layout import Column
+from .._engine.layout import Column, Statistic
 from ..compiler.compiled_model import CompiledModel
-from ..data.row_descriptions import RowDescriber
-from ..estimator.smoothing import SmootherMixin, SmoothingSolver
+from ..data.row_descriptions import RowDescriber, shifted
+from ..estimator.recording import Recording, blank_statistics
+from ..estimator.smoothing import Moves, SmootherMixin, SmootherState, SmoothingSolver, Window
+from ..estimator.solver import counted
 from ..model.base import BaseModel
 from ..results.gaussian import GaussianPosterior
 from ..results.posterior import Posterior
+from ._windows import Smoothing
 from .filter import KalmanFilter
-from .solver import BackwardKernel, GaussianSolver, GaussianState
-from .windows import FixedLagEquations, FixedPointBank, smooth_backwards
+from .layout import KernelLayout
+from .solver import GaussianSolver, GaussianState
+from .windows import FixedLagEquations, FixedPointBank
+
+#: The numbers that the filter hands over at a time: few enough to stay in the cache.
+_PART = 2**15
 
 
 class KalmanSmoother(SmootherMixin, KalmanFilter):
@@ -99,30 +108,79 @@ class GaussianSmoothing(SmoothingSolver[GaussianState]):
 
     inner: GaussianSolver
 
-    def step(
-        self, state: GaussianState, row: Array, describe_row: RowDescriber, moments: bool
-    ) -> tuple[GaussianState, Array, BackwardKernel]:
-        """Take in one row, and add its backward kernel."""
-        state, statistics, (kernel,) = self.inner.advance_with_kernels(
-            state, row, describe_row, moments
-        )
-        return state, statistics, kernel
+    def slide(
+        self,
+        state: SmootherState[GaussianState],
+        rows: Array,
+        describe_row: RowDescriber,
+        moves: Moves,
+        moments: bool,
+        recording: Recording | None,
+    ) -> tuple[GaussianState, Window, Array]:
+        """Filter a part of the rows at a time, and take the window through their kernels."""
+        present, window, n, n_read = state.present, state.window, self.compiled.n_states, 0
+        assert isinstance(window, FixedPointBank | FixedLagEquations)
+        if moves.adds_nodes:
+            n_nodes = len(state.times) + 1 + int((np.arange(len(rows)) - moves.table[:, 0]).max())
+            require_memory(
+                2 * n_nodes * KernelLayout.of(n).link.stop,
+                f"Keeping the {n_nodes:,} rows within the lag",
+                "Lower the lag.",
+            )
+        means = np.empty((0, n)) if recording is None else recording.mean
+        covariances = np.empty((0, n * n)) if recording is None else _flat(recording.covariance)
+        statistics = blank_statistics(self.compiled, len(rows), moments)
+        for part in self._parts(len(rows), False):
+            present, statistics[part], kernels = self.inner.advance_with_kernels(
+                present, rows[part], shifted(describe_row, part.start), moments
+            )
+            own = moves.part(part.start, part.stop)
+            read = slice(n_read, n_read := n_read + own.n_read)
+            window = window.moved(kernels, own, means[read], covariances[read])
+        if recording is not None:
+            self.inner.complete(recording)
+        return present, window, statistics
 
-    def as_posterior(self, node: tuple[Array, Array], state: GaussianState, time: Any) -> Posterior:
-        """Return the normal distribution with a node's moments."""
-        mean, covariance = node
+    def oldest(
+        self, window: FixedPointBank | FixedLagEquations, present: GaussianState, time: float
+    ) -> Posterior:
+        """Return the normal distribution with the oldest node's moments."""
+        mean, covariance = window.oldest_moments()
         return GaussianPosterior(time, self.inner.confined(mean), covariance, self.compiled.space)
 
     def whole_interval(
-        self, state: GaussianState, rows: Array, describe_row: RowDescriber, progress: bool
-    ) -> tuple[GaussianState, Array, Iterator[tuple[int, Posterior]]]:
-        """Filter forwards, then smooth backwards."""
-        size = 160 + 6 * self.compiled.n_states**2
-        require_memory(len(rows) * size, f"Smoothing {len(rows):,} rows", "Give a lag.")
-        end, statistics, kernels = self.inner.advance_with_kernels(state, rows, describe_row, True)
-        nodes = zip(smooth_backwards(state, kernels)[1:], rows[:, Column.END], strict=True)
-        return (
-            end,
-            statistics,
-            enumerate(self.as_posterior(node, end, time) for node, time in nodes),
+        self, state: GaussianState, rows: Array, describe_row: RowDescriber, recording: Recording
+    ) -> tuple[GaussianState, Array]:
+        """Filter forwards, then smooth backwards. The beliefs wait where the estimates will be."""
+        n, m = self.compiled.n_states, self.compiled.sensor.size
+        places, n_statistics = KernelLayout.of(n), len(Statistic)
+        link_size = places.link.stop - places.link.start
+        require_memory(
+            recording.size + rows.size + len(rows) * (link_size + n_statistics + m),
+            f"Smoothing {len(rows):,} rows",
+            "Give a lag.",
         )
+        means, factors = recording.mean, _flat(recording.covariance)
+        links, statistics = (np.empty((len(rows), k)) for k in (link_size, n_statistics + m))
+        for part in self._parts(len(rows), recording.progress):
+            state, found, kernels = self.inner.advance_with_kernels(
+                state, rows[part], shifted(describe_row, part.start), True
+            )
+            statistics[part, :-m], statistics[part, -m:] = found[:, :n_statistics], found[:, -m:]
+            beliefs, links[part] = kernels[:, places.after], kernels[:, places.link]
+            means[part], factors[part] = beliefs[:, :n], beliefs[:, n:]
+        Smoothing(n).whole_interval(links, means, factors)
+        del links
+        recording.time[:] = rows[:, Column.END]
+        self.inner.complete(recording)
+        return state, statistics
+
+    def _parts(self, n_rows: int, bar: bool) -> Iterator[slice]:
+        size = _PART // (len(Statistic) + KernelLayout.of(self.compiled.n_states).link.stop) + 1
+        for first in counted(range(0, n_rows, size), n_rows, bar):
+            yield slice(first, first + size)
+
+
+def _flat(covariances: Array) -> Array:
+    """Return a view of square matrices, (K, n, n), as (K, n²)."""
+    return covariances.reshape(len(covariances), covariances.shape[1] ** 2)

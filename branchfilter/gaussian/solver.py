@@ -13,14 +13,15 @@ from .._engine.errors import DivergedError, EngineError, NotFiniteError
 from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained
 from ..data.row_descriptions import RowDescriber, describe_rows
+from ..estimator.recording import Recording
 from ..estimator.solver import EnginePool, Solver
 from ..exceptions import LostTrackWarning, Notice
 from ..model.arguments import describe
 from ..model.state_space import wrap_angle
-from ..results.gaussian import GaussianPosterior
+from ..results.gaussian import GaussianPosterior, normal_quantiles
 from ._moments import MomentEngine
 from .errors import ContradictionError
-from .layout import LOST_TRACK, KernelLayout
+from .layout import LOST_TRACK
 from .tapes import GaussianPlan
 
 
@@ -59,36 +60,6 @@ class GaussianState(NamedTuple):
         return {}
 
 
-class BackwardKernel(NamedTuple):
-    """One row, backwards: u before it is `shift` + `slopes` u after it + independent noise.
-
-    The truncated filter also multiplies the covariance of this and all older noise by `shrink`.
-    """
-
-    after: GaussianState
-    shift: Array
-    slopes: Array
-    covariance: Array
-    shrink: float
-
-    @classmethod
-    def unpacked(cls, row: Array, n: int) -> BackwardKernel:
-        """Return the kernel whose parts lie end to end in `row`."""
-        places = KernelLayout.of(n)
-        return cls(
-            after=GaussianState(row[places.after], math.inf),
-            shift=row[places.shift],
-            slopes=row[places.slopes].reshape(n, n),
-            covariance=row[places.covariance].reshape(n, n),
-            shrink=row[places.shrink.start],
-        )
-
-    def packed(self) -> Array:
-        """Return the parts end to end."""
-        parts = self._asdict() | {"after": self.after.packed}
-        return np.concatenate([np.ravel(parts[name]) for name in KernelLayout._fields])
-
-
 class GaussianSolver(Solver[GaussianState]):
     """A Gaussian approximation, set up for one model."""
 
@@ -104,11 +75,11 @@ class GaussianSolver(Solver[GaussianState]):
         return GaussianState(np.append(self.confined(mean), factor), math.inf)
 
     def confined(self, mean: Array) -> Array:
-        """Return a mean with its angles within ±π, and the rest within their limits."""
+        """Return means, (..., n), with their angles within ±π, and the rest within their limits."""
         space = self.compiled.space
         if space.angles:
             mean = mean.copy()
-            mean[list(space.angles)] = wrap_angle(mean[list(space.angles)])
+            mean[..., list(space.angles)] = wrap_angle(mean[..., list(space.angles)])
         return mean.clip(*space.ends()) if space.limits else mean
 
     def advance(
@@ -122,16 +93,30 @@ class GaussianSolver(Solver[GaussianState]):
 
     def advance_with_kernels(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
-    ) -> tuple[GaussianState, Array, list[BackwardKernel]]:
-        """Do as `advance` does, and add each row's backward kernel."""
-        after, statistics, table = self._engines.call(
+    ) -> tuple[GaussianState, Array, Array]:
+        """Do as `advance` does, and add the rows' backward kernels (see `KernelLayout`)."""
+        after, statistics, kernels = self._engines.call(
             MomentEngine.run, (*state, rows, moments, True), rows, describe_row
         )
-        return (
-            GaussianState(*after),
-            statistics,
-            [BackwardKernel.unpacked(row, self.compiled.n_states) for row in table],
-        )
+        return GaussianState(*after), statistics, kernels
+
+    def record(
+        self, state: GaussianState, rows: Array, describe_row: RowDescriber, recording: Recording
+    ) -> tuple[GaussianState, Array]:
+        """Take in the rows, and keep their moments, from which any quantiles follow."""
+        state, statistics = self.through(state, rows, describe_row, True, recording.progress)
+        recording.keep_filtered(rows, statistics)
+        self.complete(recording)
+        return state, statistics
+
+    def complete(self, recording: Recording) -> None:
+        """Bring the recorded means into the state space, and add the quantiles."""
+        recording.mean[:] = self.confined(recording.mean)
+        if recording.quantiles is not None and recording.levels is not None:
+            std = np.sqrt(recording.covariance.diagonal(axis1=1, axis2=2))
+            recording.quantiles[:] = normal_quantiles(
+                recording.mean, std, recording.levels, self.compiled.space.angles
+            ).swapaxes(0, 1)
 
     def coast(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber

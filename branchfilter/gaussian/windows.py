@@ -1,50 +1,31 @@
-"""What a Gaussian smoother remembers of earlier nodes. See `smoothing.Window`."""
+"""What a Gaussian smoother remembers of earlier nodes. See `smoothing.Window`.
+
+`moved` takes a table of kernels, and fills in the rows of `means`, (K, n), and `covariances`,
+(K, n²), with the nodes that the moves read.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from .solver import BackwardKernel, GaussianState
+from ..estimator.smoothing import Moves
+from ._windows import Smoothing
+from .layout import ConditionalLayout, KernelLayout
+from .solver import GaussianState
 
 #: How much rounding errors may grow before the differential form starts afresh.
 _MOST_GROWTH = 1e5
 
 
-class Conditional(NamedTuple):
-    """A vector, or a stack of them, as `mean` + `slopes` u + noise; u is the present state's."""
-
-    mean: Array
-    slopes: Array
-    covariance: Array
-
-    @classmethod
-    def of_present(cls, belief: GaussianState) -> Conditional:
-        """Return the conditional of the present state itself."""
-        return cls(belief.mean, belief.factor, np.zeros_like(belief.factor))
-
-    def through(self, kernel: BackwardKernel) -> Conditional:
-        """Return the conditional one row later: Demin's fixed-point equations over one interval."""
-        added = self.slopes @ kernel.covariance @ self.slopes.swapaxes(-1, -2)
-        covariance = kernel.shrink * (self.covariance + added)
-        return Conditional(
-            self.mean + self.slopes @ kernel.shift, self.slopes @ kernel.slopes, covariance
-        )
-
-    def moments(self) -> tuple[Array, Array]:
-        """Return the mean and the covariance, given all data so far."""
-        covariance = self.slopes @ self.slopes.T + self.covariance
-        return self.mean, (covariance + covariance.T) / 2
-
-
 class FixedPointBank(NamedTuple):
     """One fixed-point smoother for each node."""
 
-    nodes: Conditional
+    nodes: Array  # a conditional in each row
 
     @staticmethod
     def saved_name() -> str:
@@ -54,29 +35,31 @@ class FixedPointBank(NamedTuple):
     @classmethod
     def of_present(cls, belief: GaussianState) -> FixedPointBank:
         """Return the window whose one node is the present."""
-        return cls(Conditional(*(part[None] for part in Conditional.of_present(belief))))
+        return cls(_without_noise(belief.mean, belief.factor)[None])
 
-    def moved(self, kernel: BackwardKernel, adds_node: bool, n_dropped: int) -> FixedPointBank:
-        """Return the window one row later."""
-        nodes = self.nodes.through(kernel)
-        if adds_node:
-            pairs = zip(nodes, FixedPointBank.of_present(kernel.after).nodes, strict=True)
-            nodes = Conditional(*map(np.concatenate, pairs))
-        return FixedPointBank(Conditional(*(part[n_dropped:] for part in nodes)))
+    def moved(
+        self, kernels: Array, moves: Moves, means: Array, covariances: Array
+    ) -> FixedPointBank:
+        """Return the window some rows later."""
+        room = np.empty((len(kernels) * moves.adds_nodes, self.nodes.shape[1]))
+        nodes = np.concatenate([self.nodes, room])
+        Smoothing(means.shape[1]).move_bank(
+            nodes, kernels, moves.table, moves.adds_nodes, means, covariances
+        )
+        return FixedPointBank(nodes[moves.n_dropped :])
 
-    def read(self, first: int, last: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the moments of some nodes."""
-        for index in range(first, last):
-            yield Conditional(*(part[index] for part in self.nodes)).moments()
+    def oldest_moments(self) -> tuple[Array, Array]:
+        """Return the oldest node's mean and covariance, given all data so far."""
+        return _moments(self.nodes[0], None)
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the window as named arrays."""
-        return self.nodes._asdict()
+        return _unpacked(self.nodes)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> FixedPointBank:
         """Return the window that gave the arrays."""
-        return cls(Conditional(*(arrays[name] for name in Conditional._fields)))
+        return cls(_packed(arrays, arrays["times"].shape))
 
 
 class FixedLagEquations(NamedTuple):
@@ -86,9 +69,9 @@ class FixedLagEquations(NamedTuple):
     the growth of rounding errors is tracked, and a fixed-point smoother restarts them.
     """
 
-    oldest: GaussianState
-    kernels: tuple[BackwardKernel, ...]
-    standardised: Conditional  # the oldest node's u
+    oldest: Array  # the filter's belief there
+    kernels: Array  # of the rows since
+    standardised: Array  # the conditional of the oldest node's u
     growth: float
 
     @staticmethod
@@ -99,78 +82,74 @@ class FixedLagEquations(NamedTuple):
     @classmethod
     def of_present(cls, belief: GaussianState) -> FixedLagEquations:
         """Return the window whose one node is the present."""
-        return cls(belief, (), _composed((), len(belief.mean)), 1.0)
+        n = len(belief.mean)
+        kernels = np.empty((0, KernelLayout.of(n).link.stop))
+        return cls(belief.packed, kernels, _without_noise(np.zeros(n), np.eye(n)), 1.0)
 
-    def moved(self, kernel: BackwardKernel, adds_node: bool, n_dropped: int) -> FixedLagEquations:
-        """Return the window one row later."""
-        kernels, conditional, growth = (
-            (*self.kernels, kernel),
-            self.standardised.through(kernel),
-            self.growth,
-        )
-        for k, undone in enumerate(kernels[:n_dropped]):
-            left, scales, right = np.linalg.svd(undone.slopes)
-            growth /= max(scales[-1], 1e-100) ** 2
-            if growth > _MOST_GROWTH:
-                conditional, growth = _composed(kernels[n_dropped:], len(scales)), 1.0
-                break
-            inverse = (right.T / scales) @ left.T
-            shrunk = undone.covariance * np.prod([later.shrink for later in kernels[k:]])
-            conditional = Conditional(
-                inverse @ (conditional.mean - undone.shift),
-                inverse @ conditional.slopes,
-                inverse @ (conditional.covariance - shrunk) @ inverse.T,
-            )
-        oldest = kernels[n_dropped - 1].after if n_dropped else self.oldest
-        return FixedLagEquations(oldest, kernels[n_dropped:], conditional, growth)
+    def moved(
+        self, kernels: Array, moves: Moves, means: Array, covariances: Array
+    ) -> FixedLagEquations:
+        """Return the window some rows later."""
+        n, kernels = means.shape[1], np.concatenate([self.kernels, kernels])
+        places, undone = KernelLayout.of(n), kernels[: moves.n_dropped]
+        left, scales, right = np.linalg.svd(undone[:, places.slopes].reshape(-1, n, n))
+        gains = 1 / np.maximum(scales, 1e-100)
+        inverses = np.ascontiguousarray((left * gains[:, None] @ right).mT)
+        standardised = self.standardised.copy()
+        growth = Smoothing(n).move_equations(
+            standardised, self.growth, _MOST_GROWTH, self.oldest, kernels,
+            inverses, gains[:, -1] ** 2, moves.table, means, covariances,
+        )  # fmt: skip
+        oldest = undone[-1, places.after] if len(undone) else self.oldest
+        return FixedLagEquations(oldest, kernels[len(undone) :], standardised, growth)
 
-    def read(self, first: int, last: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the moments of some nodes."""
-        if (first, last) == (0, 1):
-            yield _unstandardised(self.oldest, *self.standardised.moments())
-        elif first < last:
-            yield from smooth_backwards(self.oldest, self.kernels)[first:last]
+    def oldest_moments(self) -> tuple[Array, Array]:
+        """Return the oldest node's mean and covariance, given all data so far."""
+        return _moments(self.standardised, self.oldest)
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the window as named arrays."""
-        kernels = np.array([kernel.packed() for kernel in self.kernels])
-        own = {"oldest": self.oldest.packed, "links": kernels, "growth": np.asarray(self.growth)}
-        return self.standardised._asdict() | own
+        own = {"oldest": self.oldest, "links": self.kernels, "growth": np.asarray(self.growth)}
+        return _unpacked(self.standardised) | own
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> FixedLagEquations:
         """Return the window that gave the arrays."""
-        conditional = Conditional(*(arrays[name] for name in Conditional._fields))
-        kernels = tuple(
-            BackwardKernel.unpacked(row, len(conditional.mean)) for row in arrays["links"]
-        )
-        return cls(
-            GaussianState(arrays["oldest"], np.inf), kernels, conditional, arrays["growth"].item()
-        )
+        shape = len(arrays["times"]) - 1, KernelLayout.of(len(arrays["mean"])).link.stop
+        oldest, kernels = (np.array(arrays[name], float, order="C") for name in ("oldest", "links"))
+        return cls(oldest, kernels.reshape(shape), _packed(arrays, ()), arrays["growth"].item())
 
 
-def smooth_backwards(
-    start: GaussianState, kernels: Sequence[BackwardKernel]
-) -> list[tuple[Array, Array]]:
-    """Return the moments at the start and after each kernel, given all of them."""
-    n = len(start.mean)
-    mean, covariance, shrink = np.zeros(n), np.eye(n), 1.0
-    found = []
-    for kernel in reversed(kernels):
-        found.append(_unstandardised(kernel.after, mean, covariance))
-        shrink *= kernel.shrink
-        mean = kernel.shift + kernel.slopes @ mean
-        covariance = kernel.slopes @ covariance @ kernel.slopes.T + shrink * kernel.covariance
-    return [_unstandardised(start, mean, covariance), *reversed(found)]
+def _without_noise(mean: Array, slopes: Array) -> Array:
+    return _packed({"mean": mean, "slopes": slopes, "covariance": np.zeros_like(slopes)}, ())
 
 
-def _composed(kernels: Sequence[BackwardKernel], n: int) -> Conditional:
-    return reduce(
-        Conditional.through, kernels, Conditional(np.zeros(n), np.eye(n), np.zeros((n, n)))
-    )
+def _packed(parts: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
+    """Return an array of conditionals of this shape, each with its parts end to end."""
+    places = ConditionalLayout.of(parts["mean"].shape[-1])
+    packed = np.empty((*shape, places.covariance.stop))
+    for name, place in places._asdict().items():
+        packed[..., place] = parts[name].reshape(packed[..., place].shape)
+    return packed
 
 
-def _unstandardised(belief: GaussianState, mean: Array, covariance: Array) -> tuple[Array, Array]:
-    factor = belief.factor
-    covariance = factor @ covariance @ factor.T
-    return belief.mean + factor @ mean, (covariance + covariance.T) / 2
+def _unpacked(conditionals: Array) -> dict[str, Array]:
+    n = _n_states(conditionals)
+    mean, slopes, covariance = (conditionals[..., place] for place in ConditionalLayout.of(n))
+    square = (*mean.shape, n)
+    return {
+        "mean": mean,
+        "slopes": slopes.reshape(square),
+        "covariance": covariance.reshape(square),
+    }
+
+
+def _n_states(conditionals: Array) -> int:
+    return math.isqrt(conditionals.shape[-1] // 2)
+
+
+def _moments(conditional: Array, belief: Array | None) -> tuple[Array, Array]:
+    n = _n_states(conditional)
+    mean, covariance = np.empty(n), np.empty((n, n))
+    Smoothing(n).read(conditional, belief, mean, covariance.reshape(-1))
+    return mean, covariance

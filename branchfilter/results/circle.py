@@ -43,10 +43,18 @@ def normal_cdf(distance: Array, std: float) -> Array:
     return np.asarray((ends - special.ndtr((shifts - math.pi) / std)).sum(axis=-1).clip(0, 1))
 
 
-def normal_quantile(levels: Array, std: float) -> Array:
-    """Undo `normal_cdf`."""
-    if std < _NARROW:
-        return np.asarray(np.clip(std * special.ndtri(levels), -math.pi, math.pi))
+def normal_quantile(levels: Array, std: Array) -> Array:
+    """Undo `normal_cdf`. The axes of `std` are the last ones of the result."""
+    distances = np.where(std > 0, special.ndtri(levels), 0.0)
+    distances *= std
+    distances.clip(-math.pi, math.pi, out=distances)
+    for place in np.argwhere(std >= _NARROW).tolist():
+        wide = distances[..., *place]
+        wide[...] = _wide_quantile(levels.reshape(wide.shape), float(std[*place]))
+    return distances
+
+
+def _wide_quantile(levels: Array, std: float) -> Array:
     distance = np.zeros_like(levels)
     for k in range(1, 45):
         distance = (

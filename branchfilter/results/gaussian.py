@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,17 @@ from .._linalg import semidefinite_cholesky
 from ..model.state_space import StateSpace
 from . import circle
 from .posterior import Posterior
+
+
+def normal_quantiles(mean: Array, std: Array, levels: Array, angles: Sequence[int]) -> Array:
+    """Return quantiles of normals, wrapped in `angles`. The levels' axis goes before (..., n)."""
+    levels = levels.reshape(levels.shape + (1,) * (std.ndim - 1))
+    distances = np.where(std > 0, special.ndtri(levels)[..., None], 0.0)
+    distances *= std
+    for i in angles:
+        distances[..., i] = circle.normal_quantile(levels, std[..., i])
+    distances += mean
+    return distances
 
 
 class GaussianPosterior(Posterior):
@@ -25,11 +37,7 @@ class GaussianPosterior(Posterior):
         return self.mean
 
     def _quantile(self, levels: Array) -> Array:
-        distances = np.where(self.std > 0, special.ndtri(levels)[..., None], 0.0) * self.std
-        for i in self._angles:
-            if self.std[i]:
-                distances[..., i] = circle.normal_quantile(levels, self.std[i])
-        return np.asarray(self.mean + distances)
+        return normal_quantiles(self.mean, self.std, levels, self._angles)
 
     def _cdf(self, points: Array, position: int) -> Array:
         distance, std = np.asarray(points - self.mean[position]), self.std[position]
