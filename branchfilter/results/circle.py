@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -49,8 +50,9 @@ def normal_quantile(levels: Array, std: Array) -> Array:
     distances *= std
     distances.clip(-math.pi, math.pi, out=distances)
     for place in np.argwhere(std >= _NARROW).tolist():
-        wide = distances[..., *place]
-        wide[...] = _wide_quantile(levels.reshape(wide.shape), float(std[*place]))
+        index: Any = (..., *place)
+        wide = distances[index]
+        wide[...] = _wide_quantile(levels.reshape(wide.shape), float(std[index]))
     return distances
 
 
