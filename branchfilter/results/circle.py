@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -43,10 +44,19 @@ def normal_cdf(distance: Array, std: float) -> Array:
     return np.asarray((ends - special.ndtr((shifts - math.pi) / std)).sum(axis=-1).clip(0, 1))
 
 
-def normal_quantile(levels: Array, std: float) -> Array:
-    """Undo `normal_cdf`."""
-    if std < _NARROW:
-        return np.asarray(np.clip(std * special.ndtri(levels), -math.pi, math.pi))
+def normal_quantile(levels: Array, std: Array) -> Array:
+    """Undo `normal_cdf`. The axes of `std` are the last ones of the result."""
+    distances = np.where(std > 0, special.ndtri(levels), 0.0)
+    distances *= std
+    distances.clip(-math.pi, math.pi, out=distances)
+    for place in np.argwhere(std >= _NARROW).tolist():
+        index: Any = (..., *place)
+        wide = distances[index]
+        wide[...] = _wide_quantile(levels.reshape(wide.shape), float(std[index]))
+    return distances
+
+
+def _wide_quantile(levels: Array, std: float) -> Array:
     distance = np.zeros_like(levels)
     for k in range(1, 45):
         distance = (
