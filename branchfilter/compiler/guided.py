@@ -4,61 +4,109 @@ Where a step is x' = g(x, ξ), the measurement is made linear in the draws, z �
 draws then have a normal law given z, and the weight is corrected by its ratio to their own. That
 is exact for any scheme and any noise, however rough the linearisation; on a linear model it is
 the best proposal there is. The rest is the sensor's noise and that of the steps to come, whose
-matrices `_engine/rules/guided.pxi` shares among all trajectories.
+matrices `_engine/rules/guided.pxi` shares among all trajectories. Where there are many more
+readings than components, `pooling.py` first makes them few.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from operator import add, sub
+from typing import NamedTuple
 
 import numpy as np
 
 from .._engine.layout import DEFENSIVE_EVERY
-from ..tape.affine import affine_parts
+from ..tape.affine import are_affine
 from ..tape.derivatives import jacobian
 from ..tape.graph import Expression, Node, apply, depends_on, dot, reachable, substitute, total
 from ..tape.matrices import (
     Matrix,
     Vector,
     cholesky,
+    diagonal,
     flattened,
+    gram,
+    held_entries,
+    lower_gram,
     normal_log_density,
+    row_products,
     solve_lower,
     solve_transposed,
+    substituted,
+    transposed,
 )
+from ..tape.sparse import mapped, paired
 from ..tape.ufuncs import LOGICAL, NUMERIC, where
 from .compiled_model import CompiledModel
+from .pooling import FEW_READINGS, Pool, pooled_readings
+from .sensors.holes import without_holes
 from .sensors.noisy_signal import NoisySignal
+
+#: A reading with less than this share of the usual noise is too sharp to pool with the rest.
+_SHARPEST = 1e-6
+#: Up to so many readings that may be exact are left as they are, at a cubic cost.
+_MOST_UNPOOLED = 64
+
+
+def too_big_to_guide(compiled: CompiledModel, takes_steps: bool) -> str:
+    """Return which limit the guided tapes would pass, if any."""
+    n, m = compiled.n_states, compiled.sensor.size
+    for name, size, limit in (
+        ("n", n, 200 if takes_steps else 2_000),
+        ("n × m", n * m, 200_000),
+        ("n × m × min(n, m)", n * m * min(n, m), 2_000_000 if takes_steps else 8_000_000),
+    ):
+        if size > limit:  # where dense tapes take minutes and gigabytes to build
+            return f"{name} up to {limit:,} on this model, which has n = {n:,} and m = {m:,}"
+    return ""
 
 
 class _Linear(NamedTuple):
-    """The miss is `slopes` ξ + noise. `rest` factors the noise's covariance, `whole` the miss's."""
+    """The measurement's `miss`, which its `pool` turns into readings that are `slopes` ξ + noise.
+
+    `rest` factors the covariance of that noise, and `whole` that of the readings.
+    """
 
     miss: Vector
+    pool: Pool
     slopes: Matrix
     rest: Matrix
     whole: Matrix
+    angles: dict[int, _Angle]
+
+    def log_density(self, miss: Vector) -> Expression:
+        """Return the predictive log-density of a miss, up to a constant."""
+        readings, left_over = self.pool.readings(miss)
+        return normal_log_density(self.whole, readings) + left_over
 
 
-def _matrix(rows: Any) -> Any:
-    return np.array(rows, dtype=object)
+class _Angle(NamedTuple):
+    """One component of the miss by itself: its slopes, its noise's variance, and its own."""
+
+    slopes: Vector
+    rest: Expression
+    whole: Expression
 
 
-def _logistic_scale(factor_row: Vector) -> Expression:
-    """Return the scale of the logistic distribution with a component's variance."""
-    return math.sqrt(3) / math.pi * apply("sqrt", dot(factor_row, factor_row))
+def _logistic_scale(variance: Expression) -> Expression:
+    """Return the scale of the logistic distribution with this variance."""
+    return math.sqrt(3) / math.pi * apply("sqrt", variance)
 
 
-def _hindsight_scale(factor_row: Vector) -> Expression:
+def _hindsight_scale(variance: Expression) -> Expression:
     """Do the same for a winding that is drawn after the step.
 
     The odds of two windings under a narrow normal are logistic with this smaller scale. A wider
     one would give a few trajectories huge weights.
     """
-    narrow = dot(factor_row, factor_row) * (0.5 / math.pi)
-    return apply("minimum", narrow, _logistic_scale(factor_row))
+    return apply("minimum", variance * (0.5 / math.pi), _logistic_scale(variance))
+
+
+def _summed(a: Matrix, b: Matrix) -> Matrix:
+    return [paired(add, *rows) for rows in zip(a, b, strict=True)]
 
 
 def _winding_chance(miss: Expression, scale: Expression) -> Expression:
@@ -84,79 +132,90 @@ class GuidedProposal:
         found = [node for node in reachable(end) if node.operation == "normal"]
         self.normals = sorted((e for e in found if e.detail[0] == "step"), key=lambda e: e.detail)
         self.still: dict[Node, Expression] = dict.fromkeys(found, 0.0)
-        blank = np.zeros((n, n))
-        matrices = [np.eye(n), blank, blank] if to_come is None else to_come
-        self.flow, self.carry, self.noise = _matrix(matrices).reshape(3, n, n)
+        self.flow: Matrix = diagonal([1.0] * n)
+        self.carry: Matrix = diagonal([0.0] * n)
+        self.noise: Matrix = self.carry
+        if to_come is not None:
+            rows = [to_come[first : first + n] for first in range(0, 3 * n * n, n)]
+            self.flow, self.carry, self.noise = rows[:n], rows[n : 2 * n], rows[2 * n :]
 
-        noise = flattened(self.sensor.covariance)
-        self.is_signal_linear = affine_parts(self.sensor.signal, compiled.x) is not None
+        noise = held_entries(self.sensor.covariance)
+        self.is_signal_linear = all(are_affine(self.sensor.signal, compiled.x))
+        self._is_gain_shared = self.is_signal_linear and not depends_on(noise, compiled.x)
         self.is_exact = (
-            self.is_signal_linear
-            and affine_parts(end, [*compiled.x, *found]) is not None
-            and not (
-                depends_on(noise, compiled.x) or self.sensor.angles or compiled.transition.jumps
-            )
+            self._is_gain_shared
+            and all(are_affine(end, [*compiled.x, *found]))
+            and not (self.sensor.angles or compiled.transition.jumps)
             and (to_come is None or not depends_on(end, [compiled.t]))
         )
         #: Whether one step lands on the measurement. Its weight is then the predictive density
         #: alone, which holds however small the sensor's noise is, and for none.
         self.is_direct = self.is_exact and to_come is None
-        self._slopes = jacobian(end, self.normals, [1e-4] * len(self.normals)) or [[]] * n
+        self._slopes = jacobian(end, self.normals, [1e-4] * len(self.normals))
+        self._gains = self._slopes_in_x(self.sensor.signal)
+        self._pooled = pooled_readings(self._gains, self.sensor.covariance, self._nearly_exact())
         self._first = self._linearised([0.0] * len(self.normals))
+
+    def _nearly_exact(self) -> set[int]:
+        """Return the components that pooling would round away, where the weights rest on it."""
+        if not self.is_direct or self.sensor.size <= FEW_READINGS:
+            return set()
+        compiled, m = self.compiled, self.sensor.size
+        own = [row[-1] for row in cholesky(self.sensor.covariance, semidefinite=True)]
+        if depends_on(own, [compiled.t, *compiled.inputs]):  # any may become 0
+            return set(range(m) if m <= _MOST_UNPOOLED else ())
+        sizes = [apply("sqrt", dot(row, row)) for row in self._gains]
+        noise, gain = next(compiled.at_probes([*own, *sizes])).reshape(2, m)
+        blur = np.divide(noise, gain, out=np.where(noise > 0, np.inf, 0.0), where=gain > 0)
+        usual = np.median(blur[gain > 0]) if (gain > 0).any() else 0.0
+        return set(np.flatnonzero(blur <= _SHARPEST * usual).tolist())
 
     def step_matrices(self) -> list[Expression]:
         """Return the step's slopes in x, and its noise covariance, both flat."""
-        slopes = _matrix(self._slopes_in_x(substitute(self.end, self.still)))
-        factor = self._at_draws(self._slopes, [0.0] * len(self.normals))
-        return [*slopes.flat, *(factor @ factor.T).flat]
+        slopes = self._slopes_in_x(substitute(self.end, self.still))
+        return [*flattened(slopes), *flattened(gram(substituted(self._slopes, self.still)))]
 
     def look_ahead(self) -> Expression:
         """Return the measurement's log-likelihood given the step's start, up to a constant.
 
         A rough one is halved, lest it rule out a trajectory that would have done well.
         """
-        score = normal_log_density(self._first.whole, self._first.miss)
+        score = self._first.log_density(self._first.miss)
         return score if self.is_exact else where(LOGICAL["isfinite"](score), 0.5 * score, 0.0)
 
     def step(self, is_unguided: Expression) -> tuple[list[Expression], Expression]:
         """Return the guided step's end, and the log of the draws' own density over the guided."""
         linear = self._first
         if not self.is_signal_linear:  # again, about where the first try would land
-            linear = self._linearised(self._shifted(linear, solve_lower(linear.whole, linear.miss)))
-        turned = self._with_windings(linear, is_unguided)
-        is_usable = (
-            1.0
-            if self.is_exact
-            else LOGICAL["isfinite"](
-                normal_log_density(linear.whole, linear.miss)
-                + normal_log_density(linear.rest, linear.miss)
-            )
-        )
-        linear = linear._replace(miss=turned)
+            readings, _ = linear.pool.readings(linear.miss)
+            linear = self._linearised(self._shifted(linear, solve_lower(linear.whole, readings)))
+        is_usable: Expression = 1.0
+        if not self.is_exact:
+            readings, _ = linear.pool.readings(linear.miss)
+            scores = (normal_log_density(each, readings) for each in (linear.whole, linear.rest))
+            is_usable = LOGICAL["isfinite"](total(scores))
+        miss = self._with_windings(linear, is_unguided)
+        readings, left_over = linear.pool.readings(miss)
         # Andrews' square root of the conditional covariance needs no draws but the step's own.
-        summed = [
-            [a + b for a, b in zip(*rows, strict=True)]
-            for rows in zip(linear.whole, linear.rest, strict=True)
-        ]
+        summed = _summed(linear.whole, linear.rest)
         shrink = solve_lower(summed, [dot(row, self.normals) for row in linear.slopes])
-        pull = [a - b for a, b in zip(solve_lower(linear.whole, linear.miss), shrink, strict=True)]
-        before = normal_log_density(linear.whole, linear.miss)
+        pull = [a - b for a, b in zip(solve_lower(linear.whole, readings), shrink, strict=True)]
+        before = normal_log_density(linear.whole, readings)
         is_guided = 1.0 if self.is_exact else is_usable * (1.0 - is_unguided)
         shifts = self._shifted(linear, pull)
         draws = [
             e + where(is_guided, shift, 0.0) for e, shift in zip(self.normals, shifts, strict=True)
         ]
-        left = [
-            miss - dot(row, draws) for miss, row in zip(linear.miss, linear.slopes, strict=True)
-        ]
+        left = [e - dot(row, draws) for e, row in zip(readings, linear.slopes, strict=True)]
         end = substitute(self.end, dict(zip(self.normals, draws, strict=True)))
         if self.is_direct:
             count = self.sensor.size - total(self.sensor.missing)
-            return end, before - 0.5 * math.log(2 * math.pi) * count
+            return end, before + left_over - 0.5 * math.log(2 * math.pi) * count
         ratio = before - normal_log_density(linear.rest, left)
-        for j in self.sensor.angles:
-            forward = _winding_chance(linear.miss[j], _logistic_scale(linear.whole[j]))
-            backward = _winding_chance(left[j], _hindsight_scale(linear.rest[j]))
+        for j, angle in linear.angles.items():
+            forward = _winding_chance(miss[j], _logistic_scale(angle.whole))
+            after = miss[j] - dot(angle.slopes, draws)
+            backward = _winding_chance(after, _hindsight_scale(angle.rest))
             ratio = ratio + apply("log", backward / forward)
         return end, where(is_usable, ratio, 0.0)
 
@@ -167,14 +226,14 @@ class GuidedProposal:
         step and an unguided one after, and the weights have the ratio of the two chances.
         """
         miss = list(linear.miss)
-        for j in self.sensor.angles:
+        for j, angle in linear.angles.items():
             (normal,) = self.compiled.graph.leaves(f"direction {j}", 1, "normal")
             logistic = NUMERIC["logit"](NUMERIC["ndtr"](normal))
-            own = miss[j] - dot(linear.slopes[j], self.normals)
+            own = miss[j] - dot(angle.slopes, self.normals)
             aim = where(
                 is_unguided,
-                _hindsight_scale(linear.rest[j]) * logistic - own,
-                _logistic_scale(linear.whole[j]) * logistic - miss[j],
+                _hindsight_scale(angle.rest) * logistic - own,
+                _logistic_scale(angle.whole) * logistic - miss[j],
             )
             miss[j] = miss[j] + 2 * math.pi * apply("rint", aim * (0.5 / math.pi))
         return miss
@@ -196,35 +255,48 @@ class GuidedProposal:
         x = self.compiled.x
         widths = self.compiled.graph.leaves("difference step", len(x))
         sized = {w: 1e-6 * (1.0 + apply("absolute", e)) for w, e in zip(widths, x, strict=True)}
-        return [substitute(row, sized) for row in jacobian(expressions, x, widths)]
+        return substituted(jacobian(expressions, x, widths), sized)
 
     def _shifted(self, linear: _Linear, whitened: Vector) -> list[Expression]:
         weights = solve_transposed(linear.whole, whitened)
-        return [dot(column, weights) for column in zip(*linear.slopes, strict=True)]
-
-    def _at_draws(self, expressions: Any, draws: Vector) -> Any:
-        array, values = (
-            _matrix(expressions),
-            self.still | dict(zip(self.normals, draws, strict=True)),
-        )
-        return _matrix(substitute(list(array.flat), values)).reshape(array.shape)
+        columns: Matrix = transposed(linear.slopes) or [[]] * len(self.normals)
+        return [dot(column, weights) for column in columns]
 
     def _linearised(self, draws: Vector) -> _Linear:
         compiled, sensor = self.compiled, self.sensor
-        mean, end = self._at_draws(self.end, [0.0] * len(draws)), self._at_draws(self.end, draws)
-        predicted = mean + self.carry @ (mean - _matrix(compiled.x)) + self.flow @ (end - mean)
+        at_draws = self.still | dict(zip(self.normals, draws, strict=True))
+        mean, end = substitute(self.end, self.still), substitute(self.end, at_draws)
+        drift, moved = list(map(sub, mean, compiled.x)), list(map(sub, end, mean))
+        predicted = [
+            centre + dot(carry, drift) + dot(flow, moved)
+            for centre, carry, flow in zip(mean, self.carry, self.flow, strict=True)
+        ]
         there = {compiled.t: compiled.end, **dict(zip(compiled.x, predicted, strict=True))}
-        gains = _matrix(
-            [
-                [where(hole, 0.0, gain) for gain in substitute(row, there)]
-                for hole, row in zip(sensor.missing, self._slopes_in_x(sensor.signal), strict=True)
-            ]
-        )
-        slopes = (gains @ self.flow) @ self._at_draws(self._slopes, draws)
+        gains = [
+            mapped(partial(where, hole, 0.0), row)
+            for hole, row in zip(sensor.missing, substituted(self._gains, there), strict=True)
+        ]
+        factor = substituted(self._slopes, at_draws)
+        pushed = [dot(row, draws) for row in factor]
+        pushed = [dot(row, pushed) for row in self.flow]
         residuals = sensor.residuals(substitute(sensor.signal, there))
-        miss = [residual + dot(row, draws) for residual, row in zip(residuals, slopes, strict=True)]
-        later, own = gains @ self.noise @ gains.T, slopes @ slopes.T
-        noise = sensor.without_holes([substitute(row, there) for row in sensor.covariance])
-        rest = [[entry + later[i, j] for j, entry in enumerate(row)] for i, row in enumerate(noise)]
-        whole = [[entry + own[i, j] for j, entry in enumerate(row)] for i, row in enumerate(rest)]
-        return _Linear(miss, slopes.tolist(), cholesky(rest, self.is_direct), cholesky(whole))
+        miss = [residual + dot(row, pushed) for residual, row in zip(residuals, gains, strict=True)]
+        noise = substituted(sensor.covariance, there)
+        flows, factors = transposed(self.flow), transposed(factor)
+
+        def moments(gains: Matrix, noise: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+            """Return some readings' slopes, their noise's covariance, and their own."""
+            slopes = row_products(row_products(gains, flows), factors)
+            later = row_products(row_products(gains, self.noise), gains, is_lower=True)
+            rest = _summed(noise, later)
+            return slopes, rest, _summed(rest, lower_gram(slopes))
+
+        angles = {}
+        for j in sensor.angles:
+            slopes, rest, whole = moments(
+                [gains[j]], without_holes([[noise[j][j]]], [sensor.missing[j]])
+            )
+            angles[j] = _Angle(slopes[0], rest[0][0], whole[0][0])
+        pool = Pool(gains, noise, sensor.missing, self._pooled, self._is_gain_shared)
+        slopes, rest, whole = moments(pool.gains, pool.noise)
+        return _Linear(miss, pool, slopes, cholesky(rest, self.is_direct), cholesky(whole), angles)

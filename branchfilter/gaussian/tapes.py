@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import one_of
+from .._checks import one_of, require_memory
 from .._engine.layout import Opening
 from ..compiler.binding.domain import clipped
 from ..compiler.binding.evaluator import Evaluator
@@ -18,15 +19,28 @@ from ..compiler.openings import opened_state
 from ..compiler.plan import Tapes
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..compiler.transitions.base import MomentMap, MomentRates, MomentStep
-from ..tape.affine import affine_parts
+from ..tape.affine import affine_parts, are_affine
 from ..tape.derivatives import jacobian
 from ..tape.graph import Expression, Node, apply, depends_on, dot, substitute, total
 from ..tape.listing import Listing
-from ..tape.matrices import Matrix, Vector, flattened, gram
+from ..tape.matrices import (
+    Matrix,
+    Vector,
+    flattened,
+    gram,
+    held_entries,
+    row_products,
+    substituted,
+    symmetric,
+    transposed,
+)
+from ..tape.sparse import Sparse, mapped
 from ..tape.ufuncs import where
 from .layout import FieldRows
 
 APPROXIMATIONS = ("extended", "second-order", "truncated", "cubature")
+#: The doubles' worth of memory, for each entry of the joint covariance of x and z.
+_PER_ENTRY = 12
 
 
 class FieldTape(NamedTuple):
@@ -66,16 +80,24 @@ class GaussianPlan(Tapes):
                 "Use BranchingFilter or BranchingSmoother."
             )
         self._sensor = sensor = compiled.sensor
+        n, m = compiled.n_states, sensor.size
+        require_memory(
+            _PER_ENTRY * (n + m) ** 2,
+            f"A Kalman estimator of {n:,} components and {m:,} measured ones",
+            "Use fewer, or average neighbouring ones.",
+        )
         sensor.needs_own_noise = sensor.covers_interval
         #: Whether some row may have a reading without noise.
         self.may_be_exact = not sensor.covers_interval and (
-            sensor.is_singular or any(isinstance(e, Node) for e in flattened(sensor.covariance))
+            sensor.is_singular or any(isinstance(e, Node) for e in held_entries(sensor.covariance))
         )
         self._equations = compiled.transition.moment_equations(scheme)
         self.is_euler = self._equations.is_euler
         super().__init__(compiled, max_step)
         places = FieldRows.of(compiled.n_states)
-        self._rows = compiled.graph.leaves("field", max(place.stop for place in places))
+        is_curved = self.approximation in ("second-order", "truncated")
+        last = places.covariance if is_curved else places.difference_steps
+        self._rows = compiled.graph.leaves("field", last.stop)
         self._rows[places.state] = compiled.x
         self._steps = self._rows[places.difference_steps]
         self._covariance = self._rows[places.covariance]
@@ -105,10 +127,9 @@ class GaussianPlan(Tapes):
     def _map(self, at: Evaluator, end: Vector, normals: list[Node]) -> FieldTape:
         """Return the mean after a step from x. The extras are the covariance that it adds."""
         still: dict[Node, Expression] = dict.fromkeys(normals, 0.0)
-        if self.approximation == "extended" or affine_parts(end, normals) is not None:
+        if self.approximation == "extended" or all(are_affine(end, normals)):
             mean = substitute(end, still)
-            slopes = jacobian(end, normals, [1e-4] * len(normals)) or [[]] * len(end)
-            factor = [substitute(row, still) for row in slopes]
+            factor: Matrix = substituted(jacobian(end, normals, [1e-4] * len(normals)), still)
         else:  # by cubature over the draws
             reach, share = math.sqrt(len(normals)), 0.5 / len(normals)
             points = [substitute(end, still | {e: d}) for e in normals for d in (reach, -reach)]
@@ -120,13 +141,14 @@ class GaussianPlan(Tapes):
         field = self._linearised(at, mean, self._with_curvature(mean, flattened(gram(factor))))
         return field._replace(is_map=True, angles=self.compiled.space.angles)
 
-    def _with_curvature(self, values: Vector, noise: list[Expression]) -> list[Expression]:
+    def _with_curvature(self, values: Vector, noise: Vector) -> Vector:
         """Return a flat covariance; to second order, plus tr(Hᵢ Γ Hⱼ Γ) / 2 for normal x."""
         if self.approximation != "second-order":
             return noise
         covariance = np.reshape(np.array(self._covariance), (self.n_states, -1))
-        bent = [np.array(h, dtype=object) @ covariance for h in self._hessians(values)]
-        added = [dot(a.flat, b.T.flat) for a in bent for b in bent]
+        bent = [row_products(h, covariance.T.tolist()) for h in self._hessians(values)]
+        flipped = [flattened(transposed(each)) for each in bent]
+        added = [dot(a, b) for a in map(flattened, bent) for b in flipped]
         return [entry + 0.5 * more for entry, more in zip(noise, added, strict=True)]
 
     def _features(self, law: MomentRates, measured: bool) -> Listing | None:
@@ -152,9 +174,8 @@ class GaussianPlan(Tapes):
         signal, noise = self._signal(at)
         noise = self._with_curvature(signal, noise)
         if self.approximation == "cubature" and self.may_be_exact:
-            for component in signal:
-                parts = affine_parts([component], self.compiled.x)
-                noise += parts[0][0] if parts else [0.0] * self.n_states
+            linear = [e if is_affine else 0.0 for e, is_affine in self._with_linearity(signal)]
+            noise = [*noise, *flattened(jacobian(linear, self.compiled.x, self._steps))]
         return self._linearised(at, signal, noise)._replace(angles=self._sensor.angles)
 
     def curvature(self) -> FieldTape | None:
@@ -170,25 +191,43 @@ class GaussianPlan(Tapes):
         ]
         return self._field(at, [], summed, []) if any(entry != 0 for entry in summed) else None
 
-    def _signal(self, at: Evaluator) -> tuple[list[Expression], list[Expression]]:
+    def _signal(self, at: Evaluator) -> tuple[Vector, Vector]:
         """Return the signal and its noise covariance, both finite in the holes."""
         x, t, holes = self.compiled.x, self.compiled.t, self._sensor.missing
         signal = at.vector("signal", self._sensor.signal, x, t)
-        lower = at.matrix("noise", self._sensor.covariance, x, t)
-        return [self._unless(hole, e) for hole, e in zip(holes, signal, strict=True)], [
-            _masked(holes[min(i, j)] + holes[max(i, j)], lower[max(i, j)][min(i, j)], float(i == j))
-            for i in range(len(holes))
-            for j in range(len(holes))
+        noise = [
+            Sparse(
+                len(row),
+                (
+                    (j, _masked(holes[min(i, j)] + holes[max(i, j)], entry, float(i == j)))
+                    for j, entry in row.entries.items()
+                ),
+            )
+            for i, row in enumerate(symmetric(at.matrix("noise", self._sensor.covariance, x, t)))
         ]
+        return self._finite_in_holes(signal), flattened(noise)
 
-    def _unless(self, hole: Expression, component: Expression) -> Expression:
-        """Return a component of the signal that is finite in a hole, and linear if it was."""
-        parts = affine_parts([component], self.compiled.x)
-        if parts is None:
-            return _masked(hole, component)
-        terms = [*parts[0][0], *parts[1]]
-        masked = [_masked(hole, term) for term in terms]
-        return component if masked == terms else dot(masked, [*self.compiled.x, 1.0])
+    def _with_linearity(self, values: Vector) -> list[tuple[Expression, bool]]:
+        return list(zip(values, are_affine(values, self.compiled.x), strict=True))
+
+    def _finite_in_holes(self, signal: Vector) -> Vector:
+        """Return a signal that is finite in the holes. Its linear components stay linear."""
+        x, holes, found = self.compiled.x, self._sensor.missing, []
+        components = self._with_linearity(signal)
+        parts = affine_parts([e if is_affine else 0.0 for e, is_affine in components], x)
+        assert parts is not None
+        for hole, (component, is_affine), slopes, offset in zip(
+            holes, components, *parts, strict=True
+        ):
+            if not is_affine:
+                found.append(_masked(hole, component))
+            elif hole and any(
+                isinstance(term, Node) for term in (offset, *slopes.entries.values())
+            ):
+                found.append(dot(mapped(partial(_masked, hole), slopes), x) + _masked(hole, offset))
+            else:
+                found.append(component)
+        return found
 
     def _slopes(self, values: Vector) -> Matrix:
         """Return the Jacobian, taken just inside the limits: on one it may be 0 or infinite."""
@@ -197,7 +236,7 @@ class GaussianPlan(Tapes):
             margin = apply("minimum", self._steps[i], 1e-4 * (high - low))
             ends = [e if math.isinf(e) else e + d for e, d in ((low, margin), (high, -margin))]
             inside[x[i]] = clipped(x[i], *ends)
-        return [substitute(row, inside) for row in jacobian(values, x, self._steps)]
+        return substituted(jacobian(values, x, self._steps), inside)
 
     def _hessians(self, values: Vector) -> list[Matrix]:
         return [jacobian(row, self.compiled.x, self._steps) for row in self._slopes(values)]
@@ -205,7 +244,7 @@ class GaussianPlan(Tapes):
     def _linearised(self, at: Evaluator, values: Vector, extras: Vector) -> FieldTape:
         x = self.compiled.x
         # Cubature is exact on a linear function too, but loses digits where the spread is tiny.
-        is_linear = affine_parts(values, x) is not None and not depends_on(extras, x)
+        is_linear = all(are_affine(values, x)) and not depends_on(extras, x)
         if self.approximation == "cubature" and not is_linear:
             return self._field(at, values, extras, [])._replace(
                 is_cubature=True, needs_covariance=True
@@ -221,15 +260,16 @@ class GaussianPlan(Tapes):
     def _field(self, at: Evaluator, values: Vector, extras: Vector, slopes: Matrix) -> FieldTape:
         entries = [*values, *extras, *flattened(slopes)]
         places = [k for k, entry in enumerate(entries) if isinstance(entry, Node)]
+        varying = [entries[k] for k in places]
         return FieldTape(
-            self.listing(at, [entries[k] for k in places], self._rows),
+            self.listing(at, varying, self._rows),
             [0.0 if isinstance(entry, Node) else float(entry) for entry in entries],
             places,
             len(values),
             len(extras),
             is_cubature=False,
-            needs_covariance=depends_on(entries, self._covariance),
-            needs_steps=depends_on(entries, self._steps),
+            needs_covariance=depends_on(varying, self._covariance),
+            needs_steps=depends_on(varying, self._steps),
         )
 
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
+from .affine import Slopes, combined
 from .graph import Expression, Node, apply, reachable, substitute, total
-from .lookups import Lookup
+from .lookups import LongSum, Lookup
+from .sparse import Sparse
 from .ufuncs import LOGICAL, where
 
 _sqrt, _exp, _log = (partial(apply, name) for name in ("sqrt", "exp", "log"))
@@ -63,39 +65,75 @@ _PARTIALS: dict[str, Callable[..., Sequence[Expression]]] = {
     "erf": lambda y, a: (2 / math.sqrt(math.pi) * _exp(-a * a),),
     "erfc": lambda y, a: (-2 / math.sqrt(math.pi) * _exp(-a * a),),
 }
+_KNOWN = {*_PARTIALS, "where", "minimum", "maximum", "call"}
+
+
+def jacobian(
+    expressions: Sequence[Expression], variables: Sequence[Node], steps: Sequence[Expression]
+) -> list[Sparse]:
+    """Return the matrix of first derivatives, a row for each expression.
+
+    `steps`, which must not depend on the variables, are the half-widths of any central differences.
+    """
+    slopes: dict[Expression, Slopes] = {variable: {k: 1.0} for k, variable in enumerate(variables)}
+    nodes = [node for node in reachable(expressions) if node.operands and not _is_level(node)]
+    opaque = [e for e in nodes if not (e.operation in _KNOWN or isinstance(e.operation, LongSum))]
+
+    @cache
+    def either_side(k: int) -> dict[Node, tuple[Expression, Expression]]:
+        x, step = variables[k], steps[k]
+        above, below = (substitute(opaque, {x: x + d}) for d in (step, -step))
+        return dict(zip(opaque, zip(above, below, strict=True), strict=True))
+
+    def difference(node: Node, k: int) -> Expression:
+        above, below = either_side(k)[node]
+        return (above - below) * (0.5 / steps[k])
+
+    for node in nodes:
+        if slopes.keys().isdisjoint(node.operands):
+            continue
+        inner = [slopes.get(operand, {}) for operand in node.operands]
+        if isinstance(node.operation, LongSum):
+            left, right = node.operation.factors(node.operands)
+            k = len(node.operation.table)  # the table has no slopes
+            inner = [slopes.get(factor, {}) for factor in (*right, *left[k:])]
+            slopes[node] = combined([*left, *right[k:]], inner)
+        elif node.operation == "call":
+            slopes[node] = {k: math.nan for own in inner for k in own}  # only marks its results
+        elif node.operation in _KNOWN:
+            slopes[node] = _by_rule(node, inner)
+        else:
+            slopes[node] = {k: difference(node, k) for k in set[int]().union(*inner)}
+    return [Sparse(len(variables), sorted(slopes.get(e, {}).items())) for e in expressions]
 
 
 def differentiate(
     expressions: Sequence[Expression], variable: Node, step: Expression
 ) -> list[Expression]:
-    """Return the derivatives with respect to one variable.
+    """Return the derivatives with respect to one variable."""
+    return [row[0] for row in jacobian(expressions, [variable], [step])]
 
-    `step`, which must not depend on it, is the half-width of any central difference.
-    """
-    slopes: dict[Expression, Expression] = {variable: 1.0}
-    for node in reachable(expressions):
-        is_level = node.operation in _PIECEWISE_CONSTANT or isinstance(node.operation, Lookup)
-        if is_level or slopes.keys().isdisjoint(node.operands):
-            continue
-        inner = [slopes.get(operand, 0.0) for operand in node.operands]
-        if node.operation == "call":
-            slopes[node] = math.nan  # only marks its results as changing
-        elif node.operation == "where":
-            slopes[node] = where(node.operands[0], *inner[1:])
-        elif node.operation in ("minimum", "maximum"):
-            slopes[node] = where(apply("equal", node, node.operands[0]), *inner)
-        elif node.operation in _PARTIALS:
-            partials = _PARTIALS[node.operation](node, *node.operands)
-            # An unused partial may be NaN, as that of a ** b in b is for a negative a.
-            pairs = [(p, s) for p, s in zip(partials, inner, strict=True) if s != 0]
-            is_steep = node.operation in _STEEP
-            slopes[node] = total(_chained(p, s) if is_steep else p * s for p, s in pairs)
-        else:
-            (above,), (below,) = (
-                substitute([node], {variable: variable + d}) for d in (step, -step)
-            )
-            slopes[node] = (above - below) * (0.5 / step)
-    return [slopes.get(expression, 0.0) for expression in expressions]
+
+def _is_level(node: Node) -> bool:
+    is_table = isinstance(node.operation, Lookup) and not isinstance(node.operation, LongSum)
+    return is_table or node.operation in _PIECEWISE_CONSTANT
+
+
+def _by_rule(node: Node, inner: list[Slopes]) -> Slopes:
+    """Return a node's slopes, given those of its operands."""
+    if node.operation in ("where", "minimum", "maximum"):
+        first = node.operands[0]
+        condition = first if node.operation == "where" else apply("equal", node, first)
+        a, b = inner[-2:]
+        return {k: where(condition, a.get(k, 0.0), b.get(k, 0.0)) for k in a | b}
+    # An unused partial may be NaN, as that of a ** b in b is for a negative a.
+    inner = [{k: slope for k, slope in own.items() if slope != 0} for own in inner]
+    partials = _PARTIALS[node.operation](node, *node.operands)
+    if node.operation not in _STEEP:
+        return combined(partials, inner)
+    pairs = list(zip(partials, inner, strict=True))
+    places = set[int]().union(*inner)
+    return {k: total(_chained(p, own[k]) for p, own in pairs if k in own) for k in places}
 
 
 def _chained(outer: Expression, inner: Expression) -> Expression:
@@ -105,11 +143,3 @@ def _chained(outer: Expression, inner: Expression) -> Expression:
     """
     product = outer * inner
     return where(inner, product, where(LOGICAL["isinf"](outer), 0.0, product))
-
-
-def jacobian(
-    expressions: Sequence[Expression], variables: Sequence[Node], steps: Sequence[Expression]
-) -> list[list[Expression]]:
-    """Return the matrix of first derivatives, a row for each expression."""
-    columns = [differentiate(expressions, v, d) for v, d in zip(variables, steps, strict=True)]
-    return [list(row) for row in zip(*columns, strict=True)]

@@ -14,6 +14,8 @@ from typing import Any
 _ROOT = __name__.partition(".")[0]
 #: Packages that are foreign even to a function that comes from them.
 LIBRARIES = ("numpy", "scipy", "pandas")
+#: Our own modules that a traced call may go through.
+_PASSING_ON = ("model.", "compiler.", "_checks", "_cgroups", "_linalg")
 
 
 class Owner(Enum):
@@ -45,7 +47,7 @@ def owner(module: str, home: str) -> Owner:
         return Owner.TRACER
     if package in LIBRARIES:
         return Owner.FOREIGN
-    if module.startswith((f"{_ROOT}.model.", f"{_ROOT}.compiler.")):
+    if package == _ROOT and module.partition(".")[2].startswith(_PASSING_ON):
         return Owner.NEUTRAL
     if package in (home, _ROOT):
         return Owner.USER

@@ -11,6 +11,7 @@ import numpy as np
 
 from . import cells, ufuncs
 from .cells import BOOL, FLOAT
+from .gathering import matrix_product
 from .interpolation import interp
 from .refusals import TracingError, unlisted
 from .stand_ins import (
@@ -90,6 +91,7 @@ def _shape_each(function: Any, *arrays: Any, **options: Any) -> Any:
 
 
 def _product(function: Any, a: Any, b: Any, *args: Any, **options: Any) -> Any:
+    function = partial(matrix_product, np.dot) if function is np.dot else function
     return wrap(*cells.product(lambda a, b: function(a, b, *args, **options), typed(a), typed(b)))
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .lookups import Lookup
+from .lookups import LongSum, Lookup
+from .sparse import Sparse
 
 Expression: TypeAlias = "Node | float"
 LaneFunction: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.float64]]
@@ -18,6 +19,8 @@ LaneFunction: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 LEAVES = ("variable", "normal", "uniform")
 #: The `detail` of arithmetic that has to be done as written, because its result is tested.
 EXACT = "exact"
+#: From so many products on, their sum is one operation.
+LONG = 16
 
 
 class Callback(Protocol):
@@ -153,6 +156,8 @@ def apply_exactly(operation: str, *operands: Expression) -> Expression:
             [Node(graph=graph), _] | [_, Node(graph=graph)]
         ):
             return graph.node(operation, operands, EXACT)
+        case LongSum(), _ if node := next((e for e in operands if isinstance(e, Node)), None):
+            return node.graph.node(operation, operands, EXACT)
     return apply(operation, *operands)
 
 
@@ -185,6 +190,8 @@ def _simplified(operation: str, operands: list[Expression]) -> Expression | None
         case "power", [float(base), x] if 0 < base < np.inf and not base.is_integer():
             # A whole base keeps pow, so that 2 ** 3 is exactly 8.
             return apply("exp", float(np.log(base)) * x)
+        case LongSum() as long, _ if float in map(type, operands) or not long.table.all():
+            return dot(*long.factors(operands))
     return None
 
 
@@ -207,17 +214,51 @@ def total(terms: Iterable[Expression]) -> Expression:
     return result
 
 
-def dot(left: Iterable[Expression], right: Iterable[Expression]) -> Expression:
+def dot(left: Sequence[Expression], right: Sequence[Expression]) -> Expression:
     """Return the scalar product of two vectors of expressions."""
-    return total(a * b for a, b in zip(left, right, strict=True))
+    if type(left) is Sparse:
+        other = right.entries if type(right) is Sparse else None
+        places = [k for k in left.entries if other is None or k in other]
+        return dot([left.entries[k] for k in places], [(other or right)[k] for k in places])
+    if type(right) is Sparse:
+        return dot([left[k] for k in right.entries], [*right.entries.values()])
+    if len(left) < LONG:
+        return total(a * b for a, b in zip(left, right, strict=True))
+    return _long_dot([(a, b) for a, b in zip(left, right, strict=True) if a != 0 and b != 0])
+
+
+def _long_dot(terms: list[tuple[Expression, Expression]]) -> Expression:
+    weights: list[float] = []
+    weighted: list[Node] = []
+    pairs: list[Node] = []
+    constant = 0.0
+    for a, b in terms:
+        if isinstance(a, Node):
+            if isinstance(b, Node):
+                pairs += a, b
+            else:
+                weights.append(b)
+                weighted.append(a)
+        elif isinstance(b, Node):
+            weights.append(a)
+            weighted.append(b)
+        else:
+            constant += a * b
+    if len(weighted) + len(pairs) // 2 < LONG:
+        return total(a * b for a, b in terms)
+    operands = weighted + pairs
+    found = operands[0].graph.node(LongSum(weights), operands)
+    return found + constant if constant else found
 
 
 def reachable(expressions: Iterable[Expression]) -> list[Node]:
     """Return every node that the expressions need, operands first."""
-    found = {e for e in expressions if isinstance(e, Node)}
+    given = expressions.entries.values() if type(expressions) is Sparse else expressions
+    found = {e for e in given if isinstance(e, Node)}
     pending = list(found)
     while pending:
-        for operand in pending.pop().operands:
+        operands = pending.pop().operands
+        for operand in () if found.issuperset(operands) else operands:
             if isinstance(operand, Node) and operand not in found:
                 found.add(operand)
                 pending.append(operand)
@@ -238,15 +279,25 @@ def dependents(nodes: Iterable[Node], leaves: Iterable[Node]) -> set[Expression]
     return found
 
 
+def leaves_read(expressions: Sequence[Expression], leaves: Sequence[Node]) -> list[list[int]]:
+    """Return, for each expression, the places of the leaves that it uses."""
+    read: dict[Expression, set[int]] = {leaf: {k} for k, leaf in enumerate(leaves)}
+    for node in reachable(expressions):
+        if parts := [read[e] for e in node.operands if e in read]:
+            read[node] = parts[0].union(*parts[1:]) if parts[1:] else parts[0]
+    return [sorted(read.get(expression, ())) for expression in expressions]
+
+
 def substitute(
     expressions: Sequence[Expression], replacements: Mapping[Node, Expression]
 ) -> list[Expression]:
     """Return the expressions with some of their leaves replaced."""
-    new: dict[Expression, Expression] = {
-        leaf: _as_expression(value) for leaf, value in replacements.items() if value is not leaf
-    }
-    for node in reachable(expressions) if new else ():
-        if any(operand in new for operand in node.operands):
+    new: dict[Expression, Expression] = {}
+    changed = new.keys()
+    for node in reachable(expressions) if replacements else ():
+        if (value := replacements.get(node, node)) is not node:
+            new[node] = _as_expression(value)
+        elif not changed.isdisjoint(node.operands):
             operands = [new.get(operand, operand) for operand in node.operands]
             if node.operation in ("call", "result"):
                 new[node] = node.graph.node(node.operation, operands, node.detail)

@@ -1,8 +1,9 @@
-"""The two operations that read a constant table. Interpolation is arithmetic around them."""
+"""The operations that carry a constant table: two for interpolation, and one for matrices."""
 
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -56,3 +57,21 @@ class Take(Lookup):
     def values(self, operand: Any) -> Any:
         """Return the entries, with the first for NaN."""
         return self.table[np.fmin(np.fmax(operand, 0), len(self.table) - 1).astype(np.intp)]
+
+
+class LongSum(Lookup):
+    """A sum of many products as one operation, such as a row of a big matrix times a vector.
+
+    The table multiplies the first operands, and the others multiply each other in pairs. The terms
+    are added from left to right.
+    """
+
+    def factors(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """Return the left and the right factor of each term."""
+        k = len(self.table)
+        return [*self.table.tolist(), *operands[k::2]], [*operands[:k], *operands[k + 1 :: 2]]
+
+    def values(self, *operands: Any) -> Any:
+        """Return the sum."""
+        k, given = len(self.table), np.array(operands)
+        return self.table @ given[:k] + (given[k::2] * given[k + 1 :: 2]).sum(axis=0)

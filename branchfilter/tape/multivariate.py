@@ -11,7 +11,7 @@ from scipy import stats
 from .cells import FLOAT
 from .families import LOG_ROOT_TWO_PI
 from .graph import Expression, Node, apply, dot
-from .matrices import Vector, cholesky, normal_log_density
+from .matrices import Matrix, Vector, cholesky, normal_log_density
 from .refusals import SciPyError, unlisted
 from .stand_ins import cells_of, wrap
 from .ufuncs import all_of, required
@@ -64,7 +64,7 @@ def _by_whitening(whitening: list[list[float]], log_determinant: float, miss: Ve
     return -0.5 * dot(whitened, whitened) - 0.5 * log_determinant
 
 
-def _by_factor(factor: list[list[Expression]], miss: Vector) -> Expression:
+def _by_factor(factor: Matrix, miss: Vector) -> Expression:
     # SciPy raises an error unless the covariance is positive definite. If not, a pivot is NaN.
     is_definite = all_of(*(apply("less", 0.0, row[-1]) for row in factor))
     return required(is_definite, normal_log_density(factor, miss))

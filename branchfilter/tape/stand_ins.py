@@ -11,6 +11,7 @@ import numpy as np
 
 from . import cells, ufuncs
 from .cells import BOOL, FLOAT, Typed
+from .gathering import matrix_product
 from .graph import Node
 from .refusals import TracingError, unlisted
 
@@ -322,7 +323,7 @@ def _ufunc_result(ufunc: np.ufunc, method: str, operands: list[Typed], options: 
 
 
 _PRODUCTS: dict[str, Any] = {
-    "matmul": np.matmul,
+    "matmul": partial(matrix_product, np.matmul),
     "vecdot": lambda a, b: (a * b).sum(axis=-1),
     "matvec": lambda a, b: (a * b[..., None, :]).sum(axis=-1),
     "vecmat": lambda a, b: (a[..., None] * b).sum(axis=-2),

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from .graph import Expression, Node, apply, dependents, depends_on, reachable, substitute
+from .graph import Expression, Node, apply, dependents, reachable, substitute
 from .lookups import Search, Take
 from .ufuncs import where
 
@@ -70,10 +70,11 @@ def switches(expressions: Iterable[Expression], variables: Sequence[Node]) -> li
                 found.append((a + 0.5, True))
             case "remainder" | "fmod" | "floor_divide", (a, b):
                 found.append((a / b, True))
+    moving = dependents(reachable(value for value, _ in found), variables)
     return [
         Switch(value, repeats)
         for value, repeats in dict.fromkeys(found)
-        if isinstance(value, Node) and depends_on([value], variables)
+        if isinstance(value, Node) and value in moving
     ]
 
 

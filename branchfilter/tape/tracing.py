@@ -30,6 +30,7 @@ from .frames import (
     watched,
 )
 from .functions import ARITHMETIC, JOINING, MEASURING, MOVING, PRODUCTS, SHAPING
+from .gathering import gathered
 from .graph import Expression, Graph, Node, dependents, reachable
 from .hooks import rebound, scipy_hooked
 from .operators import add_operators
@@ -99,7 +100,7 @@ def _trace(function: Any, version: Any, call: Caller, example: Mapping[str, Any]
             )
     results = [cell if isinstance(cell, Node) else float(cell) for cell in result.flat]
     variables = [leaf for group in leaves.values() for leaf in group]
-    return Draft(variables, _void_where_it_raises(results, graph))
+    return Draft(variables, gathered(_void_where_it_raises(results, graph)))
 
 
 def _void_where_it_raises(results: list[Expression], graph: Graph) -> list[Expression]:

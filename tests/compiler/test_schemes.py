@@ -1,5 +1,7 @@
 """The order of each scheme."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from numpy.polynomial.hermite_e import hermegauss
@@ -23,9 +25,10 @@ def one_step(model, scheme, states, t, h):
     compiled = CompiledModel(model)
     s = len(compiled.transition.diffusion[0])
     draws = compiled.graph.leaves("draw", s * (s + 1) // 2)
+    areas = dict(zip(combinations(range(s), 2), draws[s:], strict=True))
     end = SCHEMES[scheme](
         compiled.transition.equation(compiled.evaluator()),
-        Step(compiled.x, t, h, draws[:s], draws[s:]),
+        Step(compiled.x, t, h, draws[:s], lambda r, j: areas[r, j]),
     )
     nodes, weights = hermegauss(9)
     index = np.indices([9] * len(draws)).reshape(len(draws), -1)

@@ -238,15 +238,19 @@ cdef void one_more_step(double* now, const double* before, const double* slopes,
                         const double* noise, double* product, int n) noexcept nogil:
     """Φ ← Φ A, Ψ ← Ψ + Φ A and Q ← Q + Φ N Φᵀ, for a step of slopes A and noise N."""
     cdef int i, j, k, size = n * n
+    cdef double entry, total
+    memset(product, 0, size * sizeof(double))
     for i in range(n):
-        for j in range(n):
-            product[i * n + j] = 0
-            for k in range(n):
-                now[i * n + j] += before[i * n + k] * slopes[k * n + j]
-                product[i * n + j] += before[i * n + k] * noise[k * n + j]
+        for k in range(n):
+            entry = before[i * n + k]
+            for j in range(n):  # along rows, so that it vectorises
+                now[i * n + j] += entry * slopes[k * n + j]
+                product[i * n + j] += entry * noise[k * n + j]
     for i in range(n):
         for j in range(n):
             now[size + i * n + j] = before[size + i * n + j] + now[i * n + j]
-            now[2 * size + i * n + j] = before[2 * size + i * n + j]
+        for j in range(i + 1):
+            total = before[2 * size + i * n + j]
             for k in range(n):
-                now[2 * size + i * n + j] += product[i * n + k] * before[j * n + k]
+                total += product[i * n + k] * before[j * n + k]
+            now[2 * size + i * n + j] = now[2 * size + j * n + i] = total

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...model.state_space import StateSpace
-from ...tape.affine import affine_parts
+from ...tape.affine import are_affine
 from ...tape.graph import Expression, Node, apply, depends_on, substitute
 from ...tape.matrices import Vector
 
@@ -30,8 +30,10 @@ def within_limits(expressions: Vector, x: list[Node], space: StateSpace) -> list
     inside = {x[i]: clipped(x[i], *ends) for i, ends in space.limits.items()}
     if not inside:
         return list(expressions)
-    pairs = zip(expressions, substitute(expressions, inside), strict=True)
-    return [plain if affine_parts([plain], x) else held for plain, held in pairs]
+    choices = zip(
+        are_affine(expressions, x), expressions, substitute(expressions, inside), strict=True
+    )
+    return [plain if is_affine else held for is_affine, plain, held in choices]
 
 
 def on_circle(

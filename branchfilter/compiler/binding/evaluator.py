@@ -6,7 +6,19 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from ...tape.graph import Expression, Graph, Node, apply, substitute
-from ...tape.matrices import Matrix, Vector, flattened
+from ...tape.matrices import Matrix, Vector, held_entries, refilled
+
+#: A state or a measurement of this size takes some minutes and gigabytes to compile.
+_MOST_COMPONENTS = 100_000
+
+
+def require_few_components(size: int, name: str) -> None:
+    """Refuse a vector that is too long to compile."""
+    if size > _MOST_COMPONENTS:
+        raise ValueError(
+            f"{name} has {size:,} components, past the limit of {_MOST_COMPONENTS:,}. Use a "
+            "coarser grid, or average neighbouring components."
+        )
 
 
 class Symbols(NamedTuple):
@@ -21,6 +33,7 @@ class Symbols(NamedTuple):
     @classmethod
     def of_size(cls, n_states: int) -> Symbols:
         """Return the symbols of a new graph."""
+        require_few_components(n_states, "The state")
         graph = Graph()
         t, h, end = graph.leaves("time", 3)
         return cls(graph, t, h, end, graph.leaves("x", n_states))
@@ -45,12 +58,9 @@ class Evaluator:
         self.visits.append((label, replacements))
         return substitute(template, replacements)
 
-    def matrix(
-        self, label: str, template: Matrix, x: Vector, t: Expression
-    ) -> list[list[Expression]]:
+    def matrix(self, label: str, template: Matrix, x: Vector, t: Expression) -> Matrix:
         """Do as `vector` does, for the rows of a matrix."""
-        flat = iter(self.vector(label, flattened(template), x, t))
-        return [[next(flat) for _ in row] for row in template]
+        return refilled(template, self.vector(label, held_entries(template), x, t))
 
 
 #: Gives, at a state and a time, the values that have to be integrated along a trajectory.

@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
-from ...tape.graph import Expression, apply, depends_on, reachable
+from ...tape.graph import Expression, apply, dependents, depends_on, reachable
 from ...tape.lookups import Search
 from ...tape.matrices import Vector
 from ...tape.switching import Switch, switches
@@ -50,8 +50,9 @@ def excursions(
         return [earliest(crossing + past, 1.0) for crossing in crossings]
 
     every = switches(terms, [at.t, *at.x])
-    timed = [switch for switch in every if depends_on([switch.value], [at.t])]
-    in_space = first_crossings([switch for switch in every if switch not in timed])
+    changing = dependents(reachable(switch.value for switch in every), [at.t])
+    timed = [switch for switch in every if switch.value in changing]
+    in_space = first_crossings([switch for switch in every if switch.value not in changing])
     opaque = [
         e for e in reachable(terms) if e.operation == "call" or isinstance(e.operation, Search)
     ]

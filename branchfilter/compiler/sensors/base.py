@@ -16,7 +16,7 @@ from ...tape.graph import Expression, Node
 from ...tape.matrices import Vector
 from ...tape.ufuncs import is_nan
 from ..binding.coefficient import Coefficient, FailedCall, Scope
-from ..binding.evaluator import Evaluator
+from ..binding.evaluator import Evaluator, require_few_components
 
 
 class Reading(NamedTuple):
@@ -53,6 +53,7 @@ class CompiledSensor(ABC):
     is_singular = False
 
     def __init__(self, sensor: Sensor, scope: Scope, size: int) -> None:
+        require_few_components(size, "The measurement")
         self.size = size
         self.scope = scope
         self.z: list[Node] = scope.graph.leaves("z", size)

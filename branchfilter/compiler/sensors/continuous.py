@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from ...model.sensors import ContinuousSensor
 from ...tape.graph import Expression, depends_on
-from ...tape.matrices import Matrix, Vector, flattened
+from ...tape.matrices import Matrix, Vector, held_entries, refilled
+from ...tape.sparse import mapped
 from ..binding.coefficient import Coefficient, Scope
 from ..binding.evaluator import Evaluator
 from .base import Reading, compile_sensor
@@ -27,8 +28,10 @@ class AveragedSignal(NoisySignal):
 
     def integrands(self, at: Evaluator, x: Vector, t: Expression) -> list[Expression]:
         """Return the signal, then the noise covariance if that changes within an interval."""
-        covariance = at.matrix("noise", self.covariance, x, t) if self._averages_noise else []
-        return [*at.vector("signal", self.signal, x, t), *flattened(covariance)]
+        noise = (
+            at.vector("noise", held_entries(self.covariance), x, t) if self._averages_noise else []
+        )
+        return [*at.vector("signal", self.signal, x, t), *noise]
 
     def tolerated_variances(self, at: Evaluator, x: Vector, t: Expression) -> list[Expression]:
         """Return the noise variance of each component of the signal."""
@@ -40,10 +43,10 @@ class AveragedSignal(NoisySignal):
         averages = iter([integral * rate for integral in reading.integrals])
         mean = [next(averages) for _ in self.signal]
         if self._averages_noise:
-            covariance = [[next(averages) for _ in row] for row in self.covariance]
+            covariance: Matrix = refilled(self.covariance, averages)
         else:
             covariance = at.matrix("noise", self.covariance, reading.x, reading.t)
-        return mean, [[entry * rate for entry in row] for row in covariance]
+        return mean, [mapped(lambda entry: entry * rate, row) for row in covariance]
 
 
 compile_sensor.register(ContinuousSensor, AveragedSignal)

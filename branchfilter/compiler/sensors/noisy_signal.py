@@ -13,12 +13,14 @@ from scipy import special
 from ..._checks import Array
 from ...model.sensors import ContinuousSensor, SampledSensor
 from ...tape.graph import Expression, LaneFunction, apply, dot, total
-from ...tape.matrices import Matrix, Vector, cholesky, lower_gram
+from ...tape.matrices import Matrix, Vector, cholesky, held_entries, lower_gram, off_diagonal
+from ...tape.sparse import Sparse, nonzero
 from ...tape.ufuncs import NUMERIC, where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
 from ..binding.domain import wrapped
 from ..binding.evaluator import Evaluator
 from .base import CompiledSensor, Reading, SimulatedPath
+from .holes import factor_without_holes
 
 #: A wild measurement is cut back to this, so that its square cannot overflow.
 _WILDEST = 1e100
@@ -78,13 +80,6 @@ class NoisySignal(CompiledSensor):
             found.append(where(hole, 0.0, wrapped(residual) if i in self.angles else residual))
         return found
 
-    def without_holes(self, covariance: Matrix) -> list[list[Expression]]:
-        """Return a lower triangle in which each hole is an independent unit normal."""
-        return [
-            [where(self.missing[i] + self.missing[j], float(i == j), e) for j, e in enumerate(row)]
-            for i, row in enumerate(covariance)
-        ]
-
     def probability_below(self, at: Evaluator, reading: Reading) -> list[Expression]:
         """Return the marginal distribution function of each component, at z."""
         mean, covariance = self.moments(at, reading)
@@ -100,15 +95,17 @@ class NoisySignal(CompiledSensor):
 
     def log_density(self, mean: Vector, covariance: Matrix) -> Expression:
         """Return the log-density of z about a mean."""
-        factor = cholesky(self.without_holes(covariance))
-        weights = [1.0 / (row[-1] * row[-1]) for row in factor]
+        factor = factor_without_holes(covariance, self.missing)
+        pivots = [row[-1] for row in factor]
+        weights = [1.0 / (pivot * pivot) for pivot in pivots]
         # What is new in each component, given those before it.
-        surprises: list[Expression] = []
-        for residual, row in zip(self.residuals(mean), factor, strict=True):
-            slopes = [entry / above[-1] for entry, above in zip(row[:-1], factor, strict=False)]
-            surprises.append(residual - dot(slopes, surprises))
+        surprises = self.residuals(mean)
+        for i, row in enumerate(factor):
+            before = off_diagonal(row, i).entries.items()
+            slopes = Sparse(self.size, ((j, entry / pivots[j]) for j, entry in before))
+            surprises[i] = surprises[i] - dot(slopes, surprises)
         squares = [surprise * surprise for surprise in surprises]
-        log_scale = total(apply("log", row[-1]) for row in factor)
+        log_scale = total(apply("log", pivot) for pivot in pivots)
         count = float(self.size) - total(self.missing)
         if self.df is None:
             peak = -(log_scale + 0.5 * math.log(2 * math.pi) * count)
@@ -137,10 +134,12 @@ class NoisySignal(CompiledSensor):
         """Return the signal plus noise, (K, m)."""
         mean, covariance = self.moments(path.at, path.reading)
         factor = cholesky(covariance, semidefinite=True)
-        square = [e for row in factor for e in [*row, *[0.0] * (self.size - len(row))]]
         z = path.evaluate(mean).T
-        factors = path.evaluate(square).T.reshape(-1, self.size, self.size)
-        noise = np.einsum("kij,kj->ki", factors, path.rng.standard_normal(z.shape))
+        entries, normals = path.evaluate(held_entries(factor)), path.rng.standard_normal(z.shape)
+        noise, first = np.zeros(z.shape), 0
+        for i, places in enumerate(map(nonzero, factor)):
+            own = entries[first : (first := first + len(places))]
+            noise[:, i] = np.einsum("jk,kj->k", own, normals[:, list(places)])
         if self.df is not None:
             noise /= np.sqrt(path.rng.chisquare(self.df, (len(z), 1)) / self.df)
         z = z + noise

@@ -8,7 +8,7 @@ from ..._checks import positive_number
 from ...model.sensors import SampledSensor
 from ...model.state_space import positions
 from ...tape.affine import affine_parts
-from ...tape.graph import Expression
+from ...tape.graph import Expression, leaves_read
 from ...tape.matrices import Matrix, Vector
 from ..binding.coefficient import Scope
 from ..binding.evaluator import Evaluator
@@ -33,12 +33,12 @@ class SampledSignal(NoisySignal):
 
     def undeclared_angles(self) -> list[int]:
         """Return the components of the state that it reads as angles, though the model does not."""
-        found = []
-        for i, x in enumerate(self.scope.symbols.x if self.angles else ()):
-            parts = (affine_parts([self.signal[j]], [x]) for j in self.angles)
-            if any(part and part[0][0][0] in (1.0, -1.0) for part in parts):
-                found.append(i)
-        return [i for i in found if i not in self.scope.space.angles]
+        x, found = self.scope.symbols.x, set()
+        signals = [self.signal[j] for j in self.angles]
+        for signal, read in zip(signals, leaves_read(signals, x), strict=True):
+            parts = {i: affine_parts([signal], [x[i]]) for i in read}
+            found |= {i for i, part in parts.items() if part and part[0][0][0] in (1.0, -1.0)}
+        return [i for i in sorted(found) if i not in self.scope.space.angles]
 
     def sampled_states(self) -> dict[int, int]:
         """Return, for each component of z that is a state component plus noise, which one."""

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ....tape.graph import Expression, Graph, apply, dot, total
-from ....tape.matrices import Matrix, Vector, cholesky
+from ....tape.matrices import Matrix, Vector, cholesky, gram
 from ....tape.ufuncs import all_of, where
 from ...binding.domain import clipped
 
@@ -117,15 +117,15 @@ class Drawing:
         factor = cholesky([flat[i * n : i * n + i + 1] for i in range(n)], semidefinite=True)
         # A matrix that is no covariance differs from the square of its factor.
         sizes = [apply("sqrt", flat[i * n + i]) for i in range(n)]
+        square = gram([[*row, *[0.0] * (n - len(row))] for row in factor])
         holds = all_of(
             *(
                 apply(
                     "less_equal",
-                    apply("absolute", flat[i * n + j] - square),
+                    apply("absolute", flat[i * n + j] - square[i][j]),
                     1e-6 * sizes[i] * sizes[j],
                 )
                 for i, j in itertools.product(range(n), repeat=2)
-                for square in [total(a * b for a, b in zip(factor[i], factor[j], strict=False))]
             )
         )
         wording = "symmetric and positive semi-definite"

@@ -12,8 +12,8 @@ import numpy as np
 from ...._checks import positive_number
 from ....model.discrete import DiscreteModel
 from ....model.time_units import as_length
-from ....tape.affine import affine_parts
-from ....tape.graph import Expression, Node, apply, apply_exactly, depends_on, reachable, substitute
+from ....tape.affine import affine_parts, are_affine
+from ....tape.graph import Expression, Node, apply, apply_exactly, dependents, reachable, substitute
 from ....tape.matrices import Matrix, Vector
 from ....tape.ufuncs import where
 from ...binding.coefficient import FailedCall, Scope
@@ -55,7 +55,7 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
 
     def normal_stepper(self, scheme: Any) -> NormalStepper:
         """Return the model's own steps, if they add normal noise."""
-        if self._uniforms or not self._normals or affine_parts(self._end, self._normals) is None:
+        if self._uniforms or not self._normals or not all(are_affine(self._end, self._normals)):
             raise NoDensityError
         return self
 
@@ -85,7 +85,8 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
 
     def noiseless_components(self) -> list[int]:
         """Return the components that no draw reaches, unless jitter would spoil counts."""
-        found = [i for i, end in enumerate(self._end) if not depends_on([end], self._normals)]
+        noisy = dependents(reachable(self._end), self._normals)
+        found = [i for i, end in enumerate(self._end) if end not in noisy]
         return [] if self.other_draws else [i for i in found if i not in self._accumulators]
 
     def fault(self, call: FailedCall) -> str | None:

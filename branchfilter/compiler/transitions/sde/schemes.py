@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from itertools import combinations
+from collections.abc import Callable, Iterable, Mapping
+from operator import sub
 from typing import NamedTuple
 
-from ....tape.graph import Expression, apply, depends_on, dot, total
-from ....tape.matrices import Matrix, Vector, flattened
+from ....tape.graph import LONG, Expression, apply, depends_on, dot, leaves_read, total
+from ....tape.matrices import Matrix, Vector, held_entries, transposed
+from ....tape.sparse import mapped, nonzero, paired
 from ...binding.domain import clipped
 from ...binding.evaluator import Evaluator, Integrands
 
@@ -32,19 +33,22 @@ class Equation(NamedTuple):
         """Return the drift, (n,)."""
         return self.at.vector("drift", self.drift_terms, self._inside(x), t)
 
-    def diffusion(self, x: Vector, t: Expression) -> list[list[Expression]]:
+    def diffusion(self, x: Vector, t: Expression) -> Matrix:
         """Return the diffusion, (n, s)."""
         return self.at.matrix("diffusion", self.diffusion_terms, self._inside(x), t)
 
     def has_additive_noise(self) -> bool:
         """Return whether the diffusion is free of the state."""
-        return not depends_on(flattened(self.diffusion_terms), self.at.x)
+        return not depends_on(held_entries(self.diffusion_terms), self.at.x)
 
     def drawn_step(self, t: Expression, h: Expression) -> Step:
         """Return a step from the state, driven by fresh draws."""
         graph, s = self.at.graph, len(self.diffusion_terms[0])
-        areas = graph.leaves("area", s * (s - 1) // 2, "normal")
-        return Step(self.at.x, t, h, graph.leaves("step", s, "normal"), areas)
+
+        def area(r: int, j: int) -> Expression:
+            return graph.node("normal", detail=("area", r * s + j))
+
+        return Step(self.at.x, t, h, graph.leaves("step", s, "normal"), area)
 
     def _inside(self, x: Vector) -> Vector:
         """Return a state within the limits. That from which a step starts already is."""
@@ -57,20 +61,25 @@ class Equation(NamedTuple):
 class Step(NamedTuple):
     """A step from state `x` at time `t`, of length `h`, driven by s standard `normals`.
 
-    `areas` are further standard draws, one for each pair of noises.
+    `area` gives a further standard draw for a pair of noises r < j. Few pairs need one.
     """
 
     x: Vector
     t: Expression
     h: Expression
     normals: Vector
-    areas: Vector
+    area: Callable[[int, int], Expression]
 
 
 def _noise(diffusion: Matrix, step: Step) -> list[Expression]:
-    # Scaling the factor, not the draws, leaves less to do per trajectory when it is constant.
     root = apply("sqrt", step.h)
-    return [dot([entry * root for entry in row], step.normals) for row in diffusion]
+    # Scaling a short row, not its sum, leaves less to do per trajectory when it is constant.
+    return [
+        dot(mapped(lambda entry: entry * root, row), step.normals)
+        if len(nonzero(row)) < LONG
+        else dot(row, step.normals) * root
+        for row in diffusion
+    ]
 
 
 def euler(sde: Equation, step: Step) -> list[Expression]:
@@ -94,44 +103,61 @@ def weak2(sde: Equation, step: Step) -> list[Expression]:
 
 
 def _noise_correction(sde: Equation, step: Step) -> list[Expression]:
-    x, t, h, normals, _ = step
-    n, s = len(x), len(normals)
+    x, t, h, normals, area = step
     diffusion = sde.diffusion(x, t)
     root = apply("sqrt", h)
     if sde.has_additive_noise():
         later = sde.diffusion(x, t + h)
-        change = [
-            [b - a for a, b in zip(*rows, strict=True)]
-            for rows in zip(diffusion, later, strict=True)
-        ]
+        change = [paired(sub, *rows) for rows in zip(later, diffusion, strict=True)]
         return [0.5 * value for value in _noise(change, step)]
 
     drifted = [value + f * h for value, f in zip(x, sde.drift(x, t), strict=True)]
-    areas: dict[tuple[int, int], Expression] = {(j, j): -1.0 for j in range(s)}
-    for (r, j), area in zip(combinations(range(s), 2), step.areas, strict=True):
-        areas[r, j], areas[j, r] = area, -area
+    columns = transposed(diffusion)
 
-    def either_side(centre: Vector, time: Expression, r: int) -> list[Matrix]:
-        """Return the diffusion one standard deviation each way along noise r."""
-        shift = [row[r] * root for row in diffusion]
+    def either_side(centre: Vector, time: Expression, noises: Iterable[int]) -> list[Matrix]:
+        """Return the diffusion one standard deviation each way along some noises."""
+        shift = {i: entry * root for r in noises for i, entry in columns[r].entries.items()}
         return [
-            sde.diffusion([apply(side, c, d) for c, d in zip(centre, shift, strict=True)], time)
+            sde.diffusion([apply(side, c, shift.get(i, 0.0)) for i, c in enumerate(centre)], time)
             for side in ("add", "subtract")
         ]
 
-    terms: list[list[Expression]] = [[] for _ in range(n)]
-    for r in range(s):
-        ahead, here = either_side(drifted, t + h, r), either_side(x, t, r)
-        for j in range(s):
-            plus, minus = ahead if j == r else here
-            for i in range(n):
-                curvature = (plus[i][j] - diffusion[i][j]) + (minus[i][j] - diffusion[i][j])
-                slope = plus[i][j] - minus[i][j]
-                terms[i] += [
+    terms: list[dict[tuple[int, int], list[Expression]]] = [{} for _ in x]
+    for group in _separate_noises(sde):
+        ahead, here = either_side(drifted, t + h, group), either_side(x, t, group)
+        for r, entries in group.items():
+            for i, j in entries:
+                plus, minus = (side[i][j] for side in (ahead if j == r else here))
+                curvature = (plus - diffusion[i][j]) + (minus - diffusion[i][j])
+                swirl = -1.0 if j == r else area(r, j) if r < j else -area(j, r)
+                terms[i][r, j] = [
                     curvature * normals[j],
-                    slope * (normals[r] * normals[j] + areas[r, j]),
+                    (plus - minus) * (normals[r] * normals[j] + swirl),
                 ]
-    return [total(row) * (0.25 * root) for row in terms]
+    return [total(e for pair in sorted(row) for e in row[pair]) * (0.25 * root) for row in terms]
+
+
+def _separate_noises(sde: Equation) -> list[dict[int, list[tuple[int, int]]]]:
+    """Return groups of noises, each noise with the entries of the diffusion that it bears on.
+
+    Those are its own column, and the entries that read a component which it moves. The noises of a
+    group have none in common, so one evaluation of the diffusion serves them all.
+    """
+    rows = [nonzero(row) for row in sde.diffusion_terms]
+    places = [(i, j) for i, row in enumerate(rows) for j in row]
+    read = leaves_read(held_entries(sde.diffusion_terms), sde.at.x)
+    borne: list[list[tuple[int, int]]] = [[] for _ in sde.diffusion_terms[0]]
+    for place, components in zip(places, read, strict=True):
+        for r in {place[1]}.union(*(rows[k] for k in components)):
+            borne[r].append(place)
+    groups: list[tuple[dict[int, list[tuple[int, int]]], set[tuple[int, int]]]] = []
+    for r, entries in enumerate(borne):
+        free = next((group for group in groups if group[1].isdisjoint(entries)), None)
+        if free is None:
+            groups.append(free := ({}, set()))
+        free[0][r] = entries
+        free[1].update(entries)
+    return [noises for noises, _ in groups]
 
 
 def drift_change(sde: Equation, step: Step) -> list[Expression]:

@@ -11,7 +11,7 @@ import math
 import sys
 
 from ...._engine.layout import ComponentRow, IntegralRow
-from ....tape.graph import Expression, apply, dot, reachable
+from ....tape.graph import Expression, apply, dot, leaves_read
 from ....tape.matrices import Vector
 from ....tape.ufuncs import where
 from ...binding.evaluator import Evaluator
@@ -46,7 +46,6 @@ def trial_step(
     variance_rates = jump_rate(x, t)
     variance_rates += sensor.tolerated_variances(at, x, t) if sensor else []
     s = len(sde.diffusion_terms[0])
-    areas = [0.0] * (s * (s - 1) // 2)
     # Draws of ±1 square to one exactly, which cancels differences that have mean zero.
     path, bridge = (
         [apply("copysign", 1.0, u - 0.5) for u in at.graph.leaves(name, s, "uniform")]
@@ -54,7 +53,7 @@ def trial_step(
     )
 
     def take(start: Vector, time: Expression, length: Expression, normals: Vector) -> Vector:
-        step = Step(start, time, length, normals, areas)
+        step = Step(start, time, length, normals, _no_area)
         end = held(sde, step, SCHEMES[scheme](sde, step))
         return [*end, *integrate(at, scheme, integrands, step, end)]
 
@@ -124,8 +123,8 @@ def trial_step(
             IntegralRow.FLOOR: floor,
         }
         outputs += [after[row] for row in IntegralRow]
-    drift_changes = drift_change(sde, Step(x, t, h, path, areas))
-    lost = lost_variances(sde, Step(x, t, h, path, areas))
+    drift_changes = drift_change(sde, Step(x, t, h, path, _no_area))
+    lost = lost_variances(sde, Step(x, t, h, path, _no_area))
     for i in range(n):
         report = {
             ComponentRow.ROOT_ERROR: apply("sqrt", apply("absolute", errors[i])),
@@ -136,9 +135,14 @@ def trial_step(
             ComponentRow.DRIFT_CHANGE: _square(drift_changes[i]),
         }
         outputs += [report[row] for row in ComponentRow]
-    read = [set(reachable([term])) for term in sde.drift_terms]
-    sources = [[j for j in range(n) if j != i and x[j] in read[i]] for i in range(n)]
+    sources = [
+        [j for j in read if j != i] for i, read in enumerate(leaves_read(sde.drift_terms, x))
+    ]
     return TrialStep(outputs, rows, n_watched, sources)
+
+
+def _no_area(r: int, j: int) -> Expression:
+    return 0.0
 
 
 def _square(value: Expression) -> Expression:

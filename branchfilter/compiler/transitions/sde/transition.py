@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...._checks import Array, one_of
+from ...._checks import Array, one_of, require_memory
 from ....model.model import Model
 from ....tape.graph import Expression, apply
 from ....tape.matrices import Matrix, Vector, gram
+from ....tape.sparse import mapped, nonzero
 from ...binding.coefficient import Coefficient, Scope
 from ...binding.evaluator import Evaluator, Integrands
 from ...sensors.base import CompiledSensor
@@ -34,6 +35,9 @@ from .limits import confined, is_untouched, limits_of
 from .linear import exact_transition, has_exact_step, linear_parts
 from .schemes import SCHEMES, Equation, drift_change, integrate
 from .step_control import trial_step
+
+#: The doubles' worth of memory that the exact step takes, for each entry of its flow.
+_PER_EXACT_ENTRY = 400
 
 
 class JumpDiffusion(Transition):
@@ -59,8 +63,8 @@ class JumpDiffusion(Transition):
     def noiseless_components(self) -> list[int]:
         """Return the components that neither the diffusion nor the jumps reach."""
         sizes = self.jumps.size if self.jumps else [0.0] * len(self.diffusion)
-        rows = ([size, *row] for size, row in zip(sizes, self.diffusion, strict=True))
-        return [i for i, row in enumerate(rows) if all(entry == 0 for entry in row)]
+        rows = enumerate(zip(sizes, self.diffusion, strict=True))
+        return [i for i, (size, row) in rows if size == 0 and not nonzero(row)]
 
     def crosses_in_one_step(self, sensor: CompiledSensor) -> bool:
         """Return whether the drift and the sensor's integrands are linear, perhaps with forcing."""
@@ -89,12 +93,15 @@ class JumpDiffusion(Transition):
         return _Moments(self, scheme)
 
 
-def _chosen_scheme(scheme: Any, is_linear: bool) -> str:
+def _chosen_scheme(scheme: Any, is_linear: bool, n: int) -> str:
     if one_of(scheme, "scheme", ("auto", *SCHEMES, "exact")) == "exact" and not is_linear:
         raise ValueError(
             'scheme="exact" needs a traced drift A x + b, a diffusion free of x, and no limits. '
             'Only b may depend on t, and that only for an ensemble. Use scheme="auto".'
         )
+    if is_linear and scheme in ("auto", "exact"):
+        cure = 'Use scheme="weak2", which keeps a sparse model sparse.'
+        require_memory(_PER_EXACT_ENTRY * n * n, f"The exact step of {n:,} components", cure)
     return str(scheme) if scheme != "auto" else "exact" if is_linear else "weak2"
 
 
@@ -103,7 +110,7 @@ class _SchemeStepper(Stepper):
         self.transition, self.must_be_exact = transition, scheme == "exact"
         at = Evaluator(transition.symbols)
         is_linear = has_exact_step(at, transition.drift, transition.diffusion, self.must_be_exact)
-        self.scheme = _chosen_scheme(scheme, is_linear and not transition.space.limits)
+        self.scheme = _chosen_scheme(scheme, is_linear and not transition.space.limits, len(at.x))
         # An Euler chain that was asked for is a model of its own, and is followed as it is.
         self.equation = partial(
             transition.equation, infers_limits=infers_limits or self.scheme != "euler"
@@ -178,7 +185,7 @@ class _NormalSchemeStepper(NormalStepper, _SchemeStepper):
 
         if self.scheme == "euler":
             root = apply("sqrt", at.h)
-            factor = [[entry * root for entry in row] for row in sde.diffusion(at.x, at.t)]
+            factor = [mapped(lambda entry: entry * root, row) for row in sde.diffusion(at.x, at.t)]
             return end_for(np.zeros(s)).tolist(), factor
         # The weak2 step's mean and slopes over its noise, by cubature: still of order 2.
         plus, minus = (
@@ -196,7 +203,7 @@ class _Moments(MomentEquations):
         if transition.jumps is not None:
             self._rates = with_jump_moments(at, self._rates, transition.jumps)
         is_linear = has_exact_step(at, *self._rates) and not transition.space.limits
-        self._scheme = _chosen_scheme(scheme, is_linear)
+        self._scheme = _chosen_scheme(scheme, is_linear, len(at.x))
         self.is_euler = self._scheme == "euler"
 
     def over_interval(
