@@ -16,11 +16,11 @@ from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction, as_numbers
 from ...model.state_space import StateSpace
 from ...tape.graph import Expression, Graph, Node, reachable
-from ...tape.matrices import Vector
+from ...tape.matrices import Matrix, Vector, diagonal
 from ...tape.refusals import TracingError
 from ...tape.tracing import trace
 from .domain import on_circle, within_limits
-from .evaluator import Symbols
+from .evaluator import Symbols, require_few_components
 from .fallback import Fallback
 from .probes import DRAWN, Trial, one_probe, try_function
 from .verification import verified
@@ -130,11 +130,10 @@ class Coefficient:
             )
         return self.expressions
 
-    def as_factor(self, size: int, why: str) -> list[list[Expression]]:
+    def as_factor(self, size: int, why: str) -> Matrix:
         """Return the rows of a matrix given as a number, its diagonal, or in full."""
         if self.shape in ((), (size,)):
-            diagonal = self.expressions if self.shape else self.expressions * size
-            return [[diagonal[i] if i == j else 0.0 for j in range(size)] for i in range(size)]
+            return diagonal(self.expressions if self.shape else self.expressions * size)
         if len(self.shape) == 2 and self.shape[0] == size and self.expressions:
             width = self.shape[1]
             return [self.expressions[i * width : (i + 1) * width] for i in range(size)]
@@ -162,6 +161,7 @@ class Coefficient:
         self._set(plain, without)
 
     def _set(self, function: UserFunction, trial: Trial) -> None:
+        require_few_components(len(np.atleast_1d(trial.results[0])), f"The result of {self.label}")
         self.asks = self.reads = function.asks
         self.accepted, self._fallback, self._refusal = trial.probes, None, ""
         if self.asks:
