@@ -53,6 +53,27 @@ def _without_columns(part: Any) -> Any:
     )
 
 
+def _joined(parts: list[Any]) -> list[Any]:
+    """Return the parts with each long run of one family as one, since SciPy is slow to call."""
+
+    def form(part: Any) -> Any:
+        is_quick = family_name(part) in _QUICK_QUANTILES and hasattr(part, "kwds")
+        if is_quick and not any(map(np.ndim, [*part.args, *part.kwds.values()])):
+            return type(part.dist), len(part.args), [*part.kwds]
+        return None
+
+    found = []
+    for shared, members in groupby(parts, form):
+        run = list(members)
+        if shared and len(run) > 8:
+            args = np.array([part.args for part in run], dtype=float).T
+            named = {name: np.array([part.kwds[name] for part in run]) for name in run[0].kwds}
+            named = named if named or len(args) else {"loc": np.zeros(len(run))}
+            run = [run[0].dist(*args, **named)]
+        found += run
+    return found
+
+
 def _split_at_zero_scales(part: Any) -> list[Any]:
     """Return a distribution as parts, with known values where scipy would give NaN moments."""
     if not hasattr(part, "kwds"):
@@ -111,7 +132,7 @@ class RandomVector:
         self.label = label
         is_list = isinstance(value, list | tuple) and any(map(is_distribution, value))
         given = [self._checked(part) for part in (value if is_list else [value])]
-        self.parts = [piece for part in given for piece in _split_at_zero_scales(part)]
+        self.parts = [piece for part in _joined(given) for piece in _split_at_zero_scales(part)]
         self.size = self.sample(2, np.random.default_rng(0)).shape[1]
 
     def _checked(self, part: Any) -> Any:
