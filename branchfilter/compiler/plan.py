@@ -132,6 +132,10 @@ class EnsemblePlan(Tapes):
             raise ValueError("center=False needs noise that does not depend on the state.")
         return self.listing(at, [score], [])
 
+    def takes_steps(self) -> bool:
+        """Return whether a measured interval may take more than one step."""
+        return self.motion(True).trial is not None or self.max_step != math.inf
+
     def guided(self, opens: bool) -> GuidedTapes:
         """Return the guided step or, if `opens`, the guided draw of the initial state."""
         compiled, at, n = self.compiled, self.compiled.evaluator(), self.n_states
@@ -146,7 +150,7 @@ class EnsemblePlan(Tapes):
             ]
         else:
             end = self.stepper.step(at, no_integrands).end
-        is_one_step = opens or (self.motion(True).trial is None and self.max_step == math.inf)
+        is_one_step = opens or not self.takes_steps()
         to_come = [] if is_one_step else compiled.graph.leaves("to come", 3 * n * n)
         proposal = GuidedProposal(compiled, end, to_come or None)
         carried = compiled.graph.leaves("guided", len(GuidedRow))
