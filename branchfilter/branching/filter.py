@@ -6,11 +6,12 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from .._checks import Array, Key, Length, Seed, one_of, positive_integer
+from .._checks import Array, Key, Length, Seed, one_of, positive_integer, require_memory
 from .._engine.ensemble import Ensemble
 from .._engine.tapes import RuleOptions
 from ..compiler.binding.coefficient import Path
 from ..compiler.compiled_model import CompiledModel
+from ..compiler.guided import too_big_to_guide
 from ..compiler.plan import EnsemblePlan
 from ..estimator.base import StateEstimator
 from ..estimator.solver import Solver
@@ -211,6 +212,8 @@ class BranchingFilter(StateEstimator[Any]):
 
     def _filtering_solver(self, compiled: CompiledModel) -> EnsembleSolver:
         size = positive_integer(self.n_trajectories, "n_trajectories")
+        n = compiled.n_states
+        require_memory(4 * n * n, f"The covariance of {n:,} components", "Use fewer.")
         options = rule_options(self.method, compiled, size)
         options = replace(
             options,
@@ -220,6 +223,14 @@ class BranchingFilter(StateEstimator[Any]):
         )
         stepper = compiled.transition.stepper(self._scheme(compiled, options))
         plan = EnsemblePlan(compiled, stepper, self.max_step, own_times=options.name == "thinning")
+        if options.proposal != "prior" and (
+            limit := too_big_to_guide(compiled, plan.takes_steps())
+        ):
+            if self.proposal == "guided":
+                raise ValueError(
+                    f'proposal="guided" takes {limit}. Use proposal="auto", or KalmanFilter.'
+                )
+            options = replace(options, proposal="prior")
         if compiled.sensor.is_singular and not (
             options.proposal == "guided" and plan.guided(False).is_direct
         ):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import special
 from sklearn.base import clone
 
-from .._checks import Array, positive_integer
+from .._checks import Array, positive_integer, require_memory
 from .._sklearn import BaseEstimator, TransformerMixin
 from ..model.base import BaseModel
 from ..results.circle import wrapped
@@ -22,6 +22,8 @@ from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
 _AFTERMATH = 8
 #: Nor do the rows that lead up to it with so many times the usual error bar.
 _DRIFTING_APART = 2.0
+#: The smallest copies take some milliseconds each, so this many take a quarter of an hour.
+_MOST_REPLICATES = 100_000
 
 
 class Replicates(TransformerMixin, BaseEstimator):
@@ -40,7 +42,7 @@ class Replicates(TransformerMixin, BaseEstimator):
     estimator : BranchingFilter, BranchingPredictor or BranchingSmoother
         Its ``random_state`` seeds all the copies.
     n_replicates : int
-        At least 2. For a 95% interval take Student's t: 2.36 standard errors with 8.
+        From 2 to 100,000. For a 95% interval take Student's t: 2.36 standard errors with 8.
     n_jobs : int, optional
         As in joblib, whose ``parallel_config`` chooses the backend.
 
@@ -84,8 +86,9 @@ class Replicates(TransformerMixin, BaseEstimator):
         """
         template, options = self._template(), {"t": t, "inputs": inputs, "quantiles": quantiles}
         drawn = seeds(template.random_state, int(self.n_replicates))
-        jobs = [(clone(template).set_params(random_state=seed), X, options) for seed in drawn]
-        runs = run_jobs(estimate_one, jobs, "replicate", self.n_jobs)
+        copies = (clone(template).set_params(random_state=seed) for seed in drawn)
+        jobs = ((each, X, options, len(drawn)) for each in copies)
+        runs = run_jobs(_replicate, jobs, "replicate", self.n_jobs)
         return _pooled([run._oldest_first() for run in runs])._as_given()
 
     def transform(self, X: Any, *, t: Any = None, inputs: Any = None) -> Array:
@@ -112,6 +115,11 @@ class Replicates(TransformerMixin, BaseEstimator):
     def _template(self) -> Any:
         if positive_integer(self.n_replicates, "n_replicates") < 2:
             raise ValueError("n_replicates must be at least 2, to show a spread.")
+        if self.n_replicates > _MOST_REPLICATES:
+            raise ValueError(
+                f"n_replicates={self.n_replicates:,.0f} is past the limit of {_MOST_REPLICATES:,}. "
+                "For a smaller error, raise the estimator's n_trajectories."
+            )
         estimator = self.estimator
         if hasattr(self, "model_"):
             estimator = clone(estimator).set_params(model=self.model_)
@@ -121,6 +129,17 @@ class Replicates(TransformerMixin, BaseEstimator):
                 f"A {type(template).__name__} has no Monte Carlo error. Use it as it is."
             )
         return template
+
+
+def _replicate(estimator: Any, X: Any, options: dict[str, Any], count: int) -> Estimates:
+    """Return one copy's estimates, unless there will be no room for `count` like them."""
+    run = estimate_one(estimator, X, options)
+    size = sum(part.size for part in vars(run).values() if isinstance(part, np.ndarray))
+    # Pooling stacks them, which makes a second copy.
+    require_memory(
+        2 * count * size, f"n_replicates={count:,}", "Use fewer, or fewer rows at a time."
+    )
+    return run
 
 
 def _pooled(runs: list[Estimates]) -> Estimates:
