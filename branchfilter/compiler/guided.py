@@ -16,12 +16,20 @@ from functools import partial
 from operator import add, sub
 from typing import NamedTuple
 
-import numpy as np
-
 from .._engine.layout import DEFENSIVE_EVERY
 from ..tape.affine import are_affine
 from ..tape.derivatives import jacobian
-from ..tape.graph import Expression, Node, apply, depends_on, dot, reachable, substitute, total
+from ..tape.graph import (
+    Expression,
+    Node,
+    apply,
+    depends_on,
+    dot,
+    known_value,
+    reachable,
+    substitute,
+    total,
+)
 from ..tape.matrices import (
     Matrix,
     Vector,
@@ -160,15 +168,14 @@ class GuidedProposal:
         """Return the components that pooling would round away, where the weights rest on it."""
         if not self.is_direct or self.sensor.size <= FEW_READINGS:
             return set()
-        compiled, m = self.compiled, self.sensor.size
+        m = self.sensor.size
         own = [row[-1] for row in cholesky(self.sensor.covariance, semidefinite=True)]
-        if depends_on(own, [compiled.t, *compiled.inputs]):  # any may become 0
+        gains = [apply("sqrt", dot(row, row)) for row in self._gains]
+        if None in map(known_value, [*own, *gains]):  # any may become sharp
             return set(range(m) if m <= _MOST_UNPOOLED else ())
-        sizes = [apply("sqrt", dot(row, row)) for row in self._gains]
-        noise, gain = next(compiled.at_probes([*own, *sizes])).reshape(2, m)
-        blur = np.divide(noise, gain, out=np.where(noise > 0, np.inf, 0.0), where=gain > 0)
-        usual = np.median(blur[gain > 0]) if (gain > 0).any() else 0.0
-        return set(np.flatnonzero(blur <= _SHARPEST * usual).tolist())
+        blurs = [apply("divide", a, b) for a, b in zip(own, gains, strict=True) if b != 0] or [0.0]
+        least = _SHARPEST * sorted(blurs, key=lambda e: known_value(e) or 0.0)[len(blurs) // 2]
+        return {i for i in range(m) if apply("less_equal", own[i], least * gains[i])}
 
     def step_matrices(self) -> list[Expression]:
         """Return the step's slopes in x, and its noise covariance, both flat."""

@@ -46,7 +46,7 @@ def test_a_product_has_numpys_values_and_few_operations(function):
     wanted = np.transpose([function(point).ravel() for point in POINTS.T])
     np.testing.assert_allclose(evaluate(found, x, POINTS), wanted, atol=1e-13)
     np.testing.assert_allclose(draft.values(POINTS), wanted, atol=1e-13)
-    assert len(reachable(found)) < 7 * N
+    assert sum(bool(node.operands) for node in reachable(found)) < 7 * N
 
 
 def test_zeros_of_a_big_matrix_are_dropped_unless_the_result_is_tested():
