@@ -16,7 +16,7 @@ from ..compiler.binding.evaluator import Evaluator
 from ..compiler.binding.features import excursions
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.openings import opened_state
-from ..compiler.plan import Tapes
+from ..compiler.plan import Tapes, kept
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..compiler.transitions.base import MomentMap, MomentRates, MomentStep
 from ..tape.affine import affine_parts, are_affine
@@ -102,6 +102,7 @@ class GaussianPlan(Tapes):
         self._steps = self._rows[places.difference_steps]
         self._covariance = self._rows[places.covariance]
 
+    @kept
     def motion(self, measured: bool) -> FieldTape:
         """Return the rates of the state, and of a continuous sensor's integrals if `measured`.
 
@@ -118,6 +119,7 @@ class GaussianPlan(Tapes):
         field = self._linearised(at, law.drift, [*flattened(law.covariance), *noise])
         return field._replace(scan=self.scan(measured), features=self._features(law, measured))
 
+    @kept
     def opening(self, opening: Opening) -> FieldTape | None:
         """Return the map of one kind of opening, if the model has it."""
         at = self.compiled.evaluator()
@@ -163,6 +165,7 @@ class GaussianPlan(Tapes):
         found = excursions(at, compiled.varying_coefficients(measured), rates, end, share)
         return None if found is None else self.listing(at, found, [*at.x, *rows])
 
+    @kept
     def sensor(self) -> FieldTape | None:
         """Return the signal, if it is read at an instant. The extras are its noise covariance.
 
@@ -178,6 +181,7 @@ class GaussianPlan(Tapes):
             noise = [*noise, *flattened(jacobian(linear, self.compiled.x, self._steps))]
         return self._linearised(at, signal, noise)._replace(angles=self._sensor.angles)
 
+    @kept
     def curvature(self) -> FieldTape | None:
         """Return, as extras, a continuous signal's Hessians summed with the weights in z."""
         if not self._sensor.covers_interval or self.approximation in ("extended", "cubature"):
