@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..tape.constants import MOST_NODES, Constant, Constants
+from ..tape.constants import Constant, Constants
 from ..tape.graph import Graph, Node
 from ..tape.listing import Listing
 
@@ -101,7 +101,7 @@ class TapeStore:
         self._graph, self._own = graph, dict[Hashable, Any]()
         self._borrowed: list[tuple[Any, Callable[[], Any]]] = []
         self._shelf = {}
-        if len(graph.nodes) <= MOST_NODES:
+        if graph.is_small():
             with contextlib.suppress(_OpaqueError):
                 self._shelf = _shelf((len(graph.constants.given), *_Outline(plan).parts))
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .constants import MOST_NODES, shapes_tapes
+from .constants import shapes_tapes
 from .graph import Expression, Node, apply, apply_exactly, numpy_function, reachable
 from .lookups import Search
 from .ufuncs import COMPARISONS
@@ -26,7 +26,7 @@ class Draft(NamedTuple):
 
     def is_small(self) -> bool:
         """Return whether it is worth keeping its numbers apart from its form."""
-        return len(self.variables[0].graph.nodes) <= MOST_NODES
+        return self.variables[0].graph.is_small()
 
     def numbers(self) -> list[float]:
         """Return the different numbers in it that do not shape its tapes, in order."""
