@@ -27,10 +27,14 @@ def require_agreement(answers, size, name):
             raise SystemExit(f"{library} disagrees on {name} at {size}: {gaps} > {allowance}")
 
 
-def measure(workers, name, size, rounds):
+def count_rows(name, size):
     steps = PROBLEMS[name].steps
     n_rows = int(np.clip(WORK / size / steps, 1 + np.ceil(10 / steps), MOST_ROWS / steps))
-    z = simulate(name, min(n_rows, 100) if name == "radar" else n_rows)
+    return min(n_rows, 100) if name == "radar" else n_rows
+
+
+def measure(workers, name, size, rounds):
+    steps, z = PROBLEMS[name].steps, simulate(name, count_rows(name, size))
     seconds = {library: [] for library in workers}
     for seed in range(rounds + 1):
         answers = {

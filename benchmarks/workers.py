@@ -14,9 +14,9 @@ PARTICLES_PYTHON = os.path.join(os.path.dirname(__file__), "..", ".venv-particle
 
 
 class Worker:
-    """A process that answers calls to one module in `peers`."""
+    """A process that answers calls to one module in `peers`, on the last cores but `skipped`."""
 
-    def __init__(self, library, cores=1):
+    def __init__(self, library, cores=1, skipped=0):
         python = PARTICLES_PYTHON if library == "particles" else sys.executable
         limits = {
             "OMP_NUM_THREADS": str(cores),
@@ -24,21 +24,29 @@ class Worker:
             "JAX_PLATFORMS": "cpu",
         }
         self.process = subprocess.Popen(
-            [python, __file__, library, str(cores)],
+            [python, __file__, library, str(cores), str(skipped)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
             env=os.environ | limits,
         )
 
-    def call(self, function, name, z, *arguments, **options):
-        """Return the seconds that the function took, and its result."""
+    def send(self, function, name, z, *arguments, **options):
+        """Start a call of the function."""
         print(
             json.dumps([function, name, z.tolist(), arguments, options]),
             file=self.process.stdin,
             flush=True,
         )
+
+    def receive(self):
+        """Return the seconds that the function took, and its result."""
         return json.loads(self.process.stdout.readline())
+
+    def call(self, *arguments, **options):
+        """Send, and receive."""
+        self.send(*arguments, **options)
+        return self.receive()
 
     def run(self, name, z, size, seed, **options):
         """Return the seconds, the means, the sds and the log-likelihood of one run."""
@@ -46,9 +54,9 @@ class Worker:
         return seconds, np.array(means), np.array(stds), score
 
 
-def serve(library, cores):
+def serve(library, cores, skipped):
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0), reverse=True)[skipped:][:cores])
     module = importlib.import_module(f"peers.with_{library}")
     for line in sys.stdin:
         function, name, z, arguments, options = json.loads(line)
@@ -60,4 +68,4 @@ def serve(library, cores):
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1], int(sys.argv[2]))
+    serve(sys.argv[1], *map(int, sys.argv[2:]))
