@@ -1,5 +1,3 @@
-from libc.stdint cimport uint64_t
-
 from branchfilter._kernels.kernels cimport bf_kernels, bf_operation, bf_stream
 
 
@@ -24,8 +22,6 @@ cdef struct Instruction:
 
 
 cdef const bf_kernels* active_kernels() noexcept nogil
-cdef void seed_stream(bf_stream* stream, const uint64_t* key, uint64_t sweep,
-                      uint64_t block) noexcept nogil
 
 
 cdef class Arena:

@@ -3,7 +3,7 @@
 from libc.stdint cimport uint64_t, uintptr_t
 from libc.string cimport memcmp, memcpy
 
-from branchfilter._kernels.kernels cimport bf_kernels, bf_seed, bf_stream, bf_supported_kernels
+from branchfilter._kernels.kernels cimport bf_kernels, bf_stream, bf_supported_kernels
 
 import os
 
@@ -29,11 +29,6 @@ cdef const bf_kernels* active = NULL
 
 cdef const bf_kernels* active_kernels() noexcept nogil:
     return active
-
-
-cdef void seed_stream(bf_stream* stream, const uint64_t* key, uint64_t sweep,
-                      uint64_t block) noexcept nogil:
-    bf_seed(stream, key, sweep, block)
 
 
 def supported_instruction_sets():
@@ -300,7 +295,7 @@ def draw(kind, int count, key, uint64_t sweep=0, uint64_t block=0):
     """Return a stream's first state, (4, 8), and its first `count` draws of one kind."""
     cdef uint64_t[2] words = key
     cdef bf_stream stream
-    bf_seed(&stream, words, sweep, block)
+    active.seed(&stream, words, sweep, block)
     state = np.array(stream.word, dtype=np.uint64)
     result = np.empty(count + 16)
     cdef double[::1] out = result
