@@ -93,6 +93,7 @@ class TapeSource(Protocol):
     has_pit: bool
     starts_normal: bool
     angles: tuple[int, ...]
+    accumulators: tuple[int, ...]
     limits: tuple[Array, Array]  # the lowest and the highest value of each component
 
     def motion(self, measured: bool) -> Motion:

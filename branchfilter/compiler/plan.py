@@ -76,6 +76,7 @@ class EnsemblePlan(Tapes):
         self.has_pit = compiled.sensor.has_pit
         self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
         self.angles, self.limits = compiled.space.angles, compiled.space.ends()
+        self.accumulators = compiled.space.accumulators
         self._motions: dict[bool, Motion] = {}
         self._log_likelihood: Listing | None = None
 
