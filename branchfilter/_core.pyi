@@ -17,6 +17,13 @@ class Engine:
         follows_openmp: bool = False,
     ) -> None: ...
     def start(self, states: NDArray[np.float64]) -> Ensemble: ...
+    def start_normal(
+        self,
+        mean: NDArray[np.float64],
+        factor: NDArray[np.float64],
+        size: int,
+        key: tuple[int, int],
+    ) -> Ensemble: ...
     def run(
         self,
         ensemble: Ensemble,

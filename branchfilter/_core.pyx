@@ -29,16 +29,19 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.list cimport PyList_GET_ITEM
-from cython.parallel cimport prange, threadid
+from cython.parallel cimport parallel, threadid
 from libc.float cimport DBL_EPSILON
 from libc.math cimport (
     INFINITY, M_PI, NAN, atan2, ceil, exp, fabs, isfinite, log, pow, rint, sqrt,
 )
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint64_t, uintptr_t
 from libc.string cimport memcpy, memmove, memset
 
-from branchfilter._kernels.kernels cimport bf_kernels, bf_operation, bf_stream
-from branchfilter._kernels.runner cimport Arena, Program, active_kernels, seed_stream
+from branchfilter._kernels.kernels cimport (
+    BF_LANES, BF_PLACE_BITS, BF_ROWS_AHEAD, BF_WEIGHT_BITS, bf_ahead, bf_fetch_ahead, bf_kernels,
+    bf_operation, bf_strata, bf_stream,
+)
+from branchfilter._kernels.runner cimport Arena, Program, active_kernels
 
 import numpy as np
 
@@ -50,14 +53,17 @@ from branchfilter._engine.errors import (
     TooManyStepsError, UnexplainedError,
 )
 from branchfilter._kernels import sobol
+from branchfilter.tape.listing import Bank
 
 # The parts are included as text, so that the C compiler can inline across them.
 include "_engine/layout.pxi"
 include "_engine/numbers.pxi"
 include "_engine/ensemble/storage.pxi"
+include "_engine/ensemble/ahead.pxi"
 include "_engine/ensemble/block.pxi"
 include "_engine/ensemble/interruption.pxi"
 include "_engine/ensemble/workspace.pxi"
+include "_engine/ensemble/passes.pxi"
 include "_engine/ensemble/moments.pxi"
 include "_engine/ensemble/pit.pxi"
 include "_engine/propagate/noise.pxi"
@@ -75,6 +81,7 @@ include "_engine/resample/look_ahead.pxi"
 include "_engine/ensemble/census.pxi"
 include "_engine/ensemble/ancestry.pxi"
 include "_engine/ensemble/angles.pxi"
+include "_engine/ensemble/start.pxi"
 include "_engine/rules/base.pxi"
 include "_engine/rules/guided.pxi"
 include "_engine/rules/population.pxi"
@@ -99,8 +106,6 @@ cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
     if not is_planned:
         rule.plan_steps(propagator, task.row)
     cdef Sweep request = rule.request_for(task)
-    if rule.sqmc is not None:  # the next row's sort will want the weights
-        request.weights = <double*>rule.sqmc.weight_memory.words(rule.cloud.size)
     return rule.propagate_and_weigh(propagator, &request, task)
 
 
@@ -116,7 +121,7 @@ cdef int grid_row(GridRule rule, Task* task) except -1 nogil:
 
     cdef double centre = rule.centre(task)
     cdef double total = rule.expected_offspring(expected, centre, task)
-    cdef const Py_ssize_t* living = uniform_event_test(rule, expected, total, &size, task)
+    cdef const Index* living = uniform_event_test(rule, expected, total, &size, task)
     task.statistics[LOG_LIKELIHOOD] = centre + log(<double>size / size_before)
     rule.parents = grow_or_shrink(rule, living, &size)
     return rule.gather(rule.parents, size, task.moments)
@@ -128,7 +133,7 @@ cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
     rule.plan_steps(rule.sensing, task.row)
     cdef Place step = rule.schedule.first_batch(1)
     cdef double left, taken, h
-    cdef const Py_ssize_t* living
+    cdef const Index* living
     cdef Py_ssize_t size
     rule.rounds = 0
     while True:
@@ -161,8 +166,8 @@ cdef int propagate(Propagator propagator, Block* block, int steps, bint find_fau
     A block that fails is run again with `find_fault`, which raises at the step where it goes wrong.
     """
     cdef int k
-    memset(block.rows + propagator.n_rows * propagator.stride, 0,
-           propagator.n_checks * propagator.stride * sizeof(double))
+    for k in range(propagator.n_rows, propagator.n_rows + propagator.n_checks):
+        memset(block.rows + k * propagator.stride, 0, block.count * sizeof(double))
     # Half of a step's jumps come before it and half after, which keeps weak order 2.
     if not propagator.jump(block, 0, 0.5, forced_jumps, find_fault):
         return False
@@ -192,11 +197,11 @@ cdef int weigh(Program likelihood, Block* block, const double* before, double pe
     return 0
 
 
-cdef const Py_ssize_t* uniform_event_test(GridRule rule, const double* expected, double total,
+cdef const Index* uniform_event_test(GridRule rule, const double* expected, double total,
                                           Py_ssize_t* size, Task* task) except NULL nogil:
     """Give each trajectory floor(expected + α) offspring, with α uniform. Return their parents."""
     cdef Py_ssize_t first = 0, born = 0, deaths = 0, children, child
-    cdef Py_ssize_t* living = <Py_ssize_t*>rule.ancestor_memory.words(
+    cdef Index* living = rule.ancestor_memory.indices(
         <Py_ssize_t>total + rule.cloud.size + 3
     )
     cdef Block* block = rule.workspace.spare_block()
@@ -208,10 +213,10 @@ cdef const Py_ssize_t* uniform_event_test(GridRule rule, const double* expected,
         for lane in range(count):
             children = <Py_ssize_t>(expected[first + lane] + alpha[lane])
             # Two are written whether born or not: more are rare, so the loop is predictable.
-            living[born] = living[born + 1] = first + lane
+            living[born] = living[born + 1] = <Index>(first + lane)
             if children > 2:
                 for child in range(2, children):
-                    living[born + child] = first + lane
+                    living[born + child] = <Index>(first + lane)
             born += children
             deaths += children == 0
         first += count
@@ -254,7 +259,7 @@ cdef void thinning_test(Round round, Block* block, int* fates) noexcept nogil:
         fates[lane] = ARRIVES + fates[lane] * (fate - ARRIVES)
 
 
-cdef const Py_ssize_t* grow_or_shrink(PopulationRule rule, const Py_ssize_t* living,
+cdef const Index* grow_or_shrink(PopulationRule rule, const Index* living,
                                       Py_ssize_t* size) except NULL nogil:
     """Return the list of the living, duplicated or thinned if it has left its range.
 
@@ -266,7 +271,7 @@ cdef const Py_ssize_t* grow_or_shrink(PopulationRule rule, const Py_ssize_t* liv
             raise ExtinctError()
     if rule.fewest * rule.usual_size <= size[0] <= rule.most * rule.usual_size:
         return living
-    cdef Py_ssize_t* kept = <Py_ssize_t*>rule.control_memory.words(rule.usual_size)
+    cdef Index* kept = rule.control_memory.indices(rule.usual_size)
     cdef double offset = rule.workspace.draw_uniform(), spacing = <double>size[0] / rule.usual_size
     cdef Py_ssize_t k
     for k in range(rule.usual_size):

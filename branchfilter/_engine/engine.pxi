@@ -28,6 +28,21 @@ cdef class Engine:
         cdef Py_ssize_t size = len(states)
         storage = np.zeros((self.n + 1, size))
         storage[:self.n] = states.T
+        return self._summed(storage, size)
+
+    def start_normal(self, mean, factor, Py_ssize_t size, key):
+        """Return an ensemble of draws of mean + factor @ normals, spread as the sampling says."""
+        cdef Workspace workspace = self.rule.workspace
+        if mean.shape != (self.n,) or not factor.shape[1] <= factor.shape[0] == self.n:
+            raise ValueError("The initial distribution does not fit the plan.")
+        storage = np.zeros((self.n + 1, size))
+        workspace.key[0], workspace.key[1] = key
+        workspace.n_passes = PASSES_BEFORE_START
+        is_even = self.rule.options.sampling != "random"
+        NormalStart(workspace, mean, factor, storage, size, is_even).draw()
+        return self._summed(storage, size)
+
+    cdef _summed(self, storage, Py_ssize_t size):
         unsummed = Ensemble(storage=storage, size=size, moments=None, peak=0, total=size, ess=size,
                             has_dead=False, step_hint=INFINITY, n_passes=0)
         # A row of no length and with no measurement only sums the moments.
@@ -58,7 +73,7 @@ cdef class Engine:
         finally:
             rule.sweeper.trail = None
         if rule.parents != NULL:
-            parents = np.array(<Py_ssize_t[:moved.size]><Py_ssize_t*>rule.parents)
+            parents = np.array(<Index[:moved.size]><Index*>rule.parents, np.intp)
             if trail is not None and rule.branches_after_moving() and rows[0, MEASURED]:
                 trail = trail[..., parents]
         return moved, table, parents, trail, times

@@ -6,9 +6,10 @@
 #define PARTS (2 * BF_LANES)
 
 /* Runs the statement for each i below count, with `part` naming one of `size` accumulators. */
-#define IN_GROUPS(size, statement)                                    \
+#define IN_GROUPS(size, ahead, statement)                             \
     int first = 0;                                                    \
     for (; first + size <= count; first += size) {                    \
+        if (first % CHUNK == 0) bf_fetch_ahead(ahead);                \
         _Pragma("omp simd") for (int part = 0; part < size; part++) { \
             ptrdiff_t i = (ptrdiff_t)first + part;                    \
             statement;                                                \
@@ -17,12 +18,34 @@
     for (int part = 0, i = first; i < count; part++, i++) {           \
         statement;                                                    \
     }
-#define IN_PARTS(statement) IN_GROUPS(PARTS, statement)
+#define IN_PARTS(statement) IN_GROUPS(PARTS, NULL, statement)
+
+/* Folding in halves keeps the chain of dependent results short. */
+#define HALVE(x, half, combine) \
+    _Pragma("omp simd") for (int k = 0; k < half; k++) x[k] = combine(x[k], x[k + half])
+#define FOLD_EIGHT(x, combine) \
+    HALVE(x, 4, combine);      \
+    return combine(combine(x[0], x[2]), combine(x[1], x[3]))
+
+INLINE double plus(double a, double b) { return a + b; }
+INLINE double lower(double a, double b) { return a < b ? a : b; }
+INLINE double higher(double a, double b) { return a > b ? a : b; }
+
+INLINE double fold_eight(double *total) { FOLD_EIGHT(total, plus); }
 
 INLINE double fold(double *total) {
-    for (int part = 0; part < 8; part++) total[part] += total[part + 8];
-    for (int part = 0; part < 4; part++) total[part] += total[part + 4];
-    return (total[0] + total[2]) + (total[1] + total[3]);
+    HALVE(total, 8, plus);
+    return fold_eight(total);
+}
+
+INLINE double fold_lowest(double *low) {
+    HALVE(low, 8, lower);
+    FOLD_EIGHT(low, lower);
+}
+
+INLINE double fold_highest(double *high) {
+    HALVE(high, 8, higher);
+    FOLD_EIGHT(high, higher);
 }
 
 #define RETURN_SUM(term)          \
@@ -46,45 +69,38 @@ static int all_finite(int count, const double *x) {
     return seen == 0;
 }
 
-#define RETURN_EXTREME(start, beats)                                                      \
-    double best[PARTS];                                                                   \
-    for (int part = 0; part < PARTS; part++) best[part] = start;                          \
-    IN_PARTS(best[part] = best[part] beats x[i] ? best[part] : x[i])                      \
-    for (int part = 1; part < PARTS; part++)                                              \
-        best[0] = best[0] beats best[part] ? best[0] : best[part];                        \
-    return best[0]
+static double greatest(int count, const double *x) {
+    double high[PARTS];
+    for (int part = 0; part < PARTS; part++) high[part] = -INFINITY;
+    IN_PARTS(high[part] = higher(high[part], x[i]))
+    return fold_highest(high);
+}
 
-static double least(int count, const double *x) { RETURN_EXTREME(INFINITY, <); }
+static void extend_range(int count, const double *x, double *lowest, double *highest) {
+    double low[PARTS], high[PARTS];
+    for (int part = 0; part < PARTS; part++) low[part] = *lowest, high[part] = *highest;
+    IN_PARTS(low[part] = lower(low[part], x[i]); high[part] = higher(high[part], x[i]))
+    *lowest = fold_lowest(low);
+    *highest = fold_highest(high);
+}
 
-static double greatest(int count, const double *x) { RETURN_EXTREME(-INFINITY, >); }
-
-#define FOUR_SUMS(statement)                                                                \
+#define FOUR_SUMS(ahead, statement)                                                         \
     double a[BF_LANES] = {0}, b[BF_LANES] = {0}, c[BF_LANES] = {0}, d[BF_LANES] = {0};      \
-    IN_GROUPS(BF_LANES, statement)                                                          \
-    out[0] = out[1] = out[2] = out[3] = 0;                                                  \
-    for (int part = 0; part < BF_LANES; part++)                                             \
-    out[0] += a[part], out[1] += b[part], out[2] += c[part], out[3] += d[part]
+    IN_GROUPS(BF_LANES, ahead, statement)                                                   \
+    out[0] = fold_eight(a), out[1] = fold_eight(b), out[2] = fold_eight(c), out[3] = fold_eight(d)
 
 static void four_sums(int count, const double *w, const double *x, double origin, double *out) {
-    FOUR_SUMS(double away = x[i] - origin; double pull = w[i] * away; a[part] += w[i];
+    FOUR_SUMS(NULL, double away = x[i] - origin; double pull = w[i] * away; a[part] += w[i];
               b[part] += w[i] * w[i]; c[part] += pull; d[part] += pull * away);
 }
 
-static void four_products(int count, const double *weight, const double *x, const double *y,
-                          ptrdiff_t stride, double *out) {
+static void four_comoments(int count, const double *weight, const double *x, double x_mean,
+                           const double *y, const double *y_means, ptrdiff_t stride, double *out,
+                           bf_ahead *ahead) {
     const double *y1 = y + stride, *y2 = y1 + stride, *y3 = y2 + stride;
-    FOUR_SUMS(double w = weight[i] * x[i]; a[part] += w * y[i]; b[part] += w * y1[i];
-              c[part] += w * y2[i]; d[part] += w * y3[i]);
-}
-
-static void append_cells(ptrdiff_t count, int *restrict cells, const double *restrict x, double low,
-                         double scale, int bits) {
-    double last = (1 << bits) - 1;
-    for (ptrdiff_t i = 0; i < count; i++) {
-        double place = (x[i] - low) * scale;
-        place = place > 0 ? place : 0;
-        cells[i] = cells[i] << bits | (int)(place < last ? place : last);
-    }
+    double m0 = y_means[0], m1 = y_means[1], m2 = y_means[2], m3 = y_means[3];
+    FOUR_SUMS(ahead, double w = weight[i] * (x[i] - x_mean); a[part] += w * (y[i] - m0);
+              b[part] += w * (y1[i] - m1); c[part] += w * (y2[i] - m2); d[part] += w * (y3[i] - m3));
 }
 
 static void reweigh(int count, double *out, const double *before, double peak_before,
@@ -92,14 +108,9 @@ static void reweigh(int count, double *out, const double *before, double peak_be
     double low[PARTS], high[PARTS];
     for (int part = 0; part < PARTS; part++) low[part] = INFINITY, high[part] = -INFINITY;
     IN_PARTS(double value = (before[i] - peak_before) + change[i]; out[i] = value;
-             low[part] = low[part] < value ? low[part] : value;
-             high[part] = high[part] > value ? high[part] : value)
-    for (int part = 1; part < PARTS; part++) {
-        low[0] = low[0] < low[part] ? low[0] : low[part];
-        high[0] = high[0] > high[part] ? high[0] : high[part];
-    }
-    *lowest = low[0];
-    *highest = high[0];
+             low[part] = lower(low[part], value); high[part] = higher(high[part], value))
+    *lowest = fold_lowest(low);
+    *highest = fold_highest(high);
 }
 
 /* (2^r - 1) / r, interpolated at the Chebyshev points of [-1/2, 1/2]: 2^r to 2e-12. */
@@ -109,12 +120,13 @@ static const double POWER_OF_TWO[] = {
 
 /* Weights below e^-277 of the peak become zero: their squares would be subnormal, and slow. */
 static void weights(int count, double *restrict out, const double *restrict log_weight,
-                    double peak) {
+                    double peak, bf_ahead *ahead) {
     const double *c = POWER_OF_TWO;
     double fractions[CHUNK];
     assert(bf_apart(out, count, log_weight, count));
     for (; count > 0; count -= CHUNK, out += CHUNK, log_weight += CHUNK) {
         int size = count < CHUNK ? count : CHUNK;
+        bf_fetch_ahead(ahead);
         for (int i = 0; i < size; i++) {
             double below = log_weight[i] - peak, rounded = below * LOG2_E + ROUNDER;
             double scale = from_bits((to_bits(rounded) << 52) + ONE_BITS);
@@ -122,6 +134,7 @@ static void weights(int count, double *restrict out, const double *restrict log_
             fractions[i] = below < -277.0 ? 0.0 : fraction;
             out[i] = below < -277.0 ? 0.0 : scale;
         }
+        bf_fetch_ahead(ahead);
         for (int i = 0; i < size; i++) {
             double r = fractions[i], r2 = r * r, r4 = r2 * r2;
             double low = (1.0 + r * c[0]) + r2 * (c[1] + r * c[2]);

@@ -22,6 +22,7 @@ from ..estimator.solver import EnginePool, Solver
 from ..exceptions import Notice
 from ..results.ensemble import EnsemblePosterior
 from .review import ensemble_notices, is_jitter_a_cure, winding_notices
+from .start import mean_and_factor
 
 #: The saved name of each of an ensemble's numbers.
 _SAVED_NUMBERS = {
@@ -80,6 +81,10 @@ def _saved_families(arrays: Mapping[str, Any], size: int) -> Families:
     return Families(names, **numbers)
 
 
+def _the_start(row: int) -> str:
+    return "the start"
+
+
 class Lineage(NamedTuple):
     """Where the trajectories came from in one row; see `Engine.run_with_lineage`."""
 
@@ -117,9 +122,13 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
 
     def start(self, key: Key) -> KeyedEnsemble:
         """Return draws from the initial distribution."""
+        if self.plan.starts_normal:
+            normal = (*mean_and_factor(self.compiled.initial), self.size, key)
+            ensemble = self._engines.call(Engine.start_normal, normal, normal[0], _the_start)
+            return KeyedEnsemble(ensemble, key)
         rng, is_even = np.random.default_rng(key), self.options.sampling != "random"
         states = self.compiled.initial_states(self.size, rng, is_even)
-        ensemble = self._engines.call(Engine.start, (states,), states, lambda _: "the start")
+        ensemble = self._engines.call(Engine.start, (states,), states, _the_start)
         return KeyedEnsemble(ensemble, key)
 
     def advance(

@@ -16,11 +16,14 @@ cdef enum Renaming:  # it waits for the next resampling, which has to copy the n
 
 
 @cython.final
-cdef class Ancestry:
+cdef class Ancestry(Pass):
     cdef Census census
     cdef Scratch first_memory, second_memory
     cdef const Names* names  # NULL while each trajectory is its own ancestor
     cdef Renaming renaming
+    # While the names are handed down.
+    cdef const Index* parents
+    cdef Names* heirs
     cdef object loaded  # the `Families` that a call started with
     cdef bint has_changed
     cdef Py_ssize_t n_names, spell
@@ -28,6 +31,7 @@ cdef class Ancestry:
     cdef double count, turnover
 
     def __init__(self, Workspace workspace):
+        Pass.__init__(self, workspace)
         self.census = Census(workspace)
         self.first_memory, self.second_memory = Scratch(), Scratch()
 
@@ -55,23 +59,31 @@ cdef class Ancestry:
         return Families._make((names, self.n_names, self.n_spread, self.count, self.turnover,
                                self.spell))
 
-    cdef int follow(self, const Py_ssize_t* parents, Py_ssize_t size) except -1 nogil:
-        """Hand the names down to the next generation."""
-        cdef const Names* old = self.names
-        cdef Names* new = self._other_buffer(size)
-        cdef Py_ssize_t k
-        if old == NULL:
-            for k in range(size):
-                new[k].counted = new[k].successor = <unsigned int>parents[k]
-        elif self.renaming == KEEP:
-            for k in range(size):
-                new[k] = old[parents[k]]
-        else:
-            for k in range(size):
-                new[k] = renamed(old[parents[k]], parents[k], self.renaming)
-        self.names, self.renaming, self.n_names = new, KEEP, max(self.n_names, size)
+    cdef int follow(self, const Index* parents, Py_ssize_t size) except -1 nogil:
+        """Hand the names down to the next generation or, with no parents, to the same."""
+        self.parents, self.heirs = parents, self._other_buffer(size)
+        self.run_aside(size // 4, size)
+        self.names, self.renaming, self.n_names = self.heirs, KEEP, max(self.n_names, size)
         self.has_changed = True
         return 0
+
+    cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
+        cdef const Names* old = self.names
+        cdef Names* new = self.heirs + first
+        cdef const Index* parents = self.parents
+        cdef Renaming renaming = self.renaming
+        cdef Py_ssize_t k, count = block.count
+        if parents == NULL:
+            for k in range(count):
+                new[k] = renamed(old[first + k], first + k, renaming)
+        elif old == NULL:
+            for k in range(count):
+                new[k].counted = new[k].successor = parents[first + k]
+        else:
+            pick_values(block.count, new, old, parents + first)
+            for k in range(0 if renaming == KEEP else count):
+                new[k] = renamed(new[k], parents[first + k], renaming)
+        return True
 
     cdef int review(self, const Cloud* cloud, bint was_uneven, double few,
                     double* statistics) except -1 nogil:
@@ -93,9 +105,9 @@ cdef class Ancestry:
         if self.names == NULL:
             return INFINITY
         self._rename(cloud.size)
-        self.census.begin(cloud)
+        self.census.begin(cloud, self.names)
         cdef void* table = self._other_buffer(self.n_names)
-        cdef double count = self.census.take(cloud, &self.names.counted, self.n_names, table)
+        cdef double count = self.census.take(COUNTED, self.n_names, table)
         self.count = count
         if min(n_spread, self.census.count_spread()) < self.n_spread and count < 8:
             return count  # a component has shrunk to a point, and is not thereby known
@@ -103,21 +115,13 @@ cdef class Ancestry:
             self.renaming = KEEP if self.census.is_renewed(HALF_RENEWED) else RESTART_SUCCESSOR
             return count
         self.n_spread, self.renaming = n_spread, PROMOTE
-        self.count = self.census.take(cloud, &self.names.successor, self.n_names, table)
+        self.count = self.census.take(SUCCESSOR, self.n_names, table)
         if self.census.is_renewed(RENEWED):
             self.names, self.renaming, self.count = NULL, KEEP, INFINITY
         return count
 
     cdef int _rename(self, Py_ssize_t size) except -1 nogil:
-        if self.renaming == KEEP:
-            return 0
-        cdef const Names* old = self.names
-        cdef Names* new = self._other_buffer(size)
-        cdef Py_ssize_t k
-        for k in range(size):
-            new[k] = renamed(old[k], k, self.renaming)
-        self.names, self.renaming = new, KEEP
-        return 0
+        return 0 if self.renaming == KEEP else self.follow(NULL, size)
 
     cdef Names* _other_buffer(self, Py_ssize_t size) except NULL nogil:
         if <const void*>self.names == self.first_memory.data and self.names != NULL:

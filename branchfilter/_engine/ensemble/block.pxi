@@ -7,11 +7,13 @@ cdef struct Block:
     double* weights
     double* trail  # if set, receives the states after each step, in rows `trail_stride` apart
     Py_ssize_t trail_stride
-    Py_ssize_t first  # the block's place in the ensemble
+    Py_ssize_t index  # the block's place among the blocks
+    Py_ssize_t first  # and in the ensemble
     void* interruption  # an `Interruption` while the block is one of several on threads
     int thread
     int count
     bf_stream stream
+    bf_ahead ahead
 
 
 cdef allocate_block(Block* block, Arena arena, int n_rows, Py_ssize_t stride, int thread):
@@ -19,6 +21,14 @@ cdef allocate_block(Block* block, Arena arena, int n_rows, Py_ssize_t stride, in
     block.spare = arena.doubles(n_rows * stride)
     block.weights = arena.doubles(stride)
     block.thread = thread
+
+
+cdef inline void pick_values(int count, void* out, const void* values,
+                             const Index* places) noexcept nogil:
+    """Copy the listed values, each of eight bytes."""
+    cdef Py_ssize_t k
+    for k in range(count):
+        memcpy(<uint64_t*>out + k, <const uint64_t*>values + places[k], 8)
 
 
 cdef bint rows_are_finite(const bf_kernels* kernels, const double* rows, int n_rows,

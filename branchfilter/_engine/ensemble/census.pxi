@@ -7,6 +7,10 @@ cdef struct Names:
     unsigned int successor  # the later one, which takes over once the counted families are renewed
 
 
+cdef enum:  # the places of those two, in `Names` read as an array
+    COUNTED = 0
+    SUCCESSOR = 1
+
 cdef enum:
     MOST_PAIRS = 256
     FEWEST_PAIRS = 16
@@ -17,19 +21,23 @@ cdef double FEW = 100    # below this many families, or effective draws, a sampl
 
 
 @cython.final
-cdef class Census:
-    cdef Workspace workspace
+cdef class Census(Pass):
+    """Its pass fetches the sample, which lies scattered over the ensemble."""
+
+    cdef const Cloud* cloud
+    cdef const Names* names
     cdef Scratch sample_memory
     cdef Py_ssize_t sampled_size, n_draws
     # For each draw of the sample. The places depend on the ensemble's size alone.
-    cdef Py_ssize_t* places
-    cdef Py_ssize_t* earlier
+    cdef Index* places
+    cdef Index* earlier
+    cdef Names* drawn_names
     cdef double* weights
     cdef double* family_weights  # of its relatives so far, and itself
-    cdef bint is_weighed
-    cdef Py_ssize_t[3][MOST_PAIRS] pairs  # the places of a trajectory, a relative, a stranger
-    cdef int n, n_pairs
-    cdef int size, diagonal  # of `within` and `total`; the spacing of their diagonal entries
+    cdef bint is_sample_enough  # to try a count by
+    cdef Index[3][MOST_PAIRS] pairs  # the places of a trajectory, a relative, a stranger
+    cdef int n_pairs
+    cdef int n_sums, diagonal  # of `within` and `total`; the spacing of their diagonal entries
     cdef double* differences
     # The products of the differences from relatives and from strangers: matrices, or diagonals.
     cdef double* within
@@ -38,78 +46,87 @@ cdef class Census:
 
     def __init__(self, Workspace workspace):
         cdef int n = workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
-        self.workspace, self.n, self.sample_memory = workspace, n, Scratch()
-        self.size, self.diagonal = size, n + 1 if size > n else 1
+        Pass.__init__(self, workspace)
+        self.sample_memory = Scratch()
+        self.n_sums, self.diagonal = size, n + 1 if size > n else 1
         self.differences = workspace.arena.doubles(min(n, MOST_DIRECTIONS) * MOST_PAIRS)
         self.within, self.total = workspace.arena.doubles(size), workspace.arena.doubles(size)
         self.work = workspace.arena.doubles(2 * size)
 
-    cdef int begin(self, const Cloud* cloud) except -1 nogil:
-        """Choose the sample, for one or more calls of `take`."""
-        cdef Py_ssize_t k, n_draws
-        self.is_weighed = False
-        if cloud.size == self.sampled_size:
-            return 0
+    cdef int begin(self, const Cloud* cloud, const Names* names) except -1 nogil:
+        """Fetch the sample, for one or more calls of `take`."""
+        self.cloud, self.names = cloud, names
+        if cloud.size != self.sampled_size:
+            self._choose_sample(cloud.size)
+        # A small ensemble is as quickly counted in full.
+        self.is_sample_enough = (
+            cloud.ess * self.n_draws >= FEW * cloud.size and cloud.size > 2 * self.n_draws
+        )
+        return self.run_aside(4 * self.n_draws, self.n_draws)
+
+    cdef int _choose_sample(self, Py_ssize_t size) except -1 nogil:
         # So many draws hold some hundred pairs of relatives, whatever the ensemble's size.
-        n_draws = <Py_ssize_t>(12 * sqrt(cloud.size)) + 16
+        cdef Py_ssize_t k, n_draws = <Py_ssize_t>(12 * sqrt(size)) + 16
         self.weights = <double*>self.sample_memory.words(4 * n_draws)
         self.family_weights = self.weights + n_draws
-        self.places = <Py_ssize_t*>(self.weights + 2 * n_draws)
+        self.drawn_names = <Names*>(self.weights + 2 * n_draws)
+        self.places = <Index*>(self.weights + 3 * n_draws)
         self.earlier = self.places + n_draws
-        self.sampled_size, self.n_draws = cloud.size, n_draws
+        self.sampled_size, self.n_draws = size, n_draws
         for k in range(n_draws):
-            self.places[k] = scattered_index(k, cloud.size)
+            self.places[k] = <Index>scattered_index(k, size)
         for k in range(MOST_PAIRS):
-            self.pairs[2][k] = hashed_index(k + 1, cloud.size)
+            self.pairs[2][k] = <Index>hashed_index(k + 1, size)
         return 0
 
-    cdef double take(self, const Cloud* cloud, const unsigned int* names, Py_ssize_t n_names,
-                     void* table) noexcept nogil:
-        """Return the effective number of families, and make ready for `is_renewed`.
+    cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
+        pick_values(block.count, self.drawn_names + first, self.names, self.places + first)
+        if self.is_sample_enough:
+            pick_values(block.count, block.weights, self.cloud.log_weights, self.places + first)
+            self.kernels.weights(block.count, self.weights + first, block.weights, self.cloud.peak, NULL)
+        return True
 
-        `names` points at one field of the first `Names`. `table` has a spare word for each name.
+    cdef double take(self, int moment, Py_ssize_t n_names, void* table) noexcept nogil:
+        """Return the effective number of a moment's families, and make ready for `is_renewed`.
+
+        `table` has a spare word for each name.
         """
         cdef double count = 0
-        self._match_relatives(names, <unsigned int*>table)
-        if cloud.ess * self.n_draws >= FEW * cloud.size:
-            count = self._count_sample(cloud)
+        self._match_relatives(<unsigned int*>self.drawn_names + moment, <Index*>table)
+        if self.is_sample_enough:
+            count = self._count_sample(self.cloud)
         if not count >= FEW:
-            count = self._count_all(cloud, names, n_names, <double*>table)
-        self._sum_products(cloud, 1, self.within)
-        self._sum_products(cloud, 2, self.total)
+            count = self._count_all(self.cloud, <unsigned int*>self.names + moment, n_names,
+                                    <double*>table)
+        self._sum_products(self.cloud, 1, self.within)
+        self._sum_products(self.cloud, 2, self.total)
         return count
 
-    cdef void _match_relatives(self, const unsigned int* names,
-                               unsigned int* latest) noexcept nogil:
+    cdef void _match_relatives(self, const unsigned int* names, Index* latest) noexcept nogil:
         """Find each draw's last relative before it, or itself if there is none. Keep the pairs."""
-        cdef const Py_ssize_t* places = self.places
-        cdef Py_ssize_t* earlier = self.earlier
-        cdef Py_ssize_t k, n_pairs = 0, n_draws = self.n_draws
-        cdef unsigned int name
+        cdef const Index* places = self.places
+        cdef Index* earlier = self.earlier
+        cdef Index k, own, other, n_pairs = 0, n_draws = <Index>self.n_draws
         for k in range(n_draws):
-            latest[names[2 * places[k]]] = <unsigned int>-1
+            latest[names[2 * k]] = n_draws
         for k in range(n_draws):
-            name = names[2 * places[k]]
-            earlier[k] = min(<Py_ssize_t>latest[name], k)
-            latest[name] = <unsigned int>k
+            other = latest[names[2 * k]]
+            latest[names[2 * k]] = k
+            earlier[k] = min(other, k)
         for k in range(n_draws):
-            self.pairs[0][n_pairs], self.pairs[1][n_pairs] = places[k], places[earlier[k]]
-            n_pairs += places[k] != places[earlier[k]]
+            own, other = places[k], places[earlier[k]]
+            self.pairs[0][n_pairs], self.pairs[1][n_pairs] = own, other
+            n_pairs += own != other
             if n_pairs == MOST_PAIRS:
                 break
-        self.n_pairs = <int>n_pairs
+        self.n_pairs = n_pairs
 
     cdef double _count_sample(self, const Cloud* cloud) noexcept nogil:
         """Count by the chance that two draws are related."""
-        cdef const bf_kernels* kernels = self.workspace.kernels
-        cdef double* weights = self.weights
+        cdef const bf_kernels* kernels = self.kernels
+        cdef const double* weights = self.weights
         cdef double* sums = self.family_weights
         cdef int k, n_draws = <int>self.n_draws
-        if not self.is_weighed:
-            for k in range(n_draws):
-                sums[k] = cloud.log_weights[self.places[k]]
-            kernels.weights(n_draws, weights, sums, cloud.peak)
-            self.is_weighed = True
         memset(sums, 0, n_draws * sizeof(double))
         for k in range(n_draws):
             sums[k] = sums[self.earlier[k]] + weights[k]
@@ -119,7 +136,7 @@ cdef class Census:
 
     cdef double _count_all(self, const Cloud* cloud, const unsigned int* names, Py_ssize_t n_names,
                            double* sums) noexcept nogil:
-        cdef const bf_kernels* kernels = self.workspace.kernels
+        cdef const bf_kernels* kernels = self.kernels
         cdef double* weights = self.workspace.blocks[0].weights
         cdef const unsigned int* own
         cdef Py_ssize_t first = 0
@@ -127,7 +144,7 @@ cdef class Census:
         memset(sums, 0, n_names * sizeof(double))
         while first < cloud.size:
             count = <int>min(self.workspace.stride, cloud.size - first)
-            kernels.weights(count, weights, cloud.log_weights + first, cloud.peak)
+            kernels.weights(count, weights, cloud.log_weights + first, cloud.peak, NULL)
             # Neighbours are mostly relatives, and would wait for each other's sums.
             own, quarter = names + 2 * first, count // 4
             for lane in range(quarter):
@@ -148,7 +165,7 @@ cdef class Census:
             for k in range(self.n_pairs):
                 own[k] = values[self.pairs[0][k]] - values[self.pairs[other][k]]
             for j in range(i + 1 if is_full else 1):
-                sums[i * self.n + j if is_full else i] = self.workspace.kernels.dot(
+                sums[i * self.n + j if is_full else i] = self.kernels.dot(
                     self.n_pairs, own, self.differences + j * MOST_PAIRS
                 )
 
@@ -161,7 +178,7 @@ cdef class Census:
 
     cdef bint is_renewed(self, double share) noexcept nogil:
         """Return whether that share of the variance lies within the families."""
-        cdef int i, n = self.n, size = self.size, diagonal = self.diagonal
+        cdef int i, n = self.n, size = self.n_sums, diagonal = self.diagonal
         cdef double* excess = self.work
         if self.n_pairs < FEWEST_PAIRS:
             return False

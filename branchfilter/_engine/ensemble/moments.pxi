@@ -34,14 +34,12 @@ cdef bint summarise_weights(const bf_kernels* kernels, double* summary, const do
 
 
 cdef void summarise_states(const bf_kernels* kernels, double* summary, const double* weights,
-                           const Block* block, Py_ssize_t stride, int n) noexcept nogil:
+                           Block* block, Py_ssize_t stride, int n) noexcept nogil:
     # About the block's own mean, so that a state far from zero loses no digits.
     cdef double* mean = summary + MEAN
     cdef double* comoments = mean + n
     cdef const double* rows = block.rows
-    cdef double* centred = block.spare
     cdef double[4] products
-    cdef bf_operation subtract
     cdef int i, j, count = block.count
     if summary[TOTAL] == 0:
         return
@@ -49,21 +47,18 @@ cdef void summarise_states(const bf_kernels* kernels, double* summary, const dou
         comoments[0] = summary[FIRST_COMOMENT]
         return
     for i in range(1 if summary[FIRST_COMOMENT] >= 0 else 0, n):
+        bf_fetch_ahead(&block.ahead)
         mean[i] = kernels.dot(count, weights, rows + i * stride) / summary[TOTAL]
-    if n >= 4:
-        subtract = kernels.operation("subtract", 2)
-        for i in range(n):
-            subtract(count, centred + i * stride, rows + i * stride, mean + i, NULL)
     for i in range(n):
         j = 0
-        while j <= i and n < 4:
+        while j <= i and (n < 4 or i == 0):
             comoments[j] = kernels.comoment(count, weights, rows + i * stride, mean[i],
                                             rows + j * stride, mean[j])
             j += 1
         while j <= i:
             j = min(j, n - 4)  # the last four may overlap those before
-            kernels.four_products(count, weights, centred + i * stride, centred + j * stride,
-                                  stride, products)
+            kernels.four_comoments(count, weights, rows + i * stride, mean[i], rows + j * stride,
+                                   mean + j, stride, products, &block.ahead)
             memcpy(comoments + j, products, min(4, i + 1 - j) * sizeof(double))
             j += 4
         comoments += i + 1

@@ -12,7 +12,7 @@ cdef class PitSample:
     cdef double* outputs
     cdef double* log_weights
     cdef double* weights
-    cdef Py_ssize_t spacing
+    cdef unsigned int spacing
     cdef int count, n_rows
 
     cdef load(self, listing):
@@ -26,21 +26,22 @@ cdef class PitSample:
 
     cdef void begin(self, Py_ssize_t size, bint takes_all=False) noexcept nogil:
         self.count = <int>min(size, size if takes_all else max(size // 16, 64), PIT_SAMPLE_SIZE)
-        self.spacing = size // self.count
+        self.spacing = <unsigned int>size // <unsigned int>self.count
 
     cdef void take(self, const Block* block, Py_ssize_t first, Py_ssize_t stride,
                    const double* log_weights) noexcept nogil:
         """Copy those of a block's lanes that belong to the sample, before they are weighed."""
-        cdef Py_ssize_t k, lane
-        cdef int i
-        for k in range(first // self.spacing,
-                       min((first + block.count - 1) // self.spacing + 1, self.count)):
+        cdef Py_ssize_t lane, spacing = self.spacing, count = block.count
+        cdef Py_ssize_t k = <unsigned int>first // self.spacing
+        cdef int i, n_rows = self.n_rows
+        while k < self.count and k * spacing < first + count:
             # Not evenly spaced: that would pick the same corner of the Sobol points each time.
-            lane = k * self.spacing - first + hashed_index(k, self.spacing)
-            if 0 <= lane < block.count:
+            lane = k * spacing - first + hashed_index(k, spacing)
+            if 0 <= lane < count:
                 self.log_weights[k] = log_weights[lane]
-                for i in range(self.n_rows):
+                for i in range(n_rows):
                     self.rows[i * PIT_SAMPLE_SIZE + k] = block.rows[i * stride + lane]
+            k += 1
 
     cdef int finish(self, double t, const double* row, double* pit) except -1 nogil:
         cdef const bf_kernels* kernels = self.program.kernels
@@ -48,7 +49,7 @@ cdef class PitSample:
         self.program.share(0, t, row[LENGTH], row + SHARED)
         self.program.run(0, 0, self.rows, self.outputs, self.count, NULL)
         kernels.weights(self.count, self.weights, self.log_weights,
-                        kernels.greatest(self.count, self.log_weights))
+                        kernels.greatest(self.count, self.log_weights), NULL)
         cdef double total = kernels.sum(self.count, self.weights)
         cdef double least = 0.5 / (
             1 + total * total / kernels.dot(self.count, self.weights, self.weights)

@@ -1,5 +1,11 @@
 # Where an ensemble, or particle cloud, lives while the engine works on it.
 
+ctypedef int Index  # a place in an ensemble; short, since lists of them are much of the traffic
+
+cdef enum:
+    MOST_TRAJECTORIES = 2000000000
+
+
 cdef struct Cloud:
     double* data  # component i starts at data + i * capacity
     double* log_weights
@@ -12,9 +18,7 @@ cdef struct Cloud:
     double ess
     bint has_dead
     bint is_unweighted  # all log-weights are zero
-    # The weights, each relative to its block's peak, if the last sweep kept them; else NULL.
-    const double* kept_weights
-    const double* summaries  # that sweep's, one for each block
+    const double* summaries  # the last sweep's, one for each block
 
 
 cdef enum:
@@ -50,25 +54,32 @@ cdef class Storage:
         cloud.log_weights = row_of(cloud, self.n_rows - 1)
         cloud.size = size
         cloud.buffer = buffer
-        cloud.kept_weights = NULL
         return 0
 
     cdef int _take(self, int buffer, Py_ssize_t size) except -1 with gil:
         cdef Py_ssize_t k
+        if size > MOST_TRAJECTORIES:
+            raise ValueError(f"An ensemble holds at most {MOST_TRAJECTORIES:,} trajectories.")
         self.held[buffer] = None
         for k in reversed(range(len(self.pool))):
             if PyList_GET_ITEM(self.pool, k).ob_refcnt == 1:
-                if self.pool[k].shape[1] >= size:
-                    self.held[buffer] = self.pool[k]
+                if len(self.pool[k]) >= self._words_for(size):
+                    memory = self.pool[k]
                     break
                 del self.pool[k]
         else:
-            self.held[buffer] = np.empty((self.n_rows, size + int(self.headroom * size)))
+            memory = np.empty(self._words_for(size + int(self.headroom * size)))
             # Room for the work buffers and the caller's ensemble.
-            self.pool = self.pool[max(len(self.pool) - N_BUFFERS, 0):] + [self.held[buffer]]
+            self.pool = self.pool[max(len(self.pool) - N_BUFFERS, 0):] + [memory]
+        # Rows start on cache lines, so that no vector straddles two and no two threads share one.
+        shape = self.n_rows, (<Py_ssize_t>len(memory) - 8) // self.n_rows
+        self.held[buffer] = np.ndarray(shape, float, memory, -<uintptr_t>address_of(memory) % 64)
         self.data[buffer] = address_of(self.held[buffer])
         self.capacity[buffer] = self.held[buffer].shape[1]
         return 0
+
+    cdef inline Py_ssize_t _words_for(self, Py_ssize_t size) noexcept:
+        return self.n_rows * ((size + 7) // 8 * 8) + 8
 
     cdef release(self):
         cdef int buffer
@@ -86,8 +97,11 @@ cdef class Scratch:
     cdef Py_ssize_t size
 
     cdef inline void* words(self, Py_ssize_t size) except NULL nogil:
-        """Return room for `size` doubles or indices. What was there may be lost."""
+        """Return room for `size` doubles. What was there may be lost."""
         return self.data if 0 < self.size >= size else self._grow(size, 0)
+
+    cdef inline Index* indices(self, Py_ssize_t size) except NULL nogil:
+        return <Index*>self.words(size // 2 + 1)
 
     cdef inline void* extend(self, Py_ssize_t size) except NULL nogil:
         """Do as `words` does, and keep what was there."""

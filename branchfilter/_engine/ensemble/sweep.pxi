@@ -4,7 +4,7 @@
 cdef struct Sweep:
     # A request to the sweeper. What is left at zero is not asked for.
     const Cloud* source
-    const Py_ssize_t* ancestors  # whom to take from the source; NULL takes everyone
+    const Index* ancestors  # whom to take from the source; NULL takes everyone
     Cloud* target
     const double* row
     void* opening  # a prepared Program that changes the state before all else
@@ -18,7 +18,7 @@ cdef struct Sweep:
     bint keeps_trail
 
 
-cdef inline Sweep sweep_of(const Cloud* source, const Py_ssize_t* ancestors, Cloud* target,
+cdef inline Sweep sweep_of(const Cloud* source, const Index* ancestors, Cloud* target,
                            double* moments) noexcept nogil:
     cdef Sweep request
     memset(&request, 0, sizeof(Sweep))
@@ -102,7 +102,7 @@ cdef class Sweeper(Pass):
                 continue
             if is_checked and propagator.n_checks and segment.refinement < MOST_REFINEMENT:
                 excess = propagator.controller.unforeseen(
-                    self.checks, self.workspace.count_blocks(size), size, segment, place.steps,
+                    self.checks, self.count_blocks(size), size, segment, place.steps,
                     row[LENGTH],
                 )
                 if excess > 1:
@@ -127,7 +127,7 @@ cdef class Sweeper(Pass):
         """Make one pass. If a value is not finite, return False or, unless it `may_fail`, raise."""
         cdef Batch* batch = &self.batch
         cdef Py_ssize_t size = self.request.target.size
-        cdef Py_ssize_t n_checks = self.workspace.count_blocks(size) * propagator.n_checks
+        cdef Py_ssize_t n_checks = self.count_blocks(size) * propagator.n_checks
         batch.steps = place.steps
         batch.starts_row, batch.ends_row = place.done_in_row == 0, schedule.is_last(place)
         self._choose_target(keeps_source)
@@ -174,15 +174,14 @@ cdef class Sweeper(Pass):
         memset(&self.batch, 0, sizeof(Batch))
         self.batch.n_rows = n_rows
         self.summaries = <double*>self.summary_memory.words(
-            self.workspace.count_blocks(request.target.size) * summary_size(self.n)
+            self.count_blocks(request.target.size) * summary_size(self.n)
         )
         return 0
 
     cdef void _end(self) noexcept nogil:
         cdef Cloud* target = self.request.target
-        target.kept_weights = NULL if self.batch.likelihood == NULL else self.request.weights
         merge_summaries(target, self.request.moments, self.summaries,
-                        self.workspace.count_blocks(target.size), self.n)
+                        self.count_blocks(target.size), self.n)
 
     cdef double* _extend_trail(self, Py_ssize_t steps_in_row) except NULL with gil:
         cdef Py_ssize_t size = self.request.target.size
@@ -201,15 +200,16 @@ cdef class Sweeper(Pass):
         return 0
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
-        cdef double* summary = self.summaries + first // self.stride * summary_size(self.n)
+        cdef double* summary = self.summaries + block.index * summary_size(self.n)
         cdef const double* weights
         self._load(block, first)
+        self._ask_for_next(block)
         if self.request.opening != NULL and not self._open(
             <Program>self.request.opening, block, find_fault
         ):
             return False
         if self.batch.steps or self.request.jitter != NULL:
-            self.seed(block, first)
+            self.seed(block)
         if self.batch.starts_row and self.request.jitter != NULL:
             spread_offspring(self.kernels, self.request.jitter, block, self.n, self.stride)
         if self.batch.steps and not self._propagate(
@@ -247,7 +247,7 @@ cdef class Sweeper(Pass):
         if not propagate(propagator, block, self.batch.steps, find_fault):
             return False
         for i in range(propagator.n_checks):
-            self.checks[first // self.stride * self.n + i] += self.kernels.sum(
+            self.checks[block.index * self.n + i] += self.kernels.sum(
                 block.count, block.rows + (self.batch.n_rows + i) * self.stride
             )
         return True
@@ -283,16 +283,15 @@ cdef class Sweeper(Pass):
                   &summary[PEAK], find_fault)
         summary[LEAST] = least
         self.kernels.weights(block.count, weights, log_weights,
-                             summary[PEAK] if summary[PEAK] > -INFINITY else 0)
+                             summary[PEAK] if summary[PEAK] > -INFINITY else 0, &block.ahead)
         return weights
 
     cdef void _load(self, Block* block, Py_ssize_t first) noexcept nogil:
         cdef size_t n_bytes = block.count * sizeof(double)
-        cdef const Py_ssize_t* ancestors = self.request.ancestors
+        cdef const Index* ancestors = self.request.ancestors
         cdef const Store* store = &self.batch.source
-        cdef const double* component
         cdef double* loaded
-        cdef int i, lane
+        cdef int i
         for i in range(self.batch.n_rows):
             loaded = block.rows + i * self.stride
             if i >= self.n and self.batch.starts_row:
@@ -304,9 +303,25 @@ cdef class Sweeper(Pass):
             elif ancestors == NULL:
                 memcpy(loaded, row_of(self.request.source, i) + first, n_bytes)
             else:
-                component = row_of(self.request.source, i)
-                for lane in range(block.count):
-                    loaded[lane] = component[ancestors[first + lane]]
+                pick_values(block.count, loaded, row_of(self.request.source, i), ancestors + first)
+
+    cdef void _ask_for_next(self, Block* block) noexcept nogil:
+        """List what the next block will read and write."""
+        cdef const Cloud* source = self.request.source
+        cdef const Cloud* target = self.request.target
+        cdef const Index* ancestors = self.request.ancestors
+        cdef Py_ssize_t first = block.first + self.span, count = min(self.span, self.size - first)
+        fetch_nothing(&block.ahead)
+        if count <= 0 or self.size * (self.n + 1) <= CACHED_WORDS or not (
+            self.batch.starts_row and self.batch.ends_row
+        ):
+            return
+        if target.data != source.data:
+            fetch_rows(&block.ahead, target.data + first, self.n + 1, target.capacity, count)
+        if ancestors == NULL:
+            fetch_rows(&block.ahead, source.data + first, self.n + 1, source.capacity, count)
+        elif 0 <= ancestors[first + count - 1] - ancestors[first] < 2 * count:  # they lie together
+            fetch_rows(&block.ahead, source.data + ancestors[first], self.n, source.capacity, count)
 
     cdef void _store(self, const Block* block, Py_ssize_t first) noexcept nogil:
         cdef size_t n_bytes = block.count * sizeof(double)

@@ -27,6 +27,7 @@ cdef class JumpSampler:
     cdef int n, n_rows
     cdef Py_ssize_t stride
     cdef bint calls_python
+    cdef bint is_rate_shared  # by all lanes, so that one lane is enough to find it
 
     def __init__(self, jumps, Py_ssize_t stride, int n_threads, int n_tables):
         cdef JumpingLanes* jumping
@@ -39,6 +40,9 @@ cdef class JumpSampler:
         self.n_rows = len(jumps.rate.rows)
         self.stride = stride
         self.calls_python = self.rate.calls_python or self.landing.calls_python
+        self.is_rate_shared = not any([
+            bank in (Bank.ROWS, Bank.DRAWS) for each in jumps.rate.body for bank, _ in each.operands
+        ])
         cdef Arena arena = self.rate.arena
         self.jumping = <JumpingLanes**>arena.take(n_threads * sizeof(JumpingLanes*))
         for thread in range(n_threads):
@@ -61,14 +65,18 @@ cdef class JumpSampler:
         """
         cdef JumpingLanes* jumping = self.jumping[block.thread]
         cdef Block* packed = &jumping.block
-        cdef int i, k
-        if not self._run(self.rate, table, block, &block.stream, find_fault):
+        cdef int i, k, count = block.count
+        cdef bint is_shared = self.is_rate_shared and lengths == NULL
+        block.count = 1 if is_shared else count
+        cdef bint is_finite = self._run(self.rate, table, block, &block.stream, find_fault)
+        block.count = count
+        if not is_finite:
             return False
         if lengths != NULL:
             self.multiply(block.count, jumping.exposure, block.spare, lengths, NULL)
         packed.count = self._first_jumps(
-            jumping, jumping.exposure if lengths != NULL else block.spare, duration, forced,
-            block.count, &block.stream,
+            jumping, jumping.exposure if lengths != NULL else block.spare, not is_shared, duration,
+            forced, count, &block.stream,
         )
         for k in range(packed.count):
             jumping.time_left[k] *= duration * (1 if lengths == NULL else lengths[jumping.lanes[k]])
@@ -104,19 +112,24 @@ cdef class JumpSampler:
         return rows_are_finite(self.kernels, block.spare, program.n_outputs, self.stride,
                                block.count)
 
-    cdef int _first_jumps(self, JumpingLanes* jumping, const double* rates, double duration,
-                          int forced, int count, bf_stream* stream) noexcept nogil:
-        """List the lanes that jump, with the share of their time that is left after it."""
-        cdef double most = self.kernels.greatest(count, rates), position = 0
+    cdef int _first_jumps(self, JumpingLanes* jumping, const double* rates, int spacing,
+                          double duration, int forced, int count, bf_stream* stream) noexcept nogil:
+        """List the lanes that jump, with the share of their time that is left after it.
+
+        Their rates lie `spacing` apart, which is 1 or 0.
+        """
+        cdef double most = self.kernels.greatest(count, rates) if spacing else rates[0]
+        cdef double expected, position = 0
         cdef double* waits = jumping.waits
         cdef int lane, found = 0, used = PENDING_DRAWS
         if forced or most * duration > FEW_JUMPS:
             self.kernels.exponential(stream, count, waits)
             memset(waits, 0, min(forced, count) * sizeof(double))
             for lane in range(count):
+                expected = rates[lane * spacing] * duration
                 jumping.lanes[found] = lane
-                jumping.time_left[found] = 1 - waits[lane] / (rates[lane] * duration)
-                found += waits[lane] < rates[lane] * duration
+                jumping.time_left[found] = 1 - waits[lane] / expected
+                found += waits[lane] < expected
             return found
         # Lay the lanes' times end to end, and thin one stream of candidates at the greatest rate.
         while most * duration > 0:
@@ -127,7 +140,7 @@ cdef class JumpSampler:
             if position >= count:
                 break
             lane = <int>position
-            if waits[PENDING_DRAWS + used] * most < rates[lane]:
+            if waits[PENDING_DRAWS + used] * most < rates[lane * spacing]:
                 jumping.lanes[found] = lane
                 jumping.time_left[found] = lane + 1 - position
                 found += 1

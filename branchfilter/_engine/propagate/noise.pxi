@@ -9,6 +9,24 @@ cdef enum:
     SOBOL_BITS = 32  # those of an unsigned int
 
 
+cdef void scramble(const bf_kernels* kernels, bf_stream* stream, const unsigned int* directions,
+                   Py_ssize_t size, unsigned int* out) noexcept nogil:
+    """Scramble the directions that `size` Sobol points need (Matoušek, 1998), and add a shift."""
+    cdef uint64_t[SOBOL_BITS + BF_LANES] words
+    cdef unsigned int point
+    cdef int k, digit, n_used = 7  # the kernel makes 2^7 points at a time
+    while (size - 1) >> n_used:
+        n_used += 1
+    kernels.bits(stream, n_used + 1, words)
+    out[SOBOL_BITS] = <unsigned int>words[n_used]
+    for k in range(n_used):
+        words[k] = (<unsigned int>words[k] | 0x80000000u) >> k
+        point = 0
+        for digit in range(k + 1):  # direction k has no lower digits
+            point ^= <unsigned int>words[digit] * (directions[k] >> (31 - digit) & 1)
+        out[k] = point
+
+
 @cython.final
 cdef class Noise:
     """Fills a step program's draws, whose last `n_driving` normals are the step's own.
@@ -21,7 +39,6 @@ cdef class Noise:
 
     cdef Program program
     cdef const bf_kernels* kernels
-    cdef bf_operation scaled, scaled_sum
     cdef int sampling, n_driving, n_dimensions
     cdef bint uses_sobol
     cdef Py_ssize_t stride
@@ -39,30 +56,18 @@ cdef class Noise:
             self.scrambled = <unsigned int*>program.arena.take(
                 self.n_dimensions * (SOBOL_BITS + 1) * sizeof(unsigned int)
             )
-            self.scaled = self.kernels.operation("multiply", 2)
-            self.scaled_sum = self.kernels.operation("multiply_add", 2)
-            self.sums = program.arena.doubles(n_threads * (n_driving + 2) * self.stride)
+            self.sums = program.arena.doubles(n_threads * n_driving * self.stride)
 
     cdef inline unsigned int* _scrambled(self, int dimension) noexcept nogil:
         return self.scrambled + dimension * (SOBOL_BITS + 1)
 
     cdef void use_sobol(self, bf_stream* stream, int steps, Py_ssize_t size) noexcept nogil:
-        """Draw the prepared batch from Sobol points, scrambled afresh (Matoušek, 1998)."""
-        cdef uint64_t[SOBOL_BITS + 8] words
-        cdef unsigned int column, point
-        cdef int dimension, k, digit
+        """Draw the prepared batch from Sobol points, scrambled afresh."""
+        cdef int dimension
         self.uses_sobol = True
         for dimension in range(min(self.n_driving * steps, self.n_dimensions)):
-            self.kernels.bits(stream, SOBOL_BITS + 1, words)
-            self._scrambled(dimension)[SOBOL_BITS] = <unsigned int>words[SOBOL_BITS]
-            k = 0
-            while k < SOBOL_BITS and (size - 1) >> k or k < 14:
-                point = 0
-                for digit in range(k + 1):  # direction k has no lower digits
-                    column = (<unsigned int>words[digit] | 0x80000000u) >> digit
-                    point ^= column * (self.directions[dimension, k] >> (31 - digit) & 1)
-                self._scrambled(dimension)[k] = point
-                k += 1
+            scramble(self.kernels, stream, &self.directions[dimension, 0], size,
+                     self._scrambled(dimension))
 
     cdef void draw(self, Block* block, int step, int steps) noexcept nogil:
         cdef double* draws = self.program.draws(block.thread)
@@ -71,9 +76,9 @@ cdef class Noise:
             if k >= self.program.n_normals:
                 self.kernels.uniform(&block.stream, block.count, draws)
             elif self.sampling == RANDOM:
-                self.kernels.normal(&block.stream, block.count, draws)
+                self.kernels.normal_ahead(&block.stream, block.count, draws, &block.ahead)
             elif not self.uses_sobol or k < n_others:
-                self.kernels.paired_normal(&block.stream, block.count, draws)
+                self.kernels.paired_normal(&block.stream, block.count, draws, &block.ahead)
             elif steps == 1:
                 self._from_sobol(block, k - n_others, draws)
             else:
@@ -84,15 +89,12 @@ cdef class Noise:
         if dimension < self.n_dimensions:
             self.kernels.sobol_normal(self._scrambled(dimension), block.first, block.count, out)
         else:
-            self.kernels.paired_normal(&block.stream, block.count, out)
+            self.kernels.paired_normal(&block.stream, block.count, out, &block.ahead)
 
     cdef void _bridge(self, Block* block, int noise, int step, int left,
                       double* out) noexcept nogil:
         """Draw one step's normal, given the standardised sum of the `left` that remain."""
-        cdef double* fresh = self.sums + block.thread * (self.n_driving + 2) * self.stride
-        cdef double* part = fresh + self.stride
-        cdef double* remaining = part + (1 + noise) * self.stride
-        cdef double share = sqrt(1. / left), rest = sqrt(1 - 1. / left), minus_share = -share
+        cdef double* remaining = self.sums + (block.thread * self.n_driving + noise) * self.stride
         cdef int count = block.count
         if step == 0:
             self._from_sobol(block, noise, remaining)
@@ -100,8 +102,5 @@ cdef class Noise:
             memcpy(out, remaining, count * sizeof(double))
             return
         # A rotation of two independent normals into this step's, and the sum of the others.
-        self._from_sobol(block, (step + 1) * self.n_driving + noise, fresh)
-        self.scaled(count, part, remaining, &share, NULL)
-        self.scaled_sum(count, out, fresh, &rest, part)
-        self.scaled(count, part, remaining, &rest, NULL)
-        self.scaled_sum(count, remaining, fresh, &minus_share, part)
+        self._from_sobol(block, (step + 1) * self.n_driving + noise, out)
+        self.kernels.turn(count, out, remaining, sqrt(1 - 1. / left), sqrt(1. / left))

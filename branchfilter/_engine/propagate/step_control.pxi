@@ -50,7 +50,7 @@ cdef class StepController:
         self.integral_allowances = self.trial.step.arena.doubles(tapes.n_watched)
         self.integral_errors = self.trial.step.arena.doubles(tapes.n_watched)
 
-    cdef int plan(self, Schedule schedule, const Cloud* cloud, const Py_ssize_t* ancestors,
+    cdef int plan(self, Schedule schedule, const Cloud* cloud, const Index* ancestors,
                   const double* row, const bf_stream* stream, double* hint) except -1 nogil:
         """Fill in the schedule for a row's interval, and update the hint at a step's length."""
         cdef Crossing crossing

@@ -73,7 +73,7 @@ cdef class Trial:
             self.components[i].sources = arena.integers(sources)
             self.components[i].n_sources = len(sources)
 
-    cdef void begin(self, const Cloud* cloud, const Py_ssize_t* ancestors) noexcept nogil:
+    cdef void begin(self, const Cloud* cloud, const Index* ancestors) noexcept nogil:
         cdef Component* each
         cdef Py_ssize_t index
         cdef int i, lane

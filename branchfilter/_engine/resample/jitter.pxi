@@ -44,7 +44,7 @@ cdef void spread_offspring(const bf_kernels* kernels, const double* kernel, Bloc
     cdef double mean, low, high, entry, held, shrinkage = kernel[0]
     cdef int i, j, lane
     for i in range(n):
-        kernels.paired_normal(&block.stream, block.count, block.spare + i * stride)
+        kernels.paired_normal(&block.stream, block.count, block.spare + i * stride, NULL)
         values, mean = block.rows + i * stride, kernel[1 + KERNEL_MEAN * n + i]
         low, high = kernel[1 + KERNEL_LOW * n + i], kernel[1 + KERNEL_HIGH * n + i]
         for lane in range(block.count):

@@ -1,119 +1,313 @@
 # Resampling for sequential quasi-Monte Carlo (SQMC; Gerber and Chopin, 2015).
+#
+# The ensemble is sorted into cells, far finer than the sampling error, which lie along a Hilbert
+# curve if the state has several components. Then one ancestor is drawn from each stratum of the
+# weights. A `Filing` sorts each part of the ensemble into buckets, which are runs of cells. The
+# resampler then takes each bucket by itself, so its cells and offspring stay in one core's cache.
+# Weights are whole numbers here, and so add up to the same in any order.
+
+cdef enum:
+    PART = 4096  # trajectories, whose places fill a record's BF_PLACE_BITS
+    CELL_BITS = 13  # the most that are left in a record
+    USUAL_BUCKET_BITS = 7
+    MOST_BUCKETS = 256  # the finest curve has 2^21 cells
+    MOST_AXES = 8
+    AT_ONCE = 512  # records whose offspring are counted together
+    LINE = 16  # indices in a cache line
+
+
+cdef struct Desk:
+    # One thread's working memory.
+    double least, greatest
+    uint64_t[MOST_BUCKETS] masses
+    int[MOST_BUCKETS] cursors
+    int[PART] cells
+    unsigned char[PART] buckets
+    double[AT_ONCE] weights
+    uint64_t[AT_ONCE] before, after
+    Index[AT_ONCE] parents, places
+
+
+cdef inline uint64_t weight_in(uint64_t record) noexcept nogil:
+    return record & (<uint64_t>1 << BF_WEIGHT_BITS) - 1
+
+
+cdef inline int place_in(uint64_t record) noexcept nogil:
+    return record >> BF_WEIGHT_BITS & PART - 1
+
+
+cdef inline uint64_t cell_in(uint64_t record) noexcept nogil:
+    return record >> BF_WEIGHT_BITS + BF_PLACE_BITS
+
 
 @cython.final
-cdef class SqmcResampler:
-    """Sorts the ensemble, and then draws one ancestor from each stratum of its weights.
+cdef class Filing(Pass):
+    """Makes each trajectory's record, and sorts those of each part by their buckets."""
 
-    The sort is one counting pass into cells, far finer than the sampling error, which lie along
-    a Hilbert curve if the state has several components.
-    """
-
-    cdef Workspace workspace
-    cdef Scratch weight_memory
-    cdef Scratch cell_memory, count_memory, order_memory, offset_memory
+    cdef Scratch record_memory, start_memory
+    cdef const Cloud* cloud
+    cdef Desk** desks
     cdef const int[::1] curve
-    cdef int n_axes, bits
+    cdef int n_axes, bits, cell_bits, n_buckets
+    cdef double[MOST_AXES] lows, scales
+    cdef int stratum_bits
+    cdef double unit  # the weight of the heaviest
+    cdef bint is_surveying
+    cdef uint64_t* records
+    cdef Index* starts  # for each part, where each bucket's records start and the last one's end
+    cdef uint64_t[MOST_BUCKETS + 1] reached  # the weight of all earlier buckets
 
-    def __init__(self, Workspace workspace, Scratch weight_memory):
-        self.workspace, self.weight_memory = workspace, weight_memory
+    def __init__(self, Workspace workspace):
+        Pass.__init__(self, workspace)
+        self.span, self.n_axes = PART, min(workspace.n, MOST_AXES)
+        self.record_memory, self.start_memory = Scratch(), Scratch()
+        self.desks = <Desk**>workspace.arena.take(workspace.n_threads * sizeof(Desk*))
+        for thread in range(workspace.n_threads):
+            self.desks[thread] = <Desk*>workspace.arena.take(sizeof(Desk))
+
+    cdef int file(self, const Cloud* cloud) except -1 nogil:
+        cdef int bucket, thread
+        self.cloud = cloud
+        if cloud.size != self.size:
+            self._choose_cells(cloud.size)
+        self._choose_buckets(cloud.size)
+        # The weights add up to one stratum for each trajectory, as wide as a record allows.
+        self.unit, self.stratum_bits = cloud.size / cloud.total * 2. ** 32, 32
+        while self.unit > 2. ** (BF_WEIGHT_BITS - 1) and self.stratum_bits:
+            self.unit, self.stratum_bits = self.unit / 2, self.stratum_bits - 1
+        self._find_ranges()
+        self.run_aside(cloud.size, cloud.size)
+        for bucket in range(self.n_buckets):
+            self.reached[bucket + 1] = self.reached[bucket]
+            for thread in range(self.workspace.n_threads):
+                self.reached[bucket + 1] += self.desks[thread].masses[bucket]
+        return 0
+
+    cdef int _choose_cells(self, Py_ssize_t size) except -1 with gil:
+        cdef double log_size = log(size) / log(2)
+        self.size = 0  # until a pass has run, in case memory runs out below
+        self.bits = <int>(5 + log_size / 2)
+        if self.n_axes > 1:
+            self.bits = max(<int>(min(log_size + 1, 18) / self.n_axes + 0.5), 1)
+            self.curve = sobol.hilbert_places(self.n_axes, self.bits)
+        self.records = <uint64_t*>self.record_memory.words(size)
+        return 0
+
+    cdef int _choose_buckets(self, Py_ssize_t size) except -1 nogil:
+        """One bucket saves sorting twice, where one core does all and the cells are few."""
+        cdef int bucket_bits = 0, all_bits = self.bits * self.n_axes
+        if all_bits > CELL_BITS or self.workspace.threads_for(self.count_blocks(size), size) > 1:
+            while bucket_bits < USUAL_BUCKET_BITS and size >> bucket_bits > 2 * AT_ONCE:
+                bucket_bits += 1
+        self.cell_bits = min(all_bits - bucket_bits, CELL_BITS)
+        self.n_buckets = 1 << all_bits - self.cell_bits
+        self.starts = self.start_memory.indices(self.count_blocks(size) * (self.n_buckets + 1))
+        return 0
+
+    cdef int _find_ranges(self) except -1 nogil:
+        # In one dimension the tails matter most. In more, cells are too few to spend on them.
+        cdef Py_ssize_t k, size = self.cloud.size, spacing = size // 256 + 1
+        cdef const double* values
+        cdef double low, high
+        cdef int axis, thread
+        for thread in range(self.workspace.n_threads):
+            self.desks[thread].least, self.desks[thread].greatest = INFINITY, -INFINITY
+            memset(self.desks[thread].masses, 0, self.n_buckets * sizeof(uint64_t))
+        for axis in range(self.n_axes):
+            values = row_of(self.cloud, axis)
+            low = high = values[0]
+            if self.n_axes == 1:
+                self.is_surveying = True
+                self.run_aside(size // 4, size)
+                for thread in range(self.workspace.n_threads):
+                    low = min(low, self.desks[thread].least)
+                    high = max(high, self.desks[thread].greatest)
+            else:
+                for k in range(size // spacing):
+                    low, high = min(low, values[k * spacing]), max(high, values[k * spacing])
+            self.lows[axis] = low
+            self.scales[axis] = ((1 << self.bits) - 1) / (high - low) if high - low > 1e-300 else 0
+        self.is_surveying = False
+        return 0
+
+    cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
+        cdef Desk* desk = self.desks[block.thread]
+        if self.is_surveying:
+            self.kernels.extend_range(block.count, self.cloud.data + first, &desk.least,
+                                      &desk.greatest)
+            return True
+        cdef Index* starts = self.starts + block.index * (self.n_buckets + 1)
+        cdef const uint64_t* records = self.records + first
+        cdef uint64_t mass
+        cdef int k, bucket
+        self._find_cells(desk.cells, first, block.count)
+        self._count_buckets(desk, starts, block.count)
+        self._write_records(desk, first, block.count)
+        for bucket in range(self.n_buckets):
+            mass = 0
+            for k in range(starts[bucket], starts[bucket + 1]):
+                mass += weight_in(records[k])
+            desk.masses[bucket] += mass
+        return True
+
+    cdef void _find_cells(self, int* cells, Py_ssize_t first, int count) noexcept nogil:
+        cdef const int* curve = &self.curve[0] if self.n_axes > 1 else NULL
+        cdef int axis, k
+        memset(cells, 0, count * sizeof(int))
+        for axis in range(self.n_axes):
+            self.kernels.append_cells(count, cells, row_of(self.cloud, axis) + first,
+                                      self.lows[axis], self.scales[axis], self.bits)
+        for k in range(0 if curve == NULL else count):
+            cells[k] = curve[cells[k]]
+
+    cdef void _count_buckets(self, Desk* desk, Index* starts, int count) noexcept nogil:
+        cdef int k, bucket, start = 0, n_buckets = self.n_buckets, cell_bits = self.cell_bits
+        memset(desk.cursors, 0, n_buckets * sizeof(int))
+        if n_buckets > 1:
+            for k in range(count):
+                desk.buckets[k] = <unsigned char>(desk.cells[k] >> cell_bits)
+            for k in range(count):
+                desk.cursors[desk.buckets[k]] += 1
+        for bucket in range(n_buckets):
+            starts[bucket] = start
+            start += desk.cursors[bucket]
+            desk.cursors[bucket] = starts[bucket]
+        starts[n_buckets] = count
+
+    cdef void _write_records(self, Desk* desk, Py_ssize_t first, int count) noexcept nogil:
+        cdef uint64_t* records = self.records + first
+        cdef Py_ssize_t k, bucket, place
+        cdef int size, done = 0
+        while done < count:
+            size = min(count - done, AT_ONCE)
+            self.kernels.weights(size, desk.weights, self.cloud.log_weights + first + done,
+                                 self.cloud.peak, NULL)
+            self.kernels.pack_records(
+                size, &desk.before[0] if self.n_buckets > 1 else records + done, desk.cells + done,
+                (1 << self.cell_bits) - 1, done, desk.weights, self.unit,
+            )
+            for k in range(size if self.n_buckets > 1 else 0):
+                bucket = desk.buckets[done + k]
+                place = desk.cursors[bucket]
+                desk.cursors[bucket] = <int>place + 1
+                records[place] = desk.before[k]
+            done += size
+
+
+@cython.final
+cdef class SqmcResampler(Pass):
+    """A block of this pass takes the buckets whose offspring start in it."""
+
+    cdef Filing filing
+    cdef Scratch cell_memory, count_memory
+    cdef bf_strata strata
+    cdef Index* ancestors
+    cdef Index[MOST_BUCKETS + 1] born  # the offspring of all earlier buckets
+
+    def __init__(self, Workspace workspace):
+        Pass.__init__(self, workspace)
+        self.filing = Filing(workspace)
         self.cell_memory, self.count_memory = Scratch(), Scratch()
-        self.order_memory, self.offset_memory = Scratch(), Scratch()
-        self.n_axes = min(workspace.n, 8)
 
-    cdef double pick(self, Py_ssize_t* ancestors, const Cloud* cloud) except -1 nogil:
+    cdef inline Py_ssize_t room_for(self, Py_ssize_t size) noexcept nogil:
+        """Return how many indices `pick` needs. Past the ancestors, each thread has a dump."""
+        return size + LINE * (self.workspace.n_threads + 1)
+
+    cdef double pick(self, Index* ancestors, const Cloud* cloud) except -1 nogil:
         """Fill in the ancestors, in order, and return how many trajectories have no offspring."""
-        cdef Py_ssize_t size = cloud.size, k, born = 0, now_born, whole, childless = 0
-        cdef double* weights = <double*>self.weight_memory.words(size)
-        cdef double position = 0, scale = size / self._weigh(weights, cloud)
-        cdef const int* order = self._sort(cloud)
+        cdef int k, bucket, n_buckets
+        cdef double childless = cloud.size
+        self.filing.file(cloud)
+        n_buckets = self.filing.n_buckets
+        cdef double n_strata = self.filing.reached[n_buckets] >> self.filing.stratum_bits
+        if not fabs(n_strata - cloud.size) <= 1 + 0.01 * cloud.size or not (
+            self.filing.reached[n_buckets]
+        ):
+            with gil:
+                raise ValueError("The ensemble's weights do not add up to its total.")
         # Each stratum has a uniform of its own: a shared one gives several times the error.
-        cdef Block* block = self.workspace.spare_block()
-        cdef unsigned int* offsets = <unsigned int*>self.offset_memory.words(size // 2 + 16)
-        self.workspace.kernels.bits(&block.stream, <int>(size // 2 + 1), <uint64_t*>offsets)
-        memset(ancestors, 0, (size + 1) * sizeof(Py_ssize_t))
-        scale *= 4294967296.0
-        for k in range(size):
-            position += weights[order[k]] * scale
-            whole = min(<Py_ssize_t>position, (size << 32) - 1)  # in fixed point
-            now_born = (whole >> 32) + (offsets[whole >> 32] <= <unsigned int>whole)
-            ancestors[born] = k * (now_born > born)
-            childless += now_born == born
-            born = now_born
-        whole = 0
-        for k in range(size):
-            whole = max(whole, ancestors[k])
-            ancestors[k] = order[whole]
+        self.strata = bf_strata(count=<int>cloud.size, bits=self.filing.stratum_bits,
+                                key=self.workspace.draw_key())
+        self.kernels.count_points(n_buckets + 1, self.born, self.filing.reached, &self.strata)
+        self.cell_memory.words(self.workspace.n_threads * (LINE + (1 << self.filing.cell_bits)))
+        memset(self.count_memory.indices(n_buckets), 0, n_buckets * sizeof(Index))
+        self.ancestors = ancestors
+        self.run_aside(cloud.size if n_buckets > 1 else 0, cloud.size)
+        for k in range(self.born[n_buckets], cloud.size):  # rounding may leave the last place open
+            ancestors[k] = ancestors[k - 1] if k else 0
+        for bucket in range(n_buckets):
+            childless -= (<Index*>self.count_memory.data)[bucket]
         return childless
 
-    cdef double _weigh(self, double* weights, const Cloud* cloud) noexcept nogil:
-        """Return the sum of the weights. Kept from the sweep or made anew, they have one value."""
-        cdef const bf_kernels* kernels = self.workspace.kernels
-        cdef Py_ssize_t first = 0
-        cdef double scale, peak, total = 0
-        cdef int lane, count
-        while first < cloud.size:
-            count = <int>min(self.workspace.stride, cloud.size - first)
-            if cloud.kept_weights != NULL:  # in this very memory
-                scale = block_scale(cloud, first // self.workspace.stride, self.workspace.n)
-            else:
-                peak = kernels.greatest(count, cloud.log_weights + first)
-                kernels.weights(count, weights, cloud.log_weights + first,
-                                peak if peak > -INFINITY else 0)
-                scale = exp(peak - cloud.peak)
-            for lane in range(count):
-                weights[lane] *= scale
-            total += kernels.sum(count, weights)
-            weights += count
-            first += count
-        return total
+    cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
+        cdef Index* n_parents = <Index*>self.count_memory.data
+        cdef uint64_t* reached = <uint64_t*>self.cell_memory.data + block.thread * (
+            LINE + (1 << self.filing.cell_bits)
+        )
+        cdef int bucket, start, end
+        for bucket in range(self._first_bucket_from(first), self.filing.n_buckets):
+            start, end = self.born[bucket], self.born[bucket + 1]
+            if start >= first + block.count:
+                break
+            if start < end:
+                self._sum_cells(bucket, reached)
+                memset(self.ancestors + start, -1, (end - start) * sizeof(Index))
+                self._mark_first_children(bucket, reached, block.thread)
+                n_parents[bucket] = self.kernels.repeat_marks(end - start, self.ancestors + start)
+        return True
 
-    cdef const int* _sort(self, const Cloud* cloud) except NULL nogil:
-        cdef Py_ssize_t size = cloud.size, k
-        cdef int* cells = <int*>self.cell_memory.words(size // 2 + 1)
-        cdef int* order = <int*>self.order_memory.words(size // 2 + 1)
-        cdef int cell, count, start = 0, n_cells = self._find_cells(cloud, cells)
-        cdef int* places = <int*>memset(self.count_memory.words(n_cells), 0, n_cells * sizeof(int))
-        for k in range(size):
-            places[cells[k]] += 1
-        for cell in range(n_cells):
-            count = places[cell]
-            places[cell] = start
-            start += count
-        for k in range(size):
-            order[places[cells[k]]] = <int>k
-            places[cells[k]] += 1
-        return order
+    cdef int _first_bucket_from(self, Py_ssize_t first) noexcept nogil:
+        cdef int k, found = 0
+        for k in range(self.filing.n_buckets):
+            found += self.born[k] < <Index>first
+        return found
 
-    cdef int _find_cells(self, const Cloud* cloud, int* cells) except -1 nogil:
-        cdef Py_ssize_t size = cloud.size, k
-        cdef double log_size = log(size) / log(2), low, high, scale, last
-        cdef int axis, bits = <int>(5 + log_size / 2)
-        cdef const double* values
-        if self.n_axes > 1:
-            bits = max(<int>(min(log_size + 1, 18) / self.n_axes + 0.5), 1)
-            if bits != self.bits:
-                with gil:
-                    self.curve, self.bits = sobol.hilbert_places(self.n_axes, bits), bits
-        last = (1 << bits) - 1
-        memset(cells, 0, size * sizeof(int))
-        for axis in range(self.n_axes):
-            values = row_of(cloud, axis)
-            # In one dimension the tails matter most. In more, cells are too few to spend on them.
-            find_span(values, size, 1 if self.n_axes == 1 else size // 256 + 1, &low, &high)
-            scale = last / (high - low) if high - low > 1e-300 else 0
-            self.workspace.kernels.append_cells(size, cells, values, low, scale, bits)
-        for k in range(size if self.n_axes > 1 else 0):
-            cells[k] = self.curve[cells[k]]
-        return 1 << bits * self.n_axes
+    cdef void _sum_cells(self, int bucket, uint64_t* reached) noexcept nogil:
+        """Find the weight that comes before each of a bucket's cells."""
+        cdef const Index* starts = self.filing.starts + bucket
+        cdef const uint64_t* records = self.filing.records
+        cdef uint64_t record, mass, total = self.filing.reached[bucket]
+        cdef int k, _, n_cells = 1 << self.filing.cell_bits
+        memset(reached, 0, n_cells * sizeof(uint64_t))
+        for _ in range(self.filing.count_blocks(self.size)):
+            for k in range(starts[0], starts[1]):
+                record = records[k]
+                reached[cell_in(record)] += weight_in(record)
+            starts += self.filing.n_buckets + 1
+            records += PART
+        for k in range(n_cells):
+            mass = reached[k]
+            reached[k] = total
+            total += mass
 
+    cdef void _mark_first_children(self, int bucket, uint64_t* reached, int thread) noexcept nogil:
+        """Write each parent at the place of its first child."""
+        cdef Desk* desk = self.filing.desks[thread]
+        cdef const Index* starts = self.filing.starts + bucket
+        cdef const uint64_t* records
+        cdef uint64_t record, before
+        cdef int k, part, start, size, held = 0
+        for part in range(self.filing.count_blocks(self.size)):
+            start = starts[0]
+            while start < starts[1]:
+                records = self.filing.records + part * PART + start
+                size = min(starts[1] - start, AT_ONCE - held)
+                for k in range(size):
+                    record = records[k]
+                    before = desk.before[held + k] = reached[cell_in(record)]
+                    reached[cell_in(record)] = desk.after[held + k] = before + weight_in(record)
+                    desk.parents[held + k] = part * PART + place_in(record)
+                start, held = start + size, held + size
+                if held == AT_ONCE:
+                    self._mark(desk, held, thread)
+                    held = 0
+            starts += self.filing.n_buckets + 1
+        self._mark(desk, held, thread)
 
-cdef void find_span(const double* values, Py_ssize_t size, Py_ssize_t spacing, double* low,
-                    double* high) noexcept nogil:
-    cdef Py_ssize_t k
-    low[0] = high[0] = values[0]
-    if spacing == 1:
-        low[0] = active_kernels().least(size, values)
-        high[0] = active_kernels().greatest(size, values)
-        return
-    for k in range(size // spacing):
-        low[0], high[0] = min(low[0], values[k * spacing]), max(high[0], values[k * spacing])
+    cdef void _mark(self, Desk* desk, int count, int thread) noexcept nogil:
+        cdef Index* ancestors = self.ancestors
+        cdef int k
+        self.kernels.first_points(count, desk.places, desk.before, desk.after, &self.strata,
+                                  <int>self.size + LINE * (thread + 1))
+        for k in range(count):
+            ancestors[desk.places[k]] = desk.parents[k]

@@ -1,13 +1,5 @@
-# Systematic resampling. Each parent marks the place of its first child and a running maximum fills
-# in the rest, so no branch of the code is mispredicted.
-
-cdef void fill_between_marks(Py_ssize_t* ancestors, Py_ssize_t first,
-                             Py_ssize_t last) noexcept nogil:
-    cdef Py_ssize_t place, parent = 0
-    for place in range(first, last):
-        parent = max(parent, ancestors[place])
-        ancestors[place] = parent
-
+# Systematic resampling. Each parent marks the place of its first child, and the rest are filled in
+# from those, so no branch of the code is mispredicted.
 
 @cython.final
 cdef class SystematicResampler(Pass):
@@ -15,7 +7,7 @@ cdef class SystematicResampler(Pass):
 
     cdef Scratch weight_memory, block_memory
     cdef const Cloud* cloud
-    cdef Py_ssize_t* ancestors
+    cdef Index* ancestors
     cdef double* weights
     cdef double* positions  # where each block's offspring start
     cdef double* childless
@@ -28,7 +20,7 @@ cdef class SystematicResampler(Pass):
 
     cdef double weigh(self, const Cloud* cloud) except -1 nogil:
         """Fill in `weights`, and return their sum."""
-        cdef Py_ssize_t index, n_blocks = self.workspace.count_blocks(cloud.size)
+        cdef Py_ssize_t index, n_blocks = self.count_blocks(cloud.size)
         cdef double total = 0
         self.cloud = cloud
         self.weights = <double*>self.weight_memory.words(cloud.size)
@@ -40,9 +32,9 @@ cdef class SystematicResampler(Pass):
             total += self.positions[index + 1]
         return total
 
-    cdef double pick(self, Py_ssize_t* ancestors, const Cloud* cloud) except -1 nogil:
+    cdef double pick(self, Index* ancestors, const Cloud* cloud) except -1 nogil:
         """Fill in the ancestors, and return how many trajectories have no offspring."""
-        cdef Py_ssize_t index, n_blocks = self.workspace.count_blocks(cloud.size)
+        cdef Py_ssize_t index, n_blocks = self.count_blocks(cloud.size)
         cdef double childless = 0
         self.scale = cloud.size / self.weigh(cloud)
         self.positions[0] = self.workspace.draw_uniform()
@@ -60,27 +52,26 @@ cdef class SystematicResampler(Pass):
         return childless
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
-        cdef Py_ssize_t index = first // self.stride
+        cdef Py_ssize_t index = block.index
         cdef double* weights = self.weights + first
         if self.is_weighing:
             self.kernels.weights(block.count, weights, self.cloud.log_weights + first,
-                                 self.cloud.peak)
+                                 self.cloud.peak, NULL)
             self.positions[index + 1] = self.kernels.sum(block.count, weights)
             return True
         cdef double position = self.positions[index], scale = self.scale
-        cdef Py_ssize_t start = min(<Py_ssize_t>position, self.size), born = start, now_born
+        cdef Py_ssize_t start = min(<Py_ssize_t>position, self.size), born = start
         cdef Py_ssize_t end = min(<Py_ssize_t>self.positions[index + 1], self.size)
-        cdef Py_ssize_t* ancestors = self.ancestors
-        cdef int lane = 0, childless = 0
-        memset(ancestors + start, 0, (end - start) * sizeof(Py_ssize_t))
+        cdef Index* ancestors = self.ancestors
+        cdef int lane = 0, count = block.count
+        memset(ancestors + start, -1, (end - start) * sizeof(Index))
         # A childless parent's mark is overwritten by the next parent's.
-        while born < end and lane < block.count:
+        while born < end and lane < count:
+            ancestors[born] = <Index>(first + lane)
             position += weights[lane] * scale
-            now_born = <Py_ssize_t>position
-            ancestors[born] = (first + lane) * (now_born > born)
-            childless += now_born == born
-            born = now_born
+            born = <Py_ssize_t>position
             lane += 1
-        fill_between_marks(ancestors, start, end)
-        self.childless[index] = childless + block.count - lane
+        if born < end:  # by rounding, and no parent came to overwrite the mark
+            ancestors[born] = -1
+        self.childless[index] = count - self.kernels.repeat_marks(end - start, ancestors + start)
         return True

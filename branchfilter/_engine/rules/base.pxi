@@ -25,14 +25,16 @@ cdef class BaseRule:
     cdef Storage storage
     cdef Scratch ancestor_memory
     cdef Program likelihood
-    cdef Program restart, effect  # None if the model has no such opening
+    cdef Program effect  # None unless the model's events have one
+    cdef const int* accumulators
+    cdef int n_accumulators
     # For an interval that ends with a measurement, and for one that does not.
     cdef Propagator sensing, coasting
     cdef int n
     cdef double threshold, few_ancestors, max_step, step_hint
     cdef Cloud cloud
     # Where each trajectory was in the ensemble before the last row; NULL if in the same place.
-    cdef const Py_ssize_t* parents
+    cdef const Index* parents
 
     def __init__(self, plan, options, int n_threads, bint weighs=True):
         self.plan, self.options = plan, options
@@ -41,7 +43,8 @@ cdef class BaseRule:
         self.max_step = plan.max_step
         self.storage = Storage(self.n)
         self.ancestor_memory = Scratch()
-        self.sensing = Propagator(plan.motion(True), options, self.n, plan.block, n_threads)
+        cdef Py_ssize_t stride = stride_for(plan.block)
+        self.sensing = Propagator(plan.motion(True), options, self.n, stride, n_threads)
         if not plan.integrals:
             self.coasting = self.sensing
         # A block also has room for the step's checks, or for the guided proposal's rows.
@@ -49,18 +52,18 @@ cdef class BaseRule:
         self.workspace = Workspace(self.n, n_rows, plan.block, n_threads)
         self.systematic = SystematicResampler(self.workspace)
         if weighs:
-            self.likelihood = Program(plan.log_likelihood(), plan.block, n_threads)
-        if (listing := plan.opening(RESTART)) is not None:
-            self.restart = Program(listing, plan.block, n_threads)
+            self.likelihood = Program(plan.log_likelihood(), stride, n_threads)
+        self.accumulators = self.workspace.arena.integers(plan.accumulators)
+        self.n_accumulators = len(plan.accumulators)
         if (listing := plan.opening(EVENT)) is not None:
-            self.effect = Program(listing, plan.block, n_threads)
+            self.effect = Program(listing, stride, n_threads)
         self.pit_sample = PitSample()
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.pit_sample)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
         self.jitter = Jitter(plan) if options.jitters else None
         self.circles = Circles(self.workspace, plan.angles) if plan.angles else None
         if options.sampling == "quasi":
-            self.sqmc = SqmcResampler(self.workspace, self.systematic.weight_memory)
+            self.sqmc = SqmcResampler(self.workspace)
 
     cdef Propagator propagator_of(self, motion):
         return Propagator(motion, self.options, self.n, self.workspace.stride,
@@ -81,7 +84,7 @@ cdef class BaseRule:
         if storage.shape[0] != self.n + 1 or not 0 < cloud.size <= storage.shape[1]:
             raise ValueError("The ensemble does not fit the plan.")
         cloud.data, cloud.capacity = address_of(storage), storage.shape[1]
-        cloud.log_weights, cloud.kept_weights = row_of(cloud, self.n), NULL
+        cloud.log_weights = row_of(cloud, self.n)
         cloud.buffer = CALLERS_BUFFER
         cloud.peak, cloud.total, cloud.ess = ensemble.peak, ensemble.total, ensemble.ess
         cloud.has_dead = ensemble.has_dead
@@ -101,10 +104,11 @@ cdef class BaseRule:
 
     cdef int take_row(self, Task* task) except -1 nogil:
         self.parents = NULL
-        if <int>task.row[OPENING] & RESTART and self.restart is not None:
-            self.open(self.restart, task.row)
+        if <int>task.row[OPENING] & RESTART and self.n_accumulators:
+            self.restart_accumulators()
         if <int>task.row[OPENING] & EVENT and self.effect is not None:
-            self.open(self.effect, task.row)
+            self.effect.share(0, task.row[START], 0, task.row + SHARED)
+            self.gather(NULL, self.cloud.size, NULL, <void*>self.effect)
         if task.row[MEASURED]:
             self.measure(task)
         elif task.row[LENGTH]:
@@ -118,9 +122,16 @@ cdef class BaseRule:
                 self.circles.centre_moments(task.moments)
         return self.count_ancestors(task)
 
-    cdef int open(self, Program opening, const double* row) except -1 nogil:
-        opening.share(0, row[START], 0, row + SHARED)
-        return self.gather(NULL, self.cloud.size, NULL, <void*>opening)
+    cdef int restart_accumulators(self) except -1 nogil:
+        cdef int k
+        # This counts as one pass, whether or not it has to start by copying the caller's ensemble.
+        if self.cloud.buffer == CALLERS_BUFFER:
+            self.gather(NULL, self.cloud.size, NULL)
+        else:
+            self.workspace.n_passes += 1
+        for k in range(self.n_accumulators):
+            memset(row_of(&self.cloud, self.accumulators[k]), 0, self.cloud.size * sizeof(double))
+        return 0
 
     cdef int count_ancestors(self, Task* task) except -1 nogil:
         if self.parents != NULL:
@@ -137,10 +148,12 @@ cdef class BaseRule:
     cdef bint branches_after_moving(self):
         return False
 
-    cdef const Py_ssize_t* resample(self, const Cloud* cloud, bint sorts,
+    cdef const Index* resample(self, const Cloud* cloud, bint sorts,
                                     Task* task) except NULL nogil:
         """Return the ancestors of an ensemble of equal weights; by SQMC if `sorts`."""
-        cdef Py_ssize_t* ancestors = <Py_ssize_t*>self.ancestor_memory.words(cloud.size + 1)
+        cdef Index* ancestors = self.ancestor_memory.indices(
+            self.sqmc.room_for(cloud.size) if sorts else cloud.size
+        )
         task.statistics[BIRTHS] = task.statistics[DEATHS] = (
             self.sqmc.pick(ancestors, cloud) if sorts else self.systematic.pick(ancestors, cloud)
         )
@@ -184,7 +197,7 @@ cdef class BaseRule:
             task.statistics[LEAST_LOG_WEIGHT] = moved.least
         return 0
 
-    cdef int gather(self, const Py_ssize_t* ancestors, Py_ssize_t size, double* moments,
+    cdef int gather(self, const Index* ancestors, Py_ssize_t size, double* moments,
                     void* opening=NULL) except -1 nogil:
         """Replace the ensemble by the listed trajectories, or by a copy if there is no list."""
         cdef Cloud gathered

@@ -37,10 +37,10 @@ cdef class GridRule(PopulationRule):
         if not self.is_linear:
             self.require_room(growth * self.cloud.total)
             while first < self.cloud.size:
-                scale = growth * block_scale(&self.cloud, first // self.workspace.stride, self.n)
-                for k in range(first, min(first + self.workspace.stride, self.cloud.size)):
+                scale = growth * block_scale(&self.cloud, first // self.workspace.span, self.n)
+                for k in range(first, min(first + self.workspace.span, self.cloud.size)):
                     expected[k] *= scale
-                first += self.workspace.stride
+                first += self.workspace.span
             return growth * self.cloud.total
         # The papers' test, α ≤ |λ| h, has one event at most: 1 + λ h offspring, from 0 to 2.
         growth = 0

@@ -2,7 +2,7 @@
 
 cdef enum:
     PROBES = 32
-    TRIAL_LANES = 512
+    TRIAL_LANES = SIDE_LANES
     GUIDED_STEPS = 4096  # the last so many of an interval; before them the measurement is too far
 
 # The spread of log-likelihoods among one trajectory's descendants above which guiding pays.
@@ -80,7 +80,7 @@ cdef class GuidedRule(BaseRule):
         cdef const bf_kernels* kernels = self.workspace.kernels
         cdef int size = <int>self.cloud.size
         cdef Cloud tilted = self.cloud
-        tilted.log_weights, tilted.kept_weights = self.look_ahead.tilted, NULL
+        tilted.log_weights = self.look_ahead.tilted
         tilted.peak = kernels.greatest(size, tilted.log_weights)
         cdef double total = self.systematic.weigh(&tilted)
         if not self.is_exact:
@@ -92,6 +92,7 @@ cdef class GuidedRule(BaseRule):
         cdef double ess = total * total / kernels.dot(size, weights, weights)
         if self.sqmc is None and ess >= self.threshold * size:
             return self._move(self.guided, task, NULL)
+        tilted.total = total
         cdef double first_stage = tilted.peak + log(total / self.cloud.total)
         self.parents = self.resample(&tilted, self.sqmc is not None, task)
         self._move(self.guided, task, self.look_ahead.scores)
@@ -163,7 +164,7 @@ cdef class GuidedRule(BaseRule):
     cdef double _effective_size(self, const double* log_weights, int count,
                                 double* weights) noexcept nogil:
         cdef const bf_kernels* kernels = self.workspace.kernels
-        kernels.weights(count, weights, log_weights, kernels.greatest(count, log_weights))
+        kernels.weights(count, weights, log_weights, kernels.greatest(count, log_weights), NULL)
         return kernels.sum(count, weights) ** 2 / kernels.dot(count, weights, weights)
 
     cdef int _is_sharp(self, const double* row) except -1 nogil:

@@ -12,7 +12,7 @@ cdef class SimulationRule(BaseRule):
     cdef int count_ancestors(self, Task* task) except -1 nogil:
         return 0
 
-    cdef const Py_ssize_t* resample(self, const Cloud* cloud, bint sorts,
+    cdef const Index* resample(self, const Cloud* cloud, bint sorts,
                                     Task* task) except NULL nogil:
-        return <Py_ssize_t*>memset(self.ancestor_memory.words(cloud.size), 0,
-                                   cloud.size * sizeof(Py_ssize_t))
+        return <Index*>memset(self.ancestor_memory.words(cloud.size), 0,
+                                   cloud.size * sizeof(Index))

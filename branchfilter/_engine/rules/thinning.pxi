@@ -31,7 +31,7 @@ cdef class Round(Pass):
     cdef Propagator propagator
     cdef Program rate
     cdef double* records
-    cdef const Py_ssize_t* listed
+    cdef const Index* listed
     cdef int* fates
     cdef double h, bound, centre
 
@@ -49,13 +49,13 @@ cdef class Round(Pass):
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef Py_ssize_t width = self.n + RECORD_EXTRAS
-        cdef const Py_ssize_t* listed = self.listed + first
+        cdef const Index* listed = self.listed + first
         cdef int* fates = self.fates + first
         cdef double* records = self.records
         cdef double* row
         cdef int i, lane, count = block.count
         cdef double* elapsed = block.rows + (self.n + ELAPSED) * self.stride
-        self.seed(block, first)
+        self.seed(block)
         for i in range(self.n):
             row = block.rows + i * self.stride
             for lane in range(count):
@@ -189,14 +189,14 @@ cdef class ThinningRule(PopulationRule):
             change = max(change, fabs(block.spare[lane] - block.weights[lane]))
         return change
 
-    cdef const Py_ssize_t* play_rounds(self, Task* task, Py_ssize_t* n_arrived) except NULL nogil:
+    cdef const Index* play_rounds(self, Task* task, Py_ssize_t* n_arrived) except NULL nogil:
         """Return the records that reach the node."""
         cdef Py_ssize_t k, n_listed = self.cloud.size, n_records = self.cloud.size
-        cdef Py_ssize_t* listed = <Py_ssize_t*>self.listed_memory.words(n_listed)
+        cdef Index* listed = self.listed_memory.indices(n_listed)
         cdef bint calls_python = self.sensing.calls_python or self.round.rate.calls_python
         cdef int events = 0
         for k in range(n_listed):
-            listed[k] = k
+            listed[k] = <Index>k
         n_arrived[0] = 0
         while n_listed:
             if events == self.max_events:
@@ -207,22 +207,22 @@ cdef class ThinningRule(PopulationRule):
             ):
                 with gil:
                     raise TooManyCandidatesError(self.round.bound, MAX_ROUNDS)
-            self.round.listed = <Py_ssize_t*>self.listed_memory.data
+            self.round.listed = <Index*>self.listed_memory.data
             self.round.fates = <int*>self.fate_memory.words(n_listed // 2 + 1)
             self.round.run(n_listed, n_listed, calls_python, True)
             n_listed = self._settle(task, n_listed, &n_records, n_arrived)
             self.require_room(n_listed + n_arrived[0])
             events += 1
-        return <Py_ssize_t*>self.ancestor_memory.data
+        return <Index*>self.ancestor_memory.data
 
     cdef Py_ssize_t _settle(self, Task* task, Py_ssize_t n_listed, Py_ssize_t* n_records,
                             Py_ssize_t* n_arrived) except -1 nogil:
         """Act on a round's fates: list those who go on, their new branches too, and count them."""
         cdef Py_ssize_t width = self.n + RECORD_EXTRAS, k, index, going = 0, splits = 0, deaths = 0
         cdef Py_ssize_t exceeded = 0, arrived = n_arrived[0]
-        cdef Py_ssize_t* listed = <Py_ssize_t*>self.listed_memory.data
-        cdef Py_ssize_t* splitting = <Py_ssize_t*>self.split_memory.words(n_listed)
-        cdef Py_ssize_t* living = <Py_ssize_t*>self.ancestor_memory.extend(arrived + n_listed)
+        cdef Index* listed = <Index*>self.listed_memory.data
+        cdef Index* splitting = self.split_memory.indices(n_listed)
+        cdef Index* living = <Index*>self.ancestor_memory.extend((arrived + n_listed) // 2 + 1)
         cdef const int* fates = self.round.fates
         cdef int fate
         for k in range(n_listed):
@@ -236,7 +236,7 @@ cdef class ThinningRule(PopulationRule):
             splits += fate == SPLITS
             arrived += fate == ARRIVES
             deaths += fate == DIES
-        listed = <Py_ssize_t*>self.listed_memory.extend(going + splits)
+        listed = <Index*>self.listed_memory.extend((going + splits) // 2 + 1)
         self.round.records = <double*>self.record_memory.extend((n_records[0] + splits) * width)
         for k in range(splits):
             listed[going + k] = n_records[0] + k
@@ -249,8 +249,8 @@ cdef class ThinningRule(PopulationRule):
         task.statistics[EXCEEDED] += exceeded
         return going + splits
 
-    cdef int close_records(self, const Py_ssize_t* living, Py_ssize_t size) except -1 nogil:
-        cdef Py_ssize_t* parents = <Py_ssize_t*>self.parent_memory.words(size)
+    cdef int close_records(self, const Index* living, Py_ssize_t size) except -1 nogil:
+        cdef Index* parents = self.parent_memory.indices(size)
         cdef const double* records = self.round.records
         cdef double* component
         cdef Py_ssize_t k, width = self.n + RECORD_EXTRAS
@@ -261,6 +261,6 @@ cdef class ThinningRule(PopulationRule):
             for k in range(size):
                 component[k] = records[living[k] * width + i]
         for k in range(size):
-            parents[k] = <Py_ssize_t>records[living[k] * width + self.n + RECORD_PARENT]
+            parents[k] = <Index>records[living[k] * width + self.n + RECORD_PARENT]
         self.parents = parents
         return 0
