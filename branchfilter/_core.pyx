@@ -38,8 +38,8 @@ from libc.stdint cimport uint64_t, uintptr_t
 from libc.string cimport memcpy, memmove, memset
 
 from branchfilter._kernels.kernels cimport (
-    BF_LANES, BF_PLACE_BITS, BF_ROWS_AHEAD, BF_WEIGHT_BITS, bf_ahead, bf_fetch_ahead, bf_kernels,
-    bf_operation, bf_strata, bf_stream,
+    BF_COMOMENT_WORK, BF_LANES, BF_PLACE_BITS, BF_ROWS_AHEAD, BF_WEIGHT_BITS, bf_ahead,
+    bf_fetch_ahead, bf_kernels, bf_operation, bf_strata, bf_stream,
 )
 from branchfilter._kernels.runner cimport Arena, Program, active_kernels
 
@@ -198,7 +198,7 @@ cdef int weigh(Program likelihood, Block* block, const double* before, double pe
 
 
 cdef const Index* uniform_event_test(GridRule rule, const double* expected, double total,
-                                          Py_ssize_t* size, Task* task) except NULL nogil:
+                                     Py_ssize_t* size, Task* task) except NULL nogil:
     """Give each trajectory floor(expected + α) offspring, with α uniform. Return their parents."""
     cdef Py_ssize_t first = 0, born = 0, deaths = 0, children, child
     cdef Index* living = rule.ancestor_memory.indices(
@@ -260,7 +260,7 @@ cdef void thinning_test(Round round, Block* block, int* fates) noexcept nogil:
 
 
 cdef const Index* grow_or_shrink(PopulationRule rule, const Index* living,
-                                      Py_ssize_t* size) except NULL nogil:
+                                 Py_ssize_t* size) except NULL nogil:
     """Return the list of the living, duplicated or thinned if it has left its range.
 
     This is systematic resampling of equal weights. It gives every trajectory the same expected

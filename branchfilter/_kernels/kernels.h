@@ -59,6 +59,9 @@ static inline void bf_fetch_ahead(bf_ahead *ahead) {
 #endif
 }
 
+#define BF_SLICE (4 * BF_LANES)
+#define BF_COMOMENT_WORK(n) ((ptrdiff_t)(n) * (BF_SLICE + ((n) + 1) * BF_LANES / 2))
+
 /* A record holds, from its top bit down, a cell, a place and a weight. */
 #define BF_PLACE_BITS 12
 #define BF_WEIGHT_BITS 39
@@ -87,9 +90,10 @@ typedef struct {
                          const double *weight, double unit);
     /* How many of the strata's points lie below each weight. */
     void (*count_points)(int count, int *out, const uint64_t *weight, const bf_strata *strata);
-    /* The first point between `before` and `after`, or `none`. */
-    void (*first_points)(int count, int *out, const uint64_t *before, const uint64_t *after,
-                         const bf_strata *strata, int none);
+    /* For each record, whose weight comes after `before`: the first point in it or else `none`,
+     * and `first` plus its place. It may go on to the next multiple of 2 * BF_LANES. */
+    void (*first_points)(int count, int *points, int *places, const uint64_t *records,
+                         const uint64_t *before, const bf_strata *strata, int none, int first);
     /* Replaces each -1 by the last mark before it, or by 0. Returns how many marks there were. */
     int (*repeat_marks)(ptrdiff_t count, int *marks);
     int (*all_finite)(int count, const double *x);
@@ -109,10 +113,10 @@ typedef struct {
                        const double *y, double y_mean);
     /* The sums of w, w^2, w d and w d^2, where d = x - origin. */
     void (*four_sums)(int count, const double *w, const double *x, double origin, double *out);
-    /* Does as `comoment` does, for four rows y that lie `stride` apart. */
-    void (*four_comoments)(int count, const double *weight, const double *x, double x_mean,
-                           const double *y, const double *y_means, ptrdiff_t stride, double *out,
-                           bf_ahead *ahead);
+    /* Does as `comoment` does for each pair of n rows, into a lower triangle.
+     * `work` has room for BF_COMOMENT_WORK(n) values. */
+    void (*comoments)(int count, int n, const double *weight, const double *rows, ptrdiff_t stride,
+                      const double *means, double *work, double *out, bf_ahead *ahead);
 } bf_kernels;
 
 /* The tables this CPU can run, from the portable one upwards; NULL past the last. */

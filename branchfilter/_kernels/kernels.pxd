@@ -41,15 +41,15 @@ cdef extern from "kernels.h" nogil:
         void (*sobol_normal)(const unsigned int*, Py_ssize_t, int, double*) noexcept nogil
         void (*append_cells)(Py_ssize_t, int*, const double*, double, double, int) noexcept nogil
         void (*four_sums)(int, const double*, const double*, double, double*) noexcept nogil
-        void (*four_comoments)(int, const double*, const double*, double, const double*,
-                               const double*, Py_ssize_t, double*, bf_ahead*) noexcept nogil
+        void (*comoments)(int, int, const double*, const double*, Py_ssize_t, const double*,
+                          double*, double*, bf_ahead*) noexcept nogil
         void (*quantiles)(int, double*, const unsigned int*) noexcept nogil
         void (*turn)(int, double*, double*, double, double) noexcept nogil
         void (*pack_records)(int, uint64_t*, const int*, int, int, const double*,
                              double) noexcept nogil
         void (*count_points)(int, int*, const uint64_t*, const bf_strata*) noexcept nogil
-        void (*first_points)(int, int*, const uint64_t*, const uint64_t*, const bf_strata*,
-                             int) noexcept nogil
+        void (*first_points)(int, int*, int*, const uint64_t*, const uint64_t*, const bf_strata*,
+                             int, int) noexcept nogil
         int (*repeat_marks)(Py_ssize_t, int*) noexcept nogil
         void (*extend_range)(int, const double*, double*, double*) noexcept nogil
         int (*all_finite)(int, const double*) noexcept nogil
@@ -63,4 +63,5 @@ cdef extern from "kernels.h" nogil:
                            double) noexcept nogil
 
     const bf_kernels* bf_supported_kernels(int)
+    Py_ssize_t BF_COMOMENT_WORK(int)
     void bf_fetch_ahead(bf_ahead*)

@@ -6,10 +6,9 @@
 #define PARTS (2 * BF_LANES)
 
 /* Runs the statement for each i below count, with `part` naming one of `size` accumulators. */
-#define IN_GROUPS(size, ahead, statement)                             \
+#define IN_GROUPS(size, statement)                                    \
     int first = 0;                                                    \
     for (; first + size <= count; first += size) {                    \
-        if (first % CHUNK == 0) bf_fetch_ahead(ahead);                \
         _Pragma("omp simd") for (int part = 0; part < size; part++) { \
             ptrdiff_t i = (ptrdiff_t)first + part;                    \
             statement;                                                \
@@ -18,7 +17,7 @@
     for (int part = 0, i = first; i < count; part++, i++) {           \
         statement;                                                    \
     }
-#define IN_PARTS(statement) IN_GROUPS(PARTS, NULL, statement)
+#define IN_PARTS(statement) IN_GROUPS(PARTS, statement)
 
 /* Folding in halves keeps the chain of dependent results short. */
 #define HALVE(x, half, combine) \
@@ -84,23 +83,51 @@ static void extend_range(int count, const double *x, double *lowest, double *hig
     *highest = fold_highest(high);
 }
 
-#define FOUR_SUMS(ahead, statement)                                                         \
-    double a[BF_LANES] = {0}, b[BF_LANES] = {0}, c[BF_LANES] = {0}, d[BF_LANES] = {0};      \
-    IN_GROUPS(BF_LANES, ahead, statement)                                                   \
-    out[0] = fold_eight(a), out[1] = fold_eight(b), out[2] = fold_eight(c), out[3] = fold_eight(d)
-
 static void four_sums(int count, const double *w, const double *x, double origin, double *out) {
-    FOUR_SUMS(NULL, double away = x[i] - origin; double pull = w[i] * away; a[part] += w[i];
-              b[part] += w[i] * w[i]; c[part] += pull; d[part] += pull * away);
+    double a[BF_LANES] = {0}, b[BF_LANES] = {0}, c[BF_LANES] = {0}, d[BF_LANES] = {0};
+    IN_GROUPS(BF_LANES, double away = x[i] - origin; double pull = w[i] * away; a[part] += w[i];
+              b[part] += w[i] * w[i]; c[part] += pull; d[part] += pull * away)
+    out[0] = fold_eight(a), out[1] = fold_eight(b), out[2] = fold_eight(c), out[3] = fold_eight(d);
 }
 
-static void four_comoments(int count, const double *weight, const double *x, double x_mean,
-                           const double *y, const double *y_means, ptrdiff_t stride, double *out,
-                           bf_ahead *ahead) {
-    const double *y1 = y + stride, *y2 = y1 + stride, *y3 = y2 + stride;
-    double m0 = y_means[0], m1 = y_means[1], m2 = y_means[2], m3 = y_means[3];
-    FOUR_SUMS(ahead, double w = weight[i] * (x[i] - x_mean); a[part] += w * (y[i] - m0);
-              b[part] += w * (y1[i] - m1); c[part] += w * (y2[i] - m2); d[part] += w * (y3[i] - m3));
+/* Adds the products of one row's slice with those of `n` rows to their running sums. */
+INLINE void add_products(int n, double *restrict sums, const double *restrict weight,
+                         const double *restrict own, const double *restrict others) {
+    double pull[BF_SLICE];
+    for (int i = 0; i < BF_SLICE; i++) pull[i] = weight[i] * own[i];
+    for (int j = 0; j < n; j++, sums += BF_LANES, others += BF_SLICE) {
+#pragma omp simd
+        for (int i = 0; i < BF_LANES; i++)
+            sums[i] = sums[i] + pull[i] * others[i] + pull[i + 8] * others[i + 8] +
+                      pull[i + 16] * others[i + 16] + pull[i + 24] * others[i + 24];
+    }
+}
+
+INLINE void centre(int size, double *restrict out, const double *restrict x, double mean) {
+    if (size >= BF_SLICE) {
+        for (int i = 0; i < BF_SLICE; i++) out[i] = x[i] - mean;
+    } else {
+        for (int i = 0; i < BF_SLICE; i++) out[i] = i < size ? x[i] - mean : 0;
+    }
+}
+
+/* A slice of the lanes at a time, so that each row is read once and the rest stays in the cache. */
+static void comoments(int count, int n, const double *weight, const double *rows, ptrdiff_t stride,
+                      const double *means, double *work, double *out, bf_ahead *ahead) {
+    ptrdiff_t n_pairs = (ptrdiff_t)n * (n + 1) / 2;
+    double own_weight[BF_SLICE], *all_sums = work + n * BF_SLICE;
+    memset(all_sums, 0, n_pairs * BF_LANES * sizeof(double));
+    for (int first = 0; first < count; first += BF_SLICE) {
+        double *sums = all_sums;
+        centre(count - first, own_weight, weight + first, 0);
+        for (int i = 0; i < n; i++) {
+            if (i % 4 == 2) bf_fetch_ahead(ahead);
+            centre(count - first, work + i * BF_SLICE, rows + i * stride + first, means[i]);
+        }
+        for (int i = 0; i < n; i++, sums += i * BF_LANES)
+            add_products(i + 1, sums, own_weight, work + i * BF_SLICE, work);
+    }
+    for (ptrdiff_t k = 0; k < n_pairs; k++) out[k] = fold_eight(all_sums + k * BF_LANES);
 }
 
 static void reweigh(int count, double *out, const double *before, double peak_before,

@@ -2,6 +2,8 @@
 #include "elementary.h"
 #include "kernels.h"
 
+#define WEIGHT_MASK (((uint64_t)1 << BF_WEIGHT_BITS) - 1)
+
 static void append_cells(ptrdiff_t count, int *restrict cells, const double *restrict x, double low,
                          double scale, int bits) {
     double last = (1 << bits) - 1;
@@ -16,7 +18,7 @@ static void pack_records(int count, uint64_t *restrict out, const int *restrict 
                          int first, const double *restrict weight, double unit) {
     for (int i = 0; i < count; i++) {
         uint32_t label = (uint32_t)(cells[i] & mask) << BF_PLACE_BITS | (uint32_t)(first + i);
-        uint64_t whole = to_bits(weight[i] * unit + 0x1p52) & (((uint64_t)1 << BF_WEIGHT_BITS) - 1);
+        uint64_t whole = to_bits(weight[i] * unit + 0x1p52) & WEIGHT_MASK;
         out[i] = (uint64_t)label << BF_WEIGHT_BITS | whole;
     }
 }
@@ -38,12 +40,15 @@ static void count_points(int count, int *restrict out, const uint64_t *restrict 
     for (int i = 0; i < count; i++) out[i] = points_below(weight[i], own);
 }
 
-static void first_points(int count, int *restrict out, const uint64_t *restrict before,
-                         const uint64_t *restrict after, const bf_strata *strata, int none) {
+static void first_points(int count, int *restrict points, int *restrict places,
+                         const uint64_t *restrict records, const uint64_t *restrict before,
+                         const bf_strata *strata, int none, int first) {
     bf_strata own = *strata;
+    count = (count + 2 * BF_LANES - 1) & -(2 * BF_LANES);
     for (int i = 0; i < count; i++) {
-        int first = points_below(before[i], own);
-        out[i] = points_below(after[i], own) > first ? first : none;
+        int point = points_below(before[i], own);
+        points[i] = points_below(before[i] + (records[i] & WEIGHT_MASK), own) > point ? point : none;
+        places[i] = first + ((int)(records[i] >> BF_WEIGHT_BITS) & ((1 << BF_PLACE_BITS) - 1));
     }
 }
 

@@ -22,7 +22,9 @@ def mean_and_factor(initial: RandomVector) -> tuple[Array, Array]:
         elif is_multivariate_normal(part):
             centre, spread = part.mean, normal_factor(part)
         else:
-            given = {"loc": 0.0, "scale": 1.0} | dict(zip(("loc", "scale"), part.args, strict=False))
+            given = {"loc": 0.0, "scale": 1.0} | dict(
+                zip(("loc", "scale"), part.args, strict=False)
+            )
             centre, scale = map(np.ravel, np.broadcast_arrays(*(given | part.kwds).values()))
             spread = np.diag(scale)
         own = slice(first, first + len(centre))

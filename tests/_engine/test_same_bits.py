@@ -67,6 +67,26 @@ def test_one_seed_gives_the_same_bits_however_the_work_is_split(model, settings,
     )
 
 
+@pytest.mark.parametrize("sampling", ["random", "quasi"])
+def test_angles_accumulators_and_ancestors_are_the_same_on_threads_and_in_a_stream(sampling):
+    model = bf.Model(
+        lambda x: [2.0, np.cos(x[0]), -x[2]],
+        [1.0, 0.0, 1.0],
+        [stats.norm(0, 2), 0.0, stats.norm(0, 1)],
+        bf.SampledSensor(lambda x: x[1] + x[2], 0.3),
+        state_names=["phase", "total", "level"],
+        angles=["phase"],
+        accumulators=["total"],
+    )
+    settings = {"dt": 0.5, "max_step": 0.25, "n_trajectories": 40_000, "sampling": sampling}
+    z = np.sin(np.arange(8.0))
+    one, two = (small_filter(model, n_threads=k, **settings).estimate(z) for k in (1, 2))
+    for name in ("mean", "covariance", "n_ancestors", "log_likelihood"):
+        np.testing.assert_array_equal(getattr(one, name), getattr(two, name))
+    online = small_filter(n_threads=2, **settings).fit(model)
+    np.testing.assert_array_equal([online.partial_fit(row).mean_ for row in z], one.mean)
+
+
 def fit_on_threads():
     return snapshot(
         small_filter(relaxing(), dt=1, n_trajectories=50_000, n_threads=2).fit([0.0, 1.0])

@@ -87,6 +87,26 @@ def test_quasi_sampling_needs_the_weighted_rule():
         bf.BranchingFilter(sampling="quasi", method="grid").fit(relaxing())
 
 
+@pytest.mark.parametrize("n_threads", [1, 2])
+@pytest.mark.parametrize(("n", "size"), [(1, 1), (1, 700), (1, 20_001), (3, 20_001), (7, 40_000)])
+@pytest.mark.parametrize("sharpness", [1, 3000])
+@pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")
+def test_sorted_offspring_follow_the_weights(sharpness, n, size, n_threads, instruction_set, seed):
+    sensor = bf.LikelihoodSensor(lambda x, z: np.where(x[0] > 9, -np.inf, -z * x[0] ** 2))
+    model = bf.Model(0.0, 0.0, stats.uniform(np.zeros(n), 1 if size == 1 else 10), sensor)
+    online = bf.BranchingFilter(
+        model, dt=1, n_trajectories=size, sampling="quasi", n_threads=n_threads, random_state=seed
+    ).fit([sharpness / 100])
+    order = online.ensemble_[:, 0].argsort()
+    parents, wanted = online.ensemble_[order, 0], size * online.weights_[order]
+    children = online.partial_fit(np.nan).ensemble_[:, 0]
+    counts = np.bincount(parents.searchsorted(children), minlength=size)
+    assert np.isin(children, parents[wanted > 0]).all()
+    assert np.abs(counts - wanted).max() < 2
+    if n == 1:  # no child lies a whole cell below an earlier one
+        assert (np.maximum.accumulate(children) - children).max() < 10 / (16 * np.sqrt(size))
+
+
 def test_offspring_numbers_have_least_variance():
     online = small_filter(relaxing(drift=0, diffusion=0), dt=1, sampling="random").fit([3.0])
     parents, wanted = online.ensemble_[:, 0], 1000 * online.weights_

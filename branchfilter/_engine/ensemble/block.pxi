@@ -5,6 +5,7 @@ cdef struct Block:
     double* rows
     double* spare
     double* weights
+    double* products  # working memory for the co-moments
     double* trail  # if set, receives the states after each step, in rows `trail_stride` apart
     Py_ssize_t trail_stride
     Py_ssize_t index  # the block's place among the blocks

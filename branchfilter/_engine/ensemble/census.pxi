@@ -35,11 +35,13 @@ cdef class Census(Pass):
     cdef double* weights
     cdef double* family_weights  # of its relatives so far, and itself
     cdef bint is_sample_enough  # to try a count by
-    cdef Index[3][MOST_PAIRS] pairs  # the places of a trajectory, a relative, a stranger
+    cdef Index[MOST_PAIRS] paired  # the draws that have an earlier relative
+    cdef Index[MOST_PAIRS] strangers
     cdef int n_pairs
     cdef int n_sums, diagonal  # of `within` and `total`; the spacing of their diagonal entries
+    # For each component, the differences from relatives and then those from strangers.
     cdef double* differences
-    # The products of the differences from relatives and from strangers: matrices, or diagonals.
+    # Their products: diagonals or, once `is_renewed` has needed them, matrices.
     cdef double* within
     cdef double* total
     cdef double* work
@@ -49,7 +51,7 @@ cdef class Census(Pass):
         Pass.__init__(self, workspace)
         self.sample_memory = Scratch()
         self.n_sums, self.diagonal = size, n + 1 if size > n else 1
-        self.differences = workspace.arena.doubles(min(n, MOST_DIRECTIONS) * MOST_PAIRS)
+        self.differences = workspace.arena.doubles(min(n, MOST_DIRECTIONS) * 2 * MOST_PAIRS)
         self.within, self.total = workspace.arena.doubles(size), workspace.arena.doubles(size)
         self.work = workspace.arena.doubles(2 * size)
 
@@ -76,14 +78,15 @@ cdef class Census(Pass):
         for k in range(n_draws):
             self.places[k] = <Index>scattered_index(k, size)
         for k in range(MOST_PAIRS):
-            self.pairs[2][k] = <Index>hashed_index(k + 1, size)
+            self.strangers[k] = <Index>hashed_index(k + 1, size)
         return 0
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         pick_values(block.count, self.drawn_names + first, self.names, self.places + first)
         if self.is_sample_enough:
             pick_values(block.count, block.weights, self.cloud.log_weights, self.places + first)
-            self.kernels.weights(block.count, self.weights + first, block.weights, self.cloud.peak, NULL)
+            self.kernels.weights(block.count, self.weights + first, block.weights, self.cloud.peak,
+                                 NULL)
         return True
 
     cdef double take(self, int moment, Py_ssize_t n_names, void* table) noexcept nogil:
@@ -98,28 +101,24 @@ cdef class Census(Pass):
         if not count >= FEW:
             count = self._count_all(self.cloud, <unsigned int*>self.names + moment, n_names,
                                     <double*>table)
-        self._sum_products(self.cloud, 1, self.within)
-        self._sum_products(self.cloud, 2, self.total)
+        self._sum_squares()
         return count
 
     cdef void _match_relatives(self, const unsigned int* names, Index* latest) noexcept nogil:
         """Find each draw's last relative before it, or itself if there is none. Keep the pairs."""
         cdef const Index* places = self.places
         cdef Index* earlier = self.earlier
-        cdef Index k, own, other, n_pairs = 0, n_draws = <Index>self.n_draws
+        cdef Index* paired = self.paired
+        cdef Py_ssize_t k, other, n_pairs = 0, n_draws = self.n_draws
         for k in range(n_draws):
-            latest[names[2 * k]] = n_draws
+            latest[names[2 * k]] = <Index>n_draws
         for k in range(n_draws):
-            other = latest[names[2 * k]]
-            latest[names[2 * k]] = k
-            earlier[k] = min(other, k)
-        for k in range(n_draws):
-            own, other = places[k], places[earlier[k]]
-            self.pairs[0][n_pairs], self.pairs[1][n_pairs] = own, other
-            n_pairs += own != other
-            if n_pairs == MOST_PAIRS:
-                break
-        self.n_pairs = n_pairs
+            other = min(latest[names[2 * k]], k)
+            latest[names[2 * k]], earlier[k] = <Index>k, <Index>other
+            if n_pairs < MOST_PAIRS:
+                paired[n_pairs] = <Index>k
+                n_pairs += places[k] != places[other]
+        self.n_pairs = <int>n_pairs
 
     cdef double _count_sample(self, const Cloud* cloud) noexcept nogil:
         """Count by the chance that two draws are related."""
@@ -155,18 +154,32 @@ cdef class Census(Pass):
             first += count
         return kernels.sum(<int>n_names, sums) ** 2 / kernels.dot(<int>n_names, sums, sums)
 
-    cdef void _sum_products(self, const Cloud* cloud, int other, double* sums) noexcept nogil:
-        cdef bint is_full = self.n <= MOST_DIRECTIONS
+    cdef void _sum_squares(self) noexcept nogil:
+        cdef Index[MOST_PAIRS] own, relatives
         cdef const double* values
-        cdef double* own
-        cdef int i, j, k
+        cdef double* near
+        cdef double* far
+        cdef double value
+        cdef int i, k, n_pairs = self.n_pairs
+        for k in range(n_pairs):
+            own[k] = self.places[self.paired[k]]
+            relatives[k] = self.places[self.earlier[self.paired[k]]]
         for i in range(self.n):
-            values, own = row_of(cloud, i), self.differences + i * is_full * MOST_PAIRS
-            for k in range(self.n_pairs):
-                own[k] = values[self.pairs[0][k]] - values[self.pairs[other][k]]
-            for j in range(i + 1 if is_full else 1):
-                sums[i * self.n + j if is_full else i] = self.kernels.dot(
-                    self.n_pairs, own, self.differences + j * MOST_PAIRS
+            values = row_of(self.cloud, i)
+            near = self.differences + (self.n <= MOST_DIRECTIONS) * 2 * i * MOST_PAIRS
+            far = near + MOST_PAIRS
+            for k in range(n_pairs):
+                value = values[own[k]]
+                near[k], far[k] = value - values[relatives[k]], value - values[self.strangers[k]]
+            self.within[i * self.diagonal] = self.kernels.dot(n_pairs, near, near)
+            self.total[i * self.diagonal] = self.kernels.dot(n_pairs, far, far)
+
+    cdef void _sum_products(self, const double* differences, double* sums) noexcept nogil:
+        cdef int i, j
+        for i in range(self.n):
+            for j in range(i):
+                sums[i * self.n + j] = self.kernels.dot(
+                    self.n_pairs, differences + 2 * i * MOST_PAIRS, differences + 2 * j * MOST_PAIRS
                 )
 
     cdef int count_spread(self) noexcept nogil:
@@ -184,15 +197,20 @@ cdef class Census(Pass):
             return False
         # The least of several shares reads low by chance.
         share *= (1 - min(sqrt(min(n - 1, MOST_DIRECTIONS) / <double>self.n_pairs), 0.5)) ** 2
+        for i in range(n):
+            if self.within[i * diagonal] < share * self.total[i * diagonal]:
+                return False
+        if size == n:
+            return True
+        self._sum_products(self.differences, self.within)
+        self._sum_products(self.differences + MOST_PAIRS, self.total)
         for i in range(size):
             excess[i] = self.within[i] - share * self.total[i]
         for i in range(n):
             if self.total[i * diagonal] == 0:
                 excess[i * diagonal] = 1
-            elif excess[i * diagonal] < 0:
-                return False
             excess[i * diagonal] += THIN * self.total[i * diagonal]
-        return size == n or cholesky(excess + size, excess, n) == n
+        return cholesky(excess + size, excess, n) == n
 
 
 cdef inline Py_ssize_t scattered_index(Py_ssize_t k, Py_ssize_t size) noexcept nogil:

@@ -39,8 +39,7 @@ cdef void summarise_states(const bf_kernels* kernels, double* summary, const dou
     cdef double* mean = summary + MEAN
     cdef double* comoments = mean + n
     cdef const double* rows = block.rows
-    cdef double[4] products
-    cdef int i, j, count = block.count
+    cdef int i, count = block.count
     if summary[TOTAL] == 0:
         return
     if n == 1 and summary[FIRST_COMOMENT] >= 0:
@@ -49,19 +48,8 @@ cdef void summarise_states(const bf_kernels* kernels, double* summary, const dou
     for i in range(1 if summary[FIRST_COMOMENT] >= 0 else 0, n):
         bf_fetch_ahead(&block.ahead)
         mean[i] = kernels.dot(count, weights, rows + i * stride) / summary[TOTAL]
-    for i in range(n):
-        j = 0
-        while j <= i and (n < 4 or i == 0):
-            comoments[j] = kernels.comoment(count, weights, rows + i * stride, mean[i],
-                                            rows + j * stride, mean[j])
-            j += 1
-        while j <= i:
-            j = min(j, n - 4)  # the last four may overlap those before
-            kernels.four_comoments(count, weights, rows + i * stride, mean[i], rows + j * stride,
-                                   mean + j, stride, products, &block.ahead)
-            memcpy(comoments + j, products, min(4, i + 1 - j) * sizeof(double))
-            j += 4
-        comoments += i + 1
+    kernels.comoments(count, n, weights, rows, stride, mean, block.products, comoments,
+                      &block.ahead)
 
 
 cdef void merge_summaries(Cloud* cloud, double* moments, double* summaries, Py_ssize_t n_blocks,

@@ -12,6 +12,8 @@ cdef class PitSample:
     cdef double* outputs
     cdef double* log_weights
     cdef double* weights
+    cdef Index[PIT_SAMPLE_SIZE] places  # in the ensemble, in order
+    cdef Py_ssize_t size
     cdef unsigned int spacing
     cdef int count, n_rows
 
@@ -25,23 +27,31 @@ cdef class PitSample:
         self.weights = self.program.arena.doubles(PIT_SAMPLE_SIZE)
 
     cdef void begin(self, Py_ssize_t size, bint takes_all=False) noexcept nogil:
-        self.count = <int>min(size, size if takes_all else max(size // 16, 64), PIT_SAMPLE_SIZE)
-        self.spacing = <unsigned int>size // <unsigned int>self.count
+        cdef int k, count = <int>min(size, size if takes_all else max(size // 16, 64),
+                                     PIT_SAMPLE_SIZE)
+        if size == self.size and count == self.count:
+            return
+        self.size, self.count, self.spacing = size, count, <unsigned int>(size // count)
+        # Not evenly spaced: that would pick the same corner of the Sobol points each time.
+        for k in range(count):
+            self.places[k] = <Index>(k * self.spacing + hashed_index(k, self.spacing))
 
     cdef void take(self, const Block* block, Py_ssize_t first, Py_ssize_t stride,
                    const double* log_weights) noexcept nogil:
         """Copy those of a block's lanes that belong to the sample, before they are weighed."""
-        cdef Py_ssize_t lane, spacing = self.spacing, count = block.count
-        cdef Py_ssize_t k = <unsigned int>first // self.spacing
-        cdef int i, n_rows = self.n_rows
-        while k < self.count and k * spacing < first + count:
-            # Not evenly spaced: that would pick the same corner of the Sobol points each time.
-            lane = k * spacing - first + hashed_index(k, spacing)
-            if 0 <= lane < count:
-                self.log_weights[k] = log_weights[lane]
-                for i in range(n_rows):
-                    self.rows[i * PIT_SAMPLE_SIZE + k] = block.rows[i * stride + lane]
-            k += 1
+        cdef int i, start = self._count_before(first)
+        cdef int count = self._count_before(first + block.count) - start
+        cdef Index[PIT_SAMPLE_SIZE] lanes
+        for i in range(count):
+            lanes[i] = self.places[start + i] - <Index>first
+        pick_values(count, self.log_weights + start, log_weights, lanes)
+        for i in range(self.n_rows):
+            pick_values(count, self.rows + i * PIT_SAMPLE_SIZE + start, block.rows + i * stride,
+                        lanes)
+
+    cdef inline int _count_before(self, Py_ssize_t place) noexcept nogil:
+        cdef int k = <unsigned int>place // self.spacing
+        return self.count if k >= self.count else k + (self.places[k] < place)
 
     cdef int finish(self, double t, const double* row, double* pit) except -1 nogil:
         cdef const bf_kernels* kernels = self.program.kernels

@@ -13,7 +13,7 @@ cdef class NormalStart(Pass):
     cdef double[:, ::1] storage
     cdef bf_operation scaled_sum
     cdef int n_even, index_bits
-    # For each dimension and byte of a point's index, what each value of that byte adds to the point.
+    # For each dimension and byte of a point's index, what each of its values adds to the point.
     cdef unsigned int[:, :, ::1] tables
     cdef uint64_t[BF_LANES] shuffle_keys
 

@@ -26,7 +26,7 @@ def openmp_threads():
     return min(BF_OPENMP_THREADS, 1) if are_threads_forbidden else BF_OPENMP_THREADS
 
 
-cdef uint64_t PASSES_BEFORE_START = <uint64_t>-2  # the streams of the first draws, far from all others
+cdef uint64_t PASSES_BEFORE_START = <uint64_t>-2  # so that the first draws have streams apart
 
 cdef enum:
     PASSES_AT_START = 1           # an ensemble's count until it has taken in a row
@@ -79,6 +79,7 @@ cdef class Workspace:
         for thread in range(n_threads):
             self.blocks[thread] = <Block*>self.arena.take(sizeof(Block))
             allocate_block(self.blocks[thread], self.arena, n_rows, stride, thread)
+            self.blocks[thread].products = self.arena.doubles(BF_COMOMENT_WORK(n_states))
         self.zeros, self.ones = self.arena.doubles(stride), self.arena.doubles(stride)
         for lane in range(stride):
             self.ones[lane] = 1

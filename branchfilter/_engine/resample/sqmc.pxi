@@ -9,7 +9,7 @@
 cdef enum:
     PART = 4096  # trajectories, whose places fill a record's BF_PLACE_BITS
     CELL_BITS = 13  # the most that are left in a record
-    USUAL_BUCKET_BITS = 7
+    USUAL_BUCKET_BITS = 6
     MOST_BUCKETS = 256  # the finest curve has 2^21 cells
     MOST_AXES = 8
     AT_ONCE = 512  # records whose offspring are counted together
@@ -24,16 +24,12 @@ cdef struct Desk:
     int[PART] cells
     unsigned char[PART] buckets
     double[AT_ONCE] weights
-    uint64_t[AT_ONCE] before, after
-    Index[AT_ONCE] parents, places
+    uint64_t[AT_ONCE] words
+    Index[AT_ONCE] parents, children
 
 
 cdef inline uint64_t weight_in(uint64_t record) noexcept nogil:
     return record & (<uint64_t>1 << BF_WEIGHT_BITS) - 1
-
-
-cdef inline int place_in(uint64_t record) noexcept nogil:
-    return record >> BF_WEIGHT_BITS & PART - 1
 
 
 cdef inline uint64_t cell_in(uint64_t record) noexcept nogil:
@@ -90,7 +86,7 @@ cdef class Filing(Pass):
         if self.n_axes > 1:
             self.bits = max(<int>(min(log_size + 1, 18) / self.n_axes + 0.5), 1)
             self.curve = sobol.hilbert_places(self.n_axes, self.bits)
-        self.records = <uint64_t*>self.record_memory.words(size)
+        self.records = <uint64_t*>self.record_memory.words(size + 2 * BF_LANES)
         return 0
 
     cdef int _choose_buckets(self, Py_ssize_t size) except -1 nogil:
@@ -141,14 +137,21 @@ cdef class Filing(Pass):
         cdef uint64_t mass
         cdef int k, bucket
         self._find_cells(desk.cells, first, block.count)
+        self._ask_for_next(block)
         self._count_buckets(desk, starts, block.count)
-        self._write_records(desk, first, block.count)
+        self._write_records(desk, first, block.count, &block.ahead)
         for bucket in range(self.n_buckets):
             mass = 0
             for k in range(starts[bucket], starts[bucket + 1]):
                 mass += weight_in(records[k])
             desk.masses[bucket] += mass
         return True
+
+    cdef void _ask_for_next(self, Block* block) noexcept nogil:
+        cdef Py_ssize_t first = block.first + PART, count = min(PART, self.size - first)
+        fetch_nothing(&block.ahead)
+        if count > 0 and 2 * self.size > CACHED_WORDS:
+            fetch_rows(&block.ahead, self.cloud.log_weights + first, 1, 0, count)
 
     cdef void _find_cells(self, int* cells, Py_ssize_t first, int count) noexcept nogil:
         cdef const int* curve = &self.curve[0] if self.n_axes > 1 else NULL
@@ -174,23 +177,24 @@ cdef class Filing(Pass):
             desk.cursors[bucket] = starts[bucket]
         starts[n_buckets] = count
 
-    cdef void _write_records(self, Desk* desk, Py_ssize_t first, int count) noexcept nogil:
+    cdef void _write_records(self, Desk* desk, Py_ssize_t first, int count,
+                             bf_ahead* ahead) noexcept nogil:
         cdef uint64_t* records = self.records + first
         cdef Py_ssize_t k, bucket, place
         cdef int size, done = 0
         while done < count:
             size = min(count - done, AT_ONCE)
             self.kernels.weights(size, desk.weights, self.cloud.log_weights + first + done,
-                                 self.cloud.peak, NULL)
+                                 self.cloud.peak, ahead)
             self.kernels.pack_records(
-                size, &desk.before[0] if self.n_buckets > 1 else records + done, desk.cells + done,
+                size, &desk.words[0] if self.n_buckets > 1 else records + done, desk.cells + done,
                 (1 << self.cell_bits) - 1, done, desk.weights, self.unit,
             )
             for k in range(size if self.n_buckets > 1 else 0):
                 bucket = desk.buckets[done + k]
                 place = desk.cursors[bucket]
                 desk.cursors[bucket] = <int>place + 1
-                records[place] = desk.before[k]
+                records[place] = desk.words[k]
             done += size
 
 
@@ -282,32 +286,28 @@ cdef class SqmcResampler(Pass):
 
     cdef void _mark_first_children(self, int bucket, uint64_t* reached, int thread) noexcept nogil:
         """Write each parent at the place of its first child."""
-        cdef Desk* desk = self.filing.desks[thread]
         cdef const Index* starts = self.filing.starts + bucket
-        cdef const uint64_t* records
-        cdef uint64_t record, before
-        cdef int k, part, start, size, held = 0
+        cdef int part, start
         for part in range(self.filing.count_blocks(self.size)):
             start = starts[0]
             while start < starts[1]:
-                records = self.filing.records + part * PART + start
-                size = min(starts[1] - start, AT_ONCE - held)
-                for k in range(size):
-                    record = records[k]
-                    before = desk.before[held + k] = reached[cell_in(record)]
-                    reached[cell_in(record)] = desk.after[held + k] = before + weight_in(record)
-                    desk.parents[held + k] = part * PART + place_in(record)
-                start, held = start + size, held + size
-                if held == AT_ONCE:
-                    self._mark(desk, held, thread)
-                    held = 0
+                self._mark(part * PART, start, min(starts[1] - start, AT_ONCE), reached, thread)
+                start += AT_ONCE
             starts += self.filing.n_buckets + 1
-        self._mark(desk, held, thread)
 
-    cdef void _mark(self, Desk* desk, int count, int thread) noexcept nogil:
+    cdef void _mark(self, Index first, int start, int count, uint64_t* reached,
+                    int thread) noexcept nogil:
+        cdef const uint64_t* records = self.filing.records + first + start
+        cdef Desk* desk = self.filing.desks[thread]
         cdef Index* ancestors = self.ancestors
-        cdef int k
-        self.kernels.first_points(count, desk.places, desk.before, desk.after, &self.strata,
-                                  <int>self.size + LINE * (thread + 1))
+        cdef uint64_t record, before
+        cdef Py_ssize_t k
         for k in range(count):
-            ancestors[desk.places[k]] = desk.parents[k]
+            record = records[k]
+            before = reached[cell_in(record)]
+            reached[cell_in(record)] = before + weight_in(record)
+            desk.words[k] = before
+        self.kernels.first_points(count, desk.children, desk.parents, records, desk.words,
+                                  &self.strata, <int>self.size + LINE * (thread + 1), first)
+        for k in range(count):
+            ancestors[desk.children[k]] = desk.parents[k]

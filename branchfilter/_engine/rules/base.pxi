@@ -149,7 +149,7 @@ cdef class BaseRule:
         return False
 
     cdef const Index* resample(self, const Cloud* cloud, bint sorts,
-                                    Task* task) except NULL nogil:
+                               Task* task) except NULL nogil:
         """Return the ancestors of an ensemble of equal weights; by SQMC if `sorts`."""
         cdef Index* ancestors = self.ancestor_memory.indices(
             self.sqmc.room_for(cloud.size) if sorts else cloud.size

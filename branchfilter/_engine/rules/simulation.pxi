@@ -13,6 +13,6 @@ cdef class SimulationRule(BaseRule):
         return 0
 
     cdef const Index* resample(self, const Cloud* cloud, bint sorts,
-                                    Task* task) except NULL nogil:
-        return <Index*>memset(self.ancestor_memory.words(cloud.size), 0,
-                                   cloud.size * sizeof(Index))
+                               Task* task) except NULL nogil:
+        return <Index*>memset(self.ancestor_memory.indices(cloud.size), 0,
+                              cloud.size * sizeof(Index))
