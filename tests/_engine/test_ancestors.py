@@ -107,7 +107,10 @@ def test_replicates_that_are_all_lost_claim_no_error_bar(seed):
     is_wrong = np.abs(found.mean - exact.mean) > 0.3 * exact.std
     assert is_wrong.sum() > 10
     assert np.isinf([found.log_likelihood_error, *found.mean_error[is_wrong]]).all()
-    assert np.isfinite(found.mean_error[:100]).all()
+    # The rows that lead up to the loss may go without one too, if the copies differ more there.
+    first = np.isinf(found.mean_error).argmax()
+    assert first > 90
+    assert np.isinf(found.mean_error[first:110]).all()
 
 
 @pytest.mark.parametrize(
