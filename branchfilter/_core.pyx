@@ -19,7 +19,7 @@ trajectories are called by the machinery in `_engine/`, which shares the blocks 
     rules/       each rule's options and working memory; the guided proposal
     resample/    systematic and SQMC resampling; the auxiliary look-ahead; jitter
     ensemble/    storage, blocks and threads; the sweep that propagates and weighs each block;
-                 the count of ancestors
+                 the count of ancestors; the first draws
     propagate/   random draws, jumps, and the step controller
 
 The formulas of a model are not here: they come as tapes, which a `Program` runs on a block.

@@ -35,6 +35,7 @@ cdef class Engine:
         cdef Workspace workspace = self.rule.workspace
         if mean.shape != (self.n,) or not factor.shape[1] <= factor.shape[0] == self.n:
             raise ValueError("The initial distribution does not fit the plan.")
+        require_indices(size)
         storage = np.zeros((self.n + 1, size))
         workspace.key[0], workspace.key[1] = key
         workspace.n_passes = PASSES_BEFORE_START

@@ -3,7 +3,7 @@
 ctypedef int Index  # a place in an ensemble; short, since lists of them are much of the traffic
 
 cdef enum:
-    MOST_TRAJECTORIES = 2000000000
+    MOST_TRAJECTORIES = 2000000000  # an `Index` holds that, with room to spare
 
 
 cdef struct Cloud:
@@ -58,8 +58,7 @@ cdef class Storage:
 
     cdef int _take(self, int buffer, Py_ssize_t size) except -1 with gil:
         cdef Py_ssize_t k
-        if size > MOST_TRAJECTORIES:
-            raise ValueError(f"An ensemble holds at most {MOST_TRAJECTORIES:,} trajectories.")
+        require_indices(size)
         self.held[buffer] = None
         for k in reversed(range(len(self.pool))):
             if PyList_GET_ITEM(self.pool, k).ob_refcnt == 1:
@@ -118,6 +117,14 @@ cdef class Scratch:
             memcpy(address_of(array), self.data, n_kept * sizeof(double))
         self.array, self.data, self.size = array, address_of(array), len(array)
         return self.data
+
+
+cdef require_indices(Py_ssize_t size):
+    if size > MOST_TRAJECTORIES:
+        raise ValueError(
+            f"An ensemble holds at most {MOST_TRAJECTORIES:,} trajectories, not {size:,}. "
+            "Lower n_trajectories."
+        )
 
 
 cdef inline double* row_of(const Cloud* cloud, int row) noexcept nogil:

@@ -224,9 +224,7 @@ cdef class SqmcResampler(Pass):
         self.filing.file(cloud)
         n_buckets = self.filing.n_buckets
         cdef double n_strata = self.filing.reached[n_buckets] >> self.filing.stratum_bits
-        if not fabs(n_strata - cloud.size) <= 1 + 0.01 * cloud.size or not (
-            self.filing.reached[n_buckets]
-        ):
+        if not fabs(n_strata - cloud.size) <= 1 + 0.01 * cloud.size:
             with gil:
                 raise ValueError("The ensemble's weights do not add up to its total.")
         # Each stratum has a uniform of its own: a shared one gives several times the error.
