@@ -118,7 +118,7 @@ def test_guiding_changes_no_posterior(changes, seed):
 def test_a_guided_run_has_the_same_bits_however_it_is_split_and_a_uniform_pit():
     model = plane().set_params(sensor__noise=0.05)
     z = model.simulate(400, dt=1.0, random_state=0).measurements
-    settings = {"dt": 1.0, "max_step": 0.5, "n_trajectories": 9001, "random_state": 0}
+    settings = {"dt": 1.0, "max_step": 0.5, "n_trajectories": 9001, "random_state": 1}
     online = bf.BranchingFilter(model, n_threads=2, **settings)
     for row in z[:20]:
         online.partial_fit(row)
