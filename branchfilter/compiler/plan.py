@@ -104,6 +104,7 @@ class EnsemblePlan(Tapes):
         self.has_pit = compiled.sensor.has_pit
         self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
         self.angles, self.limits = compiled.space.angles, compiled.space.ends()
+        self.accumulators = compiled.space.accumulators
 
     @kept
     def motion(self, measured: bool) -> Motion:

@@ -12,7 +12,9 @@ cdef class PitSample:
     cdef double* outputs
     cdef double* log_weights
     cdef double* weights
-    cdef Py_ssize_t spacing
+    cdef Index[PIT_SAMPLE_SIZE] places  # in the ensemble, in order
+    cdef Py_ssize_t size
+    cdef unsigned int spacing
     cdef int count, n_rows
 
     cdef load(self, listing):
@@ -25,22 +27,31 @@ cdef class PitSample:
         self.weights = self.program.arena.doubles(PIT_SAMPLE_SIZE)
 
     cdef void begin(self, Py_ssize_t size, bint takes_all=False) noexcept nogil:
-        self.count = <int>min(size, size if takes_all else max(size // 16, 64), PIT_SAMPLE_SIZE)
-        self.spacing = size // self.count
+        cdef int k, count = <int>min(size, size if takes_all else max(size // 16, 64),
+                                     PIT_SAMPLE_SIZE)
+        if size == self.size and count == self.count:
+            return
+        self.size, self.count, self.spacing = size, count, <unsigned int>(size // count)
+        # Not evenly spaced: that would pick the same corner of the Sobol points each time.
+        for k in range(count):
+            self.places[k] = <Index>(k * self.spacing + hashed_index(k, self.spacing))
 
     cdef void take(self, const Block* block, Py_ssize_t first, Py_ssize_t stride,
                    const double* log_weights) noexcept nogil:
         """Copy those of a block's lanes that belong to the sample, before they are weighed."""
-        cdef Py_ssize_t k, lane
-        cdef int i
-        for k in range(first // self.spacing,
-                       min((first + block.count - 1) // self.spacing + 1, self.count)):
-            # Not evenly spaced: that would pick the same corner of the Sobol points each time.
-            lane = k * self.spacing - first + hashed_index(k, self.spacing)
-            if 0 <= lane < block.count:
-                self.log_weights[k] = log_weights[lane]
-                for i in range(self.n_rows):
-                    self.rows[i * PIT_SAMPLE_SIZE + k] = block.rows[i * stride + lane]
+        cdef int i, start = self._count_before(first)
+        cdef int count = self._count_before(first + block.count) - start
+        cdef Index[PIT_SAMPLE_SIZE] lanes
+        for i in range(count):
+            lanes[i] = self.places[start + i] - <Index>first
+        pick_values(count, self.log_weights + start, log_weights, lanes)
+        for i in range(self.n_rows):
+            pick_values(count, self.rows + i * PIT_SAMPLE_SIZE + start, block.rows + i * stride,
+                        lanes)
+
+    cdef inline int _count_before(self, Py_ssize_t place) noexcept nogil:
+        cdef int k = <unsigned int>place // self.spacing
+        return self.count if k >= self.count else k + (self.places[k] < place)
 
     cdef int finish(self, double t, const double* row, double* pit) except -1 nogil:
         cdef const bf_kernels* kernels = self.program.kernels
@@ -48,7 +59,7 @@ cdef class PitSample:
         self.program.share(0, t, row[LENGTH], row + SHARED)
         self.program.run(0, 0, self.rows, self.outputs, self.count, NULL)
         kernels.weights(self.count, self.weights, self.log_weights,
-                        kernels.greatest(self.count, self.log_weights))
+                        kernels.greatest(self.count, self.log_weights), NULL)
         cdef double total = kernels.sum(self.count, self.weights)
         cdef double least = 0.5 / (
             1 + total * total / kernels.dot(self.count, self.weights, self.weights)
