@@ -3,7 +3,6 @@
 The data and the covariates are those that pypomp ships. Run it through scripts/benchmark.
 """
 
-import time
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import branchfilter as bf
+from workers import Worker
 
 #: What a plain NumPy filter gives with 20,000 particles.
 LOG_LIKELIHOOD = -3748.4
@@ -66,22 +66,42 @@ def make_model():
     )
 
 
-def main(size=20_000, n_runs=8):
-    print(make_model().explain())
-    scores, seconds = [], []
-    for seed in range(n_runs):
-        online = bf.BranchingFilter(make_model(), n_trajectories=size, random_state=seed)
-        started = time.process_time()
-        scores.append(online.score(DEATHS, t=MONTHS))
-        seconds.append(time.process_time() - started)
+def check(size=20_000, n_runs=8):
+    scores = [
+        bf.BranchingFilter(make_model(), n_trajectories=size, random_state=seed).score(
+            DEATHS, t=MONTHS
+        )
+        for seed in range(n_runs)
+    ]
     print(
         f"At {size:,} trajectories the log-likelihood is {np.mean(scores):.1f}, with an sd of "
-        f"{np.std(scores, ddof=1):.2f} over {n_runs} runs; the reference is {LOG_LIKELIHOOD}. A "
-        f"step takes {1e9 * min(seconds) / (size * 20 * len(DEATHS)):.1f} ns a trajectory."
+        f"{np.std(scores, ddof=1):.2f} over {n_runs} runs; the reference is {LOG_LIKELIHOOD}."
     )
     if abs(np.mean(scores) - LOG_LIKELIHOOD) > 1.5:
         raise SystemExit("That is too far from the reference.")
 
 
+def race(size=5000, rounds=4):
+    """Print each one's quickest run on one core. The first run, which compiles, is not timed."""
+    workers = {
+        "pypomp": Worker("pypomp"),
+        "not fused": Worker("branchfilter", is_fused=False),
+        "fused": Worker("branchfilter"),
+    }
+    seconds = {label: [] for label in workers}
+    for seed in range(rounds + 1):
+        for label, worker in workers.items():
+            taken, score = worker.call("score", "Dhaka", DEATHS, size, seed)
+            if abs(score - LOG_LIKELIHOOD) > 8:
+                raise SystemExit(f"{label} gives {score}.")
+            seconds[label].append(taken)
+    print("| Filter | ns a trajectory and step | pypomp / this |\n|---|---|---|")
+    cost = {k: 1e9 * min(times[1:]) / (size * 20 * len(DEATHS)) for k, times in seconds.items()}
+    for label, own in cost.items():
+        print(f"| {label} | {own:.1f} | {cost['pypomp'] / own:.1f} |")
+
+
 if __name__ == "__main__":
-    main()
+    print(make_model().explain())
+    check()
+    race()

@@ -37,13 +37,10 @@ def measure(workers, name, size, rounds):
     steps, z = PROBLEMS[name].steps, simulate(name, count_rows(name, size))
     seconds = {library: [] for library in workers}
     for seed in range(rounds + 1):
-        answers = {
-            library: worker.run(
-                name, z, size, seed, **({"n_threads": 2} if library == "2 threads" else {})
-            )
-            for library, worker in workers.items()
-        }
+        answers = {library: worker.run(name, z, size, seed) for library, worker in workers.items()}
         require_agreement(answers, size, name)
+        if answers["branchfilter"][-1] != answers["not fused"][-1]:
+            raise SystemExit(f"Fused loops changed the answer on {name}.")
         for library, answer in answers.items():
             seconds[library].append(answer[0])
     work = size * ((len(z) - 1) * steps + 1)
@@ -58,14 +55,14 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     workers = {library: Worker(library) for library in (*options.peers, "branchfilter")}
-    workers["2 threads"] = Worker("branchfilter", cores=2)
-    heads = ["Model", "Trajectories", *workers, "Best peer / ours", "Gain from 2 threads"]
+    workers["not fused"] = Worker("branchfilter", is_fused=False)
+    heads = ["Model", "Trajectories", *workers, "Best peer / ours", "The same, not fused"]
     print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
     for size in map(int, options.sizes):
         for name in options.models:
             cost = measure(workers, name, size, options.rounds)
-            ours = cost["branchfilter"]
-            ratios = min(cost[peer] for peer in options.peers) / ours, ours / cost["2 threads"]
+            best = min(cost[peer] for peer in options.peers)
+            ratios = best / cost["branchfilter"], best / cost["not fused"]
             cells = [*(f"{value:.1f}" for value in cost.values()), *(f"{r:.2f}" for r in ratios)]
             print(f"| {name} | {size:,} | " + " | ".join(cells) + " |", flush=True)
 

@@ -16,12 +16,13 @@ PARTICLES_PYTHON = os.path.join(os.path.dirname(__file__), "..", ".venv-particle
 class Worker:
     """A process that answers calls to one module in `peers`, on the last cores but `skipped`."""
 
-    def __init__(self, library, cores=1, skipped=0):
+    def __init__(self, library, cores=1, skipped=0, is_fused=True):
         python = PARTICLES_PYTHON if library == "particles" else sys.executable
         limits = {
             "OMP_NUM_THREADS": str(cores),
             "OPENBLAS_NUM_THREADS": "1",
             "JAX_PLATFORMS": "cpu",
+            "BRANCHFILTER_FUSED": str(int(is_fused)),
         }
         self.process = subprocess.Popen(
             [python, __file__, library, str(cores), str(skipped)],

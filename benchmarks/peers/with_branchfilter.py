@@ -33,3 +33,11 @@ def make(name, size, seed, **settings):
 def run(name, z, size, seed, **settings):
     estimates = make(name, size, seed, **settings).estimate(z)
     return estimates.mean, estimates.std, estimates.log_likelihood
+
+
+def score(name, z, size, seed):
+    """Score the Dhaka model, with default settings."""
+    import dhaka  # it needs pypomp's data
+
+    online = bf.BranchingFilter(dhaka.make_model(), n_trajectories=size, random_state=seed)
+    return online.score(z, t=dhaka.MONTHS)

@@ -16,6 +16,7 @@ from ..compiler.binding.distributions import (
 def mean_and_factor(initial: RandomVector) -> tuple[Array, Array]:
     """Return the mean, (n,), and a factor of the covariance with no column of zeros, (n, rank)."""
     mean, factor, first = np.zeros(initial.size), np.zeros((initial.size, initial.size)), 0
+    spread: Array | float
     for part in initial.parts:
         if not is_distribution(part):
             centre, spread = part, 0.0

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cmp_to_key, partial
 from operator import add, sub
 from typing import NamedTuple
 
@@ -124,6 +124,11 @@ def _winding_chance(miss: Expression, scale: Expression) -> Expression:
     return apply("maximum", chance, 1e-150)
 
 
+def _compared(a: Expression, b: Expression) -> int:
+    """Order two constants on their graph, so that other values for them must keep the order."""
+    return -1 if apply("less", a, b) else 0
+
+
 class GuidedProposal:
     """Builds the guided form of a step that ends at `end`.
 
@@ -174,7 +179,7 @@ class GuidedProposal:
         if None in map(known_value, [*own, *gains]):  # any may become sharp
             return set(range(m) if m <= _MOST_UNPOOLED else ())
         blurs = [apply("divide", a, b) for a, b in zip(own, gains, strict=True) if b != 0] or [0.0]
-        least = _SHARPEST * sorted(blurs, key=lambda e: known_value(e) or 0.0)[len(blurs) // 2]
+        least = _SHARPEST * sorted(blurs, key=cmp_to_key(_compared))[len(blurs) // 2]
         return {i for i in range(m) if apply("less_equal", own[i], least * gains[i])}
 
     def step_matrices(self) -> list[Expression]:

@@ -15,6 +15,7 @@ from scipy import stats
 from ..tape.constants import Constant, Constants
 from ..tape.graph import Graph, Node
 from ..tape.listing import Listing
+from .binding.distributions import family_name
 
 #: Attributes on which no kept tape depends. Leaving one off this list only makes reuse rarer.
 _OFF_THE_TAPES = frozenset(
@@ -23,6 +24,8 @@ _OFF_THE_TAPES = frozenset(
         *("graph", "symbols", "_sample", "_demands", "_at", "evaluators", "_tapes"),
     )
 )
+#: A kept tape keeps its graph alive, at some hundred bytes a node.
+_MOST_KEPT_NODES = 30_000
 _PLAIN = (str, int, bool, type(None))
 
 
@@ -34,7 +37,7 @@ class _Outline:
     """Lists all that can be reached from a plan, except the values of its constants."""
 
     def __init__(self, plan: Any) -> None:
-        self.parts: list[Hashable] = []
+        self.parts: list[Any] = []
         self._seen: dict[Any, int] = {}
         self._add(plan)
 
@@ -72,7 +75,7 @@ class _Outline:
             self._add((node.operation, node.detail, node.operands))
 
 
-def _contents(value: Any, parts: list[Hashable]) -> Any:
+def _contents(value: Any, parts: list[Any]) -> Any:
     if isinstance(value, Constant):
         parts.append(value.function)
         return value.place, value.operands
@@ -80,8 +83,8 @@ def _contents(value: Any, parts: list[Hashable]) -> Any:
         return list(value.items())
     if isinstance(value, partial) and isinstance(value.func, MethodType):
         return value.func.__self__, value.func.__name__, value.args, value.keywords
-    if hasattr(value, "kwds") and type(value.dist) is type(getattr(stats, value.dist.name, None)):
-        return value.dist.name, value.args, value.kwds
+    if (name := family_name(value)) and type(value.dist) is type(getattr(stats, name, 0)):
+        return name, value.args, value.kwds
     if type(value).__module__.startswith("branchfilter.") and not hasattr(value, "for_lanes"):
         names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]
         if names:
@@ -114,7 +117,8 @@ class TapeStore:
             )
             if values is None:
                 self._own[name] = build()
-                self._shelf[name] = self._own[name], self._graph.constants
+                if len(self._graph.nodes) <= _MOST_KEPT_NODES:
+                    self._shelf[name] = self._own[name], self._graph.constants
             else:
                 self._own[name] = self._filled(kept, values)
                 self._borrowed.append((self._own[name], build))

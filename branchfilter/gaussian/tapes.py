@@ -21,7 +21,7 @@ from ..compiler.sensors.noisy_signal import NoisySignal
 from ..compiler.transitions.base import LinearRates, MomentMap, MomentRates
 from ..tape.affine import affine_parts, are_affine
 from ..tape.derivatives import jacobian
-from ..tape.graph import Expression, Node, apply, depends_on, dot, substitute, total
+from ..tape.graph import Expression, Node, apply, depends_on, dot, known_value, substitute, total
 from ..tape.listing import Listing
 from ..tape.matrices import (
     Matrix,
@@ -89,7 +89,7 @@ class GaussianPlan(Tapes):
         sensor.needs_own_noise = sensor.covers_interval
         #: Whether some row may have a reading without noise.
         self.may_be_exact = not sensor.covers_interval and (
-            sensor.is_singular or any(isinstance(e, Node) for e in held_entries(sensor.covariance))
+            sensor.is_singular or None in map(known_value, held_entries(sensor.covariance))
         )
         self._equations = compiled.transition.moment_equations(scheme)
         self.is_euler = self._equations.is_euler
@@ -225,9 +225,7 @@ class GaussianPlan(Tapes):
         ):
             if not is_affine:
                 found.append(_masked(hole, component))
-            elif hole and any(
-                isinstance(term, Node) for term in (offset, *slopes.entries.values())
-            ):
+            elif hole and None in map(known_value, (offset, *slopes.entries.values())):
                 found.append(dot(mapped(partial(_masked, hole), slopes), x) + _masked(hole, offset))
             else:
                 found.append(component)
@@ -279,4 +277,4 @@ class GaussianPlan(Tapes):
 
 def _masked(hole: Expression, entry: Expression, stand_in: float = 0.0) -> Expression:
     """Return the entry, or the stand-in where there is a hole. A constant needs none."""
-    return where(hole, stand_in, entry) if isinstance(entry, Node) else entry
+    return where(hole, stand_in, entry) if known_value(entry) is None else entry

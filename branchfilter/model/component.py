@@ -6,8 +6,9 @@ import copy
 import inspect
 import pickle
 import reprlib
+from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def _independent_copy(value: Any) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _argument_names(kind: type) -> tuple[str, ...]:
+def _argument_names(kind: Any) -> tuple[str, ...]:
     return tuple(inspect.signature(kind).parameters)
 
 
@@ -92,7 +93,7 @@ class Component:
         deep : bool
             Whether to add those of the parts, under names such as ``sensor__noise``.
         """
-        params = {name: getattr(self, name) for name in _argument_names(type(self))}
+        params = {name: getattr(self, name) for name in _argument_names(cast(Hashable, type(self)))}
         for name, part in list(params.items()) if deep else ():
             if isinstance(part, Component):
                 params.update({f"{name}__{k}": v for k, v in part.get_params().items()})

@@ -23,6 +23,7 @@ class Draft(NamedTuple):
 
     variables: list[Node]
     results: list[Expression]
+    is_of_copy: bool = False  # whether it took the copy that `constructors.py` makes
 
     def is_small(self) -> bool:
         """Return whether it is worth keeping its numbers apart from its form."""

@@ -22,7 +22,9 @@ class Lookup(str):
         """Copy the table, flat."""
         copy = np.array(table, dtype=float, order="C").ravel()
         copy.flags.writeable = False
-        name = super().__new__(cls, f"{cls.__name__} {hashlib.sha256(copy.data).hexdigest()}")
+        name = super().__new__(
+            cls, f"{cls.__name__} {hashlib.blake2b(copy.data, digest_size=32).hexdigest()}"
+        )
         name.table = copy
         return name
 

@@ -62,10 +62,17 @@ _HARMLESS = {
 }
 
 
-def trace(function: Any, call: Caller, example: Mapping[str, Any]) -> Draft:
-    """Return what a function does with variables like `example`, on which it works."""
+def trace(
+    function: Any, call: Caller, example: Mapping[str, Any], needs_copy: bool = False
+) -> Draft:
+    """Return what a function does with variables like `example`, on which it works.
+
+    `needs_copy` skips the tries with the function itself, as an earlier draft of it suggests.
+    """
+    needs_hooks = False
     try:
-        return _trace(function, function, call, example)
+        if not needs_copy:
+            return _trace(function, function, call, example)
     except Exception as error:
         needs_hooks = isinstance(error, SciPyError)
     with scipy_hooked():
@@ -73,7 +80,7 @@ def trace(function: Any, call: Caller, example: Mapping[str, Any]) -> Draft:
             with suppress(Exception):
                 return _trace(function, function, call, example)
         version = partial(_with_hooked_arguments, with_traced_constructors(function))
-        return _trace(function, version, call, example)
+        return _trace(function, version, call, example)._replace(is_of_copy=True)
 
 
 def _with_hooked_arguments(function: Any, /, *args: Any, **options: Any) -> Any:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -21,14 +22,15 @@ _MOST_FORMS = 8
 
 
 @lru_cache(maxsize=64)
-def _passed(code: Hashable) -> list[Hashable]:
-    """Return the forms of the drafts that this code gave, and that were found right."""
-    return []
+def _passed(code: Any) -> dict[Hashable, bool]:
+    """Return the forms of this code's drafts that were found right, each with `is_of_copy`."""
+    return {}
 
 
-def _forms(function: UserFunction) -> list[Hashable]:
+def _forms(function: UserFunction) -> dict[Hashable, bool]:
     own = getattr(function.function, "func", function.function)
-    return _passed((getattr(own, "__code__", type(own)), *function.asks))
+    code: Any = getattr(own, "__code__", type(own))
+    return _passed((code, *function.asks))
 
 
 def remember(
@@ -37,7 +39,9 @@ def remember(
     """Note a draft that has been verified, if the function accepted every one of the probes."""
     if draft.is_small() and all(np.array_equal(probes[k], v) for k, v in trial.probes.items()):
         forms = _forms(function)
-        forms[:] = [draft.form(), *forms[: _MOST_FORMS - 1]]
+        if len(forms) >= _MOST_FORMS:
+            forms.clear()
+        forms[draft.form()] = draft.is_of_copy
 
 
 def tried(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
@@ -45,7 +49,9 @@ def tried(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
     if function.asks and (forms := _forms(function)):
         probes = {name: probes[name] for name in function.asks}
         with contextlib.suppress(Exception):  # the full trial will say what is wrong
-            draft = trace(function.function, function.call, one_probe(probes, 0))
+            draft = trace(
+                function.function, function.call, one_probe(probes, 0), all(forms.values())
+            )
             result = function.numbers(last := one_probe(probes, -1))
             recorded = draft.values(np.hstack([*last.values()])[:, None]).T
             if draft.form() in forms and agree(recorded, result.reshape(1, -1)):

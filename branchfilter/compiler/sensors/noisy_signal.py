@@ -12,7 +12,7 @@ from scipy import special
 
 from ..._checks import Array
 from ...model.sensors import ContinuousSensor, SampledSensor
-from ...tape.graph import Expression, LaneFunction, apply, dot, total
+from ...tape.graph import Expression, LaneFunction, apply, dot, known_value, total
 from ...tape.matrices import Matrix, Vector, cholesky, held_entries, lower_gram, off_diagonal
 from ...tape.sparse import Sparse, nonzero
 from ...tape.ufuncs import NUMERIC, where
@@ -55,7 +55,11 @@ class NoisySignal(CompiledSensor):
             raise ValueError(
                 f"noise is singular: noise @ noise.T must be invertible, and noise has shape "
                 f"{noise.shape}"
-                + (f" and the values {noise.expressions}" if not noise.asks else "")
+                + (
+                    f" and the values {[*map(known_value, noise.expressions)]}"
+                    if not noise.asks
+                    else ""
+                )
                 + ". Give every component of the measurement some noise of its own, or use a "
                 "SampledSensor, whose readings may be exact."
             )
