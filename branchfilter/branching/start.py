@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._checks import Array
@@ -16,6 +18,7 @@ from ..compiler.binding.distributions import (
 def mean_and_factor(initial: RandomVector) -> tuple[Array, Array]:
     """Return the mean, (n,), and a factor of the covariance with no column of zeros, (n, rank)."""
     mean, factor, first = np.zeros(initial.size), np.zeros((initial.size, initial.size)), 0
+    spread: Any
     for part in initial.parts:
         if not is_distribution(part):
             centre, spread = part, 0.0
