@@ -99,6 +99,7 @@ def test_summary_reads_the_sign_of_a_bias(shift, side, seed):
     assert f"measurements run {side}" in verdict_on(errors)
 
 
+@pytest.mark.filterwarnings("ignore:.* of 50 trajectories:branchfilter.AncestryWarning")
 def test_summary_on_the_ensemble_and_on_what_it_cannot_judge():
     model = bf.catalog.stochastic_volatility()
     z = model.simulate(50, dt=1, random_state=0).measurements
