@@ -1,6 +1,7 @@
 """What a new value of a parameter costs, against binding the model from nothing."""
 
 import time
+import warnings
 from itertools import count
 
 import branchfilter as bf
@@ -33,6 +34,7 @@ def milliseconds(model, name, dt, size, n_rows=200, n_runs=30):
 
 
 def main():
+    warnings.simplefilter("ignore", bf.BranchFilterWarning)  # so few trajectories rightly warn
     print("| 200 rows | A first model, ms | A new value, ms | Ratio |\n" + "|---" * 4 + "|")
     for label, case in CASES.items():
         first, again = milliseconds(*case)

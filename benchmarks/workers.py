@@ -21,6 +21,7 @@ class Worker:
         limits = {
             "OMP_NUM_THREADS": str(cores),
             "OPENBLAS_NUM_THREADS": "1",
+            "PYTHONWARNINGS": "ignore::UserWarning",  # small ensembles rightly warn
             "JAX_PLATFORMS": "cpu",
             "BRANCHFILTER_FUSED": str(int(is_fused)),
         }

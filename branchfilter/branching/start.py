@@ -12,6 +12,7 @@ from ..compiler.binding.distributions import (
     is_distribution,
     is_multivariate_normal,
     normal_factor,
+    normal_parameters,
 )
 
 
@@ -25,10 +26,7 @@ def mean_and_factor(initial: RandomVector) -> tuple[Array, Array]:
         elif is_multivariate_normal(part):
             centre, spread = part.mean, normal_factor(part)
         else:
-            given = {"loc": 0.0, "scale": 1.0} | dict(
-                zip(("loc", "scale"), part.args, strict=False)
-            )
-            centre, scale = map(np.ravel, np.broadcast_arrays(*(given | part.kwds).values()))
+            centre, scale = normal_parameters(part)
             spread = np.diag(scale)
         own = slice(first, first + len(centre))
         mean[own], factor[own, own], first = centre, spread, own.stop

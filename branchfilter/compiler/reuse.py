@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import io
+import pickle
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -26,74 +28,49 @@ _OFF_THE_TAPES = frozenset(
 )
 #: A kept tape keeps its graph alive, at some hundred bytes a node.
 _MOST_KEPT_NODES = 30_000
-_PLAIN = (str, int, bool, type(None))
 
 
-class _OpaqueError(Exception):
-    """Something was met that cannot be compared, such as a function that is called from Python."""
+class _Outliner(pickle.Pickler):
+    """Writes down all that can be reached from a plan, except the values of its constants.
+
+    The bytes are only ever compared. A pickler walks plain containers far faster than Python does.
+    """
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is Node:
+            return tuple, (value.operation, value.detail, value.operands)
+        return NotImplemented if value is tuple else (tuple, _contents(value))
 
 
-class _Outline:
-    """Lists all that can be reached from a plan, except the values of its constants."""
-
-    def __init__(self, plan: Any) -> None:
-        self.parts: list[Any] = []
-        self._seen: dict[Any, int] = {}
-        self._add(plan)
-
-    def _add(self, value: Any) -> None:
-        kind = type(value)
-        if kind in _PLAIN or isinstance(value, str | type):
-            self.parts.append(value)
-        elif isinstance(value, float):
-            self.parts.append(value.hex())
-        elif isinstance(value, list | tuple):
-            self.parts.append((len(value),))
-            for part in value:
-                self._add(part)
-        elif isinstance(value, np.ndarray | np.generic) and value.dtype != object:
-            self.parts.append((value.shape, value.dtype.char, value.tobytes()))
-        elif id(value) in self._seen:
-            self.parts.append(("again", self._seen[id(value)]))
-        elif kind is Node:
-            self._add_node(value)
-        else:
-            self._seen[id(value)] = len(self._seen)
-            self.parts.append(kind)
-            self._add(_contents(value, self.parts))
-
-    def _add_node(self, last: Node) -> None:
-        """Add a node after its operands. A chain of them may be too long for recursion."""
-        pending = [last]
-        while pending:
-            node = pending[-1]
-            new = [e for e in node.operands if type(e) is Node and id(e) not in self._seen]
-            if new:
-                pending.append(new[0])
-                continue
-            self._seen[id(pending.pop())] = len(self._seen)
-            self._add((node.operation, node.detail, node.operands))
-
-
-def _contents(value: Any, parts: list[Any]) -> Any:
-    if isinstance(value, Constant):
-        parts.append(value.function)
-        return value.place, value.operands
-    if isinstance(value, dict):
-        return list(value.items())
-    if isinstance(value, partial) and isinstance(value.func, MethodType):
-        return value.func.__self__, value.func.__name__, value.args, value.keywords
+def _contents(value: Any) -> tuple[Any, ...]:
+    kind = type(value)
+    if kind is Constant:
+        return value.place, value.function, value.operands
+    if isinstance(value, tuple):
+        return tuple(value)
+    if isinstance(value, str):  # a look-up is named after its table
+        return (value.encode(),)
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        return value.shape, value.dtype.char, value.tobytes()
+    if kind is np.ufunc or value is np.where:
+        return (value.__name__,)
+    if kind is MethodType:
+        return value.__self__, value.__name__
+    if kind is partial:
+        return value.func, value.args, value.keywords
     if (name := family_name(value)) and type(value.dist) is type(getattr(stats, name, 0)):
         return name, value.args, value.kwds
-    if type(value).__module__.startswith("branchfilter.") and not hasattr(value, "for_lanes"):
-        names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]
-        if names:
-            return [(name, getattr(value, name)) for name in names if name not in _OFF_THE_TAPES]
-    raise _OpaqueError
+    if kind.__module__.startswith("branchfilter.") and not hasattr(value, "for_lanes"):
+        fields = getattr(value, "__dict__", None) or {
+            name: getattr(value, name) for name in getattr(value, "__slots__", ())
+        }
+        if fields:
+            return kind.__name__, {k: v for k, v in fields.items() if k not in _OFF_THE_TAPES}
+    raise pickle.PicklingError("It cannot be compared, as a function that is not traced cannot.")
 
 
 @lru_cache(maxsize=16)
-def _shelf(outline: tuple[Hashable, ...]) -> dict[Hashable, tuple[Any, Constants]]:
+def _shelf(n_given: int, outline: bytes) -> dict[Hashable, tuple[Any, Constants]]:
     return {}
 
 
@@ -105,8 +82,9 @@ class TapeStore:
         self._borrowed: list[tuple[Any, Callable[[], Any]]] = []
         self._shelf = {}
         if graph.is_small():
-            with contextlib.suppress(_OpaqueError):
-                self._shelf = _shelf((len(graph.constants.given), *_Outline(plan).parts))
+            with contextlib.suppress(pickle.PicklingError, RecursionError):
+                _Outliner(outline := io.BytesIO()).dump(plan)
+                self._shelf = _shelf(len(graph.constants.given), outline.getvalue())
 
     def get(self, name: Hashable, build: Callable[[], Any]) -> Any:
         """Return a listing, or a named tuple that holds listings, just as `build` would."""

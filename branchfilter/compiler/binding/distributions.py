@@ -33,6 +33,13 @@ def is_multivariate_normal(part: Any) -> bool:
     return type(part).__name__ == "multivariate_normal_frozen"
 
 
+def normal_parameters(part: Any) -> tuple[Array, Array]:
+    """Return the means and the sds of a frozen ``norm``, as flat arrays of one length."""
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(("loc", "scale"), part.args, strict=False))
+    loc, scale = np.broadcast_arrays(*(given | part.kwds).values())
+    return loc.astype(float).ravel(), scale.astype(float).ravel()
+
+
 def normal_factor(part: Any) -> Array:
     """Return a factor of a multivariate normal's covariance, with its longest axis first."""
     return principal_factor(np.asarray(part.cov, dtype=float))
@@ -96,6 +103,11 @@ def _draw(part: Any, count: int, rng: np.random.Generator) -> Array:
     """Return draws from a distribution, (count, its size)."""
     if not hasattr(part, "rvs"):
         draws = part.sample(count, rng=rng)
+    elif family_name(part) == "norm":  # scipy's checks of its arguments take far longer
+        loc, scale = normal_parameters(part)
+        if not (scale >= 0).all():
+            raise ValueError(f"a normal's scale must not be negative or NaN; it is {scale}.")
+        draws = loc + scale * rng.standard_normal((count, len(loc)))
     elif hasattr(part, "kwds"):  # univariate, perhaps with a vector of parameters
         shape = np.broadcast_shapes(*map(np.shape, [*part.args, *part.kwds.values()]))
         draws = part.rvs(size=(count, math.prod(shape)), random_state=rng)

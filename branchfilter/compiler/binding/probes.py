@@ -66,7 +66,7 @@ def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
     errors: list[Exception] = []
     for attempt in _attempts(function, probes):
         results: dict[int, Array] = {}
-        for index in range(N_PROBES):
+        for index in range(N_PROBES if probes else 2):
             try:
                 results[index] = function.numbers(one_probe(attempt, index))
             except Exception as error:  # a probe may well lie outside the function's domain
