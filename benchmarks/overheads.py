@@ -51,7 +51,7 @@ def binding():
     z, jax, model = simulate("double well", 100), Worker("jax"), model_of("double well")
     compiling = min(jax.call("compile_seconds", "double well", z, 10_000)[1] for _ in range(3))
     (ours,) = quickest(lambda: bf.BranchingFilter(dt=0.01).fit(model).partial_fit(z[0]))
-    report("binding and a first measurement, against JAX's compiling", compiling, ours, "ms", 1e3)
+    report("binding again and a first row, against JAX's compiling", compiling, ours, "ms", 1e3)
 
 
 def require_same(theirs, ours):
