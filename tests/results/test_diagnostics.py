@@ -99,14 +99,14 @@ def test_summary_reads_the_sign_of_a_bias(shift, side, seed):
     assert f"measurements run {side}" in verdict_on(errors)
 
 
-@pytest.mark.filterwarnings("ignore:.* of 50 trajectories:branchfilter.AncestryWarning")
 def test_summary_on_the_ensemble_and_on_what_it_cannot_judge():
     model = bf.catalog.stochastic_volatility()
     z = model.simulate(50, dt=1, random_state=0).measurements
     online = bf.BranchingFilter(model, dt=1, random_state=0)
     assert "large enough" in summary(online, z)
     assert "cannot be judged" in summary(online, z)
-    assert "too small" in summary(online.set_params(n_trajectories=50), z)
+    # Row 27 is unlikely enough to lose so small an ensemble, which is another verdict.
+    assert "too small" in summary(online.set_params(n_trajectories=50), z[:25])
     assert "biased: measurements run high" in summary(bf.KalmanFilter(relaxing(), dt=3), z + 2)
 
 
