@@ -4,7 +4,6 @@ Run it through scripts/benchmark. Each figure is a ratio of the quickest of seve
 times include binding the model.
 """
 
-import time
 import tracemalloc
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from statsmodels.tsa.statespace import kalman_smoother
 from threadpoolctl import threadpool_limits
 
 import branchfilter as bf
+from timing import quickest
 
 ROWS, FILTERPY_ROWS = 100_000, 4_000
 
@@ -57,16 +57,6 @@ CASES = {
     "constant velocity, 4 states": Linear(np.diag([1.0, 0, 1], 1), np.array([0, 0.5, 0, 0.5])),
     "dense, 4 states": dense(4),
 }
-
-
-def quickest(*functions, turns=3):
-    seconds = np.full(len(functions), np.inf)
-    for _ in range(turns):
-        for k, function in enumerate(functions):
-            started = time.perf_counter()
-            function()
-            seconds[k] = min(seconds[k], time.perf_counter() - started)
-    return seconds
 
 
 def require_same(theirs, ours, peer):

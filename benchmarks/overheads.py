@@ -3,7 +3,6 @@
 Run it through scripts/benchmark. Each figure is a ratio of the quickest of several turns.
 """
 
-import time
 import tracemalloc
 
 import numpy as np
@@ -15,17 +14,8 @@ import branchfilter as bf
 from peers import with_numpy
 from peers.with_branchfilter import make, model_of, simulate, stepping
 from problems import PROBLEMS, drift
+from timing import quickest
 from workers import Worker
-
-
-def quickest(*functions, turns=9):
-    seconds = np.full(len(functions), np.inf)
-    for _ in range(turns):
-        for k, function in enumerate(functions):
-            started = time.perf_counter()
-            function()
-            seconds[k] = min(seconds[k], time.perf_counter() - started)
-    return seconds
 
 
 def report(what, theirs, ours, unit, scale):
@@ -37,7 +27,9 @@ def online_step():
     z = simulate("double well", 2000)
     bare, ours = with_numpy.Filter("double well", 1000, 0), make("double well", 1000, 0).fit(z[:1])
     seconds = quickest(
-        lambda: [bare.take(row) for row in z], lambda: [ours.partial_fit(row).mean_ for row in z]
+        lambda: [bare.take(row) for row in z],
+        lambda: [ours.partial_fit(row).mean_ for row in z],
+        turns=9,
     )
     report(
         "`partial_fit` and `mean_` at 1,000 trajectories, against a NumPy step",
@@ -50,7 +42,7 @@ def online_step():
 def binding():
     z, jax, model = simulate("double well", 100), Worker("jax"), model_of("double well")
     compiling = min(jax.call("compile_seconds", "double well", z, 10_000)[1] for _ in range(3))
-    (ours,) = quickest(lambda: bf.BranchingFilter(dt=0.01).fit(model).partial_fit(z[0]))
+    (ours,) = quickest(lambda: bf.BranchingFilter(dt=0.01).fit(model).partial_fit(z[0]), turns=9)
     report("binding again and a first row, against JAX's compiling", compiling, ours, "ms", 1e3)
 
 

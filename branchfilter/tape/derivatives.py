@@ -107,13 +107,6 @@ def jacobian(
     return [Sparse(len(variables), sorted(slopes.get(e, {}).items())) for e in expressions]
 
 
-def differentiate(
-    expressions: Sequence[Expression], variable: Node, step: Expression
-) -> list[Expression]:
-    """Return the derivatives with respect to one variable."""
-    return [row[0] for row in jacobian(expressions, [variable], [step])]
-
-
 def _is_level(node: Node) -> bool:
     is_table = isinstance(node.operation, Lookup) and not isinstance(node.operation, LongSum)
     return is_table or node.operation in _PIECEWISE_CONSTANT

@@ -10,24 +10,12 @@ from .ufuncs import COMPARISONS
 
 #: Operations that give a truth value if their last two operands are truth values.
 _KEEP_TRUTH = ("multiply", "minimum", "maximum", "where")
-#: Operations whose result does not jump with an operand's last digit.
-_SMOOTH = (
+#: Operations whose result does not jump with an operand's last digit, apart from where's test.
+_SMOOTH = {
     *("add", "subtract", "multiply", "divide", "negative", "absolute", "minimum", "maximum"),
-    *(
-        "sqrt",
-        "power",
-        "exp",
-        "expm1",
-        "expit",
-        "log",
-        "log1p",
-        "sin",
-        "cos",
-        "tanh",
-        "erf",
-        "erfc",
-    ),
-)
+    *("sqrt", "power", "exp", "expm1", "expit", "log", "log1p"),
+    *("sin", "cos", "tanh", "erf", "erfc", "where"),
+}
 
 
 def varying_nodes(nodes: Sequence[Node], rows: Sequence[Node]) -> set[Expression]:
@@ -74,7 +62,7 @@ def _delicate(nodes: Sequence[Node], outputs: set[Expression]) -> set[Expression
     """Return the nodes whose last digit may decide a test, or shows in one of the outputs."""
     found = set(outputs)
     for node in reversed(nodes):
-        if node in found or node.operation not in (*_SMOOTH, "where"):
+        if node in found or node.operation not in _SMOOTH:
             found.update(node.operands)
         elif node.operation == "where":
             found.add(node.operands[0])

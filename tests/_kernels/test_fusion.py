@@ -40,14 +40,6 @@ def eager(compiler):
     return compiler
 
 
-@pytest.fixture(params=runner.supported_instruction_sets())
-def instruction_set(request):
-    before = runner.instruction_set()
-    runner.use_instruction_set(request.param)
-    yield
-    runner.use_instruction_set(before)
-
-
 def every_operation():
     """Return a listing with each plain operation, alone and in pairs, and values to try it on."""
     graph = Graph()

@@ -9,7 +9,7 @@ from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
 from branchfilter.compiler.compiled_model import CompiledModel
 from branchfilter.tape import ufuncs
-from branchfilter.tape.derivatives import differentiate, jacobian
+from branchfilter.tape.derivatives import jacobian
 from branchfilter.tape.graph import Graph, apply, numpy_function
 
 #: Smooth or piecewise so, and safe for complex arguments, which give exact derivatives.
@@ -96,8 +96,8 @@ def test_first_and_second_derivatives_of_each_operation(name):
             [first, 0.4 + x][: numpy_function(name).nin] if name != "where" else [1.0 + x, first, x]
         )
 
-    (slope,) = differentiate([apply(name, *operands(x))], x, 1e-4)
-    (bend,) = differentiate([slope], x, 1e-4)
+    slope = jacobian([apply(name, *operands(x))], [x], [1e-4])[0][0]
+    bend = jacobian([slope], [x], [1e-4])[0][0]
     points, d = np.array([0.21, 0.55, 0.93]), 1e-4
     low, middle, high = (numpy_function(name)(*operands(points + k * d)) for k in (-1, 0, 1))
     found = evaluate([slope, bend], [x], [points])

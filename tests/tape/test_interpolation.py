@@ -8,7 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
-from branchfilter.tape.derivatives import differentiate
+from branchfilter.tape.derivatives import jacobian
 from branchfilter.tape.listing import make_listing
 from branchfilter.tape.lookups import Search
 from models import assert_same_values, compiled_signal, recorded
@@ -150,13 +150,14 @@ def test_covariates_share_one_search_in_the_prelude():
 
 def test_slopes_are_exact_right_beside_a_knot():
     (line,), (x,) = recorded(lambda x: np.interp(x, [0, 1, 3], [0, 2, 1], left=9), 1)
-    slopes = evaluate(differentiate([line], x, 0.1), [x], [[-1e-9, 1e-9, 1 - 1e-9, 1 + 1e-9, 4]])
+    slope = jacobian([line], [x], [0.1])[0][0]
+    slopes = evaluate([slope], [x], [[-1e-9, 1e-9, 1 - 1e-9, 1 + 1e-9, 4]])
     assert slopes.tolist() == [[0, 2, 2, -0.5, 0]]
 
     a, b = np.array([0, 1, 3.0]), np.array([2, 0, -1.0])
     surface = RegularGridInterpolator((a, b), np.outer(a**2, b))
     height, leaves = recorded(lambda *x: surface(x), 2)
-    gradient = [differentiate(height, leaf, 0.1)[0] for leaf in leaves]
+    gradient = list(jacobian(height, leaves, [0.1, 0.1])[0])
     found = evaluate(gradient, leaves, [[0.99, 1.01], [1.5, -0.5]])
     np.testing.assert_allclose(found, [[1.5, -2], [0.99, 1.04]], rtol=1e-13)
 
