@@ -81,17 +81,21 @@ def _population_trouble(error: EngineError, place: str) -> str:
 
 
 def _too_many_steps(plan: Tapes, length: float, place: str) -> str:
+    gap, limit = f"The gap of {length:.6g} time units before {place}", f"the limit of {MAX_STEPS:,}"
+    units = "times are in the model's unit (seconds given as nanoseconds?)"
     if step := plan.compiled.transition.step_length:
-        need, cure = f"{length / step:.3g} steps of dt={step:g}, more than", "raise the model's dt"
+        name, cure = "dt", "raise the model's dt"
     elif plan.is_step_automatic:
-        need, cure = "more steps than", "the model is too stiff or explodes; set max_step"
+        return (
+            f"{gap} would take more steps than {limit} for one interval. The model is too "
+            "stiff, or it explodes or meets a pole on the way: check the drift, or set "
+            f"max_step. If the gap looks wrong, check that {units}, or split it with rows of NaN."
+        )
     else:
-        need = f"{length / plan.max_step:.3g} steps of max_step={plan.max_step:g}, more than"
-        cure = "raise max_step"
+        step, name, cure = plan.max_step, "max_step", "raise max_step"
     return (
-        f"The gap of {length:.6g} time units before {place} would take {need} the limit of "
-        f"{MAX_STEPS:,} for one interval. Check that times are in the model's unit (seconds "
-        f"given as nanoseconds?). If they are, {cure}, or split the gap with rows of NaN."
+        f"{gap} would take {length / step:.3g} steps of {name}={step:g}, more than {limit} for one "
+        f"interval. Check that {units}. If they are, {cure}, or split the gap with rows of NaN."
     )
 
 

@@ -42,6 +42,20 @@ def test_noise_in_some_components_and_rows_with_holes(settings, seed):
     assert_close(online.estimate(z, t=times), exact, hindsight=hindsight(model, z, times))
 
 
+def test_a_curved_signal_is_guided_from_a_wide_ensemble(seed):
+    # After rows that say little, few ancestors suit a sharp one. That is no fault of the proposal.
+    unit = np.eye(4)
+    sensor = bf.SampledSensor(lambda x: x + 1e-9 * np.sin(x), 0.1)
+    model = bf.Model(0, 0.6, stats.norm(np.zeros(4), 1), sensor)
+    z = np.array([[np.nan] * 4, [0.5, -1.0, 0.8, 0.3]])
+    exact = references.sampled_kalman(
+        0 * unit, 0.6 * unit, unit, 0.1 * unit, np.zeros(4), unit, np.arange(2.0), z
+    )
+    estimates = bf.BranchingFilter(model, dt=1, random_state=seed).estimate(z)
+    assert estimates.ess[1] > 1000
+    assert_close(estimates, exact, at_most=0.1)
+
+
 def bent_problem(signal, noise, seed, diffusion=lambda x: 1.0, n_rows=30):
     drift = lambda x: 2 * (x - x**3)
     model = bf.Model(drift, diffusion, stats.norm(0.5, 0.4), bf.SampledSensor(signal, noise))

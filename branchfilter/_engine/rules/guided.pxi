@@ -48,6 +48,8 @@ cdef class GuidedRule(BaseRule):
             self.schedule.set_equal(row, 1)  # the draw itself is a step
         elif guides:
             self._fill_tables(row)
+            self.look_ahead.program.share(0, row[START], self.schedule.segments[0].h,
+                                          self.guided.shared_at(0, row + SHARED))
         if guides and self.is_automatic and not self.is_signal_linear:
             guides = self._passes_trial(self.opening, row) if opens else self._passes_trial(
                 self.guided, row
@@ -57,8 +59,6 @@ cdef class GuidedRule(BaseRule):
         task.pit = NULL
         if opens:
             return self._move(self.opening, task, NULL)
-        self.look_ahead.program.share(0, row[START], self.schedule.segments[0].h,
-                                      self.guided.shared_at(0, row + SHARED))
         self.look_ahead.look(&self.cloud)
         return self._resample_and_move(task)
 
@@ -139,7 +139,12 @@ cdef class GuidedRule(BaseRule):
         cdef Block* block = self.workspace.side_block(TRIAL_LANES)
         cdef Py_ssize_t stride = self.workspace.stride
         cdef int lane, half = TRIAL_LANES // 2
+        cdef double[TRIAL_LANES] foreseen
         self._pick(block.rows, stride, TRIAL_LANES, True)
+        memset(foreseen, 0, sizeof(foreseen))
+        if propagator is self.guided:
+            self.look_ahead.program.run(0, 0, block.rows, block.spare, half, NULL)
+            memcpy(foreseen, block.spare, half * sizeof(double))
         for lane in range(TRIAL_LANES):
             block.rows[(self.n + LOG_RATIO) * stride + lane] = 0
             block.rows[(self.n + IS_UNGUIDED) * stride + lane] = lane >= half
@@ -156,16 +161,33 @@ cdef class GuidedRule(BaseRule):
         for lane in range(half, TRIAL_LANES):
             if corrected[lane] - best_corrected > 8 * (best_score - scores[lane]) + 12:
                 return False
-        cdef double guided_size = self._effective_size(corrected, half, block.weights)
-        return guided_size > max(
-            3 * self._effective_size(scores + half, half, block.weights), half / 8.
+        cdef double unguided_size = self._effective_size(scores + half, foreseen + half, half,
+                                                         block.weights)
+        return self._effective_size(corrected, foreseen, half, block.weights) > max(
+            3 * unguided_size, half / 8.
         )
 
-    cdef double _effective_size(self, const double* log_weights, int count,
-                                double* weights) noexcept nogil:
+    cdef double _effective_size(self, const double* log_weights, double* look_ahead, int count,
+                                double* work) noexcept nogil:
+        """Return the effective size that lanes would keep if first resampled by a look-ahead.
+
+        With weights w and look-ahead a, its share is (Σ w)² / (Σ a Σ w² / a). This spoils a.
+        """
+        cdef int lane
+        cdef double floor = self._log_sum(look_ahead, count, work) - log(count) - 1
+        for lane in range(count):
+            look_ahead[lane] = max(look_ahead[lane], floor)  # as in `_resample_and_move`
+        cdef double log_share = 2 * self._log_sum(log_weights, count, work)
+        log_share -= self._log_sum(look_ahead, count, work)
+        for lane in range(count):
+            look_ahead[lane] = 2 * log_weights[lane] - look_ahead[lane]
+        return count * exp(log_share - self._log_sum(look_ahead, count, work))
+
+    cdef double _log_sum(self, const double* logs, int count, double* work) noexcept nogil:
         cdef const bf_kernels* kernels = self.workspace.kernels
-        kernels.weights(count, weights, log_weights, kernels.greatest(count, log_weights), NULL)
-        return kernels.sum(count, weights) ** 2 / kernels.dot(count, weights, weights)
+        cdef double peak = kernels.greatest(count, logs)
+        kernels.weights(count, work, logs, peak, NULL)
+        return peak + log(kernels.sum(count, work))
 
     cdef int _is_sharp(self, const double* row) except -1 nogil:
         cdef Block* block = self.workspace.side_block(PROBES)
