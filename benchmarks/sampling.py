@@ -4,6 +4,8 @@ Run it through scripts/benchmark. It saves error_against_time.png. The error is 
 in posterior sd, RMS over rows and seeds, against a run of far more trajectories.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -57,6 +59,7 @@ def against_particles():
 
 
 def by_model():
+    warnings.simplefilter("ignore", bf.AncestryWarning)  # the radar needs more trajectories
     names = ("double well", "volatility", "jumps", "Lorenz-63", "radar")
     cases = {name: (model_of(name), stepping(name)) for name in names}
     cases["pendulum"] = (PENDULUM, {"dt": 0.2, "max_step": 0.1})
