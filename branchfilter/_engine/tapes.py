@@ -86,7 +86,7 @@ class TapeSource(Protocol):
 
     n_states: int
     n_measured: int
-    n_known: int  # the inputs and the measurement
+    n_known: int  # the inputs, any free parameters, and the measurement
     block: int
     max_step: float
     integrals: list[Node]

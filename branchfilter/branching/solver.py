@@ -190,3 +190,8 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
     def is_jitter_a_cure(self) -> bool:
         """Whether jitter would keep components alive that now get no noise."""
         return is_jitter_a_cure(self.compiled, self.options)
+
+    @property
+    def has_initial_built_in(self) -> bool:
+        """Whether the first draws may be guided, by a tape that holds the initial distribution."""
+        return self.plan.starts_normal and self.options.proposal != "prior"

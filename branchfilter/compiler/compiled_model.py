@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,13 +28,29 @@ from .sensors.base import compile_sensor
 from .transitions.base import compile_transition
 
 
+class FreeParameters(NamedTuple):
+    """Parameters that are to be variables of the tapes, so that one binding serves all values."""
+
+    #: For each, values to try the functions on: (N_PROBES,), or (N_PROBES, size) for an array.
+    probes: Mapping[str, Array]
+    #: Whether each trajectory has its own values, as further components of its state. Otherwise
+    #: they are columns of the rows, between the inputs and the measurement.
+    walk: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of their entries."""
+        return sum(values[0].size for values in self.probes.values())
+
+
 class CompiledModel:
     """A snapshot of a model, as expressions in the variables `t`, `x`, `inputs` and `z`.
 
-    Parameters are constants in these expressions, so a changed model is compiled anew.
+    Parameters are constants in these expressions, unless they are `free`.
     """
 
-    def __init__(self, model: BaseModel) -> None:
+    def __init__(self, model: BaseModel, free: FreeParameters | None = None) -> None:
+        free = free or FreeParameters({})
         self.model = model = model.__sklearn_clone__()
         model._check()
         #: For each argument that is an input, its column or the list of its columns.
@@ -46,22 +63,22 @@ class CompiledModel:
             raise ValueError(f"t0 must be a finite number, a date or None; got {model.t0!r}.")
         #: The time at which `initial` holds, unless the data say otherwise.
         self.start = float(start)
-        initial = model.initial
-        if callable(initial) and not is_distribution(initial):
-            initial = UserFunction(initial, "initial", (), model.params).call({})
-        self.initial = RandomVector(initial, "initial")
-        self.n_states = n = self.initial.size
+        self.initial = self.initial_given({})
+        n, n_walking = self.initial.size, free.size * free.walk
+        self.n_states = n + n_walking
         self.space = StateSpace.of(
             n, model.state_names, model.angles, model.limits, model.accumulators
         )
+        states = probe_states(self.initial).clip(*self.space.ends())
+        self.space.names.extend(f"parameter {k}" for k in range(n_walking))
         self.state_names = self.space.names
 
-        self.symbols = Symbols.of_size(n)
+        self.symbols = Symbols.of_size(self.n_states)
         self.graph, self.t, self.h, self.end, self.x = self.symbols
         scope = Scope(model.params, self.symbols, self.space, list(self.input_columns))
         self.inputs = self.graph.leaves("input", len(self.input_names))
         scope = scope.offering("t", self.t, probe_times(self.start))
-        scope = scope.offering("x", self.x, probe_states(self.initial).clip(*self.space.ends()))
+        scope = scope.offering("x", self.x[:n], states)
         input_probes, places = probe_values(len(self.inputs)), {}
         for name, own in self.input_columns.items():
             if isinstance(own, list):
@@ -71,6 +88,12 @@ class CompiledModel:
             else:
                 places[name] = [j := self.input_names.index(own)]
                 scope = scope.offering(name, self.inputs[j], input_probes[:, j])
+        #: The free parameters that all trajectories share.
+        self.parameters = self.graph.leaves("parameter", free.size - n_walking)
+        unused = iter([*self.parameters, *scope.walking])
+        for name, probes in free.probes.items():
+            nodes = list(islice(unused, probes[0].size))
+            scope = scope.offering(name, nodes if probes.ndim > 1 else nodes[0], probes)
 
         self._scope = scope
         self.transition = compile_transition(model, scope)
@@ -81,7 +104,8 @@ class CompiledModel:
         #: Which inputs are needed at an event.
         self.shapes_events = self._inputs_used([self.effect.expressions if self.effect else []])
         #: The variables that all trajectories share in a step, in the engine's order.
-        self.shared: list[Node] = [self.t, self.h, self.end, *self.inputs, *self.sensor.z]
+        self.shared: list[Node] = [self.t, self.h, self.end, *self.inputs]
+        self.shared += [*self.parameters, *self.sensor.z]
         #: Which inputs are needed even where nothing is measured.
         self.moves_state = self._inputs_used(c.expressions for c in self.transition.coefficients)
         #: For each input, which components of a measurement need it.
@@ -93,6 +117,18 @@ class CompiledModel:
             self.typical_inputs[own] = self.sensor.typical_value(name)
         starts_random = any(map(is_distribution, self.initial.parts))
         review_model(model, list(self.input_columns), self.coefficients, starts_random)
+
+    def initial_function(self, free: Iterable[str] = ()) -> UserFunction | None:
+        """Return `initial`, if it is a function, with the `free` parameters as its variables."""
+        initial = self.model.initial
+        if callable(initial) and not is_distribution(initial):
+            return UserFunction(initial, "initial", free, self.model.params)
+        return None
+
+    def initial_given(self, params: Mapping[str, Any]) -> RandomVector:
+        """Return the initial distribution, with these values for some of the parameters."""
+        function = self.initial_function(params)
+        return RandomVector(function.call(params) if function else self.model.initial, "initial")
 
     def evaluator(self) -> Evaluator:
         """Return the builder of a new tape."""

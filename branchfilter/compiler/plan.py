@@ -54,7 +54,7 @@ class Tapes:
             self.max_step = positive_number(max_step, 'max_step, unless it is "auto",')
         self.n_states = compiled.n_states
         self.n_measured = compiled.sensor.size
-        self.n_known = len(compiled.inputs) + compiled.sensor.size
+        self.n_known = len(compiled.inputs) + len(compiled.parameters) + compiled.sensor.size
         self.evaluators: dict[int, Evaluator] = {}  # by the id of each listing
 
     @cached_property

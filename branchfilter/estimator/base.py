@@ -414,6 +414,10 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
     ) -> State:
         """Return the state whose `to_arrays` and `shape` these are."""
 
+    def _filtering_solver(self, compiled: CompiledModel) -> Solver[Any]:
+        """Return the solver that finds the likelihood, without any smoothing or forecasts."""
+        return self._make_solver(compiled)
+
     def _set_params(self, params: dict[str, Any]) -> None:
         if (
             self.__sklearn_is_fitted__()

@@ -84,6 +84,11 @@ class Solver(ABC, Generic[State]):
         """Whether jitter would keep components alive that now get no noise."""
         return False
 
+    @property
+    def has_initial_built_in(self) -> bool:
+        """Whether it would miss a change of `compiled.initial`, which `start` always reads anew."""
+        return False
+
     def dated(self, calendar: Calendar | None) -> Self:
         """Return the solver with any date among its settings turned into a time."""
         return self

@@ -16,7 +16,8 @@ class UserFunction:
     """A function with its parameters filled in.
 
     `asks` lists the `offered` variables that it wants, in the order they were offered. Its
-    ``**kwargs`` get the parameters and the `inputs`, which are among those offered.
+    ``**kwargs`` get the parameters and the `inputs`, which are among those offered. A parameter
+    that is offered too is a variable, flat, and gets back its shape on the way in.
     """
 
     def __init__(
@@ -37,10 +38,14 @@ class UserFunction:
         #: The defaults of arguments, which say what values the function expects.
         self.defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         self._params = {name: params[name] for name in wanted if name not in offered}
+        shapes = {name: np.shape(params[name]) for name in self.asks if name in params}
+        self._shapes = {name: shape for name, shape in shapes.items() if len(shape) > 1}
 
     def call(self, variables: Mapping[str, Any], function: Callable[..., Any] | None = None) -> Any:
         """Return the result as it comes. `function` replaces the user's own."""
         arguments = self._params | {name: variables[name] for name in self.asks}
+        for name, shape in self._shapes.items():
+            arguments[name] = arguments[name].reshape(shape + arguments[name].shape[1:])
         positional = [arguments.pop(name) for name in self._positional]
         return (function or self.function)(*positional, **arguments)
 

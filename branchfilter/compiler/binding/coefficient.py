@@ -58,6 +58,16 @@ class Scope:
         """The graph of the model's expressions."""
         return self.symbols.graph
 
+    @property
+    def x(self) -> list[Node]:
+        """The model's own state. In `symbols.x`, parameters that walk come after it."""
+        return self.leaves(["x"])
+
+    @property
+    def walking(self) -> list[Node]:
+        """The parameters of which each trajectory has its own value."""
+        return self.symbols.x[len(self.x) :]
+
     def offering(self, name: str, nodes: Node | list[Node], probes: Array) -> Scope:
         """Return this scope with one more variable."""
         variables = self.variables | {name: nodes}
@@ -107,7 +117,10 @@ class Coefficient:
             return Path.TRACED if self.asks else Path.CONSTANT
         own = ("x", *DRAWN, "t" if own_times else None)
         asks = self._fallback.function.asks
-        varying = tuple(name in own for name in asks for _ in self.scope.leaves([name]))
+        walking = set(self.scope.walking)
+        varying = tuple(
+            name in own or leaf in walking for name in asks for leaf in self.scope.leaves([name])
+        )
         if not any(varying):
             return Path.ONCE_A_STEP
         return Path.ON_ARRAYS if self._fallback.takes_arrays(varying) else Path.PER_TRAJECTORY
@@ -127,12 +140,12 @@ class Coefficient:
 
     def as_state(self) -> list[Expression]:
         """Return the expressions of a function that gives a new state."""
-        n = len(self.scope.symbols.x)
+        n = len(self.scope.x)
         if len(self.expressions) != n:
             raise self.wrong_shape(
                 f"({n},) was expected, since `initial` gives the state {n} component{'s' * (n > 1)}"
             )
-        return self.expressions
+        return [*self.expressions, *self.scope.walking]
 
     def as_factor(self, size: int, why: str) -> Matrix:
         """Return the rows of a matrix given as a number, its diagonal, or in full."""

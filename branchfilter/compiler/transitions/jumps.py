@@ -48,12 +48,12 @@ class CompiledJumps:
                 scope = scope.offering(
                     name, scope.graph.leaves("jump", n, name), draw((N_PROBES, n))
                 )
-        label, size = "the jumps' size", jumps.size
+        label, size, still = "the jumps' size", jumps.size, [0.0] * len(scope.walking)
         if callable(size) and not is_distribution(size):
             function = UserFunction(size, label, scope.variables, scope.params)
             if function.asks or _needs_inputs(function, scope):
                 self.coefficients.append(Coefficient(label, size, scope))
-                self.size = self.coefficients[1].as_vector(n, why)
+                self.size = [*self.coefficients[1].as_vector(n, why), *still]
                 return
             size = function.call({})
         self.law = RandomVector(size, label)
@@ -65,6 +65,7 @@ class CompiledJumps:
         self.size = [
             e for k, part in enumerate(self.law.parts) for e in self._drawn(part, k, scope.graph)
         ]
+        self.size += still
 
     def checked_rate(
         self, at: Evaluator, x: Vector, t: Expression, h: Expression, most: float = MAX_JUMPS

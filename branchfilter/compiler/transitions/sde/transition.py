@@ -44,12 +44,13 @@ class JumpDiffusion(Transition):
     """A `Model`'s drift, diffusion and jumps."""
 
     def __init__(self, model: Model, scope: Scope) -> None:
-        self.symbols, self.space, n = scope.symbols, scope.space, len(scope.symbols.x)
+        self.symbols, self.space, n = scope.symbols, scope.space, len(scope.x)
         why = f"since `initial` gives the state {n} component{'s' * (n > 1)}"
         drift = Coefficient("drift", model.drift, scope)
-        self.drift = drift.as_vector(n, why)
+        self.drift = [*drift.as_vector(n, why), *[0.0] * len(scope.walking)]
         diffusion = Coefficient("diffusion", model.diffusion, scope)
-        self.diffusion = diffusion.as_factor(n, why)
+        factor = diffusion.as_factor(n, why)
+        self.diffusion = [*factor, *([0.0] * len(factor[0]) for _ in scope.walking)]
         self.coefficients = [drift, diffusion]
         if model.jumps is not None:
             self.jumps = CompiledJumps(model.jumps, scope, n, why)

@@ -1,0 +1,164 @@
+"""An estimator's log-likelihood on given data, as a function of the unknown parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from ..._checks import Array, draw_key
+from ..._engine.layout import Column, Statistic
+from ...compiler.binding.coefficient import Path
+from ...compiler.binding.probes import N_PROBES
+from ...compiler.compiled_model import CompiledModel, FreeParameters
+from ...data.batches import engine_rows
+from ...data.row_descriptions import RowDescriptions
+from ...data.tables import Table
+from ...data.timeline import Clock
+from ...estimator.solver import Solver
+from ...exceptions import holding_warnings
+from ..parallel import is_random
+from .coordinates import Coordinates
+from .groups import Series
+
+#: The terms at a point where the model breaks.
+BROKEN = np.array([-math.inf])
+
+
+class Rows(NamedTuple):
+    """One series as an engine takes it in."""
+
+    numbers: Array
+    describe: RowDescriptions
+
+
+class _Bound(NamedTuple):
+    solver: Solver[Any]
+    series: list[Rows]
+    reads_initial: bool = False
+
+
+class Surface:
+    """The log-likelihood of some series at any point. It travels to workers.
+
+    The model is bound once, with the unknowns as variables of its tapes. Where that would slow one
+    of its functions, as when they pass an unknown to other compiled code, it is bound anew for
+    each point. It serves one thread, so give each job a ``copy.copy`` of its own.
+    """
+
+    def __init__(self, estimator: Any, coordinates: Coordinates, series: list[Series]) -> None:
+        self.estimator, self.coordinates, self.series = estimator, coordinates, series
+        self.is_noisy = is_random(estimator)
+        self._tables: list[Table] | None = None
+        self._bound: dict[int | None, _Bound | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tables": None, "_bound": {}}
+
+    def estimator_at(self, point: Array, **settings: Any) -> Any:
+        """Return the estimator at a point. Only a random one takes the `settings`."""
+        model = clone(self.estimator.model).set_params(**self.coordinates.params(point))
+        return clone(self.estimator).set_params(model=model, **settings if self.is_noisy else {})
+
+    def check(self, point: Array) -> None:
+        """Score every series in the usual way, so that bad data or a bad point show."""
+        estimator = self.estimator_at(point)
+        for each in self.series:
+            try:
+                estimator.score(each.X, t=each.t, inputs=each.inputs)
+            except Exception as error:
+                if each.places is not None:
+                    error.add_note(f"That is in the group {each.label!r}, counting its own rows.")
+                raise
+
+    def score(self, point: Array, seed: int = 0, size: int | None = None) -> float:
+        """Return the sum of `terms`."""
+        return float(self.terms(point, seed, size).sum())
+
+    def terms(self, point: Array, seed: int = 0, size: int | None = None) -> Array:
+        """Return each row's log-likelihood given those before it, or else `BROKEN`.
+
+        An ensemble has the random numbers of `seed`, and `size` trajectories if that is given.
+        """
+        size = size if self.is_noisy else None
+        with holding_warnings(), np.errstate(all="ignore"):
+            try:
+                terms = self._run(self._at(point, size), seed)
+            except Exception:  # a trial value may break the model in any way
+                return BROKEN
+        return terms if np.isfinite(terms).all() else BROKEN
+
+    def compiled_with_unknowns(self, point: Array, walk: bool) -> CompiledModel | None:
+        """Return the model with the unknowns as variables, unless that fails or slows it."""
+        plain = CompiledModel(self.estimator_at(point).model)
+        reach = np.where(self.coordinates.is_bounded, 0.3, 0.1 * np.abs(point) + 0.01)
+        offsets = np.random.default_rng(0).standard_normal((N_PROBES, len(point)))
+        offsets[0] = 0
+        probes = {
+            name: values.reshape(N_PROBES, -1) if values.ndim > 1 else values
+            for name, values in self.coordinates.params(point + reach * offsets).items()
+        }
+        with contextlib.suppress(Exception):  # a function may need the numbers themselves
+            compiled = CompiledModel(plain.model, FreeParameters(probes, walk))
+            paths = {each.label: each.path() for each in plain.coefficients}
+            if all(
+                each.path() in (Path.TRACED, paths.get(each.label))
+                for each in compiled.coefficients
+            ):
+                return compiled
+        return None
+
+    def rows_for(self, compiled: CompiledModel) -> list[Rows]:
+        """Return the series, with a blank column for each of the model's shared unknowns."""
+        if self._tables is None:
+            reader = self.estimator._reader(compiled, "X", None)
+            self._tables = [reader.read(each.X, each.t, each.inputs) for each in self.series]
+        clock, dt = Clock.at_start(compiled), compiled.spacing(self.estimator.dt)
+        found, first = [], Column.KNOWN + len(compiled.inputs)
+        for table in self._tables:
+            batch = engine_rows(table, compiled, clock, dt, None)
+            numbers = np.insert(batch.rows, [first] * len(compiled.parameters), 0.0, axis=1)
+            describe = RowDescriptions(numbers, 0, batch.clock.calendar, batch.places)
+            found.append(Rows(np.ascontiguousarray(numbers), describe))
+        return found
+
+    def _at(self, point: Array, size: int | None) -> _Bound:
+        settings = {} if size is None else {"n_trajectories": size}
+        if size not in self._bound:
+            self._bound[size] = self._bound_once(point, settings)
+        if (bound := self._bound[size]) is None:
+            estimator = self.estimator_at(point, **settings)
+            compiled = CompiledModel(estimator.model)
+            return _Bound(estimator._filtering_solver(compiled), self.rows_for(compiled))
+        compiled = bound.solver.compiled
+        entries = self.coordinates.entries(self.coordinates.values(point))
+        first = Column.KNOWN + len(compiled.inputs)
+        for rows in bound.series:
+            rows.numbers[:, first : first + len(entries)] = entries
+        if bound.reads_initial:
+            compiled.initial = compiled.initial_given(self.coordinates.named(entries))
+        return bound
+
+    def _bound_once(self, point: Array, settings: dict[str, int]) -> _Bound | None:
+        # Near the model's own values, so that the choice does not depend on who asks first.
+        with contextlib.suppress(ValueError):  # they may lie outside a prior's support
+            point = self.coordinates.start()
+        with contextlib.suppress(Exception):
+            if (compiled := self.compiled_with_unknowns(point, walk=False)) is not None:
+                solver = self.estimator_at(point, **settings)._filtering_solver(compiled)
+                initial = compiled.initial_function(self.coordinates.shapes)
+                reads_initial = bool(initial and initial.asks)
+                if not (reads_initial and solver.has_initial_built_in):
+                    return _Bound(solver, self.rows_for(compiled), reads_initial)
+        return None
+
+    @staticmethod
+    def _run(bound: _Bound, seed: int) -> Array:
+        solver, terms = bound.solver, []
+        for k, rows in enumerate(bound.series):
+            statistics = solver.advance(solver.start(draw_key(seed + k)), *rows, False)[1]
+            terms.append(statistics[:, Statistic.LOG_LIKELIHOOD])
+        return np.concatenate(terms)
