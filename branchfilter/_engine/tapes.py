@@ -62,6 +62,13 @@ class GuidedTapes(NamedTuple):
     is_direct: bool  # whether it can meet a measurement that has no noise
 
 
+class Walk(NamedTuple):
+    """One step of the parameters' random walk, which comes before each measured interval."""
+
+    motion: Motion
+    shared: Array  # its shared variables after t and h, which may be changed between runs
+
+
 @dataclass(frozen=True)
 class RuleOptions:
     """A branching rule's checked options. Each rule reads those that it has."""
@@ -110,6 +117,9 @@ class TapeSource(Protocol):
 
     def guided(self, opens: bool) -> GuidedTapes:
         """Return the guided step or, if `opens`, the guided draw of the initial state."""
+
+    def walk(self) -> Walk | None:
+        """Return the tape that perturbs parameters, if each trajectory has its own."""
 
     def reference(self) -> Listing:
         """Return the tape that scores a measurement against a signal of zero."""

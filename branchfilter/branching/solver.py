@@ -127,7 +127,10 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
             ensemble = self._engines.call(Engine.start_normal, normal, normal[0], _the_start)
             return KeyedEnsemble(ensemble, key)
         rng, is_even = np.random.default_rng(key), self.options.sampling != "random"
-        states = self.compiled.initial_states(self.size, rng, is_even)
+        return self.start_from(self.compiled.initial_states(self.size, rng, is_even), key)
+
+    def start_from(self, states: Array, key: Key) -> KeyedEnsemble:
+        """Return the ensemble of the given states, (M, n), all of one weight."""
         ensemble = self._engines.call(Engine.start, (states,), states, _the_start)
         return KeyedEnsemble(ensemble, key)
 

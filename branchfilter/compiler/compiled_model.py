@@ -50,7 +50,7 @@ class CompiledModel:
     """
 
     def __init__(self, model: BaseModel, free: FreeParameters | None = None) -> None:
-        free = free or FreeParameters({})
+        self.free = free = free or FreeParameters({})
         self.model = model = model.__sklearn_clone__()
         model._check()
         #: For each argument that is an input, its column or the list of its columns.

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 from .._checks import positive_number
 from .._engine.layout import GuidedRow, Opening, OwnTimeRow
-from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes
+from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes, Walk
 from .._linalg import semidefinite_cholesky
 from ..tape.graph import Expression, Node, dependents, depends_on, dot, reachable
 from ..tape.listing import Listing, make_listing
@@ -158,6 +158,10 @@ class EnsemblePlan(Tapes):
         if depends_on([score], compiled.x):
             raise ValueError("center=False needs noise that does not depend on the state.")
         return self.listing(at, [score], [])
+
+    def walk(self) -> Walk | None:
+        """Return nothing: only iterated filtering perturbs parameters."""
+        return None
 
     def takes_steps(self) -> bool:
         """Return whether a measured interval may take more than one step."""

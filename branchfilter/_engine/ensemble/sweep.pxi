@@ -9,6 +9,7 @@ cdef struct Sweep:
     const double* row
     void* opening  # a prepared Program that changes the state before all else
     const double* jitter  # the kernel that spreads the ancestors' offspring; see `Jitter`
+    void* walk  # a prepared Propagator, whose one step perturbs each trajectory's parameters
     const double* look_ahead  # the scores by which the ancestors were resampled
     int defensive_offset  # under the guided proposal, shifts which trajectories move unguided
     # Where to put the results that are wanted.
@@ -208,10 +209,14 @@ cdef class Sweeper(Pass):
             <Program>self.request.opening, block, find_fault
         ):
             return False
-        if self.batch.steps or self.request.jitter != NULL:
+        if self.batch.steps or self.request.jitter != NULL or self.request.walk != NULL:
             self.seed(block)
         if self.batch.starts_row and self.request.jitter != NULL:
             spread_offspring(self.kernels, self.request.jitter, block, self.n, self.stride)
+        if self.batch.starts_row and self.request.walk != NULL and not propagate(
+            <Propagator>self.request.walk, block, 1, find_fault
+        ):
+            return False
         if self.batch.steps and not self._propagate(
             <Propagator>self.batch.propagator, block, first, find_fault
         ):

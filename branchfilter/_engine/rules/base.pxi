@@ -30,6 +30,8 @@ cdef class BaseRule:
     cdef int n_accumulators
     # For an interval that ends with a measurement, and for one that does not.
     cdef Propagator sensing, coasting
+    cdef Propagator walk  # None unless parameters walk, as in iterated filtering
+    cdef const double[::1] walk_shared
     cdef int n
     cdef double threshold, few_ancestors, max_step, step_hint
     cdef Cloud cloud
@@ -61,6 +63,8 @@ cdef class BaseRule:
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.pit_sample)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
         self.jitter = Jitter(plan) if options.jitters else None
+        if (walk := plan.walk()) is not None:
+            self.walk, self.walk_shared = self.propagator_of(walk.motion), walk.shared
         self.circles = Circles(self.workspace, plan.angles) if plan.angles else None
         if options.sampling == "quasi":
             self.sqmc = SqmcResampler(self.workspace)
@@ -179,6 +183,9 @@ cdef class BaseRule:
         if self.jitter is not None and self.parents != NULL:
             self.gather(NULL, self.cloud.size, self.jitter.moments)
             request.jitter = self.jitter.fitted_kernel(self.cloud.ess)
+        if self.walk is not None and task.row[MEASURED]:
+            self.walk.prepare(task.row[START], 0, 0, 1, &self.walk_shared[0])
+            request.walk = <void*>self.walk
         cdef Cloud moved = self.cloud
         # Moving in place halves the traffic to memory, but leaves nothing to try again from.
         if (self.parents != NULL or propagator.controller is not None

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
+from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from ..._checks import Array, Seed, optional_module
+from ..._checks import Array, Seed, Text, one_of, optional_module
 from ..._sklearn import BaseEstimator, TransformerMixin
-from ...exceptions import ConvergenceWarning, holding_warnings, warn
+from ...data.tables import is_table
+from ...exceptions import holding_warnings
 from ...results.estimates import Estimates
 from ...results.plots import axes_or_new, label_axes
 from ..parallel import run_jobs, seeds, unfitted
-from .problem import Problem, Range
-from .search import Peak, climb, first_axes, refine
+from . import report
+from .coordinates import Coordinates
+from .groups import Series, split
+from .peak import Peak
+from .problem import MOST_NOISE, Problem
+from .surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,18 +31,21 @@ if TYPE_CHECKING:
 class MaximumLikelihood(TransformerMixin, BaseEstimator):
     """Fit some of a model's `params` by maximum likelihood, starting from their present values.
 
-    A Kalman estimator's likelihood is climbed by scipy's Nelder–Mead. An ensemble's is noisy, so
-    it is climbed roughly with common random numbers and a tenth of the trajectories, and then by
-    quadratic surfaces fitted to independent full runs. A trial value that breaks the model is
-    passed over. If the search does not converge or stops on a bound, a `ConvergenceWarning`
-    says so.
+    The search measures each parameter's scale as it goes, and passes over a trial value that
+    breaks the model. An ensemble's likelihood is noisy, so most of the climb is made with a tenth
+    of the trajectories. If the search does not converge or stops on a bound, a
+    `ConvergenceWarning` says so.
 
     Parameters
     ----------
     estimator : estimator
-        Any of the five, with a model. It is not changed.
+        Any filter, predictor or smoother, with a model. It is not changed.
     bounds : dict
-        For each name in ``params`` to fit, (low, high); either may be None.
+        For each name in ``params`` to fit, (low, high); either may be None. For an array
+        parameter they may be arrays too, and an entry whose bounds are equal is held.
+    method : {"auto", "scoring", "if2"}
+        ``"scoring"`` takes Newton steps from the slopes of the rows' likelihoods. ``"if2"`` starts
+        with iterated filtering, which ``"auto"`` does for six or more unknowns far from the top.
     n_restarts : int
         Further searches, from random starts around the given one.
     n_jobs : int, optional
@@ -51,15 +59,22 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     ----------
     best_params_ : dict
     best_estimator_ : estimator
-        With those values, fitted to the data.
+        With those values, fitted to the data; with `groups`, it stands at the model's start.
     log_likelihood_ : float
         From a fresh run, since the best of many noisy values reads high.
     standard_errors_ : dict
-        From the curvature at the maximum; NaN for a parameter on its bound, and infinite for one
-        that the data do not determine.
+        In the shape of each parameter. NaN on a bound, infinite where the data do not determine
+        it, and 0 where it is held.
+    intervals_ : dict
+        For each parameter the 95% interval, (low, high), which lies within its bounds.
+    aic_, bic_ : float
+        The information criteria of Akaike and of Schwarz, who counts the measured rows.
     converged_ : bool
     on_bound_ : list
-        The names of the parameters for which the likelihood rises, or is flat, up to a bound.
+        The entries, such as ``"sigma"`` or ``"b[2]"``, for which the likelihood rises, or is flat,
+        up to a bound.
+    method_ : str
+        ``"if2"`` if iterated filtering did part of the climb, else ``"scoring"``.
 
     Examples
     --------
@@ -73,8 +88,9 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def __init__(
         self,
         estimator: Any,
-        bounds: Mapping[str, tuple[float | None, float | None]],
+        bounds: Mapping[str, tuple[Any, Any]],
         *,
+        method: str = "auto",
         n_restarts: int = 0,
         n_jobs: int | None = None,
         progress: bool = False,
@@ -82,12 +98,15 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     ) -> None:
         self.estimator = estimator
         self.bounds = bounds
+        self.method = method
         self.n_restarts = n_restarts
         self.n_jobs = n_jobs
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None, groups: Any = None
+    ) -> Self:
         """Find the parameters.
 
         Parameters
@@ -97,6 +116,9 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
             Ignored.
         t, inputs
             As for the estimator's ``estimate``.
+        groups : array of shape (K,), or the name of a column, optional
+            A label for each row. Each group is a series of its own, which starts from the
+            model's initial distribution, and all share the parameters.
 
         Returns
         -------
@@ -106,36 +128,87 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
             raise ValueError(
                 f"n_restarts must be a whole number from 0 up; got {self.n_restarts!r}."
             )
-        options = {"t": t, "inputs": inputs}
-        problem = Problem(unfitted(self.estimator), self.bounds, X, options)
+        one_of(self.method, "method", ("auto", "scoring", "if2"))
+        if not (isinstance(self.bounds, Mapping) and self.bounds):
+            raise ValueError(
+                f"bounds must be a dict such as {{'sigma': (0, None)}}; got {self.bounds!r}."
+            )
+        # As plain values, so that a pickle does not depend on private classes.
+        given = {
+            "estimator": unfitted(self.estimator),
+            "bounds": dict(self.bounds),
+            "series": [tuple(each) for each in split(X, t, inputs, groups)],
+        }
+        problem = _problem(given, self.method)
+        surface, coordinates = problem.surface, problem.surface.coordinates
         with holding_warnings():
-            problem.at(problem.start).score(X, **options)  # bad data or a bad start must show
+            surface.check(coordinates.start())
         if self.progress:
             problem.bar = optional_module("tqdm.auto", "progress=True").tqdm(unit=" trials")
         try:
-            peak = self._peak(problem)
-            score = problem.exact(peak.centre)
-            on_bound = _on_bound(problem, peak, score)
+            peak, has_iterated = self._search(problem)
+            score = float(problem.exact(peak.centre).sum())
+            on_bound = problem.on_bound(peak, score)
         finally:
             if problem.bar is not None:
                 problem.bar.close()
-            problem.bar = None
-        best = problem.at(peak.centre).set_params(start=self.estimator.start).fit(X, **options)
-        is_converged = peak.is_settled and peak.noise < 1
-        names = list(problem.ranges)
-        flat = [names[i] for i in peak.flat if names[i] not in on_bound]
-        _warn_of_trouble(problem.params(peak.centre), on_bound, flat, is_converged, peak.noise)
+        best = surface.estimator_at(peak.centre).set_params(start=self.estimator.start)
+        if groups is None:
+            best.fit(X, t=t, inputs=inputs)
+        else:
+            surface.check(peak.centre)  # for its warnings
+            best.fit(best.model)
+        is_converged = peak.is_settled and peak.noise < MOST_NOISE
+        labels, values = coordinates.labels, coordinates.values(peak.centre)
+        flat = [i for i in peak.flat if i not in on_bound]
+        report.warn_of_trouble(
+            {labels[i]: values[i] for i in on_bound},
+            [labels[i] for i in flat],
+            is_converged,
+            peak.noise,
+        )
 
-        self._problem, self._found = problem, peak
-        self.best_params_, self.best_estimator_ = problem.params(peak.centre), best
-        self.log_likelihood_, self.converged_, self.on_bound_ = score, is_converged, on_bound
-        above, below = problem.params(peak.centre + 1e-4), problem.params(peak.centre - 1e-4)
-        self.standard_errors_ = {
-            name: float(length * (above[name] - below[name]) / 2e-4)
-            for name, length in zip(names, np.linalg.norm(peak.axes, axis=1), strict=True)
-        }
-        self.standard_errors_ |= dict.fromkeys(flat, math.inf) | dict.fromkeys(on_bound, math.nan)
+        self._given, self._found = given, peak._asdict()
+        self.best_params_, self.best_estimator_ = coordinates.params(peak.centre), best
+        self.log_likelihood_, self.converged_ = score, is_converged
+        self.on_bound_ = [labels[i] for i in on_bound]
+        self.method_ = "if2" if has_iterated else "scoring"
+        errors = peak.errors * np.exp(coordinates.log_slopes(peak.centre))
+        errors[flat], errors[on_bound] = math.inf, math.nan
+        self.standard_errors_ = coordinates.named(coordinates.entries(errors, held=0.0))
         return self
+
+    def summary(self) -> str:
+        """Return a table of the estimates and their intervals, and the measures of fit.
+
+        Returns
+        -------
+        str
+        """
+        coordinates, peak = self._surface().coordinates, Peak(**self._found)
+        errors, n_series = self._errors(coordinates), len(self._given["series"])
+        notes = np.select(
+            [np.isnan(errors), np.isinf(errors)], ["on a bound", "not determined"], ""
+        )
+        size = f"{len(coordinates)} unknown{'s' * (len(coordinates) > 1)}"
+        rows = f"{self._surface().count_measured():,} measured rows"
+        rows += f" in {n_series} series" * (n_series > 1)
+        criteria = f"AIC {self.aic_:.2f}; BIC {self.bic_:.2f}"
+        chance = f" ± {peak.noise:.2g} by chance" * self._surface().is_noisy
+        lines = [
+            f"Maximum likelihood of {size}, from {rows}.",
+            *report.table(
+                coordinates.labels,
+                coordinates.values(peak.centre),
+                errors,
+                self._ends(coordinates),
+                [*notes],
+            ),
+            f"Log-likelihood {self.log_likelihood_:.2f}{chance}; {criteria}.",
+        ]
+        if not self.converged_:
+            lines.append("The search did not converge, so these figures may be far off.")
+        return Text("\n".join(lines))
 
     def estimate(self, X: Any, **options: Any) -> Estimates:
         """Return ``best_estimator_.estimate(X)``."""
@@ -143,13 +216,25 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         estimates: Estimates = self.best_estimator_.estimate(X, **options)
         return estimates
 
-    def transform(self, X: Any, *, t: Any = None, inputs: Any = None, **options: Any) -> Array:
-        """Return the means of ``estimate(X)``, of shape (K, n)."""
-        return self.estimate(X, t=t, inputs=inputs, **options)._means_as_given()
+    def transform(
+        self, X: Any, *, t: Any = None, inputs: Any = None, groups: Any = None, **options: Any
+    ) -> Array:
+        """Return the means of ``estimate(X)``, of shape (K, n). `groups` is as for `fit`."""
+        series = split(X, t, inputs, groups)
+        means = [
+            self.estimate(each.X, t=each.t, inputs=each.inputs, **options)._means_as_given()
+            for each in series
+        ]
+        if groups is None:
+            return means[0]
+        return np.vstack(means)[np.argsort(np.concatenate([each.places for each in series]))]
 
-    def fit_transform(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Array:
+    def fit_transform(
+        self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None, groups: Any = None
+    ) -> Array:
         """Find the parameters, and return the means under them, of shape (K, n)."""
-        return self.fit(X, t=t, inputs=inputs).transform(X, t=t, inputs=inputs)
+        given = {"t": t, "inputs": inputs, "groups": groups}
+        return self.fit(X, **given).transform(X, **given)
 
     @overload
     def predict(self, horizon: Any, *, inputs: Any = ...) -> Array: ...
@@ -158,14 +243,29 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def predict(self, horizon: Any, *, inputs: Any = None, **options: Any) -> Any:
         """Return ``best_estimator_.predict(horizon)``."""
         check_is_fitted(self)
+        if Series(*self._given["series"][0]).places is not None and not is_table(horizon):
+            raise ValueError(
+                "This was fitted to groups, so there is no one series to go on from. Call "
+                "best_estimator_.fit on the series that you mean, and then its predict."
+            )
         return self.best_estimator_.predict(horizon, inputs=inputs, **options)
 
     def score(
-        self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None, **options: Any
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        t: Any = None,
+        inputs: Any = None,
+        groups: Any = None,
+        **options: Any,
     ) -> float:
-        """Return ``best_estimator_.score(X)``."""
+        """Return ``best_estimator_.score(X)``, summed over any `groups`."""
         check_is_fitted(self)
-        return float(self.best_estimator_.score(X, t=t, inputs=inputs, **options))
+        return math.fsum(
+            self.best_estimator_.score(each.X, t=each.t, inputs=each.inputs, **options)
+            for each in split(X, t, inputs, groups)
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """Return the names of `transform`'s columns, of shape (n,)."""
@@ -179,7 +279,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         Parameters
         ----------
         name : str
-            A key of `bounds`.
+            A key of `bounds`, or for an array one of its entries, such as ``"b[2]"``.
         n_points : int
             Spread over three standard errors each way.
         ax : matplotlib Axes, optional
@@ -189,19 +289,42 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         matplotlib Axes
         """
         check_is_fitted(self)
-        problem, peak = self._problem, self._found
-        if name not in problem.ranges:
-            raise ValueError(f"name must be one of {list(problem.ranges)}; got {name!r}.")
-        i = list(problem.ranges).index(name)
-        ridge = peak.axes @ peak.axes[i] / np.linalg.norm(peak.axes[i])
-        points = [
-            _best_given(problem, peak.centre + k * ridge, i) for k in np.linspace(-3, 3, n_points)
-        ]
+        problem, peak = _problem(self._given), Peak(**self._found)
+        coordinates = problem.surface.coordinates
+        if name not in coordinates.labels:
+            raise ValueError(f"name must be one of {coordinates.labels}; got {name!r}.")
+        i = coordinates.labels.index(name)
+        ridge = peak.axes @ peak.axes[i] / peak.errors[i]
+        points = np.array(
+            [
+                problem.profile_point(peak.centre + k * ridge, i)
+                for k in np.linspace(-3, 3, n_points)
+            ]
+        )
         ax = axes_or_new(ax)
-        ax.plot([problem.params(u)[name] for u in points], [problem.exact(u) for u in points], "o-")
+        ax.plot(coordinates.values(points)[:, i], [problem.exact(u).sum() for u in points], "o-")
         ax.axhline(self.log_likelihood_ - 1.92, color="k", ls=":")
         label_axes(ax, name, "profile log-likelihood")
         return ax
+
+    @property
+    def intervals_(self) -> dict[str, tuple[Any, Any]]:
+        """For each parameter the 95% interval, (low, high), each in the parameter's shape."""
+        coordinates = self._surface().coordinates
+        low, high = (coordinates.named(coordinates.entries(end)) for end in self._ends(coordinates))
+        return {name: (low[name], high[name]) for name in low}
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's information criterion. Lower is better."""
+        return 2 * len(self._surface().coordinates) - 2 * self.log_likelihood_
+
+    @property
+    def bic_(self) -> float:
+        """The Bayesian information criterion, which counts the measured rows. Lower is better."""
+        surface = self._surface()
+        penalty = len(surface.coordinates) * math.log(max(surface.count_measured(), 1))
+        return penalty - 2 * self.log_likelihood_
 
     @property
     def n_features_in_(self) -> int:
@@ -218,94 +341,68 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        # As plain values, so that a pickle does not depend on private classes.
-        state = dict(super().__getstate__())
-        if "_problem" in state:
-            ranges = {name: vars(each) for name, each in self._problem.ranges.items()}
-            state["_problem"] = vars(self._problem) | {"ranges": ranges}
-            state["_found"] = self._found._asdict()
-        return state
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        if "best_params_" not in vars(self):
+            return str(super().__repr__(N_CHAR_MAX))
+        found = ", ".join(f"{k}={report.short(v)}" for k, v in self.best_params_.items())
+        verdict = "" if self.converged_ else ", not converged"
+        return f"<MaximumLikelihood: {found}; log-likelihood {self.log_likelihood_:.2f}{verdict}>"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_problem" in state:
-            saved = state["_problem"]
-            ranges = {name: _with_fields(Range, each) for name, each in saved["ranges"].items()}
-            problem = _with_fields(Problem, saved | {"ranges": ranges})
-            state = state | {"_problem": problem, "_found": Peak(**state["_found"])}
-        super().__setstate__(state)
+        super().__setstate__({"method": "auto"} | _upgraded(state))
 
-    def _peak(self, problem: Problem) -> Peak:
-        problem.find_scales()
+    def _search(self, problem: Problem) -> tuple[Peak, bool]:
+        start = problem.surface.coordinates.start()
         if self.n_restarts:
             rng = np.random.default_rng(seeds(self.random_state, 2))
-            offsets = rng.standard_normal((self.n_restarts, len(problem.start)))
-            travelling = copy.copy(problem)
-            travelling.estimator, travelling.bar = unfitted(self.estimator, self.n_jobs), None
-            jobs = [(start,) for start in [problem.start, *(problem.start + offsets)]]
-            ends = run_jobs(travelling.search, jobs, "restart", self.n_jobs)
+            spread = np.where(problem.is_bounded | (start == 0), 1.0, np.abs(start))
+            starts = [start, *start + spread * rng.standard_normal((self.n_restarts, len(start)))]
+            jobs = [(problem.apart(unfitted(self.estimator, self.n_jobs)), each) for each in starts]
+            ends = run_jobs(Problem.search, jobs, "restart", self.n_jobs)
         else:
-            ends = [problem.search(problem.start)]
-        centre, height = max(ends, key=lambda end: end[1])
-        peak = Peak(centre, first_axes(problem.rough, centre))
-        if problem.is_noisy:
-            rough = refine(problem.rough, peak, 1.0, 4)
-            return refine(problem.exact, rough._replace(noise=0.0), 1.0, 5)
-        # The simplex has the maximum already, and the surface only adds its curvature.
-        peak = refine(problem.exact, peak, 0.05, 8)
-        return peak if problem.exact(peak.centre) > height else peak._replace(centre=centre)
+            ends = [problem.search(start)]
+        peak, _, has_iterated = max(ends, key=lambda end: end[1])
+        return problem.polished(peak), has_iterated
+
+    def _surface(self) -> Surface:
+        check_is_fitted(self)
+        return _problem(self._given).surface
+
+    def _errors(self, coordinates: Coordinates) -> Array:
+        return np.hstack([*map(np.ravel, self.standard_errors_.values())])[coordinates.free]
+
+    def _ends(self, coordinates: Coordinates) -> Array:
+        """Return the ends of the intervals, (2, p). They are symmetric in the coordinates."""
+        peak, errors = Peak(**self._found), self._errors(coordinates)
+        reach = special.ndtri(0.975) * np.where(np.isfinite(errors), peak.errors, errors)
+        ends = coordinates.values(peak.centre + np.array([-reach, reach]))
+        return np.where(np.isinf(errors), [coordinates.low, coordinates.high], ends)
 
 
-def _with_fields(kind: type, fields: Mapping[str, Any]) -> Any:
-    made: Any = object.__new__(kind)
-    vars(made).update(fields)
-    return made
+def _problem(given: Mapping[str, Any], method: str = "scoring") -> Problem:
+    estimator = given["estimator"]
+    coordinates = Coordinates(given["bounds"], estimator.model.params)
+    surface = Surface(estimator, coordinates, [Series(*each) for each in given["series"]])
+    return Problem(surface, method, seeds(getattr(estimator, "random_state", 0), 1)[0])
 
 
-def _best_given(problem: Problem, guess: Array, fixed: int) -> Array:
-    def with_others(others: Array) -> Array:
-        return np.insert(others, fixed, guess[fixed])
-
-    if len(guess) == 1:
-        return guess
-    tolerance = 0.05 if problem.is_noisy else 2e-3
-    others, _ = climb(
-        lambda u: problem.rough(with_others(u)), np.delete(guess, fixed), tolerance, 0.1
-    )
-    return with_others(others)
-
-
-def _on_bound(problem: Problem, peak: Peak, score: float) -> list[str]:
-    """Return the parameters that lose nothing by moving twenty times nearer a bound."""
-    names = []
-    for (name, each), unit in zip(problem.ranges.items(), np.eye(len(peak.centre)), strict=True):
-        sides = [side for side, end in ((-3, each.low), (3, each.high)) if math.isfinite(end)]
-        if any(
-            problem.exact(peak.centre + s * unit) > score - 0.01 - 3 * peak.noise for s in sides
-        ):
-            names.append(name)
-    return names
-
-
-def _warn_of_trouble(
-    params: dict[str, float], on_bound: list[str], flat: list[str], is_converged: bool, noise: float
-) -> None:
-    if on_bound:
-        found = ", ".join(f"{name}={params[name]:.4g}" for name in on_bound)
-        warn(
-            f"The search stopped on a bound, or the likelihood is flat up to one: {found}. Widen "
-            "the bounds, or take that value as fixed.",
-            ConvergenceWarning,
-        )
-    if flat:
-        warn(
-            f"The data do not determine {', '.join(flat)}: the likelihood is flat along one of "
-            "them, or a combination. Fix one, or check that the model uses it.",
-            ConvergenceWarning,
-        )
-    if not is_converged:
-        warn(
-            f"The search did not converge; the likelihood's noise was {noise:.2g}. If that is near "
-            "1 or more, raise n_trajectories. Otherwise try other starting values or n_restarts.",
-            ConvergenceWarning,
-        )
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a pickle's state in today's form. The first release scaled unbounded coordinates."""
+    if "_problem" not in state:
+        return state
+    state = dict(state)
+    old, found = state.pop("_problem"), state["_found"]
+    bounds = {name: (each["low"], each["high"]) for name, each in old["ranges"].items()}
+    is_bounded = np.isfinite(list(bounds.values())).any(axis=1)
+    scales = np.where(is_bounded, 1.0, [each["scale"] for each in old["ranges"].values()])
+    series = tuple(Series(old["X"], **old["options"]))
+    return state | {
+        "_given": {"estimator": old["estimator"], "bounds": bounds, "series": [series]},
+        "_found": found
+        | {
+            "centre": found["centre"] * scales,
+            "axes": found["axes"] * scales[:, None],
+            "longest": 2 * scales,
+        },
+        "method_": "scoring",
+    }

@@ -1,153 +1,133 @@
-"""The log-likelihood as a function of a model's unknown parameters, on unbounded coordinates."""
+"""One maximisation of a likelihood: which searches it takes, and with how many trajectories."""
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import math
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
-from sklearn.base import clone
 
-from ..._checks import Array, is_number
+from ..._checks import Array
+from ...branching.filter import BranchingFilter
 from ...exceptions import holding_warnings
-from ..parallel import is_random, seeds
-from .search import climb, natural_length
+from .iterated import IteratedFilter
+from .peak import Peak
+from .quadratic import refine
+from .scoring import NEAR, Level, Survey, survey
+from .search import ascend, climb
+from .surface import Surface
 
-
-class Range:
-    """Maps the real line onto one parameter's bounds."""
-
-    def __init__(self, name: str, bounds: Any, params: Mapping[str, Any]) -> None:
-        if not is_number(params.get(name)):
-            numbers = [key for key, value in params.items() if is_number(value)]
-            raise ValueError(
-                f"bounds names {name!r}, and the model's numeric params are {numbers}."
-            )
-        is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-        if not (is_pair and all(end is None or is_number(end) for end in bounds)):
-            raise ValueError(
-                f"bounds[{name!r}] must be (low, high), either of them None; got {bounds!r}."
-            )
-        self.low = -math.inf if bounds[0] is None else float(bounds[0])
-        self.high = math.inf if bounds[1] is None else float(bounds[1])
-        start = float(params[name])
-        if not (self.low <= start <= self.high and self.low < self.high):
-            raise ValueError(
-                f"The search for {name!r} starts at the model's value, {start:g}, which is not "
-                f"within {bounds}. Change one of them."
-            )
-        width = self.high - self.low
-        self.scale = min(abs(start) or (width if width < math.inf else 1.0), width)
-        self.start = self.coordinate(self.moved_inside(start, 0.01 * self.scale))
-
-    def moved_inside(self, value: float, distance: float) -> float:
-        """Move a value off a bound, which lies infinitely far along the line."""
-        return value + distance * ((value == self.low) - (value == self.high))
-
-    def coordinate(self, value: float) -> float:
-        """Return the place on the line of a value within the bounds."""
-        above, below = value - self.low, self.high - value
-        if min(above, below) == math.inf:
-            return value / self.scale
-        return (math.log(above) if above < math.inf else 0) - (
-            math.log(below) if below < math.inf else 0
-        )
-
-    def value(self, coordinate: float) -> float:
-        """Undo `coordinate`."""
-        if math.isinf(self.low) and math.isinf(self.high):
-            return float(coordinate * self.scale)
-        coordinate = min(max(coordinate, -300), 300)
-        if math.isinf(self.high):
-            return self.low + math.exp(coordinate)
-        if math.isinf(self.low):
-            return self.high - math.exp(-coordinate)
-        return self.low + (self.high - self.low) * float(special.expit(coordinate))
+#: With fewer unknowns, the few evaluations of a scoring step cost less than passes of IF2.
+_FEWEST_FOR_ITERATING = 6
+#: A curvature takes p² evaluations. With more unknowns, the rows' slopes stand in for it.
+_MOST_FOR_NOISY_CURVATURE, _MOST_FOR_CURVATURE = 6, 40
+#: An sd of the log-likelihood at which its maximum cannot be placed.
+MOST_NOISE = 1.5
 
 
 class Problem:
-    """An estimator's score on one table, at any point. It travels to workers."""
+    """A likelihood to maximise, and the random numbers to do it with. It travels to workers."""
 
-    def __init__(self, estimator: Any, bounds: Any, X: Any, options: dict[str, Any]) -> None:
-        if not (isinstance(bounds, Mapping) and bounds):
-            raise ValueError(
-                f"bounds must be a dict such as {{'sigma': (0, None)}}; got {bounds!r}."
-            )
-        self.estimator, self.X, self.options = estimator, X, options
-        self.ranges = {
-            name: Range(name, pair, estimator.model.params) for name, pair in bounds.items()
-        }
-        self.start = np.array([each.start for each in self.ranges.values()])
-        self.is_noisy = is_random(estimator)
-        self.rng = np.random.default_rng(seeds(getattr(estimator, "random_state", 0), 2))
-        self.common_seed = self._new_seed()
+    def __init__(self, surface: Surface, method: str, seed: int) -> None:
+        self.surface, self.method = surface, method
+        self.rng = np.random.default_rng(seed)
+        self.is_bounded = surface.coordinates.is_bounded
+        size = getattr(surface.estimator, "n_trajectories", 0)
+        self.rough_size = min(size, max(size // 10, 1000))
         self.bar: Any = None
 
-    def params(self, point: Array) -> dict[str, float]:
-        """Return the parameters' values at a point."""
-        return {
-            name: each.value(u) for (name, each), u in zip(self.ranges.items(), point, strict=True)
-        }
+    def apart(self, estimator: Any) -> Problem:
+        """Return a copy for another job, with its own random numbers and no progress bar."""
+        surface = copy.copy(self.surface)
+        surface.estimator = estimator
+        return Problem(surface, self.method, self._new_seed())
 
-    def at(self, point: Array, **settings: Any) -> Any:
-        """Return the estimator at a point. Only a random one takes the `settings`."""
-        model = clone(self.estimator.model).set_params(**self.params(point))
-        return clone(self.estimator).set_params(model=model, **settings if self.is_noisy else {})
+    def exact(self, point: Array) -> Array:
+        """Return the rows' terms with the whole ensemble and fresh random numbers."""
+        self._count()
+        return self.surface.terms(point, self._new_seed())
 
-    def exact(self, point: Array) -> float:
-        """Score with the whole ensemble and fresh random numbers."""
-        return self._score(point, random_state=self._new_seed())
+    def rough(self, point: Array) -> Array:
+        """Do as `exact` does, with a smaller ensemble."""
+        self._count()
+        return self.surface.terms(point, self._new_seed(), self.rough_size)
 
-    def rough(self, point: Array) -> float:
-        """Score with a small ensemble and always the same random numbers."""
-        size = getattr(self.estimator, "n_trajectories", 0)
-        return self._score(
-            point, random_state=self.common_seed, n_trajectories=min(size, max(size // 10, 1000))
-        )
+    def search(self, start: Array) -> tuple[Peak, float, bool]:
+        """Return the rough peak above a point, its height, and whether IF2 led there."""
+        iterated, leaps = self._iterated_filter(start), list[bool]()
+        leap = partial(self._leap, iterated, leaps) if iterated else None
+        return *climb(self.rough, start, self.is_bounded, leap), any(leaps)
 
-    def find_scales(self) -> None:
-        """Measure by the likelihood each parameter whose start and bounds may not give its size."""
-        for i, (name, each) in enumerate(self.ranges.items()):
-            is_zero = self.estimator.model.params[name] == 0
-            if math.isinf(each.low) and math.isinf(each.high):
-                bend = partial(self._bend, i, self.rough(self.start))
-                length = natural_length(bend, is_zero)
-                each.scale *= length
-                self.start[i] /= length
-            elif is_zero and 0 in (each.low, each.high) and math.isinf(each.high - each.low):
-                rise = partial(self._rise, i, self._off_zero(i, 1e-100))
-                length = natural_length(rise, True)
-                self.start[i] = each.coordinate(each.moved_inside(0.0, length))
+    def polished(self, peak: Peak) -> Peak:
+        """Return a rough peak as the whole ensemble sees it, with its standard errors."""
+        size, terms = len(peak.centre), self.exact(peak.centre)
+        most = _MOST_FOR_NOISY_CURVATURE if self.surface.is_noisy else _MOST_FOR_CURVATURE
+        if size > most and np.count_nonzero(terms) > 5 * size:
+            found = survey(self.exact, peak, self.is_bounded)
+            return ascend(self.exact, found, self.is_bounded, most_rounds=4)
+        if (level := Level.at(self.exact, peak.centre)).is_noisy:
+            return refine(self.exact, peak._replace(noise=math.sqrt(level.variance)), 1.0, 5)
+        # On a kink or an edge, a surface's top is not the function's.
+        refined = refine(self.exact, peak, NEAR, 8)
+        is_higher = self.exact(refined.centre).sum() > level.height
+        return refined if is_higher else refined._replace(centre=peak.centre)
 
-    def _with(self, i: int, coordinate: float) -> float:
-        return self.rough(np.where(np.arange(len(self.start)) == i, coordinate, self.start))
+    def on_bound(self, peak: Peak, score: float) -> list[int]:
+        """Return the coordinates that lose nothing by moving twenty times nearer a bound."""
+        coordinates, found = self.surface.coordinates, []
+        for i in np.flatnonzero(peak.lone_errors > 0.1):
+            ends = {-3: coordinates.low[i], 3: coordinates.high[i]}
+            moves = (s * np.eye(len(coordinates))[i] for s in ends if math.isfinite(ends[s]))
+            least = score - 0.01 - 3 * peak.noise
+            if any(self.exact(peak.centre + move).sum() > least for move in moves):
+                found.append(int(i))
+        return found
 
-    def _bend(self, i: int, top: float, length: float) -> float:
-        return top - sum(self._with(i, self.start[i] + d) for d in (length, -length)) / 2
+    def profile_point(self, guess: Array, fixed: int) -> Array:
+        """Return the best point that has one coordinate of `guess`."""
 
-    def _off_zero(self, i: int, distance: float) -> float:
-        each = list(self.ranges.values())[i]
-        return self._with(i, each.coordinate(each.moved_inside(0.0, distance)))
+        def with_others(others: Array) -> Array:
+            return np.insert(others, fixed, guess[fixed])
 
-    def _rise(self, i: int, at_zero: float, distance: float) -> float:
-        return self._off_zero(i, distance) - at_zero
+        if len(guess) == 1:
+            return guess
+        start, is_bounded = np.delete(guess, fixed), np.delete(self.is_bounded, fixed)
+        return with_others(climb(lambda u: self.rough(with_others(u)), start, is_bounded)[0].centre)
 
-    def search(self, start: Array) -> tuple[Array, float]:
-        """Climb the rough score from a point."""
-        return climb(self.rough, start, 0.1 if self.is_noisy else 1e-7)
+    def _iterated_filter(self, start: Array) -> IteratedFilter | None:
+        is_few = len(start) < _FEWEST_FOR_ITERATING
+        if self.method == "scoring" or (self.method == "auto" and is_few):
+            return None
+        lack = "a branching estimator"
+        if isinstance(self.surface.estimator, BranchingFilter):
+            lack = (
+                "a model whose functions compile when the unknowns are not plain numbers, and "
+                "whose sensor has noise"
+            )
+            with holding_warnings(), contextlib.suppress(ValueError):
+                compiled = self.surface.compiled_with_unknowns(start, walk=True)
+                if compiled is not None and not compiled.sensor.is_singular:
+                    return IteratedFilter(self.surface, compiled, self.rough_size, self._count)
+        if self.method == "if2":
+            raise ValueError(f'method="if2" needs {lack}. Use method="auto".')
+        return None
+
+    def _leap(self, iterated: IteratedFilter, leaps: list[bool], found: Survey) -> Array | None:
+        """Iterate while the top seems far and that has paid. `leaps` lists whether each did."""
+        is_wanted = found.gain > len(found.step) or (self.method == "if2" and not leaps)
+        if not (is_wanted and all(leaps)):
+            return None
+        with holding_warnings(), np.errstate(all="ignore"):
+            centre = iterated.climb(found.peak, self.rng)
+        leaps.append(bool(self.rough(centre).sum() > found.level.height + found.level.margin / 2))
+        return centre if leaps[-1] else None
 
     def _new_seed(self) -> int:
-        return int(self.rng.integers(2**63))
+        return int(self.rng.integers(2**62))
 
-    def _score(self, point: Array, **settings: Any) -> float:
+    def _count(self) -> None:
         if self.bar is not None:
             self.bar.update()
-        with holding_warnings(), np.errstate(all="ignore"):
-            try:
-                score = float(self.at(point, **settings).score(self.X, **self.options))
-            except Exception:  # a trial value may break the model in any way
-                return -math.inf
-        return score if math.isfinite(score) else -math.inf

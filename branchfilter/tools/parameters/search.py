@@ -1,131 +1,112 @@
-"""Maximise a function that may be noisy, or -inf in places, over unbounded coordinates."""
+"""Climb a log-likelihood that may be noisy, or -inf in places, over unbounded coordinates."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from itertools import combinations, combinations_with_replacement
-from typing import NamedTuple, TypeAlias
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 from scipy import optimize
 
 from ..._checks import Array
+from .peak import Peak, Terms
+from .scoring import Level, Survey, first_survey, stepped, survey
 
-Objective: TypeAlias = Callable[[Array], float]
-#: How far one standard error may reach, since the likelihood goes flat towards a bound.
-_LONGEST_AXIS = 2.0
-#: How many powers of 4 a parameter's natural length may lie from its first guess.
-_POWERS = 32
-
-
-class Peak(NamedTuple):
-    """A maximum. Near it, the function falls by |v|² / 2 at `centre` + `axes` v."""
-
-    centre: Array
-    axes: Array
-    is_settled: bool = False
-    noise: float = 0.0
-    flat: tuple[int, ...] = ()  # the coordinates along which it does not curve enough to tell
+#: Moves far from a surveyed point, or gives None if it has nothing to offer there.
+Leap: TypeAlias = Callable[[Survey], Array | None]
+#: A simplex follows kinks and edges that slopes do not, but it is slow in more dimensions.
+_MOST_FOR_SIMPLEX = 4
 
 
 def climb(
-    function: Objective, start: Array, tolerance: float, reach: float = 0.7
-) -> tuple[Array, float]:
-    """Return the best point that Nelder and Mead's simplex finds, and its value."""
-    best = start, function(start)
-    if best[1] == -np.inf:
-        return best
-    for _ in range(5):  # a simplex may go flat early, so start again until that gains nothing
-        options = {
-            "initial_simplex": best[0] + reach * np.vstack([0 * start, np.eye(len(start))]),
-            "fatol": tolerance,
-            "xatol": np.inf if tolerance > 1e-3 else 1e-4,
-            "maxfev": (40 if tolerance > 1e-3 else 300) * len(start),
-            "adaptive": len(start) > 3,
-        }
-        with np.errstate(invalid="ignore"):
-            found = optimize.minimize(
-                lambda u: -function(u), best[0], method="Nelder-Mead", options=options
-            )
-        gain, best = -found.fun - best[1], (found.x, -found.fun)
-        if not gain > 10 * tolerance:
-            break
-    return best
+    terms: Terms, start: Array, is_bounded: Array, leap: Leap | None = None
+) -> tuple[Peak, float]:
+    """Return the peak that is reached from a point, and its height."""
+    for _ in range(6):
+        found = first_survey(terms, start, is_bounded)
+        if found.level.height == -math.inf:
+            return found.peak, -math.inf
+        peak, level = ascend(terms, found, is_bounded, leap), found.level
+        if not level.is_noisy and len(start) <= _MOST_FOR_SIMPLEX:
+            peak = _by_simplex(terms, peak)
+        level = Level.at(terms, peak.centre)
+        if (start := _off_plateaus(terms, peak, is_bounded, level)) is peak.centre:
+            return peak, level.height
+    return peak._replace(centre=start, is_settled=False), level.height
 
 
-def natural_length(change: Callable[[float], float], may_shrink: bool) -> float:
-    """Return the first power of 4 over which a log-likelihood changes plainly, else 1.
-
-    It is below 1 only if `may_shrink`.
-    """
-
-    def is_plain(length: float) -> bool:
-        return not abs(change(length)) < 2
-
-    powers = [4.0**k for k in range(_POWERS)]
-    if may_shrink and is_plain(1.0):
-        return next((1 / power for power in powers if not is_plain(0.25 / power)), 1.0)
-    return next(filter(is_plain, powers), 1.0)
-
-
-def first_axes(function: Objective, centre: Array) -> Array:
-    """Return, along each coordinate, about how far the function takes to fall by a half."""
-    top, lengths = function(centre), np.full(len(centre), 0.3)
-    for i, unit in enumerate(np.eye(len(centre))):
-        for _ in range(8):
-            drop = (
-                top
-                - (function(centre + lengths[i] * unit) + function(centre - lengths[i] * unit)) / 2
-            )
-            change = float(np.clip(np.sqrt(0.5 / max(drop, 1e-9)), 0.1, 4))
-            lengths[i] = min(lengths[i] * change, _LONGEST_AXIS)
-            if 0.5 < change < 2 or lengths[i] == _LONGEST_AXIS:
-                break
-    return np.diag(lengths)
+def ascend(
+    terms: Terms, found: Survey, is_bounded: Array, leap: Leap | None = None, most_rounds: int = 12
+) -> Peak:
+    """Step or leap, and measure the scales anew each time, until that gains nothing."""
+    n_stalls = 0
+    for _ in range(most_rounds * (1 if found.level.is_noisy else 10)):
+        if leap and (centre := leap(found)) is not None:
+            peak = found.peak._replace(centre=centre)
+        else:
+            peak, gain = stepped(terms, found)
+            n_stalls = n_stalls + 1 if gain < 1e-4 + found.level.margin / 2 else 0
+            if found.is_near_the_top or n_stalls == 2:
+                return peak._replace(is_settled=found.is_near_the_top)
+        found = survey(terms, peak, is_bounded)
+    return found.peak._replace(is_settled=False)
 
 
-def refine(function: Objective, peak: Peak, radius: float, rounds: int) -> Peak:
-    """Fit quadratic surfaces to points `radius` standard errors around the peak, and follow them.
-
-    A fitted surface averages the noise, where a comparison of single values would chase it.
-    """
+def _by_simplex(terms: Terms, peak: Peak) -> Peak:
+    """Return the peak at the best point that Nelder and Mead's simplex finds."""
     size = len(peak.centre)
-    units = np.eye(size)
-    corners = [(a + sign * b) / 2**0.5 for a, b in combinations(units, 2) for sign in (1, -1)]
-    half = np.array([*units, *corners, *(units / 2)])
-    pairs = list(combinations_with_replacement(range(size), 2))
-    for _ in range(rounds):
-        reach = max(radius, np.sqrt(8 * peak.noise))
-        points = reach * np.vstack([np.zeros(size), half, -half])
-        values = np.array([function(peak.centre + peak.axes @ point) for point in points])
-        if not np.isfinite(values).all():
-            peak = peak._replace(axes=peak.axes / 2, is_settled=False)
-            continue
-        terms = np.column_stack(
-            [np.ones(len(points)), points, *(points[:, i] * points[:, j] for i, j in pairs)]
+    options = {
+        "initial_simplex": 0.3 * np.vstack([np.zeros(size), np.eye(size)]),
+        "fatol": 1e-7,
+        "xatol": np.inf if peak.flat else 1e-3,
+        "maxfev": 300 * size,
+    }
+    with np.errstate(invalid="ignore"):
+        found = optimize.minimize(
+            lambda v: -terms(peak.centre + peak.axes @ v).sum(),
+            np.zeros(size),
+            method="Nelder-Mead",
+            options=options,
         )
-        fitted, squares, _, _ = np.linalg.lstsq(terms, values - values[0])
-        bend = np.zeros((size, size))
-        bend[tuple(np.transpose(pairs))] = -fitted[1 + size :]
-        curvatures, directions = np.linalg.eigh(bend + bend.T)
-        axes = peak.axes @ directions
-        least = (np.linalg.norm(axes, axis=0) / _LONGEST_AXIS) ** 2
-        is_flat = (curvatures < least / 2) & (least > 0.25)
-        flat = np.flatnonzero(
-            (np.abs(axes[:, is_flat]) > 0.1 * np.linalg.norm(axes[:, is_flat], axis=0)).any(axis=1)
-        )
-        curvatures = np.maximum(curvatures, np.maximum(0.05, least))
-        slope = directions.T @ fitted[1 : 1 + size]
-        move = slope / curvatures
-        move *= min(1, 1.5 * max(reach, 0.5) / max(float(np.linalg.norm(move)), 1e-300))
-        is_scaled = ((curvatures > 1 / 3) & (curvatures < 3)).all()
-        peak = Peak(
-            peak.centre + axes @ move,
-            axes / np.sqrt(curvatures),
-            bool(is_scaled and slope @ (slope / curvatures) < 0.3 * reach**2),
-            float(np.sqrt(squares.sum() / (len(points) - terms.shape[1]))),
-            tuple(flat.tolist()),
-        )
-        if peak.is_settled:
+    return peak._replace(centre=peak.centre + peak.axes @ found.x)
+
+
+def _off_plateaus(terms: Terms, peak: Peak, is_bounded: Array, level: Level) -> Array:
+    """Return a higher point far along a coordinate that seems not to matter, else the centre.
+
+    An sd that is a thousand times too small is such a one: nothing near it has any slope.
+    """
+    centre, top, plain = peak.centre, level.height, 0.01 + 1.5 * level.margin
+    for i in np.flatnonzero(peak.lone_errors > 0.25 * peak.longest):
+        unit = np.eye(len(centre))[i] * peak.longest[i]
+        # Doubling a logarithm goes as far in a few steps as quadrupling a value does in many.
+        distances = 2.0 ** np.arange(7) if is_bounded[i] else 4.0 ** np.arange(32)
+        seen = [
+            each
+            for side in (unit, -unit)
+            for each in _scan(terms, centre, side, distances, top - 1 - plain)
+        ]
+        best = max(height for height, _ in seen)
+        if best > top + plain:
+            top, centre = next(each for each in seen if each[0] > best - plain / 10)
+    return centre
+
+
+def _scan(
+    terms: Terms, centre: Array, unit: Array, distances: Array, floor: float
+) -> Iterator[tuple[float, Array]]:
+    """Yield heights and points until one is below `floor`, then look for a rise just before it."""
+    near, far = 0.0, None
+    for distance in distances:
+        yield (height := float(terms(point := centre + distance * unit).sum())), point
+        if height < floor:
+            far = distance
             break
-    return peak
+        near = distance
+    for _ in range(6):
+        if far is None or far - near <= 0.5:
+            break
+        middle = (near + far) / 2
+        yield (height := float(terms(point := centre + middle * unit).sum())), point
+        near, far = (near, middle) if height < floor else (middle, far)

@@ -125,6 +125,12 @@ class Surface:
             found.append(Rows(np.ascontiguousarray(numbers), describe))
         return found
 
+    def count_measured(self) -> int:
+        """Return how many rows have a measurement."""
+        with holding_warnings():
+            series = self.rows_for(CompiledModel(self.estimator_at(self.coordinates.start()).model))
+        return sum(int(rows.numbers[:, Column.MEASURED].sum()) for rows in series)
+
     def _at(self, point: Array, size: int | None) -> _Bound:
         settings = {} if size is None else {"n_trajectories": size}
         if size not in self._bound:
