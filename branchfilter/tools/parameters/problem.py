@@ -16,7 +16,7 @@ from ...exceptions import holding_warnings
 from .iterated import IteratedFilter
 from .peak import Peak
 from .quadratic import refine
-from .scoring import NEAR, Level, Survey, survey
+from .scoring import Level, Survey, survey
 from .search import ascend, climb
 from .surface import Surface
 
@@ -68,12 +68,9 @@ class Problem:
         if size > most and np.count_nonzero(terms) > 5 * size:
             found = survey(self.exact, peak, self.is_bounded)
             return ascend(self.exact, found, self.is_bounded, most_rounds=4)
-        if (level := Level.at(self.exact, peak.centre)).is_noisy:
-            return refine(self.exact, peak._replace(noise=math.sqrt(level.variance)), 1.0, 5)
-        # On a kink or an edge, a surface's top is not the function's.
-        refined = refine(self.exact, peak, NEAR, 8)
-        is_higher = self.exact(refined.centre).sum() > level.height
-        return refined if is_higher else refined._replace(centre=peak.centre)
+        level = Level.at(self.exact, peak.centre)
+        peak = peak._replace(noise=math.sqrt(level.variance))
+        return refine(self.exact, peak, min(level.reach, 1.0), 5 if level.margin > 0.1 else 8)
 
     def on_bound(self, peak: Peak, score: float) -> list[int]:
         """Return the coordinates that lose nothing by moving twenty times nearer a bound."""

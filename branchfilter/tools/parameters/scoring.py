@@ -16,7 +16,7 @@ from ..._checks import Array
 from .peak import Peak, Terms
 
 #: How many standard errors away a function with no noise is probed.
-NEAR = 0.05
+_NEAR = 0.05
 #: How far one standard error may reach in a bounded coordinate, which goes flat towards its bound.
 _LONGEST_ON_LOGS = 2.0
 _MOST_ATTEMPTS = 14
@@ -44,7 +44,8 @@ class Level(NamedTuple):
     @property
     def reach(self) -> float:
         """How many standard errors away a probe stands clear of the noise."""
-        return max(1.5 if self.is_noisy else NEAR, math.sqrt(4 * self.variance))
+        sd = math.sqrt(self.variance)
+        return max(_NEAR, min(math.sqrt(30 * sd), 1.5), 2 * sd)
 
     @property
     def most_inflation(self) -> float:
@@ -108,7 +109,7 @@ class Survey(NamedTuple):
     @property
     def is_near_the_top(self) -> bool:
         """Whether the step is small. The true values lie p / 2 below the top, on average."""
-        return self.gain < (max(len(self.step) / 4, 0.5) if self.level.is_noisy else 1e-3)
+        return self.gain < 1e-3 + max(len(self.step) / 4, 0.5) * min(5 * self.level.margin, 1)
 
 
 def first_survey(terms: Terms, start: Array, is_bounded: Array) -> Survey:

@@ -23,15 +23,21 @@ def climb(
     terms: Terms, start: Array, is_bounded: Array, leap: Leap | None = None
 ) -> tuple[Peak, float]:
     """Return the peak that is reached from a point, and its height."""
-    for _ in range(6):
+    for _ in range(8):
         found = first_survey(terms, start, is_bounded)
-        if found.level.height == -math.inf:
-            return found.peak, -math.inf
-        peak, level = ascend(terms, found, is_bounded, leap), found.level
-        if not level.is_noisy and len(start) <= _MOST_FOR_SIMPLEX:
-            peak = _by_simplex(terms, peak)
-        level = Level.at(terms, peak.centre)
-        if (start := _off_plateaus(terms, peak, is_bounded, level)) is peak.centre:
+        peak, level = found.peak, found.level
+        if level.height > -math.inf:
+            peak = ascend(terms, found, is_bounded, leap)
+            if not level.is_noisy and len(start) <= _MOST_FOR_SIMPLEX:
+                peak = _by_simplex(terms, peak)
+            level = Level.at(terms, peak.centre)
+        is_flat = (peak.lone_errors > 0.25 * peak.longest) | (level.height == -math.inf)
+        # Noise can pass for a slope.
+        may_be_flat = is_flat | (is_bounded & level.is_noisy)
+        start = _off_plateaus(terms, peak, may_be_flat, is_bounded, level)
+        # With no bound, flatness is judged by the scale at the start, which may have been far off.
+        has_risen = level.height > found.level.height + 1 + level.margin
+        if start is peak.centre and not (has_risen and (is_flat & ~is_bounded).any()):
             return peak, level.height
     return peak._replace(centre=start, is_settled=False), level.height
 
@@ -41,7 +47,7 @@ def ascend(
 ) -> Peak:
     """Step or leap, and measure the scales anew each time, until that gains nothing."""
     n_stalls = 0
-    for _ in range(most_rounds * (1 if found.level.is_noisy else 10)):
+    for _ in range(most_rounds * (1 if found.level.margin > 0.1 else 10)):
         if leap and (centre := leap(found)) is not None:
             peak = found.peak._replace(centre=centre)
         else:
@@ -72,20 +78,20 @@ def _by_simplex(terms: Terms, peak: Peak) -> Peak:
     return peak._replace(centre=peak.centre + peak.axes @ found.x)
 
 
-def _off_plateaus(terms: Terms, peak: Peak, is_bounded: Array, level: Level) -> Array:
+def _off_plateaus(terms: Terms, peak: Peak, is_flat: Array, is_bounded: Array, level: Level) -> Array:
     """Return a higher point far along a coordinate that seems not to matter, else the centre.
 
     An sd that is a thousand times too small is such a one: nothing near it has any slope.
     """
     centre, top, plain = peak.centre, level.height, 0.01 + 1.5 * level.margin
-    for i in np.flatnonzero(peak.lone_errors > 0.25 * peak.longest):
+    for i in np.flatnonzero(is_flat):
         unit = np.eye(len(centre))[i] * peak.longest[i]
         # Doubling a logarithm goes as far in a few steps as quadrupling a value does in many.
         distances = 2.0 ** np.arange(7) if is_bounded[i] else 4.0 ** np.arange(32)
         seen = [
             each
             for side in (unit, -unit)
-            for each in _scan(terms, centre, side, distances, top - 1 - plain)
+            for each in _scan(terms, centre, side, distances, top - 1 - 4 * plain)
         ]
         best = max(height for height, _ in seen)
         if best > top + plain:
