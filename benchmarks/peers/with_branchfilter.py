@@ -2,6 +2,8 @@
 
 from functools import cache
 
+import numpy as np
+
 import branchfilter as bf
 from problems import PROBLEMS
 
@@ -41,3 +43,14 @@ def score(name, z, size, seed):
 
     online = bf.BranchingFilter(dhaka.make_model(), n_trajectories=size, random_state=seed)
     return online.score(z, t=dhaka.MONTHS)
+
+
+def fit(name, start, size, seed):
+    """Fit the Dhaka model's 18 unknowns, with default settings."""
+    import dhaka
+    import dhaka_fit
+
+    model = dhaka.make_model().set_params(**dhaka_fit.named(start))
+    online = bf.BranchingFilter(model, n_trajectories=size, random_state=seed)
+    search = bf.MaximumLikelihood(online, dhaka_fit.BOUNDS).fit(dhaka.DEATHS, t=dhaka.MONTHS)
+    return np.hstack([*search.best_params_.values()]), search.converged_

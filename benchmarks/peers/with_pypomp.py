@@ -17,11 +17,14 @@ def score(name, z, size, seed):
     return float(_model().results_history[-1].logLiks.sum())
 
 
-def iterate(name, start, size, n_passes, seed):
-    """Run `mif` from a start, with the customary perturbations. Return each pass's estimate."""
+def iterate(name, start, size, n_passes, last_share, seed):
+    """Run `mif` from a start, and return each pass's estimate.
+
+    The perturbations start at the customary 0.02, and end at `last_share` of that.
+    """
     model, start = pypomp.models.dhaka(), start / SCALES
     theta = model.theta[0] | dict(zip(FITTED, start.tolist(), strict=True))
     sds = {key: 0.02 * (key in FITTED) for key in theta}
-    walk = pypomp.RWSigma(sds).geometric_cooling(0.5)
+    walk = pypomp.RWSigma(sds).geometric_cooling(last_share ** (50 / n_passes))
     model.mif(size, n_passes, walk, key=jax.random.key(seed), theta=pypomp.PompParameters(theta))
     return model.traces()[FITTED].to_numpy()[1:] * SCALES

@@ -40,6 +40,6 @@ def opened_state(
     if opening == Opening.RESTART and space.accumulators:
         return [0.0 if i in space.accumulators else x for i, x in enumerate(at.x)]
     if opening == Opening.EVENT and effect is not None:
-        ends = zip(at.vector("effect", effect.expressions, at.x, at.t), *space.ends(), strict=True)
+        ends = zip(at.vector("effect", effect.as_state(), at.x, at.t), *space.ends(), strict=True)
         return [clipped(*each) for each in ends]
     return None

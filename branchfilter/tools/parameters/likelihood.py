@@ -45,7 +45,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         parameter they may be arrays too, and an entry whose bounds are equal is held.
     method : {"auto", "scoring", "if2"}
         ``"scoring"`` takes Newton steps from the slopes of the rows' likelihoods. ``"if2"`` starts
-        with iterated filtering, which ``"auto"`` does for six or more unknowns far from the top.
+        with iterated filtering, which ``"auto"`` does for an ensemble that is far from the top.
     n_restarts : int
         Further searches, from random starts around the given one.
     n_jobs : int, optional

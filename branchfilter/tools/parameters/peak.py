@@ -35,6 +35,11 @@ class Peak(NamedTuple):
         inverse = np.linalg.inv(self.axes / self.errors[:, None])
         return np.asarray(self.errors / np.linalg.norm(inverse, axis=0))
 
+    @property
+    def is_level(self) -> Array:
+        """Which coordinates hardly matter here, even with the others known."""
+        return self.lone_errors > 0.25 * self.longest
+
     def reshaped(
         self, probed: Array, information: Array, slope: Array, least: float
     ) -> tuple[Peak, Array]:

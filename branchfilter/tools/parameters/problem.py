@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
 from functools import partial
@@ -14,18 +13,18 @@ from ..._checks import Array
 from ...branching.filter import BranchingFilter
 from ...exceptions import holding_warnings
 from .iterated import IteratedFilter
-from .peak import Peak
+from .peak import Peak, Terms
 from .quadratic import refine
 from .scoring import Level, Survey, survey
 from .search import ascend, climb
 from .surface import Surface
 
-#: With fewer unknowns, the few evaluations of a scoring step cost less than passes of IF2.
-_FEWEST_FOR_ITERATING = 6
 #: A curvature takes p² evaluations. With more unknowns, the rows' slopes stand in for it.
 _MOST_FOR_NOISY_CURVATURE, _MOST_FOR_CURVATURE = 6, 40
 #: An sd of the log-likelihood at which its maximum cannot be placed.
 MOST_NOISE = 1.5
+#: And one at which more trajectories would place it no better.
+_LITTLE_NOISE = 0.05
 
 
 class Problem:
@@ -35,8 +34,8 @@ class Problem:
         self.surface, self.method = surface, method
         self.rng = np.random.default_rng(seed)
         self.is_bounded = surface.coordinates.is_bounded
-        size = getattr(surface.estimator, "n_trajectories", 0)
-        self.rough_size = min(size, max(size // 10, 1000))
+        self.size = getattr(surface.estimator, "n_trajectories", 0)
+        self.rough_size = min(self.size, max(self.size // 10, 1000))
         self.bar: Any = None
 
     def apart(self, estimator: Any) -> Problem:
@@ -45,15 +44,14 @@ class Problem:
         surface.estimator = estimator
         return Problem(surface, self.method, self._new_seed())
 
-    def exact(self, point: Array) -> Array:
-        """Return the rows' terms with the whole ensemble and fresh random numbers."""
+    def exact(self, point: Array, size: int | None = None) -> Array:
+        """Return the rows' terms with fresh random numbers, and the whole ensemble or `size`."""
         self._count()
-        return self.surface.terms(point, self._new_seed())
+        return self.surface.terms(point, self._new_seed(), size)
 
     def rough(self, point: Array) -> Array:
         """Do as `exact` does, with a smaller ensemble."""
-        self._count()
-        return self.surface.terms(point, self._new_seed(), self.rough_size)
+        return self.exact(point, self.rough_size)
 
     def search(self, start: Array) -> tuple[Peak, float, bool]:
         """Return the rough peak above a point, its height, and whether IF2 led there."""
@@ -62,15 +60,12 @@ class Problem:
         return *climb(self.rough, start, self.is_bounded, leap), any(leaps)
 
     def polished(self, peak: Peak) -> Peak:
-        """Return a rough peak as the whole ensemble sees it, with its standard errors."""
-        size, terms = len(peak.centre), self.exact(peak.centre)
-        most = _MOST_FOR_NOISY_CURVATURE if self.surface.is_noisy else _MOST_FOR_CURVATURE
-        if size > most and np.count_nonzero(terms) > 5 * size:
-            found = survey(self.exact, peak, self.is_bounded)
-            return ascend(self.exact, found, self.is_bounded, most_rounds=4)
-        level = Level.at(self.exact, peak.centre)
-        peak = peak._replace(noise=math.sqrt(level.variance))
-        return refine(self.exact, peak, min(level.reach, 1.0), 5 if level.margin > 0.1 else 8)
+        """Return a rough peak as a large enough ensemble sees it, with its standard errors."""
+        needed = self.rough_size * Level.at(self.rough, peak.centre).variance / _LITTLE_NOISE**2
+        if needed >= self.size:
+            return self._measured(self.exact, peak)
+        peak = self._measured(partial(self.exact, size=max(int(needed), self.rough_size)), peak)
+        return peak._replace(noise=math.sqrt(Level.at(self.exact, peak.centre).variance))
 
     def on_bound(self, peak: Peak, score: float) -> list[int]:
         """Return the coordinates that lose nothing by moving twenty times nearer a bound."""
@@ -94,9 +89,18 @@ class Problem:
         start, is_bounded = np.delete(guess, fixed), np.delete(self.is_bounded, fixed)
         return with_others(climb(lambda u: self.rough(with_others(u)), start, is_bounded)[0].centre)
 
+    def _measured(self, terms: Terms, peak: Peak) -> Peak:
+        most = _MOST_FOR_NOISY_CURVATURE if self.surface.is_noisy else _MOST_FOR_CURVATURE
+        n_unknowns = len(peak.centre)
+        if n_unknowns > most and self.surface.count_measured() > 5 * n_unknowns:
+            found = survey(terms, peak, self.is_bounded)
+            return ascend(terms, found, self.is_bounded, most_rounds=4)
+        level = Level.at(terms, peak.centre)
+        peak = peak._replace(noise=math.sqrt(level.variance))
+        return refine(terms, peak, min(level.reach, 1.0), 8)
+
     def _iterated_filter(self, start: Array) -> IteratedFilter | None:
-        is_few = len(start) < _FEWEST_FOR_ITERATING
-        if self.method == "scoring" or (self.method == "auto" and is_few):
+        if self.method == "scoring":
             return None
         lack = "a branching estimator"
         if isinstance(self.surface.estimator, BranchingFilter):
@@ -104,7 +108,7 @@ class Problem:
                 "a model whose functions compile when the unknowns are not plain numbers, and "
                 "whose sensor has noise"
             )
-            with holding_warnings(), contextlib.suppress(ValueError):
+            with holding_warnings():
                 compiled = self.surface.compiled_with_unknowns(start, walk=True)
                 if compiled is not None and not compiled.sensor.is_singular:
                     return IteratedFilter(self.surface, compiled, self.rough_size, self._count)

@@ -2,55 +2,74 @@
 
 from __future__ import annotations
 
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations
 
 import numpy as np
 
 from ..._checks import Array
 from .peak import Peak, Terms
 
+#: Noise that is this share of the probes' squared reach blurs one round's curvature by a tenth.
+_BLURRING = 0.03
+
 
 def refine(terms: Terms, peak: Peak, radius: float, rounds: int) -> Peak:
     """Fit surfaces to points `radius` standard errors around the peak, and follow them."""
-    size = len(peak.centre)
-    units = np.eye(size)
-    corners = [(a + sign * b) / 2**0.5 for a, b in combinations(units, 2) for sign in (1, -1)]
-    half = np.array([*units, *corners, *(units / 2)])
-    pairs = list(combinations_with_replacement(range(size), 2))
+    design = _design(len(peak.centre))
     # A surface's misses also hold what is not quadratic, and wider probes would only add to that.
     most_noise = 2 * peak.noise
-
-    def is_no_fall(point: Array, height: float) -> bool:
-        return bool(terms(point).sum() >= height - 3 * most_noise)
-
+    seen, heights = np.empty((0, len(peak.centre))), np.empty(0)
     for _ in range(rounds):
         reach = max(radius, np.sqrt(8 * peak.noise))
-        points = reach * np.vstack([np.zeros(size), half, -half])
-        values = np.array([terms(peak.centre + peak.axes @ point).sum() for point in points])
-        if not np.isfinite(values).all():
+        probes = peak.centre + reach * design @ peak.axes.T
+        new = np.array([terms(point).sum() for point in probes])
+        if not np.isfinite(new).all():
             peak = peak._replace(axes=peak.axes / 2, is_settled=False)
             continue
-        design = np.column_stack(
-            [np.ones(len(points)), points, *(points[:, i] * points[:, j] for i, j in pairs)]
+        is_blurred = peak.noise > _BLURRING * reach**2
+        offsets = _along_axes(peak, (seen - peak.centre).T).T
+        is_used = is_blurred & (np.linalg.norm(offsets, axis=1) < 1.25 * reach)
+        information, slope, misses = _fit(
+            np.vstack([reach * design, offsets[is_used]]), np.r_[new, heights[is_used]] - new[0]
         )
-        fitted, squares, _, _ = np.linalg.lstsq(design, values - values[0])
-        bend = np.zeros((size, size))
-        bend[tuple(np.transpose(pairs))] = -fitted[1 + size :]
-        after, step = peak.reshaped(peak.axes, bend + bend.T, fitted[1 : 1 + size], 0.05)
+        seen, heights = np.vstack([seen, probes]), np.r_[heights, new]
+        after, step = peak.reshaped(peak.axes, information, slope, 0.05)
         length = max(float(np.linalg.norm(step)), 1e-300)
-        changes = np.linalg.svd(
-            np.linalg.solve(*(p.axes / peak.errors[:, None] for p in (peak, after)))
-        )[1]
-        noise = min(np.sqrt(squares.sum() / (len(points) - design.shape[1])).item(), most_noise)
         move = after.axes @ step * min(1, 1.5 * max(reach, 0.5) / length)
         # Along a bent ridge the surface's top may lie far down the function's side.
-        shares = (s for s in 0.5 ** np.arange(5) if is_no_fall(peak.centre + s * move, values[0]))
+        floor = new[0] - 3 * most_noise
+        shares = (s for s in 0.5 ** np.arange(5) if terms(peak.centre + s * move).sum() >= floor)
+        changes = np.linalg.svd(_along_axes(peak, after.axes), compute_uv=False)
         is_alike = (np.abs(np.log(changes**2)) < np.log(3)).all()
         peak = after._replace(
             centre=peak.centre + next(shares, 0) * move,
             is_settled=bool(is_alike and length**2 < 0.3 * reach**2),
-            noise=noise,
+            noise=min(misses, most_noise),
         )
-        if peak.is_settled:
+        if peak.is_settled and (is_used.any() or not is_blurred):
             break
     return peak
+
+
+def _design(size: int) -> Array:
+    """Return the origin and points in the unit ball around it, which determine a quadratic."""
+    units = np.eye(size)
+    corners = [(a + sign * b) / 2**0.5 for a, b in combinations(units, 2) for sign in (1, -1)]
+    half = np.array([*units, *corners, *(units / 2)])
+    return np.vstack([np.zeros(size), half, -half])
+
+
+def _along_axes(peak: Peak, columns: Array) -> Array:
+    return np.asarray(np.linalg.solve(*(a / peak.errors[:, None] for a in (peak.axes, columns))))
+
+
+def _fit(points: Array, values: Array) -> tuple[Array, Array, float]:
+    """Return a quadratic's negated curvature, its slope at the origin, and the sd of its misses."""
+    size = points.shape[1]
+    i, j = np.triu_indices(size)
+    columns = np.column_stack([np.ones(len(points)), points, points[:, i] * points[:, j]])
+    fitted, squares, _, _ = np.linalg.lstsq(columns, values)
+    bend = np.zeros((size, size))
+    bend[i, j] = -fitted[1 + size :]
+    misses = np.sqrt(squares.sum() / (len(points) - columns.shape[1]))
+    return bend + bend.T, fitted[1 : 1 + size], float(misses)

@@ -48,7 +48,7 @@ def warn_of_trouble(
     if flat:
         warn(
             f"The data do not determine {', '.join(flat)}: the likelihood is flat along one of "
-            "them, or a combination. Fix one, or check that the model uses it.",
+            "them, or a combination. Fix one, check that the model uses it, or start elsewhere.",
             ConvergenceWarning,
         )
     if not is_converged:

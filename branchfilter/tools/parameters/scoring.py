@@ -57,6 +57,11 @@ class Level(NamedTuple):
         """A difference between two evaluations that chance would seldom make."""
         return 2 * math.sqrt(2 * self.variance)
 
+    @property
+    def plain(self) -> float:
+        """A rise that is worth having, and that chance would not make in many tries."""
+        return 0.01 + 1.5 * self.margin
+
 
 class _Probe(NamedTuple):
     offset: Array
