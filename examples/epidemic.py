@@ -46,8 +46,7 @@ model = bf.DiscreteModel(
 )
 online = bf.BranchingFilter(model, random_state=0)
 search = bf.MaximumLikelihood(online, dict.fromkeys(model.params, (0, None))).fit(in_bed, t=days)
-for name, value in search.best_params_.items():
-    print(f"{name} = {value:.2f} ± {search.standard_errors_[name]:.2f} a day")
+print(search.summary())
 
 smoother = bf.BranchingSmoother(
     search.best_estimator_.model_, n_trajectories=100_000, random_state=0

@@ -17,8 +17,7 @@ model = bf.catalog.stochastic_volatility(rate=0.1, mean=0.0, sigma=0.2)
 online = bf.BranchingFilter(model, dt=1.0, n_trajectories=4000, random_state=0)
 bounds = {"rate": (0, None), "mean": (None, None), "sigma": (0, None)}
 search = bf.MaximumLikelihood(online, bounds).fit(returns)
-for name, value in search.best_params_.items():
-    print(f"{name} = {value:.3f} ± {search.standard_errors_[name]:.3f}")
+print(search.summary())
 
 best = search.best_estimator_
 pooled = bf.Replicates(best).estimate(returns)

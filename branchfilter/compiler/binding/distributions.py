@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -203,9 +204,13 @@ class RandomVector:
             family_name(part) == "norm" or is_multivariate_normal(part) for part in random
         )
 
+    @cached_property
+    def _moments_of_parts(self) -> list[tuple[Any, Any]]:
+        return [*map(_moments, self.parts)]  # SciPy takes longer than a short Kalman run
+
     def moments(self) -> tuple[Array, Array]:
         """Return the mean, (size,), and the covariance, (size, size)."""
-        means, covariances = zip(*map(_moments, self.parts), strict=True)
+        means, covariances = zip(*self._moments_of_parts, strict=True)
         mean, covariance = np.concatenate(means).astype(float), block_diag(*covariances)
         if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
             raise ValueError(

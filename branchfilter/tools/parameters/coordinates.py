@@ -137,8 +137,8 @@ def _ends(name: str, pair: Any, shape: tuple[int, ...]) -> Array:
     ends = np.full((2, *shape), np.nan)
     if isinstance(pair, tuple | list) and len(pair) == 2:
         for k, (end, open_end) in enumerate(zip(pair, (-math.inf, math.inf), strict=True)):
-            given = np.array(end, dtype=object)
-            given = _numbers(np.where(np.equal(given, None), open_end, given).tolist())
+            cells = np.array(end, dtype=object)
+            given = _numbers(np.where(cells == np.array(None), open_end, cells).tolist())
             with contextlib.suppress(ValueError):  # another shape
                 ends[k] = np.nan if given is None else np.broadcast_to(given, shape)
     if not (ends[0] <= ends[1]).all():

@@ -116,7 +116,7 @@ class IteratedFilter:
         The walk has the shape of the peak, and covers `heat` standard errors in a pass.
         """
         walking = peak.axes * self._walks[:, None] * heat / math.sqrt(self._n_measured)
-        self._plan.factor[:] = np.linalg.qr(walking.T, mode="r").T
+        self._plan.factor[:] = np.linalg.qr(walking.T).R.T
         jolts = peak.errors * ~self._walks * math.sqrt(heat / len(self._series))
         means, score = [], 0.0
         columns = MomentColumns.of(self._plan.n_states, 0).mean

@@ -343,7 +343,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         if "best_params_" not in vars(self):
-            return str(super().__repr__(N_CHAR_MAX))
+            return super().__repr__(N_CHAR_MAX)
         found = ", ".join(f"{k}={report.short(v)}" for k, v in self.best_params_.items())
         verdict = "" if self.converged_ else ", not converged"
         return f"<MaximumLikelihood: {found}; log-likelihood {self.log_likelihood_:.2f}{verdict}>"

@@ -6,11 +6,14 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._checks import Array
 
 #: Gives each row's term of a log-likelihood at a point. It may be noisy, and -inf in places.
 Terms: TypeAlias = Callable[[Array], Array]
+#: A truth value for each coordinate.
+Mask: TypeAlias = NDArray[np.bool_]
 
 
 class Peak(NamedTuple):
@@ -36,7 +39,7 @@ class Peak(NamedTuple):
         return np.asarray(self.errors / np.linalg.norm(inverse, axis=0))
 
     @property
-    def is_level(self) -> Array:
+    def is_level(self) -> Mask:
         """Which coordinates hardly matter here, even with the others known."""
         return self.lone_errors > 0.25 * self.longest
 

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._checks import Array
-from .peak import Peak, Terms
+from .peak import Mask, Peak, Terms
 from .scoring import Level
 
 
-def off_plateaus(terms: Terms, peak: Peak, is_bounded: Array, level: Level) -> Array:
+def off_plateaus(terms: Terms, peak: Peak, is_bounded: Mask, level: Level) -> Array:
     """Return a point to climb from anew, or else the peak's own centre.
 
     That is a higher one, far along a direction that seems not to matter. Failing that, it is the
@@ -25,7 +25,7 @@ def off_plateaus(terms: Terms, peak: Peak, is_bounded: Array, level: Level) -> A
     for direction in _doubtful_directions(peak, is_bounded, level):
         leading = np.abs(direction).argmax()
         # Doubling a logarithm goes as far in a few steps as quadrupling a value does in many.
-        distances = 2.0 ** np.arange(7) if is_bounded[leading] else 4.0 ** np.arange(32)
+        distances = 2.0 ** (np.arange(7.0) if is_bounded[leading] else 2 * np.arange(32.0))
         floor = top - 1 - 4 * level.plain
         sides = [
             [*_scan(terms, centre, side * peak.longest, distances, floor)]
@@ -40,7 +40,7 @@ def off_plateaus(terms: Terms, peak: Peak, is_bounded: Array, level: Level) -> A
     return edge if centre is peak.centre else centre
 
 
-def _doubtful_directions(peak: Peak, is_bounded: Array, level: Level) -> Array:
+def _doubtful_directions(peak: Peak, is_bounded: Mask, level: Level) -> Array:
     """Return the directions that may be plateaus, a row each, in units of `peak.longest`."""
     # Noise can pass for a slope, and a bounded coordinate always ends in a plateau.
     is_doubtful = peak.is_level | (is_bounded & level.is_noisy) | (level.height == -math.inf)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
-from .peak import Peak, Terms
+from .peak import Mask, Peak, Terms
 
 #: How many standard errors away a function with no noise is probed.
 _NEAR = 0.05
@@ -27,7 +27,7 @@ class Level(NamedTuple):
 
     height: float
     variance: float
-    count: int
+    n_runs: int
     is_noisy: bool
 
     @classmethod
@@ -80,7 +80,7 @@ def _probe(terms: Terms, centre: Array, axis: Array, longest: Array, level: Leve
         up, down = terms(centre + stretch * axis), terms(centre - stretch * axis)
         size = 8 * reach
         if math.isfinite(bend := 2 * level.height - up.sum() - down.sum()):
-            sure_bend = max(abs(bend) - 3 * math.sqrt((2 + 4 / level.count) * variance), 0)
+            sure_bend = max(abs(bend) - 3 * math.sqrt((2 + 4 / level.n_runs) * variance), 0)
             found = _Probe(stretch * axis, (up - down) / 2, sure_bend)
             size = math.sqrt(max(found.slopes @ found.slopes - variance / 2, sure_bend))
         is_short = size < reach / 2.5
@@ -117,7 +117,7 @@ class Survey(NamedTuple):
         return self.gain < 1e-3 + max(len(self.step) / 4, 0.5) * min(5 * self.level.margin, 1)
 
 
-def first_survey(terms: Terms, start: Array, is_bounded: Array) -> Survey:
+def first_survey(terms: Terms, start: Array, is_bounded: Mask) -> Survey:
     """Probe along each coordinate, whatever its scale may be, and return axes."""
     guess = np.where(is_bounded, 1.0, np.where(start != 0, np.abs(start), 1.0))
     peak = Peak(start, np.diag(0.1 * guess), guess * np.where(is_bounded, _LONGEST_ON_LOGS, 1e20))
@@ -133,7 +133,7 @@ def first_survey(terms: Terms, start: Array, is_bounded: Array) -> Survey:
     return _surveyed(peak, probes, level)
 
 
-def survey(terms: Terms, peak: Peak, is_bounded: Array) -> Survey:
+def survey(terms: Terms, peak: Peak, is_bounded: Mask) -> Survey:
     """Probe along each of the axes, and return better ones."""
     if (level := Level.at(terms, peak.centre)).height == -math.inf:
         return Survey(peak, np.zeros(len(peak.centre)), level)

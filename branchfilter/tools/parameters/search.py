@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._checks import Array
-from .peak import Peak, Terms
+from .peak import Mask, Peak, Terms
 from .plateaus import off_plateaus
 from .scoring import Level, Survey, first_survey, stepped, survey
 
@@ -21,7 +21,7 @@ _MOST_FOR_SIMPLEX = 4
 
 
 def climb(
-    terms: Terms, start: Array, is_bounded: Array, leap: Leap | None = None
+    terms: Terms, start: Array, is_bounded: Mask, leap: Leap | None = None
 ) -> tuple[Peak, float]:
     """Return the peak that is reached from a point, and its height."""
     best, best_height = None, -math.inf
@@ -46,11 +46,11 @@ def climb(
 
 
 def ascend(
-    terms: Terms, found: Survey, is_bounded: Array, leap: Leap | None = None, most_rounds: int = 12
+    terms: Terms, found: Survey, is_bounded: Mask, leap: Leap | None = None, most_rounds: int = 25
 ) -> Peak:
     """Step or leap, and measure the scales anew each time, until that gains nothing."""
-    n_stalls = 0
-    for _ in range(most_rounds * (1 if found.level.margin > 0.1 else 10)):
+    n_stalls, was_level = 0, is_bounded | found.peak.is_level
+    for _ in range(most_rounds * (1 if found.level.margin > 0.1 else 5)):
         if leap and (centre := leap(found)) is not None:
             peak = found.peak._replace(centre=centre)
         else:
@@ -59,6 +59,9 @@ def ascend(
             if found.is_near_the_top or n_stalls == 2:
                 return peak._replace(is_settled=found.is_near_the_top)
         found = survey(terms, peak, is_bounded)
+        if (found.peak.is_level & ~was_level).any():  # it may only have outgrown its scale
+            found = first_survey(terms, peak.centre, is_bounded)
+            was_level = was_level | found.peak.is_level
     return found.peak._replace(is_settled=False)
 
 
