@@ -32,6 +32,9 @@ class Engine:
         moments: bool = False,
         path: NDArray[np.float64] | None = None,
     ) -> tuple[Ensemble, NDArray[np.float64]]: ...
+    def move(
+        self, ensemble: Ensemble, key: tuple[int, int], rows: NDArray[np.float64]
+    ) -> tuple[Ensemble, NDArray[np.float64], NDArray[np.float64]]: ...
     def run_with_lineage(
         self,
         ensemble: Ensemble,

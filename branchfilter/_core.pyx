@@ -88,6 +88,7 @@ include "_engine/rules/population.pxi"
 include "_engine/rules/grid.pxi"
 include "_engine/rules/thinning.pxi"
 include "_engine/rules/simulation.pxi"
+include "_engine/rules/unweighed.pxi"
 include "_engine/engine.pxi"
 
 

@@ -72,7 +72,7 @@ def simulate(
     # Keyed apart from an estimator's streams: with one seed for both, a trajectory of the
     # filter would follow the truth itself.
     rng = np.random.default_rng([*draw_key(seed), 1])
-    engine = Engine(plan, RuleOptions("simulation"))
+    engine = Engine(plan, RuleOptions("simulation", sums_moments=False))
     n_copies = _COMPANIONS if plan.motion(True).n_checks else 1
     start = engine.start(compiled.initial_states(1, rng).repeat(n_copies, axis=0))
     path = np.empty((len(rows), n + len(plan.integrals)))
@@ -111,7 +111,9 @@ def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any, inputs: Any) -
     if stamps is not None and n_steps not in (None, len(stamps)):
         raise ValueError(f"n_steps is {n_steps}, and t has {len(stamps)} times. Give one of them.")
     n_rows = positive_integer(n_steps if stamps is None else len(stamps), "n_steps")
-    width = 16 + 3 * len(compiled.shared) + 2 * (compiled.n_states + compiled.sensor.size) ** 2
+    m = compiled.sensor.size
+    width = 16 + 3 * len(compiled.shared) + 8 * (compiled.n_states + m)
+    width += 2 * m * m * compiled.sensor.is_correlated
     require_memory(n_rows * width, f"n_steps={n_rows:,}", "Simulate fewer rows.")
     spacing = compiled.spacing(dt)
     rows, clock = schedule(compiled, Clock.at_start(compiled), n_rows, stamps, spacing)

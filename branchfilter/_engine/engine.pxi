@@ -2,6 +2,7 @@
 
 RULES = {
     "weighted": BaseRule, "grid": GridRule, "thinning": ThinningRule, "simulation": SimulationRule,
+    "unweighed": UnweighedRule,
 }
 
 
@@ -13,7 +14,7 @@ cdef class Engine:
     cdef BaseRule rule
     cdef MomentColumns columns
     cdef int n, n_columns
-    cdef bint has_pit
+    cdef bint has_pit, sums_moments
 
     def __init__(self, plan, options, int n_threads=1, bint follows_openmp=False):
         self.n, self.n_columns = plan.n_states, KNOWN + plan.n_known
@@ -22,6 +23,9 @@ cdef class Engine:
         kind = RULES[options.name] if options.proposal == "prior" else GuidedRule
         self.rule = kind(plan, options, n_threads)
         self.rule.workspace.follows_openmp = follows_openmp
+        self.sums_moments = options.sums_moments
+        if self.sums_moments:
+            self.rule.workspace.make_room_for_moments()
 
     def start(self, states):
         """Return the ensemble of the given states, (M, n), all of one weight."""
@@ -79,20 +83,27 @@ cdef class Engine:
                 trail = trail[..., parents]
         return moved, table, parents, trail, times
 
+    def move(self, ensemble, key, rows):
+        """Do as `run` does for one row under the unweighed rule, and add the sensor's integrals."""
+        cdef UnweighedRule rule = self.rule
+        rule.integrals = integrals = np.zeros((len(rule.plan.integrals), ensemble.size))
+        return *self._run(ensemble, key, rows, False, False, None), integrals
+
     cdef _run(self, ensemble, key, const double[:, ::1] rows, bint moments, bint keeps_trail,
               double[:, ::1] path):
         cdef Py_ssize_t j, k, n_rows = rows.shape[0], n = self.n
         cdef Py_ssize_t width = self.columns.end if moments else N_STATISTICS
         cdef BaseRule rule = self.rule
         cdef Task task
-        if n_rows == 0 or rows.shape[1] != self.n_columns:
+        if n_rows == 0 or rows.shape[1] != self.n_columns or moments > self.sums_moments:
             raise ValueError("The table of rows does not fit the plan.")
         for k in range(n_rows):
             self.row = k
             equal_steps(&rows[k, 0], rule.max_step)  # to refuse an absurd gap before any work
             rule.prepare_for(&rows[k, 0], moments and self.has_pit)
-        table, last_moments = np.zeros((n_rows, width)), np.empty(n + n * n)
-        cdef double* last = address_of(last_moments)
+        table = np.zeros((n_rows, width))
+        last_moments = np.empty(n + n * n if self.sums_moments else 0)
+        cdef double* last = address_of(last_moments) if self.sums_moments else NULL
         task.statistics, task.keeps_trail = address_of(table), keeps_trail
         rule.load(ensemble, key)
         try:

@@ -47,6 +47,10 @@ class Statistic(IntEnum):
     EXCEEDED = auto()  # how often |λ| was above what the rule can handle
 
 
+#: A Kalman filter has no |λ| to exceed. There, 1 + the component that shows it lost, or else 0.
+LOST_TRACK = int(Statistic.EXCEEDED)
+
+
 class MomentColumns(NamedTuple):
     """The columns that follow each row's `Statistic`s, if its moments were asked for."""
 

@@ -78,6 +78,7 @@ class RuleOptions:
     proposal: str = "prior"
     threshold: float = 0.0
     jitters: bool = False
+    sums_moments: bool = True  # if not, an `Ensemble` has none, and nothing costs n²
     few_ancestors: float = 0.0  # for `Statistic.SPELL`
     center: bool = True
     population: tuple[float, float] = (0.0, math.inf)

@@ -21,20 +21,21 @@ import numpy as np
 from branchfilter._engine import layout
 from branchfilter._engine.errors import DivergedError, NotFiniteError, TooManyStepsError
 from branchfilter.gaussian.errors import ContradictionError
-from branchfilter.gaussian.layout import LOST_TRACK, FieldRows, HistoryLayout, KernelLayout
+from branchfilter.gaussian.layout import FieldRows, HistoryLayout, KernelLayout
 
 include "../_engine/layout.pxi"
 include "../_engine/propagate/scan.pxi"
 include "../_engine/numbers.pxi"
 include "../_engine/products.pxi"
+include "../_engine/watch.pxi"
 include "matrices.pxi"
 include "field.pxi"
 include "features.pxi"
 include "flow.pxi"
 include "exact.pxi"
-include "watch.pxi"
+include "echo.pxi"
 
-cdef int ALARM = LOST_TRACK
+cdef int ALARM = layout.LOST_TRACK
 
 
 cdef struct KernelPlaces:
@@ -66,7 +67,7 @@ cdef class MomentEngine:
     cdef object plan
     cdef Flow sensing, coasting
     cdef Field sensor, curvature
-    cdef Watch watch  # None if the filter is exact
+    cdef EchoWatch watch  # None if the filter is exact
     cdef ExactReadings exact  # None unless `may_be_exact`
     cdef Arena arena
     cdef MomentColumns columns
@@ -124,7 +125,7 @@ cdef class MomentEngine:
         if self.may_be_exact:
             self.exact = ExactReadings.over(self.history, self.sensor, self.sensing.is_exact)
         if space.limits or not is_linear:
-            self.watch = Watch.over(self.history, n, m)
+            self.watch = EchoWatch.over(self.history, n, m)
         if self.may_be_exact or self.watch is not None:
             self.history_bytes = remembered.evidence.stop * sizeof(double)
 

@@ -5,10 +5,7 @@ from __future__ import annotations
 from functools import cache
 from typing import NamedTuple
 
-from .._engine.layout import Statistic, end_to_end
-
-#: A Gaussian filter has no |λ| to exceed. There, 1 + the component that shows it lost, or else 0.
-LOST_TRACK = int(Statistic.EXCEEDED)
+from .._engine.layout import end_to_end
 
 
 class KernelLayout(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import Array, Key
 from .._engine.errors import DivergedError, EngineError, NotFiniteError
+from .._engine.layout import LOST_TRACK
 from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained
 from ..data.row_descriptions import RowDescriber, describe_rows
@@ -21,7 +22,6 @@ from ..model.state_space import wrap_angle
 from ..results.gaussian import GaussianPosterior, normal_quantiles
 from ._moments import MomentEngine
 from .errors import ContradictionError
-from .layout import LOST_TRACK
 from .tapes import GaussianPlan
 
 

@@ -26,7 +26,7 @@ class Ensemble(NamedTuple):
 
     storage: NDArray[np.float64]  # (n + 1, capacity): the components, then the log-weights
     size: int
-    moments: NDArray[np.float64]  # the mean, then the covariance
+    moments: NDArray[np.float64]  # the mean, then the covariance; empty if they were not summed
     peak: float  # the greatest log-weight
     total: float  # the sum of exp(log-weight - peak)
     ess: float

@@ -16,6 +16,7 @@ cdef struct Sweep:
     double* moments
     double* weights
     double* pit
+    double* integrals  # the rows after the state, as the row ends
     bint keeps_trail
 
 
@@ -175,14 +176,14 @@ cdef class Sweeper(Pass):
         memset(&self.batch, 0, sizeof(Batch))
         self.batch.n_rows = n_rows
         self.summaries = <double*>self.summary_memory.words(
-            self.count_blocks(request.target.size) * summary_size(self.n)
+            self.count_blocks(request.target.size) * summary_size(self.workspace.n_summed)
         )
         return 0
 
     cdef void _end(self) noexcept nogil:
         cdef Cloud* target = self.request.target
         merge_summaries(target, self.request.moments, self.summaries,
-                        self.count_blocks(target.size), self.n)
+                        self.count_blocks(target.size), self.workspace.n_summed)
 
     cdef double* _extend_trail(self, Py_ssize_t steps_in_row) except NULL with gil:
         cdef Py_ssize_t size = self.request.target.size
@@ -201,7 +202,7 @@ cdef class Sweeper(Pass):
         return 0
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
-        cdef double* summary = self.summaries + block.index * summary_size(self.n)
+        cdef double* summary = self.summaries + block.index * summary_size(self.workspace.n_summed)
         cdef const double* weights
         self._load(block, first)
         self._ask_for_next(block)
@@ -334,6 +335,7 @@ cdef class Sweeper(Pass):
         cdef int i
         for i in range(self.n):
             memcpy(store.states + i * store.stride + first, block.rows + i * self.stride, n_bytes)
-        for i in range(self.n, self.n if self.batch.ends_row else self.batch.n_rows):
-            memcpy(store.carried + (i - self.n) * self.size + first,
+        cdef double* carried = self.request.integrals if self.batch.ends_row else store.carried
+        for i in range(self.n, self.n if carried == NULL else self.batch.n_rows):
+            memcpy(carried + (i - self.n) * self.size + first,
                    block.rows + i * self.stride, n_bytes)

@@ -59,6 +59,7 @@ cdef class Workspace:
     cdef Share* shares
     cdef Interruption interruption
     cdef int n, n_threads
+    cdef int n_summed  # the components that a block's summary has room for
     cdef bint follows_openmp  # whether its limit of the moment holds, beside `n_threads`
     cdef Py_ssize_t span  # the trajectories in a full block
     cdef Py_ssize_t stride  # between the rows of a block
@@ -70,7 +71,7 @@ cdef class Workspace:
         cdef Py_ssize_t stride = stride_for(span)
         cdef int thread, lane
         self.kernels = active_kernels()
-        self.n = n_states
+        self.n, self.n_summed = n_states, 1
         self.n_threads = n_threads
         self.span, self.stride = span, stride
         self.interruption, self.arena = Interruption(), Arena()
@@ -79,10 +80,15 @@ cdef class Workspace:
         for thread in range(n_threads):
             self.blocks[thread] = <Block*>self.arena.take(sizeof(Block))
             allocate_block(self.blocks[thread], self.arena, n_rows, stride, thread)
-            self.blocks[thread].products = self.arena.doubles(BF_COMOMENT_WORK(n_states))
         self.zeros, self.ones = self.arena.doubles(stride), self.arena.doubles(stride)
         for lane in range(stride):
             self.ones[lane] = 1
+
+    cdef make_room_for_moments(self):
+        """Allow sweeps to sum the mean and the covariance, whose memory grows as n²."""
+        self.n_summed = self.n
+        for thread in range(self.n_threads):
+            self.blocks[thread].products = self.arena.doubles(BF_COMOMENT_WORK(self.n))
 
     cdef inline bint is_at_start(self) noexcept nogil:
         return self.n_passes == PASSES_AT_START

@@ -51,6 +51,8 @@ class CompiledSensor(ABC):
     angles: Sequence[int] = ()
     #: Whether some combination of the components is read exactly, at every row.
     is_singular = False
+    #: Whether the noise of some components is correlated.
+    is_correlated = False
 
     def __init__(self, sensor: Sensor, scope: Scope, size: int) -> None:
         require_few_components(size, "The measurement")

@@ -46,6 +46,9 @@ class NoisySignal(CompiledSensor):
         factor = noise.as_factor(self.size, f"since signal has shape {signal.shape}")
         #: The lower triangle of noise @ noise.T
         self.covariance = lower_gram(factor)
+        self.is_correlated = any(
+            off_diagonal(row, i).entries for i, row in enumerate(self.covariance)
+        )
         self.df: float | None = None
         self.angles: list[int] = []
         pivots = [row[-1] for row in cholesky(self.covariance)]

@@ -15,44 +15,18 @@ cdef double FADING = 0.9  # of forgiveness, a row: a nonlinear filter is slower 
 cdef double ROWS_PER_FALSE_ALARM = 3e6
 
 
-@cython.final
 cdef class Watch:
-    """Works in place on its parts of a history; see `HistoryLayout`.
+    """Works in place on 2 + 3 m numbers, which start at zero. A lone outlier is forgiven."""
 
-    A lone outlier drags the mean away, and the rows after it miss while it comes back. That
-    `echo` is followed through the filter's own rotations, and those misses are forgiven.
-    """
-
-    cdef int n, m
+    cdef int m
     cdef double threshold
-    cdef bint has_echo
-    cdef double* echo
-    cdef double* forgiven
-    cdef double* unrest
-    cdef double* evidence
+    cdef double* forgiven  # how many sd of a miss are put down to such outliers
+    cdef double* unrest  # the rows to go until an outlier counts as lone again
+    cdef double* evidence  # for each measured component: above, below and scattered
 
-    @staticmethod
-    cdef Watch over(double* history, int n, int m):
-        cdef Watch self = Watch()
-        parts = HistoryLayout.of(n, m)
-        self.n, self.m = n, m
-        self.threshold = log(3 * m * ROWS_PER_FALSE_ALARM)
-        self.echo = history + <int>parts.echo.start
-        self.forgiven = history + <int>parts.forgiven.start
-        self.unrest = history + <int>parts.unrest.start
-        self.evidence = history + <int>parts.evidence.start
-        return self
-
-    cdef inline void resume(self) noexcept nogil:
-        self.has_echo = inner_product(self.echo, self.echo, self.n) != 0
-
-    cdef inline void follow_echo(self, const double* rotated) noexcept nogil:
-        """Take the echo's row of the joint matrix. Forgive twice the miss that it explains."""
-        memcpy(self.echo, rotated + self.m, self.n * sizeof(double))
-        if not 0.25 < inner_product(self.echo, self.echo, self.n) < INFINITY:
-            memset(self.echo, 0, self.n * sizeof(double))
-            self.has_echo = False
-        self.forgiven[0] = max(self.forgiven[0], 2 * sqrt(inner_product(rotated, rotated, self.m)))
+    cdef void attach(self, double* memory, int m) noexcept nogil:
+        self.m, self.threshold = m, log(3 * m * ROWS_PER_FALSE_ALARM)
+        self.forgiven, self.unrest, self.evidence = memory, memory + 1, memory + 2
 
     cdef inline int weigh(self, const double* scores, const double* shares,
                           bint* is_lone_outlier) noexcept nogil:
@@ -82,15 +56,6 @@ cdef class Watch:
         forgiven = max(forgiven, worst) if is_lone_outlier[0] else FADING * forgiven
         self.forgiven[0] = forgiven if 0.1 < forgiven < INFINITY else 0
         return alarm
-
-    cdef void add_echo(self, double* move, const double* factor) noexcept nogil:
-        """Add a move of the mean, which is overwritten."""
-        cdef int i, n = self.n
-        for i in range(n):
-            move[i] -= inner_product(factor + i * n, move, i)
-            move[i] = move[i] / factor[i * n + i] if factor[i * n + i] else 0
-            self.echo[i] += move[i]
-        self.resume()
 
 
 cdef inline double positive_part(double value) noexcept nogil:
