@@ -67,6 +67,7 @@ extensions = [
         ],
         "branchfilter.gaussian._moments": ["branchfilter/gaussian/_moments.pyx"],
         "branchfilter.gaussian._windows": ["branchfilter/gaussian/_windows.pyx"],
+        "branchfilter.ensemble_kalman._update": ["branchfilter/ensemble_kalman/_update.pyx"],
     }.items()
 ]
 

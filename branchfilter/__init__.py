@@ -13,6 +13,7 @@ from .branching.filter import BranchingFilter
 from .branching.predictor import BranchingPredictor
 from .branching.rules import GridBranching, ThinningBranching, WeightedBranching
 from .branching.smoother import BranchingSmoother
+from .ensemble_kalman.filter import EnsembleKalmanFilter
 from .exceptions import (
     AncestryWarning,
     AngleWarning,
@@ -58,6 +59,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "DiscreteModel",
+    "EnsembleKalmanFilter",
     "Estimates",
     "Events",
     "GridBranching",

@@ -367,7 +367,7 @@ def lorenz96(
     """Return Lorenz's ring (1996) of n ≥ 4 components, each of which is sampled. m = n.
 
     dXᵢ = ((Xᵢ₊₁ − Xᵢ₋₂) Xᵢ₋₁ − Xᵢ + forcing) dt + sigma dWᵢ, Xᵢ(0) ~ N(2, 1). A measurement every
-    0.05 suits it. Beyond some ten components, it takes a Kalman estimator.
+    0.05 suits it. Beyond some ten components, it takes `EnsembleKalmanFilter` or `KalmanFilter`.
     """
     if positive_integer(n, "n") < 4:
         raise ValueError(f"n must be at least 4; got {n}.")

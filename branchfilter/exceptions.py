@@ -35,7 +35,7 @@ class OutlierWarning(BranchFilterWarning):
 
 
 class LostTrackWarning(BranchFilterWarning):
-    """The measurements keep missing what a nonlinear Kalman filter predicts."""
+    """The measurements keep missing what a nonlinear or an ensemble Kalman filter predicts."""
 
 
 class AngleWarning(BranchFilterWarning):

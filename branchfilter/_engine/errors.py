@@ -39,4 +39,4 @@ class TooManyCandidatesError(EngineError):
 
 
 class DivergedError(EngineError):
-    """A Gaussian approximation's mean or covariance overflowed."""
+    """A Kalman filter's mean or covariance overflowed."""

@@ -213,7 +213,9 @@ class BranchingFilter(StateEstimator[Any]):
     def _filtering_solver(self, compiled: CompiledModel) -> EnsembleSolver:
         size = positive_integer(self.n_trajectories, "n_trajectories")
         n = compiled.n_states
-        require_memory(4 * n * n, f"The covariance of {n:,} components", "Use fewer.")
+        require_memory(
+            4 * n * n, f"The covariance of {n:,} components", "Use fewer, or EnsembleKalmanFilter."
+        )
         options = rule_options(self.method, compiled, size)
         options = replace(
             options,

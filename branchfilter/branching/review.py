@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._engine.ensemble import Ensemble
 from .._engine.layout import Statistic
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber, describe_rows
-from ..exceptions import AncestryWarning, AngleWarning, CollapseWarning, Notice, RateBoundWarning
+from ..exceptions import AncestryWarning, CollapseWarning, Notice, RateBoundWarning
 from ..results.health import LONG_SPELL, few_ancestors, fewest_ancestors, is_lost
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
+#: From so many components on, both of the state and measured, weights collapse as a rule.
+_MANY = 10
 _watched = itemgetter(
     *(Statistic.EXCEEDED, Statistic.WEIGHED_ESS, Statistic.N_ANCESTORS, Statistic.SPELL),
     Statistic.LOG_LIKELIHOOD,
@@ -56,7 +57,7 @@ def ensemble_notices(
             "SampledSensor a df. Otherwise raise n_trajectories, or check noise."
         )
         message += ' Try proposal="prior" too.' * (options.proposal == "guided")
-        notices.append((CollapseWarning, message))
+        notices.append((CollapseWarning, message + _many_dimensions(compiled)))
     ancestors = statistics[:, Statistic.N_ANCESTORS]
     lost = _unexplained(
         is_lost(ancestors, size, statistics[:, Statistic.SPELL]),
@@ -84,26 +85,16 @@ def ensemble_notices(
     return notices
 
 
-def winding_notices(
-    compiled: CompiledModel, ensemble: Ensemble, suspects: list[int]
-) -> list[Notice]:
-    """Return a warning if trajectories differ by whole turns in one of the suspected components."""
-    for i in suspects:
-        values = ensemble.states[:, i]
-        if np.ptp(values) < 1.5 * np.pi:
-            continue
-        on_line, on_circle = (
-            Ensemble.of(values[None], ensemble.weights, angles).moments[1] for angles in ([], [0])
-        )
-        if on_line > 1.1 * on_circle:
-            name = compiled.state_names[i]
-            message = (
-                f"The sensor reads {name} as an angle, and trajectories differ in it by whole "
-                f"turns, so its mean and spread say little. If it is a direction, give the Model "
-                f"angles=[{name!r}]."
-            )
-            return [(AngleWarning, message)]
-    return []
+def _many_dimensions(compiled: CompiledModel) -> str:
+    """Return the advice for a model that is too large for weights, if another estimator fits."""
+    sensor, n = compiled.sensor, compiled.n_states
+    is_refused = sensor.other_noise or sensor.is_singular or compiled.transition.other_draws
+    if is_refused or min(n, sensor.size) < _MANY:
+        return ""
+    return (
+        f" With {n:,} components and {sensor.size:,} measured ones, no ensemble may be large "
+        "enough to be weighed: use EnsembleKalmanFilter, which shifts its trajectories instead."
+    )
 
 
 def _unexplained(has_lost: Any, is_collapsed: Any, has_few: Any) -> Any:

@@ -18,10 +18,11 @@ from .._threads import thread_allowance
 from ..compiler.diagnosis import explained
 from ..compiler.plan import EnsemblePlan
 from ..data.row_descriptions import RowDescriber
-from ..estimator.solver import EnginePool, Solver
+from ..estimator.review import winding_notices
+from ..estimator.solver import EnginePool, Solver, forecast_key
 from ..exceptions import Notice
 from ..results.ensemble import EnsemblePosterior
-from .review import ensemble_notices, is_jitter_a_cure, winding_notices
+from .review import ensemble_notices, is_jitter_a_cure
 from .start import mean_and_factor
 
 #: The saved name of each of an ensemble's numbers.
@@ -163,8 +164,7 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
         self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber
     ) -> tuple[KeyedEnsemble, Array]:
         """Run a copy on, with other random numbers than the filter will use."""
-        key = (state.key[0] ^ 0x5DEECE66D, state.key[1] ^ 0xB5026F5AA96619E9)
-        return self.advance(state._replace(key=key), rows, describe_row, True)
+        return self.advance(state._replace(key=forecast_key(state.key)), rows, describe_row, True)
 
     def posterior(self, state: KeyedEnsemble, time: Any) -> EnsemblePosterior:
         """Return the weighted ensemble as a distribution."""

@@ -31,7 +31,7 @@ from ..results.posterior import Posterior, quantile_levels
 from . import state_file
 from .fit import Fit, Origin
 from .forecasting import forecast, forecast_rows, forecast_way
-from .recording import Recording, split_moments
+from .recording import Recording
 from .restarts import warn_of_restart
 from .solver import Solver, State
 
@@ -165,18 +165,15 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         if is_table(horizon):
             start = self._starting_point(horizon, None, inputs, is_predicting=True)
             estimates = self._record(*start, None)[1]
-            mean, covariance = (
-                estimates._with_blanks(v) for v in (estimates.mean, estimates.covariance)
-            )
+            spread = estimates.covariance if return_cov else estimates.std
+            mean, spread = (estimates._with_blanks(v) for v in (estimates.mean, spread))
         else:
             fit = self._fitted()
             solver = self._solver(fit)
             rows, order, describe_row = forecast_rows(solver.compiled, fit.present, horizon, inputs)
-            statistics = solver.coast(fit.state, rows, describe_row)[1][order]
-            mean, covariance = split_moments(statistics, solver.compiled.n_states)
-        if return_std:
-            return mean, np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
-        return (mean, covariance) if return_cov else mean
+            moments = solver.forecast_moments(fit.state, rows, describe_row, return_cov)
+            mean, spread = (each[order] for each in moments)
+        return (mean, spread) if return_std or return_cov else mean
 
     def forecast(self, horizon: Any, *, inputs: Any = None) -> Posterior:
         """Return the whole distribution of the state at ``time_ + horizon``.
@@ -552,7 +549,7 @@ class StateEstimator(TransformerMixin, BaseEstimator, ABC, Generic[State]):
         self, fit: Fit[State], table: Table, levels: Array | None
     ) -> tuple[Fit[State], Estimates]:
         solver, batch = self._solver(fit), self._rows(fit, table)
-        recording = Recording(solver.compiled, len(batch.rows), levels, self.progress)
+        recording = solver.recording(fit.state, len(batch.rows), levels, self.progress)
         return fit.record(solver, batch, recording, self._fill)
 
     def _fill(

@@ -71,7 +71,7 @@ def forecast_rows(
             "counts forward from time_."
         )
     require_memory(
-        3 * len(horizons) * compiled.n_states**2, f"{len(horizons):,} horizons", "Ask for fewer."
+        3 * len(horizons) * len(compiled.shared), f"{len(horizons):,} horizons", "Ask for fewer."
     )
     order = horizons.argsort(kind="stable")
     rows = blank_rows(compiled, len(horizons))

@@ -37,21 +37,30 @@ def blank_statistics(compiled: CompiledModel, n_rows: int, moments: bool = True)
 
 
 class Recording:
-    """The rows of an `Estimates`, as they are filled in."""
+    """The rows of an `Estimates`, as they are filled in.
+
+    A subclass may keep something of another `width` than n in place of each covariance.
+    """
 
     def __init__(
-        self, compiled: CompiledModel, n_rows: int, levels: Array | None, progress: bool
+        self,
+        compiled: CompiledModel,
+        n_rows: int,
+        levels: Array | None,
+        progress: bool,
+        width: int | None = None,
     ) -> None:
         n = compiled.n_states
+        width = width or n
         require_memory(
-            n_rows * (24 + 2 * n * (n + 1 + (0 if levels is None else len(levels)))),
+            n_rows * (24 + 2 * n * (width + 1 + (0 if levels is None else len(levels)))),
             f"Keeping {n_rows:,} rows of estimates",
             "Use partial_fit, which keeps none, or estimate a part at a time.",
         )
         self.compiled, self.levels, self.progress = compiled, levels, progress
         self.n_ancestors = np.full(n_rows, np.inf)
         self.time = np.empty(n_rows)
-        self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, n))
+        self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, width))
         self.quantiles = None if levels is None else np.empty((n_rows, len(levels), n))
 
     @property
@@ -79,10 +88,16 @@ class Recording:
     def keep(self, k: int, posterior: Posterior) -> None:
         """Fill in row k."""
         self.time[k], self.mean[k] = posterior.time, posterior.mean
-        self.covariance[k] = posterior.covariance
+        self.covariance[k] = self._spread(posterior)
         if self.quantiles is not None and self.levels is not None:
             self.quantiles[k] = posterior.quantile(self.levels)
         self.n_ancestors[k] = posterior._n_ancestors
+
+    def _spread(self, posterior: Posterior) -> Array:
+        return posterior.covariance
+
+    def _result(self, statistics: Array, **fields: Any) -> Estimates:
+        return Estimates(covariance=self.covariance, **fields)
 
     def keep_filtered(self, rows: Array, statistics: Array) -> None:
         """Fill in all rows, from statistics that hold the moments."""
@@ -107,10 +122,10 @@ class Recording:
             of_ensemble["n_ancestors"] = np.minimum(
                 statistics[:, Statistic.N_ANCESTORS], self.n_ancestors
             )
-        estimates = Estimates(
+        estimates = self._result(
+            statistics,
             time=measured_at.copy() if is_present else batch.clock.stamp(self.time),
             mean=self.mean,
-            covariance=self.covariance,
             quantiles=self.quantiles,
             quantile_levels=self.levels,
             measurement_time=measured_at,

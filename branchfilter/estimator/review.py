@@ -1,4 +1,4 @@
-"""Warnings about the measurements, which hold for every estimator."""
+"""Warnings about the measurements and angles, which several estimators share."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Array
+from .._engine.ensemble import Ensemble
 from .._engine.layout import Column, Statistic
 from .._kernels.runner import evaluate
 from ..compiler.compiled_model import CompiledModel
@@ -76,3 +77,33 @@ def degree_notices(
         )
         return [(AngleWarning, message)]
     return []
+
+
+def winding_notices(
+    compiled: CompiledModel, ensemble: Ensemble, suspects: list[int]
+) -> list[Notice]:
+    """Return a warning if trajectories differ by whole turns in one of the suspected components."""
+    for i in suspects:
+        values = ensemble.states[:, i]
+        if np.ptp(values) < 1.5 * np.pi:
+            continue
+        on_line, on_circle = (
+            Ensemble.of(values[None], ensemble.weights, angles).moments[1] for angles in ([], [0])
+        )
+        if on_line > 1.1 * on_circle:
+            name = compiled.state_names[i]
+            message = (
+                f"The sensor reads {name} as an angle, and trajectories differ in it by whole "
+                f"turns, so its mean and spread say little. If it is a direction, give the Model "
+                f"angles=[{name!r}]."
+            )
+            return [(AngleWarning, message)]
+    return []
+
+
+def measured_component(compiled: CompiledModel, i: int) -> str:
+    """Return how a message names a component of the measurement."""
+    sensor = compiled.sensor
+    if sensor.names:
+        return f"the measurement {sensor.names[i]!r}"
+    return "the measurement" if sensor.size == 1 else f"component {i} of the measurement"

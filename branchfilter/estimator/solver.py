@@ -9,7 +9,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from .._checks import Array, Key, optional_module
+from .._checks import Array, Key, optional_module, require_memory
 from .._engine.errors import EngineError
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
@@ -18,7 +18,7 @@ from ..data.row_descriptions import RowDescriber, shifted
 from ..exceptions import Notice
 from ..model.time_units import unit_text
 from ..results.posterior import Posterior
-from .recording import Recording, blank_statistics
+from .recording import Recording, blank_statistics, split_moments
 from .review import degree_notices, outlier_notices
 
 
@@ -67,6 +67,19 @@ class Solver(ABC, Generic[State]):
     def mean(self, state: State) -> Array:
         """Return the mean alone, which a solver may have a quicker way to."""
         return self.posterior(state, None).mean
+
+    def forecast_moments(
+        self, state: State, rows: Array, describe_row: RowDescriber, is_full: bool
+    ) -> tuple[Array, Array]:
+        """Return the means along a forecast, and the covariances if `is_full`, or else the sds."""
+        n = self.compiled.n_states
+        require_memory(3 * len(rows) * n * n, f"{len(rows):,} horizons", "Ask for fewer.")
+        mean, covariance = split_moments(self.coast(state, rows, describe_row)[1], n)
+        return mean, covariance if is_full else np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+
+    def recording(self, state: State, n_rows: int, levels: Array | None, bar: bool) -> Recording:
+        """Return room for the estimates of so many rows after `state`."""
+        return Recording(self.compiled, n_rows, levels, bar)
 
     def shape(self) -> dict[str, Any]:
         """Return what must be the same for a saved state to suit this solver."""
@@ -200,6 +213,11 @@ class EnginePool(Generic[Engine]):
             raise
         finally:
             self._idle.append(engine)
+
+
+def forecast_key(key: Key) -> Key:
+    """Return the key of a forecast's random streams, which are not those of the filter."""
+    return key[0] ^ 0x5DEECE66D, key[1] ^ 0xB5026F5AA96619E9
 
 
 def counted(firsts: range, total: int, bar: bool) -> Iterator[int]:

@@ -15,6 +15,7 @@ from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained
 from ..data.row_descriptions import RowDescriber, describe_rows
 from ..estimator.recording import Recording
+from ..estimator.review import measured_component
 from ..estimator.solver import EnginePool, Solver
 from ..exceptions import LostTrackWarning, Notice
 from ..model.arguments import describe
@@ -147,27 +148,23 @@ class GaussianSolver(Solver[GaussianState]):
 
     def _lost_track(self, alarms: Array, describe_row: RowDescriber) -> Notice:
         found = np.flatnonzero(alarms)
+        which = measured_component(self.compiled, int(alarms[found[0]]) - 1)
         other = "" if self.plan.approximation == "cubature" else 'approximation="cubature", or '
         return LostTrackWarning, (
             f"The {self.plan.approximation} Kalman filter had lost track by "
-            f"{describe_rows(found, describe_row)}: {self._component(int(alarms[found[0]]) - 1)} "
+            f"{describe_rows(found, describe_row)}: {which} "
             "has kept missing its prediction by far more than the filter allows for, so its mean "
             "and sd cannot be trusted. One normal distribution may be unable to follow this "
             f"nonlinear model: try {other}BranchingFilter. If that fits no better, check `initial` "
             "and whether the model has too little noise."
         )
 
-    def _component(self, i: int) -> str:
-        sensor = self.compiled.sensor
-        if sensor.names:
-            return f"the measurement {sensor.names[i]!r}"
-        return "the measurement" if sensor.size == 1 else f"component {i} of the measurement"
-
     def _explained(self, error: EngineError, row: Array, place: str) -> ValueError:
         if isinstance(error, ContradictionError):
             i, known = error.args
+            which = measured_component(self.compiled, i)
             return ValueError(
-                f"At {place}, {self._component(i)} is {row[i - self.plan.n_measured]:.12g} with no "
+                f"At {place}, {which} is {row[i - self.plan.n_measured]:.12g} with no "
                 f"noise of its own, but the filter already knows it to be exactly {known:.12g}. "
                 "Give the sensor some noise, or the state some diffusion or initial spread. If "
                 "the reading is wrong, replace it by NaN; if `initial` is vastly wide, narrow it."

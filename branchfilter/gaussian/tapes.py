@@ -72,19 +72,17 @@ class GaussianPlan(Tapes):
         self, compiled: CompiledModel, approximation: Any, scheme: Any, max_step: Any
     ) -> None:
         self.approximation = one_of(approximation, "approximation", APPROXIMATIONS)
-        if not isinstance(compiled.sensor, NoisySignal) or compiled.sensor.df is not None:
-            is_signal = isinstance(compiled.sensor, NoisySignal)
-            kind = "Student-t noise" if is_signal else f"a {type(compiled.model.sensor).__name__}"
+        if compiled.sensor.other_noise or not isinstance(compiled.sensor, NoisySignal):
             raise ValueError(
-                f"A Kalman estimator needs a signal with normal noise, and cannot treat {kind}. "
-                "Use BranchingFilter or BranchingSmoother."
+                "A Kalman estimator needs a signal with normal noise, and cannot treat "
+                f"{compiled.sensor.other_noise}. Use BranchingFilter or BranchingSmoother."
             )
         self._sensor = sensor = compiled.sensor
         n, m = compiled.n_states, sensor.size
         require_memory(
             _PER_ENTRY * (n + m) ** 2,
             f"A Kalman estimator of {n:,} components and {m:,} measured ones",
-            "Use fewer, or average neighbouring ones.",
+            "Use fewer, or EnsembleKalmanFilter with a localization.",
         )
         sensor.needs_own_noise = sensor.covers_interval
         #: Whether some row may have a reading without noise.

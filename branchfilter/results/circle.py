@@ -24,6 +24,17 @@ def wrapped(states: Array, angles: Sequence[int]) -> Array:
     return states
 
 
+def laid_out(rows: Array, angles: Sequence[int]) -> tuple[Array, Array]:
+    """Return a copy of samples, (n, M), with the angles within π of their means, and the means."""
+    rows = np.array(rows, order="C")
+    away = rows - rows[:, :1]  # from one of them, so that a known value keeps its bits
+    mean = rows[:, 0] + away.sum(axis=1) / rows.shape[1]
+    if own := list(angles):
+        mean[own] = wrap_angle(rows[own, 0] + np.angle(np.exp(1j * away[own]).sum(axis=1)))
+        rows[own] -= TURN * turns_from(mean[own, None], rows[own])
+    return rows, mean
+
+
 def turns_from(centre: float | Array, x: Array) -> Array:
     """Return the whole turns to take from `x` to bring it within `centre` ± π; 0 if not finite."""
     # Shrunk a little, so that rounding cannot send an end of the turn to the other one.

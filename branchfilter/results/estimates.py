@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Text, optional_module
+from .._checks import Array, Text, optional_module, require_memory
 from . import plots
 from .record import RunRecord
 from .summary import summarise
@@ -29,6 +31,8 @@ class Estimates(RunRecord):
     mean : ndarray of shape (K, n)
         For the model's `angles`, the circular mean, within ±π.
     covariance : ndarray of shape (K, n, n)
+        An `EnsembleKalmanFilter` with no more trajectories than components makes it only on
+        request. `std` does not need it.
     quantiles : ndarray of shape (K, Q, n), or None
         At the `quantile_levels`, if any were asked for. An angle's lie within π of its mean.
     quantile_levels : ndarray of shape (Q,), or None
@@ -43,7 +47,7 @@ class Estimates(RunRecord):
         nothing was measured, and for a `LikelihoodSensor`.
     ess : ndarray of shape (K,)
         The effective sample size after each measurement. This and the next five are None for
-        the Kalman estimators.
+        the Kalman estimators, `EnsembleKalmanFilter` among them.
     n_ancestors : ndarray of shape (K,)
         The effective number of distinct trajectories that each row's estimate rests on. Branching
         restores `ess`, but not this, so it shows an ensemble that has lost the state.
@@ -171,3 +175,26 @@ class Estimates(RunRecord):
         sequence of three matplotlib Axes
         """
         return plots.health(self, axes)
+
+
+def _multiplied_out(estimates: FactoredEstimates) -> Array:
+    factors = estimates._factors
+    n_rows, n, _ = factors.shape
+    require_memory(
+        n_rows * n * n, f"{n_rows:,} covariances of {n:,} components", "Use std, or fewer rows."
+    )
+    return factors @ factors.swapaxes(1, 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FactoredEstimates(Estimates):
+    """`Estimates` from too few trajectories to fill a covariance, which is made only on request."""
+
+    _factors: Array  # (K, n, any): each times its own transpose is a row's covariance
+    # Not an argument, so that `replace` leaves it unmade.
+    covariance: Array = field(init=False, default=cached_property(_multiplied_out))  # type: ignore[assignment]
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each component, of shape (K, n)."""
+        return np.sqrt(np.einsum("kij,kij->ki", self._factors, self._factors))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from .health import few_ancestors, is_lost
 _BY_ROW = (
     *("time", "mean", "covariance", "quantiles", "measurement_time", "measurements", "pit", "step"),
     *("log_likelihood_terms", "mean_error", "ess", "n_ancestors", "n_alive", "births", "deaths"),
-    *("n_exceeded", "_weighed_ess", "_places"),
+    *("n_exceeded", "_weighed_ess", "_places", "_is_astray", "_factors"),
 )
 
 
@@ -44,6 +45,8 @@ class RunRecord:
     _places: NDArray[np.intp] | None = None  # each row's number among those given, if it differs
     _n_given: int | None = None  # blank rows included
     _is_newest_first: bool = False
+    #: For an ensemble Kalman filter, the rows at which it was found to have lost track.
+    _is_astray: NDArray[np.bool_] | None = None
     mean_error: Array | None = None
     log_likelihood_error: float | None = None
     ess: Array | None = None
@@ -68,7 +71,11 @@ class RunRecord:
         return np.cumsum(self._oldest_first().log_likelihood_terms)[-1]
 
     def _picked(self, rows: Any) -> Self:
-        fields = {name: getattr(self, name) for name in _BY_ROW}
+        fields = {
+            each.name: getattr(self, each.name)
+            for each in dataclasses.fields(self)
+            if each.init and each.name in _BY_ROW
+        }
         return replace(self, **{k: v[rows] for k, v in fields.items() if v is not None})
 
     def _as_given(self) -> Self:

@@ -30,7 +30,7 @@ def summarise(estimates: RunRecord) -> str:
         f"{len(estimates):,} rows, {n_measured:,} of them measured. The log-likelihood is "
         f"{estimates.log_likelihood:.2f}.",
         _on_the_loss(estimates, misfit) if estimates._is_lost().any() else _on_the_size(estimates),
-        _on_the_fit(estimates, misfit),
+        _on_lost_track(estimates) or _on_the_fit(estimates, misfit),
     ]
     return "\n".join(textwrap.fill(text, 88) for text in paragraphs if text)
 
@@ -47,6 +47,17 @@ def _on_the_loss(estimates: RunRecord, misfit: Misfit) -> str:
         f"{estimates._support().min():.3g} distinct trajectories, where it needs "
         f"{estimates._ancestors_needed():.3g}. The estimates there and the log-likelihood are "
         f"unreliable. {cure}"
+    )
+
+
+def _on_lost_track(estimates: RunRecord) -> str:
+    if estimates._is_astray is None or not estimates._is_astray.any():
+        return ""
+    return (
+        f"The filter had lost track by {_rows(estimates, estimates._is_astray)}: the measurements "
+        "kept missing its predictions, so the estimates around there are unreliable, and the fit "
+        "cannot be judged. Raise n_trajectories or inflation, or narrow the localization. If that "
+        "does not help, check `initial` and whether the model has too little noise."
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import Array, optional_module
 from ..exceptions import holding_warnings, warn
 from ..model.state_space import wrap_angle
-from ..results.estimates import Estimates
+from ..results.estimates import Estimates, FactoredEstimates
 from ..simulation import Simulation
 from .parallel import estimate_one
 
@@ -43,7 +43,8 @@ class Comparison:
         - ``rmse``: the root-mean-square error of the mean.
         - ``coverage``: how often the truth is within 1.96 sd of the mean; ideally 95%.
         - ``nees``: the normalised estimation error squared, eᵀP⁻¹e over the number of
-          directions that are not known exactly; ideally 1.
+          directions that are not known exactly; ideally 1. An `EnsembleKalmanFilter` with no
+          more trajectories than components is judged by the diagonal of P alone.
         - ``log_likelihood`` and ``seconds``: per series.
     estimates : dict
         For each name, a list with the `Estimates` of each series.
@@ -214,27 +215,34 @@ def _checked_truth(truth: Any, run: Estimates) -> Array | None:
 
 
 def _errors(runs: list[Estimates], truths: list[Array | None]) -> dict[str, float]:
-    errors, covariances, sizes = [], [], []
+    parts = []
     for run, states in zip(runs, truths, strict=True):
         if states is not None:
             error = run.mean - run._truth_at_rows(states)
             error[:, list(run._angles)] = wrap_angle(error[:, list(run._angles)])
-            is_known = ~np.isnan(error).any(axis=1)
-            errors += list(error[is_known])
-            covariances += list(run.covariance[is_known])
-            sizes += list(np.abs(run.mean[is_known]))
-    if not errors:
+            if (is_known := ~np.isnan(error).any(axis=1)).any():
+                own = error[is_known], run.std[is_known], np.abs(run.mean[is_known])
+                parts.append((*own, _normalised_squares(run, error, is_known)))
+    if not parts:
         return dict.fromkeys(("rmse", "coverage", "nees"), float("nan"))
-    error, covariance = np.array(errors), np.array(covariances)
-    std = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
-    # In units of each component's sd, so that only truly known directions are left out.
-    scale = np.where(std > 0, std, np.inf)
-    variances, axes = np.linalg.eigh(covariance / scale[:, :, None] / scale[:, None])
-    is_free = variances > 1e-14 * variances[:, -1:]
-    squared = np.einsum("ki,kij->kj", error / scale, axes)[is_free] ** 2 / variances[is_free]
-    rounding = 1e-14 * np.max(sizes, axis=0)  # by which even a known value may be off
+    error, std, sizes, squared = map(np.concatenate, zip(*parts, strict=True))
+    rounding = 1e-14 * sizes.max(axis=0)  # by which even a known value may be off
     return {
         "rmse": float(np.sqrt(np.mean(error**2))),
         "coverage": float(np.mean(np.abs(error) <= np.maximum(1.96 * std, rounding))),
         "nees": float(squared.mean()) if squared.size else float("nan"),
     }
+
+
+def _normalised_squares(run: Estimates, error: Array, is_known: Any) -> Array:
+    """Return the squared error over the variance, in each free direction of each known row."""
+    error, std = error[is_known], run.std[is_known]
+    if isinstance(run, FactoredEstimates):  # its covariance is singular for want of trajectories
+        return np.asarray((error[std > 0] / std[std > 0]) ** 2)
+    # In units of each component's sd, so that only truly known directions are left out.
+    scale = np.where(std > 0, std, np.inf)
+    variances, axes = np.linalg.eigh(run.covariance[is_known] / scale[:, :, None] / scale[:, None])
+    is_free = variances > 1e-14 * variances[:, -1:]
+    return np.asarray(
+        np.einsum("ki,kij->kj", error / scale, axes)[is_free] ** 2 / variances[is_free]
+    )

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 def unfitted(estimator: Any, n_jobs: int | None = 1) -> Any:
     """Return a copy that has the estimator's model, and one thread if jobs run side by side."""
     if not isinstance(estimator, StateEstimator):
-        raise TypeError(f"estimator must be one of branchfilter's five; got {estimator!r:.80}.")
+        raise TypeError(f"estimator must be one of branchfilter's own; got {estimator!r:.80}.")
     if estimator.start == "fitted":
         raise ValueError('Copies of an estimator start afresh, so it cannot have start="fitted".')
     copy = clone(estimator).set_params(start="initial", progress=False)
@@ -92,8 +92,8 @@ def estimate_many(
     Parameters
     ----------
     estimator : estimator
-        Any of the five, with a model. It is not changed. With an integer seed, each result is
-        what its own ``estimate`` gives.
+        Any of this package's, with a model. It is not changed. With an integer seed, each result
+        is what its own ``estimate`` gives.
     series : sequence
         Each is an array or a table of shape (K, m), with its times and inputs, or a `Simulation`.
     quantiles : array of shape (Q,), optional

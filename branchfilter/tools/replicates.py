@@ -15,7 +15,7 @@ from .._checks import Array, positive_integer, require_memory
 from .._sklearn import BaseEstimator, TransformerMixin
 from ..model.base import BaseModel
 from ..results.circle import wrapped
-from ..results.estimates import Estimates
+from ..results.estimates import Estimates, FactoredEstimates
 from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
 
 #: For each row in which a copy is lost, so many later ones get no error bar either.
@@ -30,8 +30,9 @@ class Replicates(TransformerMixin, BaseEstimator):
     """Run independent copies of an ensemble estimator, to see how large its own error is.
 
     Its `Estimates` add ``mean_error`` and ``log_likelihood_error``, the Monte Carlo standard
-    errors of the pooled figures. They leave out the error of the time steps. Each copy starts
-    from the model's initial distribution. The result does not depend on `n_jobs`.
+    errors of the pooled figures. They leave out the error of the time steps, and the bias of an
+    ensemble Kalman filter. Each copy starts from the model's initial distribution. The result does
+    not depend on `n_jobs`.
 
     Copies that have lost the state all err in the same way, so their spread says nothing. In a row
     where any copy is lost, ``n_ancestors`` is the worst copy's, and ``mean_error`` is infinite
@@ -39,7 +40,7 @@ class Replicates(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    estimator : BranchingFilter, BranchingPredictor or BranchingSmoother
+    estimator : BranchingFilter, BranchingPredictor, BranchingSmoother or EnsembleKalmanFilter
         Its ``random_state`` seeds all the copies.
     n_replicates : int
         From 2 to 100,000. For a 95% interval take Student's t: 2.36 standard errors with 8.
@@ -82,7 +83,7 @@ class Replicates(TransformerMixin, BaseEstimator):
         Returns
         -------
         Estimates
-            Its likelihood is the mean of the copies' likelihoods, which is unbiased.
+            Its likelihood is the mean of the copies' likelihoods, which is unbiased if theirs are.
         """
         template, options = self._template(), {"t": t, "inputs": inputs, "quantiles": quantiles}
         drawn = seeds(template.random_state, int(self.n_replicates))
@@ -166,25 +167,27 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         quantiles[..., angles] = (mean[:, None] + about_means)[..., angles]
 
     is_lost = np.any([run._is_lost() for run in runs], axis=0)
-    sizes: dict[str, Any] = {
-        name: stacked(name).sum(axis=0)
-        for name in ("ess", "n_alive", "births", "deaths", "n_exceeded", "_fewest_ancestors")
-    }
-    for name in ("n_ancestors", "_weighed_ess"):  # lost copies do not add up to a sound one
-        sizes[name] = np.where(is_lost, stacked(name).min(axis=0), stacked(name).sum(axis=0))
+    health: dict[str, Any] = {}
+    if runs[0].ess is not None:
+        for name in ("ess", "n_alive", "births", "deaths", "n_exceeded", "_fewest_ancestors"):
+            health[name] = stacked(name).sum(axis=0)
+        for name in ("n_ancestors", "_weighed_ess"):  # lost copies do not add up to a sound one
+            health[name] = np.where(is_lost, stacked(name).min(axis=0), stacked(name).sum(axis=0))
+    if runs[0]._is_astray is not None:
+        is_lost = health["_is_astray"] = stacked("_is_astray").any(axis=0)
     mean_error = np.sqrt(np.sum(apart**2, axis=0) / (count - 1)) * to_error
     log_likelihood_error = float(running[:, -1].std(ddof=1) * to_error)
     return replace(
         runs[0],
         mean=mean,
-        covariance=_pooled_covariance(stacked("covariance").mean(axis=0), apart, angles),
         quantiles=quantiles,
         log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
         pit=stacked("pit").mean(axis=0),
         step=stacked("step").max(axis=0),
         mean_error=np.where(_around(is_lost, mean_error, runs[0].std)[:, None], np.inf, mean_error),
         log_likelihood_error=math.inf if is_lost.any() else log_likelihood_error,
-        **sizes,
+        **health,
+        **_pooled_spread(runs, apart, angles),
     )
 
 
@@ -201,11 +204,17 @@ def _around(is_lost: Any, mean_error: Array, std: Array) -> Any:
     return np.array(found)
 
 
-def _pooled_covariance(within: Array, apart: Array, angles: list[int]) -> Array:
-    """Add the spread of the copies' means, (R, K, n), to their mean covariance, (K, n, n)."""
+def _pooled_spread(runs: list[Estimates], apart: Array, angles: list[int]) -> dict[str, Any]:
+    """Return the field with the copies' mean covariance, plus that of their means, (R, K, n)."""
     # Copies of an unknown angle have means all round the circle, yet pool to no more than uniform.
-    room = np.maximum(math.pi**2 / 3 - within[:, angles, angles], 0)
+    within = np.mean([run.std[:, angles] ** 2 for run in runs], axis=0)
+    room = np.maximum(math.pi**2 / 3 - within, 0)
     between = np.mean(apart[..., angles] ** 2, axis=0)
     apart = apart.copy()
     apart[..., angles] *= np.sqrt(room / np.maximum(between, room + 1e-300))
-    return np.asarray(within + np.einsum("rki,rkj->kij", apart, apart) / len(apart))
+    if factors := [run._factors for run in runs if isinstance(run, FactoredEstimates)]:
+        joined = np.concatenate([*factors, apart.transpose(1, 2, 0)], axis=2)
+        joined /= math.sqrt(len(runs))
+        return {"_factors": joined}
+    covariance = np.mean([run.covariance for run in runs], axis=0)
+    return {"covariance": covariance + np.einsum("rki,rkj->kij", apart, apart) / len(apart)}

@@ -60,6 +60,16 @@ class Ensemble(NamedTuple):
             n_passes=0,
         )
 
+    @classmethod
+    def unweighted(
+        cls, states: NDArray[np.float64], step_hint: float = math.inf, n_passes: int = 0
+    ) -> Ensemble:
+        """Return the ensemble of a copy of states, (n, M), with equal weights and no moments."""
+        n, size = states.shape
+        storage = np.zeros((n + 1, size))
+        storage[:n] = states
+        return cls(storage, size, np.empty(0), 0.0, size, size, False, step_hint, n_passes)
+
     @property
     def states(self) -> NDArray[np.float64]:
         """A read-only view of the states, (M, n)."""

@@ -57,6 +57,8 @@ class CompiledSensor(ABC):
     def __init__(self, sensor: Sensor, scope: Scope, size: int) -> None:
         require_few_components(size, "The measurement")
         self.size = size
+        #: What a Kalman update cannot treat, in words; empty for a signal with normal noise.
+        self.other_noise = f"a {type(sensor).__name__}"
         self.scope = scope
         self.z: list[Node] = scope.graph.leaves("z", size)
         self.names = None if sensor.names is None else list_of_names(sensor.names, "names")

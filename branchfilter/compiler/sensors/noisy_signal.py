@@ -50,6 +50,7 @@ class NoisySignal(CompiledSensor):
             off_diagonal(row, i).entries for i, row in enumerate(self.covariance)
         )
         self.df: float | None = None
+        self.other_noise = ""
         self.angles: list[int] = []
         pivots = [row[-1] for row in cholesky(self.covariance)]
         #: Whether some combination of the components is read exactly, at every row.

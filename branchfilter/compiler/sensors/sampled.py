@@ -25,6 +25,7 @@ class SampledSignal(NoisySignal):
         listed = positions(sensor.angles, self.names, self.size, "angles", "measurement")
         self.angles = sorted({*listed, *self.coefficients[0].turning})
         self.can_guide = self.df is None
+        self.other_noise = "" if self.df is None else "Student-t noise"
 
     def moments(self, at: Evaluator, reading: Reading) -> tuple[Vector, Matrix]:
         """Return the signal and the noise covariance at the reading's state."""

@@ -1,0 +1,173 @@
+"""Take the ensemble Kalman filter through rows, explain its failures, and review its statistics."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, Key, require_memory
+from .._engine.errors import DivergedError, EngineError
+from .._engine.layout import LOST_TRACK, Column, Statistic
+from .._threads import thread_allowance
+from ..compiler.diagnosis import explained
+from ..data.row_descriptions import RowDescriber, describe_rows, shifted
+from ..estimator.recording import Recording
+from ..estimator.review import measured_component, winding_notices
+from ..estimator.solver import EnginePool, Solver, forecast_key
+from ..exceptions import LostTrackWarning, Notice
+from ..results.sample import SamplePosterior
+from .correction import Corrector, NoNoiseError
+from .prediction import Predictor
+from .recording import SampleRecording
+from .state import EnsembleKalmanState
+from .tapes import EnsembleKalmanPlan
+
+State = EnsembleKalmanState
+_N_STATISTICS = len(Statistic)
+
+
+class EnsembleKalmanSolver(Solver[State]):
+    """The filter, set up for one model. Its statistics hold no moments, which would cost n²."""
+
+    def __init__(
+        self, plan: EnsembleKalmanPlan, corrector: Corrector, size: int, n_threads: Any
+    ) -> None:
+        self.compiled, self.plan, self.corrector, self.size = plan.compiled, plan, corrector, size
+        self._undeclared_angles = self.compiled.sensor.undeclared_angles()
+        tapes = plan.sensor()
+        per_trajectory = 8 * (plan.n_states + plan.n_measured) + 2 * len(plan.integrals)
+        per_trajectory += tapes.noise.n_outputs * tapes.noise_varies
+        require_memory(size * per_trajectory, f"n_trajectories={size:,}", "Lower n_trajectories.")
+        most, follows_openmp = thread_allowance(n_threads)
+        most = min(most, math.ceil(size / plan.block))  # each thread has working memory
+        self._predictors = EnginePool(
+            partial(Predictor, plan, most, follows_openmp), self._explained
+        )
+
+    def start(self, key: Key) -> State:
+        """Return independent draws from the initial distribution."""
+        # Not Sobol points: a few of those in many dimensions are strongly correlated.
+        states = self.compiled.initial_states(self.size, np.random.default_rng(key))
+        ensemble = self._predictors.call(Predictor.start, (states,), states, lambda k: "the start")
+        return State(ensemble, key, np.zeros(self.compiled.n_states), np.zeros(0))
+
+    def advance(
+        self, state: State, rows: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[State, Array]:
+        """Return the state after the rows, and their statistics. `moments` adds only the `pit`."""
+        statistics = np.zeros((len(rows), _N_STATISTICS + moments * self.plan.n_measured))
+        for k in range(len(rows)):
+            row = rows[k : k + 1]
+            state = self._predictors.call(
+                self._take_row, (state, row, statistics[k]), row, shifted(describe_row, k)
+            )
+        return state, statistics
+
+    def _take_row(self, predictor: Predictor, state: State, row: Array, statistics: Array) -> State:
+        ensemble, moved, foreseen = predictor.move(state.ensemble, state.key, row)
+        state, pit = state._replace(ensemble=ensemble), statistics[_N_STATISTICS:]
+        statistics[Statistic.STEP], statistics[Statistic.WEIGHED_ESS] = (
+            moved[Statistic.STEP],
+            np.inf,
+        )
+        if foreseen is None:
+            pit[:] = np.nan
+            return state
+        found = self.corrector.correct(state, foreseen, row[0, -self.plan.n_measured :])
+        statistics[Statistic.LOG_LIKELIHOOD] = found.log_likelihood
+        statistics[LOST_TRACK], pit[:] = found.alarm, found.pit[: len(pit)]
+        return found.state
+
+    def coast(self, state: State, rows: Array, describe_row: RowDescriber) -> tuple[State, Array]:
+        """Run a copy on, with other random numbers than the filter will use."""
+        return self.advance(state._replace(key=forecast_key(state.key)), rows, describe_row, False)
+
+    def forecast_moments(
+        self, state: State, rows: Array, describe_row: RowDescriber, is_full: bool
+    ) -> tuple[Array, Array]:
+        """Return the means along a forecast, and the covariances or else the sds."""
+        n = self.compiled.n_states
+        shape = (len(rows), n, n) if is_full else (len(rows), n)
+        require_memory(2 * math.prod(shape), f"{len(rows):,} horizons", "Ask for fewer.")
+        mean, spread = np.empty((len(rows), n)), np.empty(shape)
+        state = state._replace(key=forecast_key(state.key))
+        for k, (after, _) in enumerate(self._one_by_one(state, rows, describe_row, False)):
+            posterior = self.posterior(after, None)
+            mean[k], spread[k] = posterior.mean, posterior.covariance if is_full else posterior.std
+        return mean, spread
+
+    def recording(self, state: State, n_rows: int, levels: Array | None, bar: bool) -> Recording:
+        """Return room for the estimates."""
+        return SampleRecording(self.compiled, n_rows, levels, bar, state.ensemble.size)
+
+    def record(
+        self, state: State, rows: Array, describe_row: RowDescriber, recording: Recording
+    ) -> tuple[State, Array]:
+        """Take in the rows, and keep the estimate at each."""
+        statistics = np.empty((len(rows), _N_STATISTICS + self.plan.n_measured))
+        for k, step in enumerate(self._one_by_one(state, rows, describe_row, recording.progress)):
+            after, statistics[k] = step
+            recording.keep(k, self.posterior(after, rows[k, Column.END]))
+        return after, statistics
+
+    def _one_by_one(
+        self, state: State, rows: Array, describe_row: RowDescriber, bar: bool
+    ) -> Iterator[tuple[State, Array]]:
+        return self.in_parts(state, rows, describe_row, True, 1, bar)
+
+    def posterior(self, state: State, time: Any) -> SamplePosterior:
+        """Return the distribution of which the trajectories are a sample."""
+        return SamplePosterior(time, state.states, self.compiled.space)
+
+    def shape(self) -> dict[str, Any]:
+        """Return what must be the same for a saved state to suit this solver."""
+        return super().shape() | {"n_trajectories": self.size}
+
+    def review(
+        self, state: State, rows: Array, statistics: Array, describe_row: RowDescriber
+    ) -> list[Notice]:
+        """Return the warnings of any solver, and one if the filter has lost track."""
+        notices = super().review(state, rows, statistics, describe_row)
+        if self._undeclared_angles:
+            notices += winding_notices(self.compiled, state.ensemble, self._undeclared_angles)
+        if len(found := np.flatnonzero(statistics[:, LOST_TRACK])):
+            which = measured_component(self.compiled, int(statistics[found[0], LOST_TRACK]) - 1)
+            message = (
+                f"The ensemble Kalman filter had lost track by {describe_rows(found, describe_row)}"
+                f": {which} has kept missing its prediction by far more than the filter allows "
+                f"for, so its mean and sd cannot be trusted. {self._cure(state.ensemble.size)} If "
+                "that fits no better, check `initial` and whether the model has too little noise."
+            )
+            notices.append((LostTrackWarning, message))
+        return notices
+
+    def _cure(self, size: int) -> str:
+        local = self.corrector.localization
+        cures = ["more trajectories"]
+        if size <= 2 * local.dimensions.max():
+            cures.append("a localization" if local.reach is None else "a narrower localization")
+        cures.append(
+            "an inflation such as 1.05"
+            if self.corrector.factor is None
+            else 'a higher inflation or "auto"'
+        )
+        if self.compiled.n_states <= 10:
+            cures.append("BranchingFilter")
+        return f"Try {', '.join(cures[:-1])}, or {cures[-1]}."
+
+    def _explained(self, error: EngineError, row: Array, place: str) -> ValueError:
+        if isinstance(error, NoNoiseError):
+            return ValueError(
+                f"noise is singular at {place}: {measured_component(self.compiled, *error.args)} "
+                "has none of its own. Give it some, or use KalmanFilter, which needs none."
+            )
+        if isinstance(error, DivergedError):
+            return ValueError(
+                f"The ensemble overflowed as it took in {place}. If the measurement is a fault, "
+                "replace it by NaN. Otherwise check the model's scales, and any fixed inflation."
+            )
+        return explained(error, self.plan, row, place)
