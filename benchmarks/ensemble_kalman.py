@@ -9,11 +9,13 @@ import warnings
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import solve_ivp
 
 import branchfilter as bf
 
-DT, N_ROWS, SETTLING, N_SERIES = 0.05, 1200, 200, 10
-TIMED_ROWS = 300
+DT, N_ROWS, SETTLING, N_SERIES = 0.05, 1200, 200, 5
+CASES = [(40, False), (24, False), (10, False), (10, True), (7, True)]
+TIMED_ROWS = 100
 
 
 def taper(n, width=4.0):
@@ -24,26 +26,33 @@ def taper(n, width=4.0):
     return sparse.csr_array((weights, ((columns + np.tile(distances, n)) % n, columns)))
 
 
+def series(n, n_rows, seed):
+    """Return true states from SciPy's integrator, and their measurements."""
+
+    def drift(t, x):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    rng, times = np.random.default_rng(seed), DT * np.arange(n_rows)
+    start = rng.normal(2, 1, n)
+    states = solve_ivp(drift, times[[0, -1]], start, "DOP853", times, rtol=1e-8, atol=1e-8).y.T
+    return states, states + rng.standard_normal(states.shape)
+
+
 def accuracy():
     model = bf.catalog.lorenz96(sigma=0.0)
-    runs = [model.simulate(N_ROWS, dt=DT, random_state=seed) for seed in range(N_SERIES)]
+    runs = [series(40, N_ROWS, seed) for seed in range(N_SERIES)]
     print("| Trajectories | Localised | RMS error | Worst series | Claimed sd / error | Warned |")
     print("|---|---|---|---|---|---|")
-    for size, is_local in [(100, False), (40, False), (24, False), (10, False), (10, True), (7, True)]:
+    for size, is_local in CASES:
+        settings = {"n_trajectories": size, "localization": taper(40) if is_local else None}
         errors, variances, n_warned = [], [], 0
-        for seed, run in enumerate(runs):
-            online = bf.EnsembleKalmanFilter(
-                model,
-                n_trajectories=size,
-                localization=taper(40) if is_local else None,
-                dt=DT,
-                random_state=seed,
-            )
+        for seed, (states, z) in enumerate(runs):
+            online = bf.EnsembleKalmanFilter(model, dt=DT, random_state=seed, **settings)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                found = online.estimate(run.measurements)
-            n_warned += any(each.category is bf.LostTrackWarning for each in caught)
-            errors.append(np.mean((found.mean - run.states)[SETTLING:] ** 2))
+                found = online.estimate(z)
+            n_warned += bool(caught)
+            errors.append(np.mean((found.mean - states)[SETTLING:] ** 2))
             variances.append(np.mean(found.std[SETTLING:] ** 2))
         error, worst = np.sqrt([np.mean(errors), np.max(errors)])
         print(
@@ -53,25 +62,33 @@ def accuracy():
         )
 
 
-def costs(n):
-    """Return the seconds to bind, the milliseconds a row, and the seconds of a whole `estimate`."""
-    model = bf.catalog.lorenz96(n=n, sigma=0.0)
-    z = model.simulate(TIMED_ROWS, dt=DT, random_state=0).measurements
-    settings = {"n_trajectories": 10, "localization": taper(n), "n_threads": 1, "random_state": 0}
-    online = bf.EnsembleKalmanFilter(dt=DT, **settings)
+def costs(n, max_step):
+    """Return the seconds to bind and take a first step, and the milliseconds for each later row."""
+    z = series(n, 2 + TIMED_ROWS, 0)[1]
+    online = bf.EnsembleKalmanFilter(
+        bf.catalog.lorenz96(n=n, sigma=0.0),
+        n_trajectories=10,
+        localization=taper(n),
+        dt=DT,
+        max_step=max_step,
+        start="fitted",
+        n_threads=1,
+        random_state=0,
+    )
     marks = [time.process_time()]
-    for call, argument in [(online.fit, model), (online.partial_fit, z), (online.estimate, z)]:
-        call(argument)
+    for call, rows in [(online.fit, z[:2]), (online.estimate, z[2:])]:
+        call(rows)
         marks.append(time.process_time())
-    return np.diff(marks) * [1, 1000 / TIMED_ROWS, 1]
+    return np.diff(marks) * [1, 1000 / TIMED_ROWS]
 
 
 def growth():
-    small, large = costs(100), costs(1000)
-    print(f"| Components | Binding, s | A row, ms | `estimate` of {TIMED_ROWS} rows, s |")
-    print("|---|---|---|---|")
-    for label, figures in [("100", small), ("1,000", large), ("ratio", large / small)]:
-        print(f"| {label} | " + " | ".join(f"{each:.3g}" for each in figures) + " |")
+    print("| `max_step` | Cost | 100 states | 1,000 states | Ratio |")
+    print("|---|---|---|---|---|")
+    for max_step in ("auto", 0.01):
+        figures = zip(costs(100, max_step), costs(1000, max_step), strict=True)
+        for label, (small, large) in zip(("binding, s", "a row, ms"), figures, strict=True):
+            print(f"| {max_step} | {label} | {small:.3g} | {large:.3g} | {large / small:.1f} |")
 
 
 if __name__ == "__main__":

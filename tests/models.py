@@ -116,7 +116,7 @@ def ragged_data(model, n_rows, seed, repeats=True):
     return times, z
 
 
-def all_five(model, **settings):
+def all_estimators(model, **settings):
     ensemble = {"n_trajectories": 3000, "random_state": 0, **settings}
     return [
         bf.BranchingFilter(model, **ensemble),
@@ -124,6 +124,7 @@ def all_five(model, **settings):
         bf.BranchingSmoother(model, lag=0.5, **ensemble),
         bf.KalmanFilter(model, **settings),
         bf.KalmanSmoother(model, lag=0.5, **settings),
+        bf.EnsembleKalmanFilter(model, **ensemble),
     ]
 
 

@@ -9,7 +9,7 @@ import pytest
 from sklearn.base import clone
 
 import branchfilter as bf
-from models import LEVELS, all_five, constant_level, relaxing, sampled, small_filter, snapshot
+from models import LEVELS, all_estimators, constant_level, relaxing, sampled, small_filter, snapshot
 
 #: So sharp a sensor that most weights underflow.
 SHARP = relaxing(sensor=sampled(noise=0.03))
@@ -28,10 +28,10 @@ def all_that_it_tells(estimator):
     return found
 
 
-@pytest.mark.parametrize("kind", range(5))
+@pytest.mark.parametrize("kind", range(6))
 @pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")
 def test_estimators_and_results_are_the_same_when_numpy_raises(kind):
-    estimator = all_five(SHARP, dt=1.0)[kind]
+    estimator = all_estimators(SHARP, dt=1.0)[kind]
     if kind < 3:
         estimator.set_params(proposal="prior", n_trajectories=500)
     wanted = all_that_it_tells(estimator)

@@ -84,11 +84,12 @@ cdef inline Py_ssize_t first_column(const Py_ssize_t* diagonal, Py_ssize_t i) no
 
 def condition(double[:, ::1] spread, double[::1] means, const unsigned char[::1] is_measured,
               reach, double relaxation):
-    """Take in the measured components, and return their log-density.
+    """Take in the measured components. Return their log-density and their surprises, (m,).
 
     The last m rows are whitened signals less their measurements. `reach` has a weight for each row
     and measured component, by compressed columns; None is 1 everywhere. Where a component takes a
     share g from the variance in its direction, what is left is multiplied by 1 + `relaxation` g.
+    A surprise is a standardised miss, given the components before it.
     """
     cdef const bf_kernels* kernels = active_kernels()
     cdef bint is_local = reach is not None
@@ -99,6 +100,8 @@ def condition(double[:, ::1] spread, double[::1] means, const unsigned char[::1]
     cdef Py_ssize_t i, j, k, place, n = spread.shape[0] - is_measured.shape[0]
     cdef int size = <int>spread.shape[1]
     cdef double[::1] signal = np.empty(size)
+    surprises = np.zeros(is_measured.shape[0])
+    cdef double[::1] scores = surprises
     cdef double squares, variance, gain, miss, narrowing, slope, log_density = 0
     with nogil:
         for j in range(is_measured.shape[0]):
@@ -107,7 +110,8 @@ def condition(double[:, ::1] spread, double[::1] means, const unsigned char[::1]
             signal[:] = spread[n + j]
             squares = kernels.dot(size, &signal[0], &signal[0])
             variance, miss = squares / (size - 1), -means[n + j]
-            log_density -= 0.5 * (log(2 * M_PI * (1 + variance)) + miss * miss / (1 + variance))
+            scores[j] = miss / sqrt(1 + variance)
+            log_density -= 0.5 * (log(2 * M_PI * (1 + variance)) + scores[j] * scores[j])
             if squares == 0:
                 continue
             gain = variance / (1 + variance)
@@ -125,7 +129,7 @@ def condition(double[:, ::1] spread, double[::1] means, const unsigned char[::1]
                 slope *= narrowing
                 for k in range(size):
                     spread[i, k] += slope * signal[k]
-    return log_density
+    return log_density, surprises
 
 
 def mix(double[:, ::1] spread, const Py_ssize_t[::1] order):

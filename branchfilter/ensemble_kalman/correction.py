@@ -17,6 +17,7 @@ from .localization import Localization
 from .prediction import Prediction
 from .state import EnsembleKalmanState
 from .tapes import EnsembleKalmanPlan
+from .watch import Watch
 
 #: With so many trajectories for each direction, they are mixed after each measurement. Left alone,
 #: a square-root update lets a few stray and carry the whole variance (Sakov and Oke, 2008). A
@@ -34,7 +35,7 @@ class Correction(NamedTuple):
     state: EnsembleKalmanState
     log_likelihood: float
     pit: Array
-    alarm: int  # as in `LOST_TRACK`
+    alarm: int  # as in `Watch`
 
 
 class Corrector:
@@ -59,11 +60,8 @@ class Corrector:
         before = _variances(spread)
         total = np.where(is_measured, before[n:] + foreseen.noise[self._diagonal], np.nan)
         scores = -means[n:] / np.sqrt(total)
-        # A history of another size is that of another sensor, from before `set_params`.
-        history = np.zeros(2 + 3 * len(z))
-        if len(state.history) == len(history):
-            history[:] = state.history
-        alarm = _update.keep_watch(history, scores, before[n:] / total)
+        watch = Watch(state.history, len(z))
+        watch.weigh_each(scores, before[n:] / total)
 
         log_scale, singular = _update.whiten(
             spread[n:], means[n:], foreseen.noise, self._diagonal, is_measured
@@ -75,7 +73,9 @@ class Corrector:
         # Along the measured directions, which keeps any sum of components that is known. With
         # localisation no such sum is kept anyway, and each component by itself does better.
         along = shares.mean() if self.factor is None and local.reach is None else 0.0
-        log_density = _update.condition(spread, means, is_measured, local.reach, along)
+        log_density, surprises = _update.condition(spread, means, is_measured, local.reach, along)
+        if size <= local.dimensions.max():
+            watch.weigh_together(surprises[is_measured])
 
         after, adjustment = _variances(spread), state.adjustment
         if self.factor is not None:
@@ -92,8 +92,8 @@ class Corrector:
             np.isfinite(ensemble.storage).all() and np.isfinite(adjustment.sum() + log_density)
         ):
             raise DivergedError
-        state = EnsembleKalmanState(ensemble, state.key, adjustment, history)
-        return Correction(state, log_density - log_scale, special.ndtr(scores), alarm)
+        state = EnsembleKalmanState(ensemble, state.key, adjustment, watch.history)
+        return Correction(state, log_density - log_scale, special.ndtr(scores), watch.alarm)
 
     def _centred(self, states: Array, signals: Array, z: Array) -> tuple[Array, Array]:
         """Return the spread and the means of the state, followed by the signals less z."""

@@ -33,6 +33,8 @@ class Localization:
         if given is None:
             return
         weights = _checked(given, n, m)
+        _require_order(getattr(given, "index", None), compiled.state_names, "rows")
+        _require_order(getattr(given, "columns", None), compiled.sensor.names, "columns")
         joint = sparse.vstack([weights, _homes(weights, compiled) @ weights], format="csc")
         self.reach = Reach(joint.indptr.astype(np.intp), joint.indices.astype(np.intp), joint.data)
         self._weights = weights.tocsr()
@@ -72,6 +74,15 @@ def _checked(given: Any, n: int, m: int) -> Any:
             f"[{entries.row[k]}, {entries.col[k]}]. If that is rounding, use np.clip."
         )
     return weights
+
+
+def _require_order(labels: Any, names: Any, axis: str) -> None:
+    """Refuse a table whose labels are the model's names in another order."""
+    if names and np.iterable(labels) and set(labels) == set(names) and list(labels) != list(names):
+        raise ValueError(
+            f"localization is read by position, and its {axis} are {list(labels)!r:.80}. Put them "
+            f"in the model's order, {list(names)!r:.80}."
+        )
 
 
 def _homes(weights: Any, compiled: CompiledModel) -> Any:

@@ -70,10 +70,8 @@ class EnsembleKalmanSolver(Solver[State]):
     def _take_row(self, predictor: Predictor, state: State, row: Array, statistics: Array) -> State:
         ensemble, moved, foreseen = predictor.move(state.ensemble, state.key, row)
         state, pit = state._replace(ensemble=ensemble), statistics[_N_STATISTICS:]
-        statistics[Statistic.STEP], statistics[Statistic.WEIGHED_ESS] = (
-            moved[Statistic.STEP],
-            np.inf,
-        )
+        statistics[Statistic.STEP] = moved[Statistic.STEP]
+        statistics[Statistic.WEIGHED_ESS] = np.inf
         if foreseen is None:
             pit[:] = np.nan
             return state
@@ -135,7 +133,9 @@ class EnsembleKalmanSolver(Solver[State]):
         if self._undeclared_angles:
             notices += winding_notices(self.compiled, state.ensemble, self._undeclared_angles)
         if len(found := np.flatnonzero(statistics[:, LOST_TRACK])):
-            which = measured_component(self.compiled, int(statistics[found[0], LOST_TRACK]) - 1)
+            which = "the measurement as a whole"
+            if (component := int(statistics[found[0], LOST_TRACK]) - 1) < self.plan.n_measured:
+                which = measured_component(self.compiled, component)
             message = (
                 f"The ensemble Kalman filter had lost track by {describe_rows(found, describe_row)}"
                 f": {which} has kept missing its prediction by far more than the filter allows "

@@ -17,7 +17,7 @@ class EnsembleKalmanState(NamedTuple):
     ensemble: Ensemble  # with no moments
     key: Key
     adjustment: Array  # (n,), of the automatic inflation
-    history: Array  # the evidence of lost track; see `_engine/watch.pxi`
+    history: Array  # the evidence of lost track; see `Watch`
 
     @property
     def states(self) -> Array:

@@ -56,8 +56,8 @@ def _on_lost_track(estimates: RunRecord) -> str:
     return (
         f"The filter had lost track by {_rows(estimates, estimates._is_astray)}: the measurements "
         "kept missing its predictions, so the estimates around there are unreliable, and the fit "
-        "cannot be judged. Raise n_trajectories or inflation, or narrow the localization. If that "
-        "does not help, check `initial` and whether the model has too little noise."
+        "cannot be judged. Raise n_trajectories or inflation, or use a narrower localization. If "
+        "that does not help, check `initial` and whether the model has too little noise."
     )
 
 
@@ -92,6 +92,12 @@ def _on_the_fit(estimates: RunRecord, misfit: Misfit) -> str:
     if misfit.is_outlier.any():
         rest = f" In the other rows, {'; '.join(faults)}." if faults else ""
         return f"The model does not fit the data: {_on_the_outliers(estimates, misfit)}{rest}"
+    if estimates._is_astray is not None and misfit.faults.keys() & {"large", "slow"}:
+        return (
+            "The ensemble is too small, or the model does not fit the data. Raise n_trajectories "
+            "or try a localization first. If this stays, the model is at fault: "
+            f"{'; '.join(faults)}."
+        )
     if faults:
         return f"The model does not fit the data: {'; '.join(faults)}."
     if estimates._is_lost().any():

@@ -9,15 +9,15 @@ from scipy import special, stats
 from sklearn.base import clone
 
 import branchfilter as bf
-from models import all_five, double_well, plane, ragged_data, relaxing, small_filter, snapshot
+from models import all_estimators, double_well, plane, ragged_data, relaxing, small_filter, snapshot
 
 
-@pytest.mark.parametrize("case", range(30))
+@pytest.mark.parametrize("case", range(36))
 @pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")
 def test_any_split_of_the_rows_gives_the_same_bits(case, seed):
     rng = np.random.default_rng([seed, case])
     model = [double_well(t0=0.0), plane()][case % 2]
-    estimator = all_five(model)[case % 5]
+    estimator = all_estimators(model)[case // 6]
     times, z = ragged_data(model, 16, int(rng.integers(1000)), repeats=case % 2)
     t = times if case % 3 else None
     estimator.set_params(dt=None if case % 3 else 0.2)

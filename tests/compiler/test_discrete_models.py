@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import branchfilter as bf
-from models import all_five
+from models import all_estimators
 
 READ = bf.SampledSensor(lambda x: x, 1.0)
 
@@ -240,7 +240,9 @@ EPIDEMIC = bf.catalog.sir()
 COUNTS = EPIDEMIC.simulate(12, random_state=0).measurements
 
 
-@pytest.mark.parametrize("estimator", all_five(EPIDEMIC)[:3], ids=lambda each: type(each).__name__)
+@pytest.mark.parametrize(
+    "estimator", all_estimators(EPIDEMIC)[:3], ids=lambda each: type(each).__name__
+)
 @pytest.mark.filterwarnings("ignore::branchfilter.AncestryWarning")
 def test_the_same_bits_for_any_threads_split_and_saving(estimator, tmp_path):
     estimator.set_params(n_trajectories=5000, n_threads=1)

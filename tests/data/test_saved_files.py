@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import branchfilter as bf
-from models import all_five, relaxing, small_filter
+from models import all_estimators, relaxing, small_filter
 
 DAYS = np.array([0, 1, 2, 5, 6, 9])
 DATES = pd.Timestamp("2023-12-28") + pd.to_timedelta(DAYS, "D")
@@ -79,7 +79,9 @@ def test_a_file_gives_what_the_arrays_do(way, reader):
     assert list(estimates.time) == list(DATES[order])
 
 
-@pytest.mark.parametrize("estimator", all_five(pushed()), ids=lambda each: type(each).__name__)
+@pytest.mark.parametrize(
+    "estimator", all_estimators(pushed()), ids=lambda each: type(each).__name__
+)
 def test_newest_first_gives_every_result_in_that_order(estimator):
     wanted = estimator.estimate(CLEAN, quantiles=[0.1, 0.9])
     found = estimator.estimate(Z[::-1], t=DATES[::-1], inputs=U[::-1], quantiles=[0.1, 0.9])

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import branchfilter as bf
-from models import all_five, plane, ragged_data, relaxing, small_filter
+from models import all_estimators, plane, ragged_data, relaxing, small_filter
 
 Z = np.array([1.0, 2.0, np.nan, 0.0, 3.0])
 HOURS = np.array([0, 1, 2.5, 3, 7])
@@ -74,7 +74,7 @@ def test_an_unnamed_integer_index_only_counts_rows():
     )
 
 
-@pytest.mark.parametrize("estimator", all_five(MODEL), ids=lambda each: type(each).__name__)
+@pytest.mark.parametrize("estimator", all_estimators(MODEL), ids=lambda each: type(each).__name__)
 def test_settings_may_be_durations_and_results_have_dates(estimator):
     numeric = estimator.set_params(dt=0.5, max_step=0.25).estimate(Z, t=HOURS)
     ahead = estimator.fit(Z, t=HOURS).partial_fit(1.0).predict([1.5, 0.5])
@@ -215,7 +215,7 @@ def test_a_missing_input_in_a_table():
 @pytest.mark.parametrize(
     "estimator",
     [
-        *all_five(relaxing(), dt=1),
+        *all_estimators(relaxing(), dt=1),
         bf.BranchingFilter(relaxing(sensor=bf.SampledSensor(lambda x: x, 1, df=3)), dt=1),
     ],
     ids=lambda each: type(each).__name__,

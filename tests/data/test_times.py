@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import branchfilter as bf
-from models import all_five, double_well, relaxing, small_filter, snapshot
+from models import all_estimators, double_well, relaxing, small_filter, snapshot
 
 
 def test_unstamped_rows_do_not_drift_and_equal_stamped_ones():
@@ -63,7 +63,7 @@ def test_a_continuous_reading_after_an_outage_covers_only_dt():
 
 @pytest.mark.parametrize(
     "estimator",
-    all_five(relaxing(sensor=bf.ContinuousSensor(lambda x: x, 1.0)), dt=1),
+    all_estimators(relaxing(sensor=bf.ContinuousSensor(lambda x: x, 1.0)), dt=1),
     ids=lambda each: type(each).__name__,
 )
 def test_an_outage_equals_a_row_of_nan_at_its_end(estimator):

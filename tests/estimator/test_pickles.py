@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import branchfilter as bf
-from models import all_five, double_well, plane, relaxing, snapshot
+from models import all_estimators, double_well, plane, relaxing, snapshot
 
 KEPT = Path(__file__).parents[1] / "states" / "version-1" / "pickles"
 EXPECTED = json.loads((KEPT / "expected.json").read_text())
@@ -91,7 +91,7 @@ def our_names(payload):
 
 
 @pytest.mark.parametrize(
-    "estimator", all_five(double_well(), dt=0.05), ids=lambda e: type(e).__name__
+    "estimator", all_estimators(double_well(), dt=0.05), ids=lambda e: type(e).__name__
 )
 def test_a_pickle_names_no_more_of_the_package_when_it_is_fitted(estimator):
     unfitted = our_names(pickle.dumps(estimator))
@@ -103,6 +103,7 @@ def test_a_pickle_names_no_more_of_the_package_when_it_is_fitted(estimator):
     ("estimator", "change", "undo"),
     [
         (bf.BranchingFilter(relaxing(), dt=1), {"n_trajectories": 7}, {"n_trajectories": 10_000}),
+        (bf.EnsembleKalmanFilter(relaxing(), dt=1), {"n_trajectories": 7}, {"n_trajectories": 100}),
         (bf.KalmanFilter(relaxing(), dt=1), {"model": plane()}, {"model": relaxing()}),
         (
             bf.KalmanSmoother(relaxing(), lag=2, form="differential", dt=1),

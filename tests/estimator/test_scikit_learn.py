@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import branchfilter as bf
-from models import all_five, double_well, relaxing, snapshot
+from models import all_estimators, double_well, relaxing, snapshot
 
 
 class SizedToTheData:
@@ -60,6 +60,10 @@ class SizedKalmanSmoother(SizedToTheData, bf.KalmanSmoother):
     pass
 
 
+class SizedEnsembleKalman(SizedToTheData, bf.EnsembleKalmanFilter):
+    pass
+
+
 EXPECTED_FAILURES = {
     "check_methods_sample_order_invariance": "rows are ordered in time",
     "check_methods_subset_invariance": "each row's estimate depends on those before it",
@@ -76,6 +80,7 @@ SMALL = {"dt": 1.0, "n_trajectories": 200, "random_state": 0}
         SizedSmoother(lag=2.0, **SMALL),
         SizedKalman(dt=1.0),
         SizedKalmanSmoother(dt=1.0),
+        SizedEnsembleKalman(**SMALL),
     ],
     expected_failed_checks=lambda estimator: EXPECTED_FAILURES,
 )
@@ -114,7 +119,9 @@ def test_each_fold_is_scored_given_the_rows_before_it():
 
 
 @pytest.mark.parametrize(
-    "estimator", all_five(relaxing(state_names=["level"])), ids=lambda each: type(each).__name__
+    "estimator",
+    all_estimators(relaxing(state_names=["level"])),
+    ids=lambda each: type(each).__name__,
 )
 def test_in_the_middle_of_a_cached_pipeline_with_pandas_output(estimator, tmp_path):
     table = series(20)
@@ -134,7 +141,7 @@ def test_in_the_middle_of_a_cached_pipeline_with_pandas_output(estimator, tmp_pa
 
 
 @pytest.mark.parametrize(
-    "estimator", all_five(double_well(), dt=0.05), ids=lambda each: type(each).__name__
+    "estimator", all_estimators(double_well(), dt=0.05), ids=lambda each: type(each).__name__
 )
 def test_a_fitted_estimator_survives_pickle_and_a_read_only_memory_map(estimator, tmp_path):
     z = np.linspace(0, 1, 12)

@@ -14,7 +14,7 @@ import pytest
 from sklearn.base import clone
 
 import branchfilter as bf
-from models import all_five, double_well, plane, relaxing, snapshot
+from models import all_estimators, double_well, plane, relaxing, snapshot
 
 WELL = double_well(time_unit="h")
 Z = np.sin(np.arange(30) / 5)
@@ -34,7 +34,9 @@ KEPT = Path(__file__).parent.parent / "states"
 
 @pytest.mark.parametrize("n_rows", [0, 1, 14])
 @pytest.mark.parametrize(
-    "estimator", [*KINDS.values(), *all_five(WELL, dt=0.05)], ids=lambda each: type(each).__name__
+    "estimator",
+    [*KINDS.values(), *all_estimators(WELL, dt=0.05)],
+    ids=lambda each: type(each).__name__,
 )
 def test_a_resumed_run_has_the_same_bits(estimator, n_rows, tmp_path):
     first = clone(estimator).fit(WELL)
