@@ -75,10 +75,9 @@ def test_one_faulty_reading_is_not_lost_track(seed):
     assert "component 5 at row 240" in on_ring(40, seed).estimate(z).summary().replace("\n", " ")
 
 
-def test_the_summary_does_not_blame_the_model_for_a_small_ensemble(seed):
-    model = independent(20)
-    z = model.simulate(600, random_state=seed).measurements
-    found = bf.EnsembleKalmanFilter(model, n_trajectories=10, random_state=seed).estimate(z)
+def test_the_summary_does_not_blame_the_model_alone_for_large_misses():
+    online = bf.EnsembleKalmanFilter(independent(1), n_trajectories=10, random_state=0)
+    found = online.estimate(np.tile([1.6, -1.6], 50))
     assert "The ensemble is too small, or" in found.summary().replace("\n", " ")
 
 

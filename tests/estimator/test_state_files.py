@@ -90,6 +90,17 @@ def test_a_kept_state_still_opens_whole(name, version, opened, tmp_path):
     assert online.partial_fit(Z[14:]).time_ == pytest.approx(1.5)
 
 
+def test_a_kept_ensemble_kalman_state_still_opens_whole(tmp_path):
+    path = KEPT / "version-2" / "ensemble-kalman.npz"
+    online = bf.EnsembleKalmanFilter(WELL, **SMALL).load_state(path)
+    online.save_state(tmp_path / "again")
+    with np.load(path) as kept, np.load(tmp_path / "again") as again:
+        np.testing.assert_array_equal(online.ensemble_, kept["states"].T)
+        for key in set(kept) - {"header"}:
+            np.testing.assert_array_equal(again[key], kept[key], err_msg=key)
+    assert online.partial_fit(Z[14:]).time_ == pytest.approx(1.5)
+
+
 def test_a_bad_file_is_refused_and_loses_nothing(tmp_path):
     path, online = tmp_path / "state", bf.BranchingFilter(relaxing(), **SMALL).fit(Z)
     before = snapshot(online)
