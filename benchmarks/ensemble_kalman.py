@@ -1,21 +1,20 @@
-"""The ensemble Kalman filter on Lorenz-96: its error, and how its cost grows with the state.
+"""The ensemble Kalman filter: its error, and how its cost grows with the state.
 
-The ring has forcing 8 and no diffusion, and every component is read each 0.05 with noise 1. Times
-are CPU seconds on one thread.
+The Lorenz-96 ring has forcing 8 and no diffusion, and every component is read each 0.05 with
+noise 1. Times are CPU seconds on one thread.
 """
 
 import time
 import warnings
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.integrate import solve_ivp
 
 import branchfilter as bf
 
 DT, N_ROWS, SETTLING, N_SERIES = 0.05, 1200, 200, 5
-CASES = [(40, False), (24, False), (10, False), (10, True), (7, True)]
-TIMED_ROWS = 100
+N_PARTS, PART = 10, 10  # of the rows that are timed
 
 
 def taper(n, width=4.0):
@@ -38,16 +37,14 @@ def series(n, n_rows, seed):
     return states, states + rng.standard_normal(states.shape)
 
 
-def accuracy():
-    model = bf.catalog.lorenz96(sigma=0.0)
-    runs = [series(40, N_ROWS, seed) for seed in range(N_SERIES)]
+def accuracy(model, runs, cases, localization, **settings):
     print("| Trajectories | Localised | RMS error | Worst series | Claimed sd / error | Warned |")
     print("|---|---|---|---|---|---|")
-    for size, is_local in CASES:
-        settings = {"n_trajectories": size, "localization": taper(40) if is_local else None}
+    for size, is_local in cases:
+        settings |= {"n_trajectories": size, "localization": localization if is_local else None}
         errors, variances, n_warned = [], [], 0
         for seed, (states, z) in enumerate(runs):
-            online = bf.EnsembleKalmanFilter(model, dt=DT, random_state=seed, **settings)
+            online = bf.EnsembleKalmanFilter(model, random_state=seed, **settings)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 found = online.estimate(z)
@@ -57,41 +54,58 @@ def accuracy():
         error, worst = np.sqrt([np.mean(errors), np.max(errors)])
         print(
             f"| {size} | {'yes' if is_local else 'no'} | {error:.3f} | {worst:.3f} "
-            f"| {np.sqrt(np.mean(variances)) / error:.2f} | {n_warned} of {N_SERIES} |",
+            f"| {np.sqrt(np.mean(variances)) / error:.2f} | {n_warned} of {len(runs)} |",
             flush=True,
         )
 
 
+def on_the_ring():
+    runs = [series(40, N_ROWS, seed) for seed in range(N_SERIES)]
+    cases = [(40, False), (24, False), (10, False), (10, True), (7, True)]
+    accuracy(bf.catalog.lorenz96(sigma=0.0), runs, cases, taper(40), dt=DT)
+
+
+def with_noise_everywhere(n=100):
+    model = bf.DiscreteModel(
+        lambda x, rng: 0.9 * x + 0.3 * rng.normal(size=n),
+        stats.norm(np.zeros(n), 0.7),
+        bf.SampledSensor(lambda x: x, 1.0),
+    )
+    drawn = [model.simulate(300, random_state=seed) for seed in range(N_SERIES)]
+    runs = [(run.states, run.measurements) for run in drawn]
+    accuracy(model, runs, [(100, False), (40, False), (10, True)], sparse.eye(n))
+    print(f"The exact filter's sd is {bf.KalmanFilter(model).estimate(runs[0][1]).std[-1, 0]:.3f}.")
+
+
 def costs(n, max_step):
-    """Return the seconds to bind and take a first step, and the milliseconds for each later row."""
-    z = series(n, 2 + TIMED_ROWS, 0)[1]
+    """Yield the seconds to bind and take a first step, then the ms a row for each later part."""
+    z = series(n, 2 + N_PARTS * PART, 0)[1]
     online = bf.EnsembleKalmanFilter(
         bf.catalog.lorenz96(n=n, sigma=0.0),
         n_trajectories=10,
         localization=taper(n),
         dt=DT,
         max_step=max_step,
-        start="fitted",
         n_threads=1,
         random_state=0,
     )
-    marks = [time.process_time()]
-    for call, rows in [(online.fit, z[:2]), (online.estimate, z[2:])]:
-        call(rows)
-        marks.append(time.process_time())
-    return np.diff(marks) * [1, 1000 / TIMED_ROWS]
+    for k, rows in enumerate(np.split(z, range(2, len(z), PART))):
+        start = time.process_time()
+        online.partial_fit(rows)
+        yield (time.process_time() - start) * (1000 / PART if k else 1)
 
 
 def growth():
     print("| `max_step` | Cost | 100 states | 1,000 states | Ratio |")
     print("|---|---|---|---|---|")
     for max_step in ("auto", 0.01):
-        figures = zip(costs(100, max_step), costs(1000, max_step), strict=True)
-        for label, (small, large) in zip(("binding, s", "a row, ms"), figures, strict=True):
+        # By turns, so that a busy machine slows both alike.
+        first, *later = zip(costs(100, max_step), costs(1000, max_step), strict=True)
+        for label, (small, large) in [("binding, s", first), ("a row, ms", np.median(later, 0))]:
             print(f"| {max_step} | {label} | {small:.3g} | {large:.3g} | {large / small:.1f} |")
 
 
 if __name__ == "__main__":
-    accuracy()
-    print()
-    growth()
+    for table in (on_the_ring, with_noise_everywhere, growth):
+        table()
+        print()

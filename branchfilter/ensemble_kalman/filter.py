@@ -42,7 +42,8 @@ class EnsembleKalmanFilter(StateEstimator[Any]):
         Weights from 0 to 1: how much each measured component may say about each component of the
         state. With few of them above 0, a few trajectories serve any n at a cost linear in it.
     dt, max_step, scheme, time_column, start, n_threads, progress, random_state
-        As for `BranchingFilter`.
+        As for `BranchingFilter`. The automatic step can cost far more than a small ensemble does,
+        so give a large model a `max_step`.
 
     Attributes
     ----------
@@ -56,7 +57,7 @@ class EnsembleKalmanFilter(StateEstimator[Any]):
     --------
     >>> import branchfilter as bf
     >>> model = bf.catalog.lorenz96(n=20)
-    >>> run = model.simulate(100, dt=0.05, random_state=0)
+    >>> run = model.simulate(40, dt=0.05, max_step=0.01, random_state=0)
     >>> online = bf.EnsembleKalmanFilter(model, dt=0.05, random_state=0).fit(run.measurements)
     >>> bool(abs(online.mean_ - run.states[-1]).mean() < 0.6)  # the sensor's noise is 1
     True

@@ -192,7 +192,7 @@ class FactoredEstimates(Estimates):
 
     _factors: Array  # (K, n, any): each times its own transpose is a row's covariance
     # Not an argument, so that `replace` leaves it unmade.
-    covariance: Array = field(init=False, default=cached_property(_multiplied_out))  # type: ignore[assignment]
+    covariance: Array = field(init=False, default=cached_property(_multiplied_out))  # type: ignore[arg-type]
 
     @property
     def std(self) -> Array:

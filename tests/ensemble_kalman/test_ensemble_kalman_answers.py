@@ -196,7 +196,7 @@ def test_maximum_likelihood_finds_the_exact_maximum(seed):
     online = enkf(model.set_params(level=0.5), 2000, seed)
     search = bf.MaximumLikelihood(online, {"level": (None, None)}).fit(z)
     error = weights.sum() ** -0.5
-    # The filter's Monte Carlo sd in the log-likelihood, √(25 / 2000), moves the peak as many errors.
+    # The log-likelihood's Monte Carlo sd, √(25 / 2000), moves the peak by as many errors.
     assert search.best_params_["level"] == pytest.approx(
         weights @ z / weights.sum(), abs=5 * np.sqrt(25 / 2000) * error
     )
