@@ -11,7 +11,7 @@ import branchfilter as bf
 warnings.simplefilter("ignore", bf.LostTrackWarning)
 
 model = bf.catalog.lorenz96(n=40, sigma=0.0)
-run = model.simulate(120, dt=0.05, max_step=0.01, random_state=0)
+run = model.simulate(80, dt=0.05, max_step=0.01, random_state=0)
 
 # Each reading may correct the components that are near it on the ring.
 apart = np.abs(np.subtract.outer(np.arange(40), np.arange(40)))

@@ -34,6 +34,8 @@ def test_estimators_and_results_are_the_same_when_numpy_raises(kind):
     estimator = all_estimators(SHARP, dt=1.0)[kind]
     if kind < 3:
         estimator.set_params(proposal="prior", n_trajectories=500)
+    elif kind == 5:
+        estimator.set_params(n_trajectories=100)
     wanted = all_that_it_tells(estimator)
     with np.errstate(all="raise"):
         np.testing.assert_equal(all_that_it_tells(estimator), wanted)

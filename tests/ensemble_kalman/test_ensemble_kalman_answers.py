@@ -175,8 +175,9 @@ def test_the_pit_is_that_of_the_normal_prediction():
 
 def test_the_intervals_of_a_small_ensemble_cover_the_truth(seed):
     n = 400
-    model = bf.Model(0.0, 0.0, stats.norm(np.zeros(n), 1), bf.SampledSensor(lambda x: x[0], 1.0))
-    posterior = enkf(model, 9, seed, max_step=1.0).fit(model).posterior_
+    sensor = bf.SampledSensor(lambda x: x[0], 1.0)
+    model = bf.DiscreteModel(lambda x: x, stats.norm(np.zeros(n), 1), sensor)
+    posterior = enkf(model, 9, seed).fit(model).posterior_
     low, high = stats.norm.cdf(posterior.quantile([0.1, 0.9]))
     # The chance between the extremes of nine draws is Beta(8, 2).
     assert np.mean(high - low) == pytest.approx(0.8, abs=5 * stats.beta.std(8, 2) / np.sqrt(n))

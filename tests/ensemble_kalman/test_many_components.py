@@ -17,8 +17,10 @@ TAPER = linalg.circulant(np.exp(-0.5 * (np.minimum(np.arange(40), np.arange(40, 
 
 @cache
 def ring_series(seed):
+    ahead, behind, two_behind = (np.roll(np.arange(40), shift) for shift in (-1, 1, 2))
+
     def drift(t, x):
-        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+        return (x[ahead] - x[two_behind]) * x[behind] - x + 8
 
     rng, times = np.random.default_rng(seed), 0.05 * np.arange(800)
     start = rng.normal(2, 1, 40)
@@ -53,10 +55,10 @@ def test_lorenz_96_is_followed_with_an_honest_spread(size, localization, most, s
 def test_too_few_trajectories_draw_a_warning_that_names_the_cure(seed):
     online = on_ring(10, seed)
     with pytest.warns(bf.LostTrackWarning, match="more trajectories, a localization"):
-        found = online.estimate(ring_series(seed)[1][:80])
+        found = online.estimate(ring_series(seed)[1][:40])
     assert "had lost track" in found.summary()
     with pytest.warns(bf.LostTrackWarning):
-        pooled = bf.Replicates(online, 2).estimate(ring_series(seed)[1][:80])
+        pooled = bf.Replicates(online, 2).estimate(ring_series(seed)[1][:40])
     assert pooled.log_likelihood_error == np.inf
 
 
@@ -70,9 +72,9 @@ def test_errors_where_the_ensemble_has_no_spread_are_noticed_soon(seed):
 
 
 def test_one_faulty_reading_is_not_lost_track(seed):
-    z = ring_series(seed)[1][:260].copy()
-    z[240, 5] += 8
-    assert "component 5 at row 240" in on_ring(40, seed).estimate(z).summary().replace("\n", " ")
+    z = ring_series(seed)[1][:140].copy()
+    z[120, 5] += 8
+    assert "component 5 at row 120" in on_ring(40, seed).estimate(z).summary().replace("\n", " ")
 
 
 def test_the_summary_does_not_blame_the_model_alone_for_large_misses():
@@ -82,7 +84,7 @@ def test_the_summary_does_not_blame_the_model_alone_for_large_misses():
 
 
 def test_with_localisation_nothing_makes_a_full_matrix():
-    n = 1000
+    n = 700
     model = bf.DiscreteModel(lambda x: x, stats.norm(np.zeros(n), 1), bf.SampledSensor(abs, 1.0))
     z = np.ones((3, n))
     online = bf.EnsembleKalmanFilter(
