@@ -25,7 +25,11 @@ Result = TypeVar("Result")
 def unfitted(estimator: Any, n_jobs: int | None = 1) -> Any:
     """Return a copy that has the estimator's model, and one thread if jobs run side by side."""
     if not isinstance(estimator, StateEstimator):
-        raise TypeError(f"estimator must be one of branchfilter's own; got {estimator!r:.80}.")
+        raise TypeError(
+            "estimator must be one of branchfilter's filters, predictors or smoothers, such as "
+            f"KalmanFilter(model); got a {type(estimator).__name__}. In a Pipeline, put this tool "
+            "in as a step, around the estimator."
+        )
     if estimator.start == "fitted":
         raise ValueError('Copies of an estimator start afresh, so it cannot have start="fitted".')
     copy = clone(estimator).set_params(start="initial", progress=False)

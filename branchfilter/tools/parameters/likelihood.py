@@ -143,6 +143,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         surface, coordinates = problem.surface, problem.surface.coordinates
         with holding_warnings():
             surface.check(coordinates.start())
+            surface.require_free_entries(coordinates.start())
         if self.progress:
             problem.bar = optional_module("tqdm.auto", "progress=True").tqdm(unit=" trials")
         try:
@@ -165,7 +166,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
             {labels[i]: values[i] for i in on_bound},
             [labels[i] for i in flat],
             is_converged,
-            peak.noise,
+            peak.noise if _is_chancy(surface, peak) else None,
         )
 
         self._given, self._found = given, peak._asdict()
@@ -194,7 +195,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         rows = f"{self._surface().count_measured():,} measured rows"
         rows += f" in {n_series} series" * (n_series > 1)
         criteria = f"AIC {self.aic_:.2f}; BIC {self.bic_:.2f}"
-        chance = f" ± {peak.noise:.2g} by chance" * self._surface().is_noisy
+        chance = f" ± {peak.noise:.2g} by chance" * _is_chancy(self._surface(), peak)
         lines = [
             f"Maximum likelihood of {size}, from {rows}.",
             *report.table(
@@ -206,6 +207,8 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
             ),
             f"Log-likelihood {self.log_likelihood_:.2f}{chance}; {criteria}.",
         ]
+        if peak.is_from_slopes:
+            lines.append("Standard errors are from the rows' slopes: rough where few rows decide.")
         if not self.converged_:
             lines.append("The search did not converge, so these figures may be far off.")
         return Text("\n".join(lines))
@@ -377,6 +380,11 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         reach = special.ndtri(0.975) * np.where(np.isfinite(errors), peak.errors, errors)
         ends = coordinates.values(peak.centre + np.array([-reach, reach]))
         return np.where(np.isinf(errors), [coordinates.low, coordinates.high], ends)
+
+
+def _is_chancy(surface: Surface, peak: Peak) -> bool:
+    """Return whether runs differ by more than rounding. A model may have no noise to draw."""
+    return surface.is_noisy and peak.noise > 1e-6
 
 
 def _problem(given: Mapping[str, Any], method: str = "scoring") -> Problem:

@@ -26,6 +26,7 @@ class Peak(NamedTuple):
     is_settled: bool = False
     noise: float = 0.0  # the sd of one evaluation
     flat: tuple[int, ...] = ()  # the coordinates along which it does not curve enough to tell
+    is_from_slopes: bool = False  # whether the rows' slopes had the last word on the axes
 
     @property
     def errors(self) -> Array:
@@ -49,7 +50,7 @@ class Peak(NamedTuple):
         """Return the peak with new axes, and Newton's step in terms of those.
 
         The function had this `information` and `slope` along the columns of `probed`. Curvatures
-        below `least` could not be told from it.
+        below `least` could not be told from it. Several slopes, (K, p), give a step each.
         """
         curvatures, directions = np.linalg.eigh(information)
         roots = np.sqrt(np.maximum(curvatures, max(least, 1e-14 * curvatures[-1])))
@@ -59,5 +60,5 @@ class Peak(NamedTuple):
         # Not from `left`, which loses a short axis to rounding beside a long one.
         turn = right.T / np.maximum(lengths, 1)
         axes = self.longest[:, None] * scaled @ turn
-        step = turn.T @ (directions.T @ slope / roots)
+        step = (slope @ directions / roots) @ turn
         return self._replace(axes=axes, flat=tuple(flat.tolist())), step

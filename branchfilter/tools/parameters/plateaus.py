@@ -25,7 +25,7 @@ def off_plateaus(terms: Terms, peak: Peak, is_bounded: Mask, level: Level) -> Ar
     for direction in _doubtful_directions(peak, is_bounded, level):
         leading = np.abs(direction).argmax()
         # Doubling a logarithm goes as far in a few steps as quadrupling a value does in many.
-        distances = 2.0 ** (np.arange(7.0) if is_bounded[leading] else 2 * np.arange(32.0))
+        distances = 2.0 ** (np.arange(9.0) if is_bounded[leading] else 2 * np.arange(32.0))
         floor = top - 1 - 4 * level.plain
         sides = [
             [*_scan(terms, centre, side * peak.longest, distances, floor)]
@@ -60,7 +60,7 @@ def _scan(
             far = distance
             break
         near = distance
-    for _ in range(6):
+    for _ in range(9):
         if far is None or far - near <= 0.5:
             break
         middle = (near + far) / 2

@@ -21,6 +21,8 @@ from .surface import Surface
 
 #: A curvature takes p² evaluations. With more unknowns, the rows' slopes stand in for it.
 _MOST_FOR_NOISY_CURVATURE, _MOST_FOR_CURVATURE = 6, 40
+#: An sd of the log-likelihood that blurs a curvature in many unknowns more than it does the slopes.
+_NOISY = 0.3
 #: An sd of the log-likelihood at which its maximum cannot be placed.
 MOST_NOISE = 1.5
 #: And one at which more trajectories would place it no better.
@@ -90,13 +92,12 @@ class Problem:
         return with_others(climb(lambda u: self.rough(with_others(u)), start, is_bounded)[0].centre)
 
     def _measured(self, terms: Terms, peak: Peak) -> Peak:
-        most = _MOST_FOR_NOISY_CURVATURE if self.surface.is_noisy else _MOST_FOR_CURVATURE
-        n_unknowns = len(peak.centre)
-        if n_unknowns > most and self.surface.count_measured() > 5 * n_unknowns:
-            found = survey(terms, peak, self.is_bounded)
-            return ascend(terms, found, self.is_bounded, most_rounds=4)
-        level = Level.at(terms, peak.centre)
+        level, n_unknowns = Level.at(terms, peak.centre), len(peak.centre)
         peak = peak._replace(noise=math.sqrt(level.variance))
+        most = _MOST_FOR_NOISY_CURVATURE if peak.noise > _NOISY else _MOST_FOR_CURVATURE
+        if n_unknowns > most and self.surface.count_measured() > 5 * n_unknowns:
+            peak = ascend(terms, survey(terms, peak, self.is_bounded), self.is_bounded, None, 4)
+            return peak._replace(is_from_slopes=True)
         return refine(terms, peak, min(level.reach, 1.0), 8)
 
     def _iterated_filter(self, start: Array) -> IteratedFilter | None:
@@ -118,7 +119,8 @@ class Problem:
 
     def _leap(self, iterated: IteratedFilter, leaps: list[bool], found: Survey) -> Array | None:
         """Iterate while the top seems far and that has paid. `leaps` lists whether each did."""
-        is_wanted = found.gain > len(found.step) or (self.method == "if2" and not leaps)
+        is_far = found.level.is_noisy and found.gain > len(found.step)
+        is_wanted = is_far or (self.method == "if2" and not leaps)
         if not (is_wanted and all(leaps)):
             return None
         with holding_warnings(), np.errstate(all="ignore"):

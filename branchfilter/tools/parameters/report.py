@@ -35,7 +35,7 @@ def short(value: float | Array) -> str:
 
 
 def warn_of_trouble(
-    on_bound: dict[str, float], flat: list[str], is_converged: bool, noise: float
+    on_bound: dict[str, float], flat: list[str], is_converged: bool, noise: float | None
 ) -> None:
     """Warn of entries on a bound, of undetermined ones, and of a search that did not settle."""
     if on_bound:
@@ -52,8 +52,10 @@ def warn_of_trouble(
             ConvergenceWarning,
         )
     if not is_converged:
-        warn(
-            f"The search did not converge; the likelihood's noise was {noise:.2g}. If that is near "
-            "1 or more, raise n_trajectories. Otherwise try other starting values or n_restarts.",
-            ConvergenceWarning,
-        )
+        cure = "Try other starting values, or n_restarts."
+        if noise is not None:
+            cure = (
+                f"The likelihood's noise was {noise:.2g}. If that is near 1 or more, raise "
+                "n_trajectories. Otherwise try other starting values or n_restarts."
+            )
+        warn(f"The search did not converge. {cure}", ConvergenceWarning)

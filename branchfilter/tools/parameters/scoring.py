@@ -19,7 +19,7 @@ from .peak import Mask, Peak, Terms
 _NEAR = 0.05
 #: How far one standard error may reach in a bounded coordinate, which goes flat towards its bound.
 _LONGEST_ON_LOGS = 2.0
-_MOST_ATTEMPTS = 14
+_MOST_ATTEMPTS, _MOST_DETOURS = 14, 5
 
 
 class Level(NamedTuple):
@@ -67,6 +67,7 @@ class _Probe(NamedTuple):
     offset: Array
     slopes: Array  # half the difference in each row's term between the two sides
     sure_bend: float  # twice the mean fall on the two sides, less what noise could make
+    rise: float = 0.0  # how far the sides' mean is above the centre, as at a saddle
     is_idle: bool = False  # whether the terms hardly changed, however far it went
 
 
@@ -81,7 +82,7 @@ def _probe(terms: Terms, centre: Array, axis: Array, longest: Array, level: Leve
         size = 8 * reach
         if math.isfinite(bend := 2 * level.height - up.sum() - down.sum()):
             sure_bend = max(abs(bend) - 3 * math.sqrt((2 + 4 / level.n_runs) * variance), 0)
-            found = _Probe(stretch * axis, (up - down) / 2, sure_bend)
+            found = _Probe(stretch * axis, (up - down) / 2, sure_bend, sure_bend / 2 * (bend < 0))
             size = math.sqrt(max(found.slopes @ found.slopes - variance / 2, sure_bend))
         is_short = size < reach / 2.5
         if (size < 2.5 * reach and not is_short) or (is_short and stretch >= room):
@@ -104,6 +105,8 @@ class Survey(NamedTuple):
     peak: Peak
     step: Array  # in terms of the axes
     level: Level
+    #: Moves in directions where the step may be far too short.
+    detours: tuple[Array, ...] = ()
 
     @property
     def gain(self) -> float:
@@ -152,8 +155,14 @@ def _surveyed(peak: Peak, probes: list[_Probe], level: Level) -> Survey:
     information += np.diag(np.maximum(bends - 2 * information.diagonal().clip(0), 0))
     offsets = np.column_stack([probe.offset for probe in probes])
     least = max(0.2 * level.variance, 1e-6 * level.reach**2)
-    peak, step = peak.reshaped(offsets, information, slopes.sum(axis=1), least)
-    return Survey(peak._replace(noise=math.sqrt(level.variance)), step, level)
+    peak, steps = peak.reshaped(offsets, information, slopes.T, least)
+    # Where one row decides, its slope passes for curvature, however far from the top that is.
+    leverages = (steps**2).sum(axis=1)
+    lone = [k for k in np.argsort(-leverages)[:_MOST_DETOURS] if leverages[k] > 0.5]
+    detours = [peak.axes @ steps[k] for k in lone]
+    detours += [probe.offset for probe in probes if probe.rise > 0.1 * level.reach**2]
+    peak = peak._replace(noise=math.sqrt(level.variance))
+    return Survey(peak, steps.sum(axis=0), level, tuple(detours))
 
 
 def stepped(terms: Terms, found: Survey) -> tuple[Peak, float]:
@@ -165,14 +174,26 @@ def stepped(terms: Terms, found: Survey) -> tuple[Peak, float]:
     def gain(share: float) -> float:
         return float(terms(peak.centre + share * move).sum()) - level.height
 
-    share, best = 1.0, gain(1.0)
+    # Very far down, rounding would hide what one step gains.
+    first = 1.0 if level.is_noisy else 1 + 4 * level.margin
+    share, best = first, gain(first)
     for factor in (0.4, 2.5) if best < 0.5 * found.gain - level.margin else (2.5,):
         while 1e-6 < share < 1e30 and (
             (other := gain(factor * share)) > best + level.margin or best < -level.margin
         ):
             share, best = factor * share, other
-        if share != 1:
+        if share != first:
             break
     if best < -level.margin:
         return peak, 0.0
     return peak._replace(centre=peak.centre + share * move), best
+
+
+def detoured(terms: Terms, found: Survey, peak: Peak, height: float) -> tuple[Peak, float]:
+    """Return the peak moved along each of the detours for as long as that pays, and the gain."""
+    top, margin = height, found.level.margin
+    for move in found.detours:
+        share, start = 2.5 + margin, peak.centre
+        while (other := float(terms(start + share * move).sum())) > top + margin + 1e-4:
+            peak, top, share = peak._replace(centre=start + share * move), other, 2.5 * share
+    return peak, top - height

@@ -12,7 +12,7 @@ from scipy import optimize
 from ..._checks import Array
 from .peak import Mask, Peak, Terms
 from .plateaus import off_plateaus
-from .scoring import Level, Survey, first_survey, stepped, survey
+from .scoring import Level, Survey, detoured, first_survey, stepped, survey
 
 #: Moves far from a surveyed point, or gives None if it has nothing to offer there.
 Leap: TypeAlias = Callable[[Survey], Array | None]
@@ -55,9 +55,11 @@ def ascend(
             peak = found.peak._replace(centre=centre)
         else:
             peak, gain = stepped(terms, found)
-            n_stalls = n_stalls + 1 if gain < 1e-4 + found.level.margin / 2 else 0
-            if found.is_near_the_top or n_stalls == 2:
-                return peak._replace(is_settled=found.is_near_the_top)
+            peak, extra = detoured(terms, found, peak, found.level.height + gain)
+            n_stalls = n_stalls + 1 if gain + extra < 1e-4 + found.level.margin / 2 else 0
+            is_settled = found.is_near_the_top and extra < found.level.plain
+            if is_settled or n_stalls == 2:
+                return peak._replace(is_settled=is_settled)
         found = survey(terms, peak, is_bounded)
         if (found.peak.is_level & ~was_level).any():  # it may only have outgrown its scale
             found = first_survey(terms, peak.centre, is_bounded)

@@ -21,7 +21,7 @@ from ...data.timeline import Clock
 from ...estimator.solver import Solver
 from ...exceptions import holding_warnings
 from ..parallel import is_random
-from .coordinates import Coordinates
+from .coordinates import FARTHEST, Coordinates
 from .groups import Series
 
 #: The terms at a point where the model breaks.
@@ -74,6 +74,26 @@ class Surface:
                     error.add_note(f"That is in the group {each.label!r}, counting its own rows.")
                 raise
 
+    def require_free_entries(self, point: Array) -> None:
+        """Refuse an array of which one entry cannot move alone, as in a symmetric matrix."""
+        coordinates = self.coordinates
+        for i, label in enumerate(coordinates.labels):
+            array = coordinates.params(point)[label.partition("[")[0]]
+            scale = 1 if coordinates.is_bounded[i] else np.abs(array).max() or 1
+            move = 1e-3 * scale * np.eye(len(point))[i]
+            if not np.ndim(array) or any(self.score(point + s * move) > -math.inf for s in (1, -1)):
+                continue
+            try:
+                with holding_warnings():
+                    self.check(point + move)
+            except ValueError as error:
+                raise ValueError(
+                    f"Entries are fitted one by one, and {label} cannot change by itself. Build "
+                    "the array in the model's function from numbers that are free, such as a "
+                    "covariance from its Cholesky factor, or a row of probabilities from all but "
+                    f"its last. The change gave this error: {error}"
+                ) from error
+
     def score(self, point: Array, seed: int = 0, size: int | None = None) -> float:
         """Return the sum of `terms`."""
         return float(self.terms(point, seed, size).sum())
@@ -84,6 +104,8 @@ class Surface:
         An ensemble has the random numbers of `seed`, and `size` trajectories if that is given.
         """
         size = size if self.is_noisy else None
+        if (np.abs(point[self.coordinates.is_bounded]) > FARTHEST).any():
+            return BROKEN
         with holding_warnings(), np.errstate(all="ignore"):
             try:
                 terms = self._run(self._at(point, size), seed)

@@ -71,6 +71,70 @@ def test_the_rows_slopes_give_the_errors_of_very_many_unknowns(monkeypatch):
     np.testing.assert_allclose(search.standard_errors_["b"], wanted.bse, rtol=2 * (8 / 800) ** 0.5)
 
 
+def test_an_unknown_that_rests_on_one_row(seed, monkeypatch):
+    """Its slope there passes for curvature, so that the top seems near from any distance."""
+    monkeypatch.setattr(problem, "_MOST_FOR_CURVATURE", 1)
+    counts = np.random.default_rng(0).poisson(np.where(np.arange(60) == 30, 400, 20))
+
+    def density(x, z, t, usual, holiday):
+        return stats.poisson.logpmf(z, np.exp(usual + holiday * (t == 30) + x[0]))
+
+    model = bf.DiscreteModel(
+        lambda rng: rng.normal(0, 0.01, 1),
+        [0.0],
+        bf.LikelihoodSensor(density),
+        params={"usual": 0.0, "holiday": 0.0},
+    )
+    online = bf.BranchingFilter(model, n_trajectories=100, sampling="random", random_state=seed)
+    search = bf.MaximumLikelihood(online, dict.fromkeys(model.params, FREE), method="scoring")
+    wanted = np.log(counts[30] / np.delete(counts, 30).mean())
+    assert search.fit(counts).best_params_["holiday"] == pytest.approx(wanted, abs=400**-0.5)
+    assert "from the rows' slopes" in search.summary()
+
+
+def test_loadings_that_start_on_a_saddle():
+    z = np.random.default_rng(0).multivariate_normal([0, 0], [[5, 2], [2, 2]], 100)
+    model = bf.DiscreteModel(
+        lambda rng: rng.normal(size=1),
+        stats.norm(),
+        bf.SampledSensor(lambda x, loadings: loadings * x[0], 1.0),
+        params={"loadings": np.zeros(2)},
+    )
+    search = bf.MaximumLikelihood(bf.KalmanFilter(model), {"loadings": FREE}).fit(z)
+    variances, axes = np.linalg.eigh(z.T @ z / 100)
+    wanted = np.abs(axes[:, 1]) * np.sqrt(variances[1] - 1)
+    np.testing.assert_allclose(np.abs(search.best_params_["loadings"]), wanted, rtol=1e-3)
+
+
+def test_a_whole_covariance_is_refused_with_the_cure():
+    model = bf.DiscreteModel(
+        lambda x, rng, Q: x + rng.multivariate_normal([0, 0], Q),
+        [0.0, 0.0],
+        bf.SampledSensor(lambda x: x, 1.0),
+        params={"Q": np.eye(2)},
+    )
+    with pytest.raises(ValueError, match=r"Q\[0, 1\] cannot change by itself.*Cholesky"):
+        bf.MaximumLikelihood(bf.KalmanFilter(model), {"Q": FREE}).fit(np.ones((5, 2)))
+
+
+@pytest.mark.parametrize("units", [1, 1e6, 1e8])
+def test_data_in_other_units(units):
+    flow = np.ravel(nile_problem()[1])
+    fits = [
+        bf.MaximumLikelihood(
+            bf.KalmanFilter(
+                bf.catalog.local_level(sigma=sd, noise=sd, initial=stats.norm(1e3 * c, 300 * c)),
+                dt=1.0,
+            ),
+            {"sigma": POSITIVE, "noise": POSITIVE},
+        ).fit(flow * c)
+        for sd, c in [(100.0, 1), (0.03, units)]
+    ]
+    assert fits[1].log_likelihood_ + 100 * np.log(units) == pytest.approx(
+        fits[0].log_likelihood_, abs=1e-4
+    )
+
+
 def test_equal_bounds_hold_an_entry():
     online, table, _ = regression(60, 3)
     bounds = {"b": ([None, 0, None], [None, 0, None]), "noise": POSITIVE}
