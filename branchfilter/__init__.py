@@ -41,6 +41,7 @@ from .simulation import Simulation
 from .tools.comparison import Comparison, compare
 from .tools.parallel import estimate_many
 from .tools.parameters.likelihood import MaximumLikelihood
+from .tools.parameters.posterior.sampler import PosteriorSampler
 from .tools.replicates import Replicates
 
 __version__ = _installed_version("branchfilter")
@@ -74,6 +75,7 @@ __all__ = [
     "ModelWarning",
     "OutlierWarning",
     "Posterior",
+    "PosteriorSampler",
     "RateBoundWarning",
     "Replicates",
     "SampledSensor",

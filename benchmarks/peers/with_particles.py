@@ -1,9 +1,12 @@
 """The `particles` package (Chopin), through its Feynman–Kac interface, which is its quickest."""
 
+import time
+
 import numpy as np
 import particles
+from particles import datasets, distributions, mcmc, state_space_models
 from particles.collectors import Moments
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from problems import JUMP_RATE, JUMP_STD, PROBLEMS, drift, log_likelihood
 
@@ -61,3 +64,67 @@ def run(name, z, size, seed, qmc=False):
         [np.ravel(row[key]) for row in smc.summaries.moments] for key in ("mean", "var")
     )
     return np.array(means), np.sqrt(variances), smc.logLt
+
+
+class Volatility(particles.FeynmanKac):
+    """The bootstrap filter of the package's `StochVol` in plain NumPy, which is far quicker."""
+
+    du = 1
+
+    def __init__(self, ssm, data):
+        super().__init__(T=len(data))
+        self.squares = data**2
+        self.mu, self.rho, self.sigma = float(ssm.mu), float(ssm.rho), float(ssm.sigma)
+        self.rng = np.random.Generator(np.random.SFC64(np.random.randint(2**31)))  # noqa: NPY002
+
+    def M0(self, N):
+        """Draw the first states."""
+        return self.rng.normal(self.mu, self.sigma / np.sqrt(1 - self.rho**2), N)
+
+    def Gamma0(self, u):
+        """Make the first states from uniforms, for SQMC."""
+        return self.mu + self.sigma / np.sqrt(1 - self.rho**2) * ndtri(u)
+
+    def M(self, t, xp):
+        """Move to the next day."""
+        return self.rho * xp + self.rng.normal((1 - self.rho) * self.mu, self.sigma, len(xp))
+
+    def Gamma(self, t, xp, u):
+        """Move by uniforms, for SQMC."""
+        return self.rho * xp + (1 - self.rho) * self.mu + self.sigma * ndtri(u)
+
+    def logG(self, t, xp, x):
+        """Score the day's return, but for a constant."""
+        return -0.5 * (x + self.squares[t] * np.exp(-x))
+
+
+def exchange_rate(name, z):
+    return datasets.GBP_vs_USD_9798().data
+
+
+def pmmh(name, z, size, n_steps, start, covariance, is_plain, qmc):
+    """Return the CPU seconds and the chain, which walks in (mu, logit rho, log sigma)."""
+    np.random.seed(0)  # noqa: NPY002
+    prior = distributions.StructDist(
+        {
+            "a": distributions.Normal(0.0, 2.0),
+            "b": distributions.LogitD(distributions.Beta(9.0, 1.0)),
+            "c": distributions.LogD(distributions.Gamma(2.0, 2.0)),
+        }
+    )
+    chain = mcmc.PMMH(
+        niter=n_steps,
+        ssm_cls=lambda a, b, c: state_space_models.StochVol(mu=a, rho=expit(b), sigma=np.exp(c)),
+        fk_cls=Volatility if is_plain else state_space_models.Bootstrap,
+        smc_options={"qmc": qmc},
+        prior=prior,
+        data=z,
+        Nx=size,
+        theta0=np.array([tuple(start)], dtype=prior.dtype),
+        adaptive=False,
+        rw_cov=2.38**2 / 3 * np.array(covariance),
+    )
+    started = time.process_time()
+    chain.run()
+    a, b, c = (chain.chain.theta[key] for key in "abc")
+    return time.process_time() - started, np.column_stack([a, expit(b), np.exp(c)])

@@ -90,7 +90,7 @@ class Replicates(TransformerMixin, BaseEstimator):
         copies = (clone(template).set_params(random_state=seed) for seed in drawn)
         jobs = ((each, X, options, len(drawn)) for each in copies)
         runs = run_jobs(_replicate, jobs, "replicate", self.n_jobs)
-        return _pooled([run._oldest_first() for run in runs])._as_given()
+        return pooled([run._oldest_first() for run in runs])._as_given()
 
     def transform(self, X: Any, *, t: Any = None, inputs: Any = None) -> Array:
         """Return the means of ``estimate(X)``, of shape (K, n)."""
@@ -143,7 +143,8 @@ def _replicate(estimator: Any, X: Any, options: dict[str, Any], count: int) -> E
     return run
 
 
-def _pooled(runs: list[Estimates]) -> Estimates:
+def pooled(runs: list[Estimates], tolerated: float = 0.0) -> Estimates:
+    """Return runs as one. A row is lost if it is so in more than the `tolerated` share of them."""
     count = len(runs)
 
     def stacked(name: str) -> Array:
@@ -157,8 +158,7 @@ def _pooled(runs: list[Estimates]) -> Estimates:
     running = stacked("log_likelihood_terms").cumsum(axis=1)
     pooled_running = special.logsumexp(running, axis=0) - math.log(count)
     means, angles = stacked("mean"), list(runs[0]._angles)
-    mean = means.mean(axis=0)
-    mean[:, angles] = np.angle(np.exp(1j * means[..., angles]).sum(axis=0))
+    mean = _pooled_mean(means, angles)
     apart = wrapped(means - mean, angles)
     quantiles = None
     if runs[0].quantiles is not None:
@@ -166,7 +166,7 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         about_means = quantiles - means.mean(axis=0)[:, None]
         quantiles[..., angles] = (mean[:, None] + about_means)[..., angles]
 
-    is_lost = np.any([run._is_lost() for run in runs], axis=0)
+    is_lost = np.mean([run._is_lost() for run in runs], axis=0) > tolerated
     health: dict[str, Any] = {}
     if runs[0].ess is not None:
         for name in ("ess", "n_alive", "births", "deaths", "n_exceeded", "_fewest_ancestors"):
@@ -174,7 +174,7 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         for name in ("n_ancestors", "_weighed_ess"):  # lost copies do not add up to a sound one
             health[name] = np.where(is_lost, stacked(name).min(axis=0), stacked(name).sum(axis=0))
     if runs[0]._is_astray is not None:
-        is_lost = health["_is_astray"] = stacked("_is_astray").any(axis=0)
+        is_lost = health["_is_astray"] = stacked("_is_astray").mean(axis=0) > tolerated
     mean_error = np.sqrt(np.sum(apart**2, axis=0) / (count - 1)) * to_error
     log_likelihood_error = float(running[:, -1].std(ddof=1) * to_error)
     return replace(
@@ -189,6 +189,19 @@ def _pooled(runs: list[Estimates]) -> Estimates:
         **health,
         **_pooled_spread(runs, apart, angles),
     )
+
+
+def pooled_moments(means: Array, covariances: Array, angles: list[int]) -> tuple[Array, Array]:
+    """Return the moments of an even mixture, from means, (R, K, n), and their covariances."""
+    mean, within = _pooled_mean(means, angles), covariances.mean(axis=0)
+    apart = _at_most_uniform(wrapped(means - mean, angles), within[:, angles, angles], angles)
+    return mean, within + _scatter(apart)
+
+
+def _pooled_mean(means: Array, angles: list[int]) -> Array:
+    mean = means.mean(axis=0)
+    mean[:, angles] = np.angle(np.exp(1j * means[..., angles]).sum(axis=0))
+    return np.asarray(mean)
 
 
 def _around(is_lost: Any, mean_error: Array, std: Array) -> Any:
@@ -206,15 +219,25 @@ def _around(is_lost: Any, mean_error: Array, std: Array) -> Any:
 
 def _pooled_spread(runs: list[Estimates], apart: Array, angles: list[int]) -> dict[str, Any]:
     """Return the field with the copies' mean covariance, plus that of their means, (R, K, n)."""
-    # Copies of an unknown angle have means all round the circle, yet pool to no more than uniform.
     within = np.mean([run.std[:, angles] ** 2 for run in runs], axis=0)
-    room = np.maximum(math.pi**2 / 3 - within, 0)
-    between = np.mean(apart[..., angles] ** 2, axis=0)
-    apart = apart.copy()
-    apart[..., angles] *= np.sqrt(room / np.maximum(between, room + 1e-300))
+    apart = _at_most_uniform(apart, within, angles)
     if factors := [run._factors for run in runs if isinstance(run, FactoredEstimates)]:
         joined = np.concatenate([*factors, apart.transpose(1, 2, 0)], axis=2)
         joined /= math.sqrt(len(runs))
         return {"_factors": joined}
     covariance = np.mean([run.covariance for run in runs], axis=0)
-    return {"covariance": covariance + np.einsum("rki,rkj->kij", apart, apart) / len(apart)}
+    return {"covariance": covariance + _scatter(apart)}
+
+
+def _at_most_uniform(apart: Array, within: Array, angles: list[int]) -> Array:
+    """Return the means' offsets, (R, K, n), drawn in for angles with the variances `within`."""
+    # Copies of an unknown angle have means all round the circle, yet pool to no more than uniform.
+    room = np.maximum(math.pi**2 / 3 - within, 0)
+    between = np.mean(apart[..., angles] ** 2, axis=0)
+    apart = apart.copy()
+    apart[..., angles] *= np.sqrt(room / np.maximum(between, room + 1e-300))
+    return apart
+
+
+def _scatter(apart: Array) -> Array:
+    return np.asarray(np.einsum("rki,rkj->kij", apart, apart) / len(apart))

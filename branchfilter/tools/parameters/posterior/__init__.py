@@ -1,0 +1,1 @@
+"""Draw from the posterior of a model's unknown parameters."""

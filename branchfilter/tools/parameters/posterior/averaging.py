@@ -1,0 +1,156 @@
+"""Estimates and forecasts that average over draws of the parameters."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.base import clone
+
+from ...._checks import Array
+from ...._engine.ensemble import Ensemble
+from ....exceptions import Notice, holding_warnings, warn
+from ....model.state_space import StateSpace, wrap_angle
+from ....results.ensemble import EnsemblePosterior
+from ....results.estimates import Estimates
+from ....results.posterior import Posterior
+from ...parallel import Result, run_jobs, seeds
+from ...replicates import pooled, pooled_moments
+from ..groups import Series
+from .noise import rough_size
+
+#: So many draws leave an error of about 7% of the spread that the parameters cause.
+_N_DRAWS = 200
+#: Trouble with a smaller share of the draws is their tails' doing, and hardly moves the average.
+_TOLERATED = 0.2
+#: A forecast holds so many states for each draw.
+_POINTS = 500
+#: Each draw's distribution is known by its quantiles at these standard normal scores.
+_SCORES = np.linspace(-4, 4, 33)
+
+
+def at_draws(
+    template: Any, samples: Mapping[str, Array], size: int | None, seed: int
+) -> Iterator[Any]:
+    """Yield the estimator at draws from all along the chains, which had `size` trajectories."""
+    flat = {name: each.reshape(-1, *each.shape[2:]) for name, each in samples.items()}
+    total = len(next(iter(flat.values())))
+    places = np.linspace(0, total - 1, min(total, _N_DRAWS)).astype(int)
+    for k, own_seed in zip(places, seeds(seed, len(places)), strict=True):
+        params = {name: each[k] if each.ndim > 1 else float(each[k]) for name, each in flat.items()}
+        estimator = clone(template).set_params(model=clone(template.model).set_params(**params))
+        if size is not None:
+            enough = max(size, rough_size(int(template.n_trajectories)))
+            estimator.set_params(n_trajectories=enough, random_state=own_seed)
+        yield estimator
+
+
+def for_each(
+    ask: Callable[[Any], Result], estimators: Iterable[Any], past: Series | None, n_jobs: int | None
+) -> list[Result]:
+    """Return what each estimator answers, after it has taken in the past, if there is one."""
+    outcomes = run_jobs(_answer, ((ask, each, past) for each in estimators), "draw", n_jobs)
+    counts = Counter(kind for _, notices in outcomes for kind in dict(notices))
+    messages = dict(notice for _, notices in outcomes for notice in notices)
+    for kind, count in counts.items():
+        if count > _TOLERATED * len(outcomes):
+            warn(f"With {count} of {len(outcomes)} draws of the parameters: {messages[kind]}", kind)
+    return [answer for answer, _ in outcomes]
+
+
+def _answer(
+    ask: Callable[[Any], Result], estimator: Any, past: Series | None
+) -> tuple[Result, list[Notice]]:
+    with holding_warnings() as notices:
+        if past is not None:
+            estimator.fit(past.X, t=past.t, inputs=past.inputs)
+        return ask(estimator), notices
+
+
+def levels_for(levels: Array | None) -> Array | None:
+    """Return the levels at which each draw must give quantiles, for the average to have these."""
+    return None if levels is None else np.union1d(special.ndtr(_SCORES), levels)
+
+
+def mixed_estimates(runs: list[Estimates], levels: Array | None) -> Estimates:
+    """Return the mixture of runs that have the quantiles of `levels_for`."""
+    runs = [run._oldest_first() for run in runs]
+    mixed = pooled([replace(run, quantiles=None) for run in runs], _TOLERATED)
+    quantiles = None
+    if levels is not None:
+        known, angles = np.asarray(runs[0].quantile_levels), mixed._angles
+        quantiles = np.empty((len(mixed), len(levels), len(mixed.state_names)))
+        for k, i in np.ndindex(mixed.mean.shape):
+            values = np.array([np.asarray(run.quantiles)[k, :, i] for run in runs])
+            centre = float(mixed.mean[k, i]) if i in angles else None
+            quantiles[k, :, i] = _mixed_quantiles(values, known, levels, centre)
+    # The runs differ by their parameters, so their spread is no Monte Carlo error.
+    return replace(
+        mixed,
+        quantiles=quantiles,
+        quantile_levels=levels,
+        mean_error=None,
+        log_likelihood_error=None,
+    )._as_given()
+
+
+def _mixed_quantiles(values: Array, known: Array, levels: Array, centre: float | None) -> Array:
+    """Invert the mean of distribution functions, given by quantiles, (draws, known levels).
+
+    They are interpolated as normal scores, which is exact for a normal. An angle has a `centre`.
+    """
+    is_inner = (known > 0) & (known < 1)
+    inner, scores = values[:, is_inner], special.ndtri(known[is_inner])
+    ordered = np.sort(inner if centre is None else centre + wrap_angle(inner - centre), axis=None)
+    grid = np.unique(ordered[np.linspace(0, len(ordered) - 1, 200).astype(int)])
+    places = grid[None]
+    if centre is not None:  # the arcs from the point opposite, on each turn that a draw may use
+        places = np.append(centre - np.pi, grid) + 2 * np.pi * np.array([[-1], [0], [1]])
+    found = [np.interp(places, own, scores, -np.inf, np.inf) for own in inner]
+    below = special.ndtr(found).mean(axis=0).sum(axis=0)
+    if centre is not None:
+        below = below[1:] - below[0]
+    quantiles = np.interp(special.ndtri(levels), special.ndtri(below.clip(1e-15, 1 - 1e-15)), grid)
+    if centre is None:
+        quantiles[levels == 0], quantiles[levels == 1] = values.min(), values.max()
+    return np.asarray(quantiles)
+
+
+def forecast_of(estimator: Any, horizon: Any, inputs: Any) -> dict[str, Any]:
+    """Return what `mixed_forecast` needs of one draw, which is less than its ensemble."""
+    found = estimator.forecast(horizon, inputs=inputs)
+    # Each draw needs other random numbers, and its own mean tells it from the others.
+    rng = np.random.default_rng(found.mean.view(np.uint64))
+    return {
+        "time": found.time,
+        "space": StateSpace(found.state_names, found._angles, dict(found._limits)),
+        "moments": (found.mean, found.covariance),
+        "states": found.sample(_POINTS, rng),
+    }
+
+
+def mixed_forecast(parts: list[dict[str, Any]]) -> Posterior:
+    """Return the mixture of the draws' forecasts, as one ensemble with its exact moments."""
+    space = parts[0]["space"]
+    mean, covariance = mixed_moments([part["moments"] for part in parts], space.angles)
+    states = np.vstack([part["states"] for part in parts])
+    states, counts = np.unique(states, axis=0, return_counts=True)
+    ensemble = Ensemble.of(states.T, counts / counts.sum(), space.angles)
+    for i in space.angles:  # onto the turn of the exact mean
+        ensemble.storage[i] = mean[i] + wrap_angle(ensemble.storage[i] - mean[i])
+    ensemble = ensemble._replace(moments=np.append(mean, covariance))
+    return EnsemblePosterior(parts[0]["time"], ensemble, space)
+
+
+def mixed_moments(parts: list[tuple[Array, Array]], angles: Iterable[int]) -> tuple[Array, Array]:
+    """Return the mixture's moments, from each draw's mean, (..., n), and covariance."""
+    means, covariances = (np.array(each) for each in zip(*parts, strict=True))
+    count, n = len(means), means.shape[-1]
+    mean, covariance = pooled_moments(
+        means.reshape(count, -1, n), covariances.reshape(count, -1, n, n), list(angles)
+    )
+    return mean.reshape(means.shape[1:]), covariance.reshape(covariances.shape[1:])

@@ -1,0 +1,101 @@
+"""The stages of a sampler's fit: the start, the warm-up, and the draws."""
+
+from __future__ import annotations
+
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ...._checks import Array, positive_integer
+from ....exceptions import AncestryWarning, CollapseWarning, holding_warnings, warn
+from ...parallel import is_random
+from ..coordinates import Coordinates
+from ..groups import Series
+from ..surface import Surface
+from .diagnostics import FEWEST_DRAWS
+from .jobs import Jobs
+from .mixture import Mixture
+from .modes import find_modes, find_starts
+from .noise import rough_size
+from .priors import Priors
+from .target import Target, new_seed
+from .warm_up import warm_up
+
+
+def draw(
+    estimator: Any,
+    priors: Priors,
+    series: list[Series],
+    shape: tuple[int, int],
+    seed: int,
+    n_jobs: int | None,
+    progress: bool,
+) -> tuple[Array, dict[str, Any]]:
+    """Return points, (*shape, p), or fewer after Ctrl-C, and the facts for `report.account`."""
+    rng, (n_chains, n_samples) = np.random.default_rng(seed), shape
+    target = _target(estimator, priors, series, rng)
+    with closing(Jobs(n_jobs, progress)) as jobs:
+        chains, tuning = warm_up(target, _modes(target, rng, jobs), n_chains, rng, jobs)
+        _review(target, tuning.best)
+        try:
+            chains.run(tuning.kernel, n_samples * tuning.thinning, "sampling")
+        except KeyboardInterrupt:
+            if chains.steps.shape[1] < FEWEST_DRAWS * tuning.thinning:
+                raise
+    steps = chains.steps
+    return steps["point"][:, tuning.thinning - 1 :: tuning.thinning][:, :n_samples], {
+        "thinning": tuning.thinning,
+        "warm_up": tuning.n_steps,
+        "size": tuning.size,
+        "noise": tuning.noise,
+        "accepted": float(steps["is_accepted"].mean()),
+        "broken": float(steps["is_broken"].mean()),
+    }
+
+
+def _target(
+    estimator: Any, priors: Priors, series: list[Series], rng: np.random.Generator
+) -> Target:
+    """Return the target, with the prior's median for each model value that its prior rules out."""
+    coordinates, size = priors.coordinates, None
+    low, high, given = coordinates.low, coordinates.high, coordinates.given
+    medians = coordinates.values(priors.quantile(0.5))
+    values = np.where((low <= given) & (given <= high), given, medians)
+    model = clone(estimator.model).set_params(**coordinates.named(values))
+    ends = zip(coordinates.named(low).values(), coordinates.named(high).values(), strict=True)
+    bounds = dict(zip(coordinates.shapes, ends, strict=True))
+    estimator = clone(estimator).set_params(model=model)
+    if is_random(estimator):
+        size = positive_integer(estimator.n_trajectories, "n_trajectories")
+        estimator.set_params(random_state=new_seed(rng))
+    return Target(Surface(estimator, Coordinates(bounds, model.params), series), priors, size)
+
+
+def _modes(target: Target, rng: np.random.Generator, jobs: Jobs) -> Mixture:
+    rough = replace(target, size=target.size and rough_size(target.size))
+    starts = find_starts(rough, rng)
+    with holding_warnings():  # they would be about a poor point
+        try:
+            target.surface.check(starts[0] if starts else target.surface.coordinates.start())
+        except Exception as error:
+            if not starts:
+                error.add_note("Draws from the priors fared no better than the model's own values.")
+            raise
+    if not starts:
+        raise ValueError(
+            "The posterior's density is 0 at the model's values, and at all those drawn from the "
+            "priors. Give the model values that its priors allow and that could give these data."
+        )
+    return find_modes(rough, starts, rng, jobs)
+
+
+def _review(target: Target, point: Array) -> None:
+    """Give the warnings about the data and the model that the chains' own runs hold back."""
+    with holding_warnings() as notices, suppress(ValueError):  # an ensemble may die out by chance
+        target.surface.check(point)
+    for kind, message in dict(notices).items():
+        if kind not in (AncestryWarning, CollapseWarning):  # the noise says whether these matter
+            warn(message, kind)

@@ -1,0 +1,39 @@
+"""The density that the chains draw from."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...._checks import Array
+from ..surface import Surface
+from .priors import Priors
+
+
+@dataclass(frozen=True)
+class Target:
+    """The prior times the likelihood, which an ensemble of `size` trajectories estimates."""
+
+    surface: Surface
+    priors: Priors
+    size: int | None  # None if the likelihood is exact
+
+    def for_job(self) -> Target:
+        """Return a copy for another thread or process."""
+        return replace(self, surface=copy.copy(self.surface))
+
+    def height(self, point: Array, seed: int, log_prior: float | None = None) -> float:
+        """Return the log-density but for a constant, or -inf where the model breaks."""
+        if log_prior is None:
+            log_prior = float(self.priors.log_density(point))
+        if log_prior == -math.inf:
+            return log_prior
+        return log_prior + self.surface.score(point, seed, self.size)
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    """Return the seed of one run of the ensemble."""
+    return int(rng.integers(2**62))
