@@ -17,7 +17,7 @@ from .peak import Peak, Terms
 from .quadratic import refine
 from .scoring import Level, Survey, survey
 from .search import ascend, climb
-from .surface import Surface
+from .surface import Surface, new_seed, rough_size
 
 #: A curvature takes p² evaluations. With more unknowns, the rows' slopes stand in for it.
 _MOST_FOR_NOISY_CURVATURE, _MOST_FOR_CURVATURE = 6, 40
@@ -37,19 +37,19 @@ class Problem:
         self.rng = np.random.default_rng(seed)
         self.is_bounded = surface.coordinates.is_bounded
         self.size = getattr(surface.estimator, "n_trajectories", 0)
-        self.rough_size = min(self.size, max(self.size // 10, 1000))
+        self.rough_size = rough_size(self.size)
         self.bar: Any = None
 
     def apart(self, estimator: Any) -> Problem:
         """Return a copy for another job, with its own random numbers and no progress bar."""
         surface = copy.copy(self.surface)
         surface.estimator = estimator
-        return Problem(surface, self.method, self._new_seed())
+        return Problem(surface, self.method, new_seed(self.rng))
 
     def exact(self, point: Array, size: int | None = None) -> Array:
         """Return the rows' terms with fresh random numbers, and the whole ensemble or `size`."""
         self._count()
-        return self.surface.terms(point, self._new_seed(), size)
+        return self.surface.terms(point, new_seed(self.rng), size)
 
     def rough(self, point: Array) -> Array:
         """Do as `exact` does, with a smaller ensemble."""
@@ -127,9 +127,6 @@ class Problem:
             centre = iterated.climb(found.peak, self.rng)
         leaps.append(bool(self.rough(centre).sum() > found.level.height + found.level.margin / 2))
         return centre if leaps[-1] else None
-
-    def _new_seed(self) -> int:
-        return int(self.rng.integers(2**62))
 
     def _count(self) -> None:
         if self.bar is not None:

@@ -28,6 +28,16 @@ from .groups import Series
 BROKEN = np.array([-math.inf])
 
 
+def new_seed(rng: np.random.Generator) -> int:
+    """Return the seed of one run of an ensemble."""
+    return int(rng.integers(2**62))
+
+
+def rough_size(size: int) -> int:
+    """Return how many of an ensemble's trajectories serve where a rough likelihood will do."""
+    return min(size, max(size // 10, 1000))
+
+
 class Rows(NamedTuple):
     """One series as an engine takes it in."""
 

@@ -21,7 +21,7 @@ from ....results.posterior import Posterior
 from ...parallel import Result, run_jobs, seeds
 from ...replicates import pooled, pooled_moments
 from ..groups import Series
-from .noise import rough_size
+from ..surface import rough_size
 
 #: So many draws leave an error of about 7% of the spread that the parameters cause.
 _N_DRAWS = 200

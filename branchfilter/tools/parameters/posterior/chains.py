@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._checks import Array
+from ..surface import new_seed
 from .jobs import Jobs
 from .mixture import Mixture
-from .target import Target, new_seed
+from .target import Target
 
 #: Each chain has a random stream for each block of steps, so rounds may be of any length.
 BLOCK = 20

@@ -14,14 +14,13 @@ from ....exceptions import AncestryWarning, CollapseWarning, holding_warnings, w
 from ...parallel import is_random
 from ..coordinates import Coordinates
 from ..groups import Series
-from ..surface import Surface
+from ..surface import Surface, new_seed, rough_size
 from .diagnostics import FEWEST_DRAWS
 from .jobs import Jobs
 from .mixture import Mixture
 from .modes import find_modes, find_starts
-from .noise import rough_size
 from .priors import Priors
-from .target import Target, new_seed
+from .target import Target
 from .warm_up import warm_up
 
 

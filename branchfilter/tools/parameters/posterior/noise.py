@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...._checks import Array
-from .target import Target, new_seed
+from ..surface import new_seed
+from .target import Target
 
 #: Standard deviations of the log-likelihood. Below the first a chain hardly feels it, near the
 #: second it is the most efficient (Doucet and others, 2015), and past the third it sticks.
@@ -24,11 +25,6 @@ _MOST_TRIED = 200_000
 def smallest_size(most: int) -> int:
     """Return the size that is tried first. It grows with `most`, so that raising that helps."""
     return min(most, max(_FEWEST, math.ceil(most / 64)))
-
-
-def rough_size(most: int) -> int:
-    """Return a size that serves away from the posterior, and for estimates that get pooled."""
-    return min(most, max(1000, most // 10))
 
 
 def noise_at(target: Target, points: Array, count: int, rng: np.random.Generator) -> float:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...._checks import Array
-from ..surface import Surface
+from ..surface import BROKEN, Surface, new_seed
 from .priors import Priors
 
 
@@ -33,7 +33,9 @@ class Target:
             return log_prior
         return log_prior + self.surface.score(point, seed, self.size)
 
-
-def new_seed(rng: np.random.Generator) -> int:
-    """Return the seed of one run of the ensemble."""
-    return int(rng.integers(2**62))
+    def terms(self, point: Array, rng: np.random.Generator) -> Array:
+        """Return each row's part of `height` from a fresh run, and the prior's as one more."""
+        if (log_prior := float(self.priors.log_density(point))) == -math.inf:
+            return BROKEN
+        terms = self.surface.terms(point, new_seed(rng), self.size)
+        return terms if terms is BROKEN else np.append(terms, log_prior)

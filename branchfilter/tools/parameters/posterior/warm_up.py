@@ -11,12 +11,13 @@ from scipy import special
 
 from ...._checks import Array
 from ....exceptions import ConvergenceWarning, warn
+from ..surface import new_seed
 from .chains import Chains, Kernel
 from .diagnostics import effective_samples, r_hat
 from .jobs import Jobs
 from .mixture import Mixture
 from .noise import TOO_NOISY, advice, quietened, smallest_size
-from .target import Target, new_seed
+from .target import Target
 
 #: The lengths of the windows. The warm-up may end after any but the first two.
 _WINDOWS = (1, 1, 2, 4, 8, 16)
