@@ -100,15 +100,17 @@ def _block(
     log_priors, chances = target.priors.log_density(landings), mixture.log_density(landings)
     # Strides of many lengths, for a posterior that is narrow in some places and wide in others.
     strides = kernel.stride * rng.lognormal(0, 0.5, (BLOCK, 1)) * mixture.strides(BLOCK, rng)
+    chance = float(mixture.log_density(point[None])[0])
     for k, is_leap in enumerate(rng.random(BLOCK) < kernel.leap_share):
         if is_leap:
             proposal = landings[k]
             found = target.height(proposal, new_seed(rng), float(log_priors[k]))
-            correction = float(mixture.log_density(point[None])[0] - chances[k])
+            correction = chance - float(chances[k])
         else:
             proposal = point + strides[k]
             found, correction = target.height(proposal, new_seed(rng)), 0.0
         if is_accepted := found - height + correction > -rng.exponential():
             point, height = proposal, found
+            chance = float(chances[k] if is_leap else mixture.log_density(point[None])[0])
         steps.append((point, height, is_leap, is_accepted, found == -math.inf))
     return steps

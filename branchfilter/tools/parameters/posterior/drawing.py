@@ -10,14 +10,18 @@ import numpy as np
 from sklearn.base import clone
 
 from ...._checks import Array, positive_integer
-from ....exceptions import AncestryWarning, CollapseWarning, holding_warnings, warn
+from ....exceptions import (
+    AncestryWarning,
+    CollapseWarning,
+    ConvergenceWarning,
+    holding_warnings,
+    warn,
+)
 from ...parallel import is_random
-from ..coordinates import Coordinates
 from ..groups import Series
 from ..surface import Surface, new_seed, rough_size
 from .diagnostics import FEWEST_DRAWS
 from .jobs import Jobs
-from .mixture import Mixture
 from .modes import find_modes, find_starts
 from .priors import Priors
 from .target import Target
@@ -36,9 +40,15 @@ def draw(
     """Return points, (*shape, p), or fewer after Ctrl-C, and the facts for `report.account`."""
     rng, (n_chains, n_samples) = np.random.default_rng(seed), shape
     target = _target(estimator, priors, series, rng)
+    starts = _starts(target, rng)
+    # A model whose own values break it would have to be bound anew for each point.
+    target = target.with_model_at(priors.coordinates.values(starts[0]))
     with closing(Jobs(n_jobs, progress)) as jobs:
-        chains, tuning = warm_up(target, _modes(target, rng, jobs), n_chains, rng, jobs)
+        modes = find_modes(_rough(target), starts, rng, jobs)
+        chains, tuning = warm_up(target, modes, n_chains, rng, jobs)
         _review(target, tuning.best)
+        if tuning.complaint:  # now, so that nobody need wait for chains that stick
+            warn(tuning.complaint, ConvergenceWarning)
         try:
             chains.run(tuning.kernel, n_samples * tuning.thinning, "sampling")
         except KeyboardInterrupt:
@@ -50,6 +60,7 @@ def draw(
         "warm_up": tuning.n_steps,
         "size": tuning.size,
         "noise": tuning.noise,
+        "complaint": tuning.complaint,
         "accepted": float(steps["is_accepted"].mean()),
         "broken": float(steps["is_broken"].mean()),
     }
@@ -60,35 +71,34 @@ def _target(
 ) -> Target:
     """Return the target, with the prior's median for each model value that its prior rules out."""
     coordinates, size = priors.coordinates, None
-    low, high, given = coordinates.low, coordinates.high, coordinates.given
-    medians = coordinates.values(priors.quantile(0.5))
-    values = np.where((low <= given) & (given <= high), given, medians)
-    model = clone(estimator.model).set_params(**coordinates.named(values))
-    ends = zip(coordinates.named(low).values(), coordinates.named(high).values(), strict=True)
-    bounds = dict(zip(coordinates.shapes, ends, strict=True))
-    estimator = clone(estimator).set_params(model=model)
     if is_random(estimator):
         size = positive_integer(estimator.n_trajectories, "n_trajectories")
-        estimator.set_params(random_state=new_seed(rng))
-    return Target(Surface(estimator, Coordinates(bounds, model.params), series), priors, size)
+        estimator = clone(estimator).set_params(random_state=new_seed(rng))
+    is_allowed = (coordinates.low <= coordinates.given) & (coordinates.given <= coordinates.high)
+    values = np.where(is_allowed, coordinates.given, coordinates.values(priors.quantile(0.5)))
+    return Target(Surface(estimator, coordinates, series), priors, size).with_model_at(values)
 
 
-def _modes(target: Target, rng: np.random.Generator, jobs: Jobs) -> Mixture:
-    rough = replace(target, size=target.size and rough_size(target.size))
-    starts = find_starts(rough, rng)
+def _rough(target: Target) -> Target:
+    return replace(target, size=target.size and rough_size(target.size))
+
+
+def _starts(target: Target, rng: np.random.Generator) -> list[Array]:
+    """Return points where the model works, or else raise the error that the estimator has."""
+    starts = find_starts(_rough(target), rng)
     with holding_warnings():  # they would be about a poor point
         try:
             target.surface.check(starts[0] if starts else target.surface.coordinates.start())
         except Exception as error:
             if not starts:
-                error.add_note("Draws from the priors fared no better than the model's own values.")
+                error.add_note("If a parameter is to blame: no draw from the priors worked either.")
             raise
     if not starts:
         raise ValueError(
             "The posterior's density is 0 at the model's values, and at all those drawn from the "
             "priors. Give the model values that its priors allow and that could give these data."
         )
-    return find_modes(rough, starts, rng, jobs)
+    return starts
 
 
 def _review(target: Target, point: Array) -> None:

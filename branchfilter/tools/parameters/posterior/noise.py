@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...._checks import Array
+from ....branching.filter import BranchingFilter
 from ..surface import new_seed
 from .target import Target
 
@@ -22,8 +24,11 @@ _FEWEST = 100
 _MOST_TRIED = 200_000
 
 
-def smallest_size(most: int) -> int:
+def smallest_size(estimator: Any, most: int) -> int:
     """Return the size that is tried first. It grows with `most`, so that raising that helps."""
+    # Only an unbiased likelihood gives the same posterior at every size.
+    if not isinstance(estimator, BranchingFilter) or getattr(estimator.method, "jitter", False):
+        return most
     return min(most, max(_FEWEST, math.ceil(most / 64)))
 
 

@@ -48,8 +48,8 @@ class Priors:
                 arguments = np.hstack([families[key].arguments, arguments])
             families[key] = _Family(prior.dist, places, arguments)
         self._families = list(families.values())
-        supports = {name: tuple(prior.support()) for name, prior in priors.items()}
-        self.coordinates = Coordinates(supports, params, "priors")
+        self.supports = {name: tuple(prior.support()) for name, prior in priors.items()}
+        self.coordinates = Coordinates(self.supports, params, "priors")
 
     def log_density(self, points: Array) -> Array:
         """Return the density of points, (..., p), the change of variables included."""

@@ -62,7 +62,7 @@ def table(labels: list[str], draws: Array, r_hat: Array, effective: Array) -> st
     return "\n".join(lines)
 
 
-def account(shape: tuple[int, ...], facts: Mapping[str, Any], verdict: str) -> str:
+def account(shape: tuple[int, ...], facts: Mapping[str, Any]) -> str:
     """Return what the chains did, and whether they can be trusted."""
     kept = "every step" if facts["thinning"] == 1 else f"one step in {facts['thinning']}"
     text = (
@@ -75,8 +75,9 @@ def account(shape: tuple[int, ...], facts: Mapping[str, Any], verdict: str) -> s
             f" With {facts['size']:,} trajectories, the log-likelihood's noise had a standard "
             f"deviation of {facts['noise']:.2g}."
         )
-    verdict = verdict or "No fault shows in R-hat or in the effective samples."
-    return "\n".join(textwrap.fill(each, 88) for each in (text, verdict))
+    faults = [facts[key] for key in ("complaint", "verdict") if facts[key]]
+    faults = faults or ["No fault shows in R-hat or in the effective samples."]
+    return "\n".join(textwrap.fill(each, 88) for each in (text, *faults))
 
 
 def plot(labels: list[str], draws: Array, priors: list[Any]) -> Any:

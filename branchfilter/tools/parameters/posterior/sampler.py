@@ -179,7 +179,7 @@ class PosteriorSampler(BaseEstimator):
             np.concatenate([np.ravel(value) for value in each.values()])
             for each in (self.r_hat_, self.effective_samples_)
         )
-        account = report.account(draws.shape, self._run, self._run["verdict"])
+        account = report.account(draws.shape, self._run)
         return Text(f"{report.table(labels, draws, ratios, worth)}\n\n{account}")
 
     def plot(self, names: str | Sequence[str] | None = None) -> NDArray[np.object_]:

@@ -7,8 +7,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.base import clone
 
 from ...._checks import Array
+from ..coordinates import Coordinates
 from ..surface import BROKEN, Surface, new_seed
 from .priors import Priors
 
@@ -24,6 +26,16 @@ class Target:
     def for_job(self) -> Target:
         """Return a copy for another thread or process."""
         return replace(self, surface=copy.copy(self.surface))
+
+    def with_model_at(self, values: Array) -> Target:
+        """Return the same density, from a model that has these values, (p,), as its own."""
+        estimator, params = self.surface.estimator, self.priors.coordinates.named(values)
+        model = clone(estimator.model).set_params(**params)
+        coordinates = Coordinates(self.priors.supports, model.params)
+        surface = Surface(
+            clone(estimator).set_params(model=model), coordinates, self.surface.series
+        )
+        return replace(self, surface=surface)
 
     def height(self, point: Array, seed: int, log_prior: float | None = None) -> float:
         """Return the log-density but for a constant, or -inf where the model breaks."""

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from ...._checks import Array
-from ....exceptions import ConvergenceWarning, warn
 from ..surface import new_seed
 from .chains import Chains, Kernel
 from .diagnostics import effective_samples, r_hat
@@ -33,6 +32,7 @@ class Tuning(NamedTuple):
     n_steps: int  # that each chain took
     size: int | None
     noise: float
+    complaint: str  # if the noise is too much
     best: Array  # the highest point of the last window
 
 
@@ -45,7 +45,7 @@ def warm_up(
     """
     most, noise, p = target.size, 0.0, mixture.centres.shape[1]
     if most is not None:
-        target = replace(target, size=smallest_size(most))
+        target = replace(target, size=smallest_size(target.surface.estimator, most))
         target, noise = quietened(target, most, mixture.centres[[mixture.weights.argmax()]], rng)
     starts = [_start(target, mixture, k, rng) for k in range(n_chains)]
     chains = Chains(target, np.array(starts), new_seed(rng), jobs)
@@ -66,11 +66,10 @@ def warm_up(
         is_settled = worth.min() > 100 + 10 * p and r_hat(steps["point"]).max() < 1.1
         if k >= 2 and (is_settled or noise > TOO_NOISY):
             break
-    if noise > TOO_NOISY:  # now, so that nobody need wait for chains that stick
-        warn(advice(target, noise, points, rng), ConvergenceWarning)
+    complaint = advice(target, noise, points, rng) if noise > TOO_NOISY else ""
     thinning = min(math.ceil(steps.size / worth.min() / _DRAWS_PER_EFFECTIVE), max(10, p))
     best = points[steps["height"].argmax()]
-    return chains, Tuning(kernel, thinning, n_steps, target.size, noise, best)
+    return chains, Tuning(kernel, thinning, n_steps, target.size, noise, complaint, best)
 
 
 def _start(target: Target, mixture: Mixture, k: int, rng: np.random.Generator) -> Array:

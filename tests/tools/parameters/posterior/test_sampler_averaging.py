@@ -1,0 +1,68 @@
+"""Estimates and forecasts that average over the parameters.
+
+An unknown normal drift is one more state of a linear model, so every answer is a normal one.
+"""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import branchfilter as bf
+
+Z = np.array([0.3, 1.9, 2.2, 4.1])
+SIGMA, NOISE = 0.3, 1.0
+
+
+def exact(time, n_rows):
+    """Return the state's distribution, given the first rows."""
+    times = np.append(np.arange(n_rows), time)
+    joint = 1 + np.outer(times, times) + SIGMA**2 * np.minimum.outer(times, times)
+    gain = np.linalg.solve(joint[:-1, :-1] + NOISE**2 * np.eye(n_rows), joint[:-1, -1])
+    return stats.norm(gain @ Z[:n_rows], np.sqrt(joint[-1, -1] - gain @ joint[:-1, -1]))
+
+
+@cache
+def fitted(kind, seed, **settings):
+    sensor = bf.SampledSensor(lambda x: x, NOISE)
+    model = bf.Model(lambda v: v, SIGMA, stats.norm(), sensor, params={"v": 0.0})
+    online = kind(model, dt=1.0, **settings)
+    sampler = bf.PosteriorSampler(online, {"v": stats.norm()}, n_samples=150, random_state=seed)
+    return sampler.fit(Z, t=np.arange(4.0))
+
+
+def assert_near(sampler, wanted, mean, std, quantiles=None):
+    """Allow four errors of the 200 draws that are averaged, and of their chains."""
+    error = wanted.std() * np.sqrt(1 / 200 + 1 / sampler.effective_samples_["v"])
+    assert abs(mean - wanted.mean()) < 4 * error
+    assert abs(std - wanted.std()) < 4 * error / np.sqrt(2)
+    if quantiles is not None:  # the sample's 10% point has 1.7 times the error of its mean
+        np.testing.assert_allclose(quantiles, wanted.ppf([0.1, 0.9]), atol=4 * 1.7 * error)
+
+
+def test_predictions_include_the_spread_of_the_parameters(seed):
+    sampler = fitted(bf.KalmanFilter, seed)
+    means, stds = sampler.predict([10.0, 0.0], return_std=True)
+    assert means.shape == (2, 1)
+    # With the drift known, the first sd would be a fifth of this.
+    assert_near(sampler, exact(13, 4), means[0, 0], stds[0, 0])
+    assert_near(sampler, exact(3, 4), means[1, 0], stds[1, 0])
+    with pytest.raises(ValueError, match="fit had no groups"):
+        sampler.predict(1.0, group="a")
+
+
+def test_an_ensembles_forecast_is_the_whole_mixture(seed):
+    sampler = fitted(bf.BranchingFilter, seed, n_trajectories=100, proposal="prior")
+    found = sampler.forecast(10.0)
+    assert found.time == 13
+    assert_near(sampler, exact(13, 4), *found.mean, *found.std, found.quantile([0.1, 0.9])[:, 0])
+
+
+def test_estimates_go_on_from_the_fitted_rows(seed):
+    sampler = fitted(bf.KalmanFilter, seed)
+    found = sampler.estimate([np.nan, np.nan], t=[5.0, 13.0], quantiles=[0.1, 0.9])
+    for k, time in enumerate([5, 13]):
+        figures = found.mean[k, 0], found.std[k, 0], found.quantiles[k, :, 0]
+        assert_near(sampler, exact(time, 4), *figures)
+    assert found.mean_error is None
