@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from ...._checks import Array
 from ..peak import Peak, Terms
 from ..quadratic import refine
-from ..scoring import Level, first_survey, stepped, survey
-from ..search import climb
+from ..scoring import Level, Survey, first_survey
+from ..search import ascend, climb
 from ..surface import new_seed
 from .jobs import Jobs
 from .mixture import Mixture
@@ -28,10 +28,8 @@ _MOST_MODES = 6
 _TRIES = 20
 #: The share of the rows that each stage of a search heeds, and the most steps that it takes.
 _STAGES = ((0.25, 4), (0.5, 4), (1.0, 12))
-#: A stage ends with a step that promises less than this.
-_NEAR_ENOUGH = 0.5
 #: A curvature takes p² evaluations. With more unknowns, the warm-up starts from the search's axes.
-_MOST_FOR_CURVATURE = 20
+_MOST_FOR_CURVATURE = 40
 
 
 def find_starts(target: Target, rng: np.random.Generator) -> list[Array]:
@@ -101,14 +99,27 @@ def _ascended(target: Target, start: Array, seed: int) -> tuple[Array, float]:
         found = first_survey(early, start, is_bounded)
         if found.level.height == -math.inf:
             return start, -math.inf
-        peak = stepped(early, found)[0]
-        for _ in range(most_steps - 1):
-            if found.gain < _NEAR_ENOUGH:
-                break
-            found = survey(early, peak, is_bounded)
-            peak = stepped(early, found)[0]
-        start = peak.centre
+        if found.level.is_noisy:
+            start = ascend(early, found, is_bounded, most_rounds=most_steps).centre
+        else:
+            start = _by_gradients(early, found, 2 * most_steps)
     return start, Level.at(terms, start).height
+
+
+def _by_gradients(terms: Terms, found: Survey, most_steps: int) -> Array:
+    """Return where L-BFGS leads. Scoring creeps when it is far out and has few rows to go by."""
+    centre, scales = found.peak.centre, found.peak.lone_errors
+
+    def depth(move: Array) -> float:
+        # A line search cannot back away from an infinite value.
+        return min(found.level.height - terms(centre + scales * move).sum(), 1e3)
+
+    # The survey's scales are too short where the rows are far off. The curvature's are not.
+    bends = np.array([depth(unit) + depth(-unit) for unit in np.eye(len(centre))])
+    scales = np.minimum(scales / np.sqrt(np.abs(bends).clip(1e-8, 1)), found.peak.longest)
+    options = {"maxiter": most_steps, "eps": 1e-3, "gtol": 0.05, "ftol": 1e-6}
+    move = optimize.minimize(depth, np.zeros(len(centre)), method="L-BFGS-B", options=options).x
+    return np.asarray(centre + scales * move)
 
 
 def _early_terms(terms: Terms, share: float, point: Array) -> Array:

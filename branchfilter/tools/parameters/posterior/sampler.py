@@ -51,8 +51,8 @@ class PosteriorSampler(BaseEstimator):
     Parameters
     ----------
     estimator : estimator
-        Any of them, with a model. It is not changed. The chains use fewer than its
-        ``n_trajectories`` where that leaves the likelihood quiet.
+        Any of them, with a model. It is not changed. The chains use fewer than a branching
+        estimator's ``n_trajectories`` where that leaves the likelihood quiet.
     priors : dict
         For each name in ``params`` to draw, a frozen ``scipy.stats`` distribution of one
         continuous variable, whose support bounds it. The entries of an array are independent, and
