@@ -5,6 +5,11 @@ import pytest
 from scipy import special, stats
 
 import branchfilter as bf
+from branchfilter.tools.parameters.groups import Series
+from branchfilter.tools.parameters.posterior.modes import _ascended
+from branchfilter.tools.parameters.posterior.priors import Priors
+from branchfilter.tools.parameters.posterior.target import Target
+from branchfilter.tools.parameters.surface import Surface
 from models import LEVELS, constant_level
 
 
@@ -124,3 +129,12 @@ def test_a_start_on_the_wrong_scale_under_vague_priors(seed):
     sampler = bf.PosteriorSampler(online, priors, n_samples=200, random_state=seed).fit(LEVELS)
     exact = stats.t(len(LEVELS) - 1, LEVELS.mean(), stats.sem(LEVELS))
     assert_follows(sampler, "level", exact.mean(), exact.std(), exact.stats("k") + 3)
+
+
+def test_a_search_arrives_from_far_out_with_more_unknowns_than_rows():
+    z = np.random.default_rng(0).normal(np.arange(20), 1, (5, 20))
+    online = constant_level(level=np.zeros(20), noise=1.0)
+    priors = Priors({"level": stats.norm(0, 100)}, online.model.params)
+    target = Target(Surface(online, priors.coordinates, [Series(z)]), priors, None)
+    start = np.random.default_rng(1).normal(0, 100, 20)
+    np.testing.assert_allclose(_ascended(target, start, 0)[0], z.mean(axis=0), atol=0.1 / 5**0.5)

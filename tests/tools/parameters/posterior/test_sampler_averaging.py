@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import branchfilter as bf
+from branchfilter.tools.parameters.posterior.averaging import levels_for, mixed_estimates
 
 Z = np.array([0.3, 1.9, 2.2, 4.1])
 SIGMA, NOISE = 0.3, 1.0
@@ -66,3 +67,17 @@ def test_estimates_go_on_from_the_fitted_rows(seed):
         figures = found.mean[k, 0], found.std[k, 0], found.quantiles[k, :, 0]
         assert_near(sampler, exact(time, 4), *figures)
     assert found.mean_error is None
+
+
+def test_a_heading_is_mixed_across_the_cut():
+    centres, levels = np.array([np.pi - 0.2, 0.4 - np.pi]), np.array([0.1, 0.5, 0.9])
+    sensor = bf.SampledSensor(lambda x: np.sin(x), 1.0)
+    estimators = [
+        bf.KalmanFilter(bf.Model(0, 0, stats.norm(each, 0.2), sensor, angles=[0]), dt=1.0)
+        for each in centres
+    ]
+    runs = [each.estimate([np.nan], quantiles=levels_for(levels)) for each in estimators]
+    found = mixed_estimates(runs, levels)
+    assert (found.mean[0, 0], found.std[0, 0]) == pytest.approx((0.1 - np.pi, np.hypot(0.2, 0.3)))
+    below = stats.norm.cdf(found.quantiles[0], centres - [2 * np.pi, 0], 0.2).mean(axis=1)
+    np.testing.assert_allclose(below, levels, atol=0.005)  # a twentieth of the smaller tail
