@@ -1,11 +1,11 @@
 """Effective samples a second for stochastic volatility on GBP/USD, against `particles`' PMMH.
 
-Both have the same model, priors and data, and one core. `PosteriorSampler` has its defaults, and
-its time includes the search for a start and the warm-up. The peer is spared both: it starts at the
-posterior mean, and walks in unbounded coordinates with the posterior's own covariance.
+The data are the daily returns of 1997 to 1999 that `particles` ships. Both samplers have the same
+model and priors, and one core. `PosteriorSampler` has its defaults, and its time includes the
+search for a start and the warm-up. The peer is spared both: it starts at the posterior mean, and
+walks in unbounded coordinates with the posterior's own covariance.
 """
 
-import argparse
 import time
 
 import numpy as np
@@ -16,12 +16,11 @@ from branchfilter.tools.parameters.posterior.diagnostics import effective_sample
 from workers import Worker
 
 PRIORS = {"mu": stats.norm(0, 2), "rho": stats.beta(9, 1), "sigma": stats.gamma(2, scale=0.5)}
-#: Particles, whether the model is written in plain NumPy, and whether it uses SQMC.
+#: Steps, particles, and whether the model is written in plain NumPy. SQMC's steps take far longer.
 PEERS = {
-    "its own `StochVol`, 400 particles": (400, False, False),
-    "plain NumPy, 200 particles": (200, True, False),
-    "plain NumPy, 500 particles": (500, True, False),
-    "plain NumPy, SQMC, 128 particles": (128, True, True),
+    "plain NumPy, 500 particles": (2000, 500, True),
+    "plain NumPy, 200 particles": (1500, 200, True),
+    "its own `StochVol`, 400 particles": (400, 400, False),
 }
 MODEL = bf.DiscreteModel(
     lambda x, rng, mu, rho, sigma: mu + rho * (x - mu) + sigma * rng.standard_normal(),
@@ -41,9 +40,7 @@ def report(label, seconds, draws, ours=None):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=3000, help="of each of the peer's chains")
-    steps, peer = parser.parse_args().steps, Worker("particles")
+    peer = Worker("particles")
     returns = np.array(peer.call("exchange_rate", "", np.zeros(0))[1])
 
     started = time.process_time()
@@ -57,8 +54,9 @@ def main():
     mu, rho, sigma = draws.reshape(-1, 3).T
     free = np.array([mu, special.logit(rho), np.log(sigma)])
     hints = free.mean(axis=1).tolist(), np.cov(free).tolist()
-    for label, (size, *options) in PEERS.items():
-        seconds, chain = peer.call("pmmh", "", returns, size, steps, *hints, *options)[1]
+    for label, (steps, size, is_plain) in PEERS.items():
+        peer.call("pmmh", "", returns, size, 2, *hints, is_plain)  # Numba compiles its resampling
+        seconds, chain = peer.call("pmmh", "", returns, size, steps, *hints, is_plain)[1]
         report(f"`particles`, {label}", seconds, np.array([chain]), ours)
 
 

@@ -69,8 +69,6 @@ def run(name, z, size, seed, qmc=False):
 class Volatility(particles.FeynmanKac):
     """The bootstrap filter of the package's `StochVol` in plain NumPy, which is far quicker."""
 
-    du = 1
-
     def __init__(self, ssm, data):
         super().__init__(T=len(data))
         self.squares = data**2
@@ -81,17 +79,9 @@ class Volatility(particles.FeynmanKac):
         """Draw the first states."""
         return self.rng.normal(self.mu, self.sigma / np.sqrt(1 - self.rho**2), N)
 
-    def Gamma0(self, u):
-        """Make the first states from uniforms, for SQMC."""
-        return self.mu + self.sigma / np.sqrt(1 - self.rho**2) * ndtri(u)
-
     def M(self, t, xp):
         """Move to the next day."""
         return self.rho * xp + self.rng.normal((1 - self.rho) * self.mu, self.sigma, len(xp))
-
-    def Gamma(self, t, xp, u):
-        """Move by uniforms, for SQMC."""
-        return self.rho * xp + (1 - self.rho) * self.mu + self.sigma * ndtri(u)
 
     def logG(self, t, xp, x):
         """Score the day's return, but for a constant."""
@@ -102,7 +92,7 @@ def exchange_rate(name, z):
     return datasets.GBP_vs_USD_9798().data
 
 
-def pmmh(name, z, size, n_steps, start, covariance, is_plain, qmc):
+def pmmh(name, z, size, n_steps, start, covariance, is_plain):
     """Return the CPU seconds and the chain, which walks in (mu, logit rho, log sigma)."""
     np.random.seed(0)  # noqa: NPY002
     prior = distributions.StructDist(
@@ -116,7 +106,6 @@ def pmmh(name, z, size, n_steps, start, covariance, is_plain, qmc):
         niter=n_steps,
         ssm_cls=lambda a, b, c: state_space_models.StochVol(mu=a, rho=expit(b), sigma=np.exp(c)),
         fk_cls=Volatility if is_plain else state_space_models.Bootstrap,
-        smc_options={"qmc": qmc},
         prior=prior,
         data=z,
         Nx=size,
