@@ -211,7 +211,8 @@ class RandomVector:
     def moments(self) -> tuple[Array, Array]:
         """Return the mean, (size,), and the covariance, (size, size)."""
         means, covariances = zip(*self._moments_of_parts, strict=True)
-        mean, covariance = np.concatenate(means).astype(float), block_diag(*covariances)
+        mean = np.concatenate(means).astype(float)
+        covariance = block_diag(*covariances) if len(means) > 1 else np.atleast_2d(covariances[0])
         if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
             raise ValueError(
                 f"{self.label} has no finite mean and variance, which a Gaussian approximation "

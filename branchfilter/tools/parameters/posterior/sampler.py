@@ -327,7 +327,7 @@ class PosteriorSampler(BaseEstimator):
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:  # scikit-learn's argument
         if self.__sklearn_is_fitted__():
             return f"PosteriorSampler of {type(self._run['estimator']).__name__}\n{self.summary()}"
-        return str(super().__repr__(N_CHAR_MAX))  # type: ignore[call-arg]
+        return str(super().__repr__(N_CHAR_MAX))
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         # A notebook would show scikit-learn's diagram of the settings in place of the result.

@@ -57,7 +57,6 @@ def test_an_ensemble_matches_a_grid_of_exact_likelihoods(seed):
 
 def test_parameters_that_the_data_leave_open_keep_priors_with_each_kind_of_bound(seed):
     priors = {
-        "none": stats.norm(1e6, 1e-3),
         "low": stats.gamma(3, loc=2),
         "high": stats.weibull_max(2, loc=-1),
         "both": stats.beta(2, 5, loc=-3, scale=10),

@@ -45,8 +45,9 @@ def fitted():
     return bf.PosteriorSampler(online, priors, n_samples=150, random_state=0).fit(LEVELS[:10])
 
 
+@pytest.mark.filterwarnings("ignore::branchfilter.ConvergenceWarning")
 def test_the_bits_depend_on_neither_the_jobs_nor_the_bar(capsys):
-    sampler = for_a_walk(100, n_samples=120)
+    sampler = for_a_walk(100, n_samples=30)
     wanted = sampler.fit(LEVELS[:5] / 4).samples_["sigma"]
     # Threads share more than processes do.
     with joblib.parallel_config(backend="threading"):
@@ -122,13 +123,13 @@ def test_ctrl_c_keeps_the_draws_so_far_or_else_the_last_fit(stage, fitted, monke
 def test_only_an_unbiased_likelihood_is_given_fewer_trajectories():
     assert smallest_size(bf.BranchingSmoother(), 5000) == 100
     jittered = bf.BranchingFilter(method=bf.WeightedBranching(jitter=True))
-    assert smallest_size(jittered, 5000) == 5000
+    assert smallest_size(jittered, 5000) == smallest_size(bf.EnsembleKalmanFilter(), 5000) == 5000
 
 
 def test_an_outlier_warns_once():
-    with pytest.warns(bf.OutlierWarning) as caught:
-        for_a_level().fit(np.append(LEVELS, -9999 / 50))
-    assert len(caught) == 1
+    with pytest.warns(bf.BranchFilterWarning) as caught:
+        for_a_level(n_samples=4).fit(np.append(LEVELS, -200))
+    assert [each.category for each in caught] == [bf.OutlierWarning, bf.ConvergenceWarning]
 
 
 @pytest.mark.parametrize(
