@@ -28,8 +28,8 @@ priors = {
     "memory": stats.uniform(-1, 2),
     "sigma": stats.halfnorm(),
 }
-online = bf.BranchingFilter(model, n_trajectories=500)
-sampler = bf.PosteriorSampler(online, priors, n_samples=200, random_state=0).fit(counts)
+online = bf.BranchingFilter(model, n_trajectories=4000)
+sampler = bf.PosteriorSampler(online, priors, n_samples=150, random_state=0).fit(counts)
 print(sampler.summary())
 
 low, middle, high = np.exp(sampler.forecast(5).quantile([0.05, 0.5, 0.95])[:, 0])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,10 +19,11 @@ from ....model.state_space import StateSpace, wrap_angle
 from ....results.ensemble import EnsemblePosterior
 from ....results.estimates import Estimates
 from ....results.posterior import Posterior
-from ...parallel import Result, run_jobs, seeds
+from ...parallel import Result, is_random, run_jobs, seeds
 from ...replicates import pooled, pooled_moments
 from ..groups import Series
 from ..surface import rough_size
+from .noise import OF_A_SMALL_ENSEMBLE
 
 #: So many draws leave an error of about 7% of the spread that the parameters cause.
 _N_DRAWS = 200
@@ -33,27 +35,26 @@ _POINTS = 500
 _SCORES = np.linspace(-4, 4, 33)
 
 
-def at_draws(
-    template: Any, samples: Mapping[str, Array], size: int | None, seed: int
-) -> Iterator[Any]:
-    """Yield the estimator at draws from all along the chains, which had `size` trajectories."""
+def at_draws(template: Any, samples: Mapping[str, Array], seed: int) -> Iterator[Any]:
+    """Yield the estimator at draws from all along the chains."""
     flat = {name: each.reshape(-1, *each.shape[2:]) for name, each in samples.items()}
     total = len(next(iter(flat.values())))
     places = np.linspace(0, total - 1, min(total, _N_DRAWS)).astype(int)
     for k, own_seed in zip(places, seeds(seed, len(places)), strict=True):
         params = {name: each[k] if each.ndim > 1 else float(each[k]) for name, each in flat.items()}
         estimator = clone(template).set_params(model=clone(template.model).set_params(**params))
-        if size is not None:
-            enough = max(size, rough_size(int(template.n_trajectories)))
-            estimator.set_params(n_trajectories=enough, random_state=own_seed)
-        yield estimator
+        yield estimator.set_params(random_state=own_seed) if is_random(estimator) else estimator
 
 
 def for_each(
-    ask: Callable[[Any], Result], estimators: Iterable[Any], past: Series | None, n_jobs: int | None
+    ask: Callable[[Any], Result],
+    estimators: Iterable[Any],
+    past: Series | None,
+    size: int | None,
+    n_jobs: int | None,
 ) -> list[Result]:
-    """Return what each estimator answers, after it has taken in the past, if there is one."""
-    outcomes = run_jobs(_answer, ((ask, each, past) for each in estimators), "draw", n_jobs)
+    """Return what each estimator answers, after any past. The chains had `size` trajectories."""
+    outcomes = run_jobs(_answer, ((ask, each, past, size) for each in estimators), "draw", n_jobs)
     counts = Counter(kind for _, notices in outcomes for kind in dict(notices))
     messages = dict(notice for _, notices in outcomes for notice in notices)
     for kind, count in counts.items():
@@ -63,6 +64,19 @@ def for_each(
 
 
 def _answer(
+    ask: Callable[[Any], Result], estimator: Any, past: Series | None, size: int | None
+) -> tuple[Result, list[Notice]]:
+    """Ask a smaller ensemble first, since many are pooled, and the whole one if that is lost."""
+    most = int(getattr(estimator, "n_trajectories", 0))
+    if size is not None and (fewer := max(size, rough_size(most))) < most:
+        with suppress(ValueError):  # it may die out, and bad input is refused again below
+            answer, notices = _asked(ask, clone(estimator).set_params(n_trajectories=fewer), past)
+            if not dict(notices).keys() & set(OF_A_SMALL_ENSEMBLE):
+                return answer, notices
+    return _asked(ask, estimator, past)
+
+
+def _asked(
     ask: Callable[[Any], Result], estimator: Any, past: Series | None
 ) -> tuple[Result, list[Notice]]:
     with holding_warnings() as notices:

@@ -11,8 +11,6 @@ from sklearn.base import clone
 
 from ...._checks import Array, positive_integer
 from ....exceptions import (
-    AncestryWarning,
-    CollapseWarning,
     ConvergenceWarning,
     holding_warnings,
     warn,
@@ -23,6 +21,7 @@ from ..surface import Surface, new_seed, rough_size
 from .diagnostics import FEWEST_DRAWS
 from .jobs import Jobs
 from .modes import find_modes, find_starts
+from .noise import OF_A_SMALL_ENSEMBLE
 from .priors import Priors
 from .target import Target
 from .warm_up import warm_up
@@ -106,5 +105,5 @@ def _review(target: Target, point: Array) -> None:
     with holding_warnings() as notices, suppress(ValueError):  # an ensemble may die out by chance
         target.surface.check(point)
     for kind, message in dict(notices).items():
-        if kind not in (AncestryWarning, CollapseWarning):  # the noise says whether these matter
+        if kind not in OF_A_SMALL_ENSEMBLE:  # the noise says whether these matter
             warn(message, kind)

@@ -10,12 +10,15 @@ import numpy as np
 
 from ...._checks import Array
 from ....branching.filter import BranchingFilter
+from ....exceptions import AncestryWarning, CollapseWarning
 from ..surface import new_seed
 from .target import Target
 
 #: Standard deviations of the log-likelihood. Below the first a chain hardly feels it, near the
 #: second it is the most efficient (Doucet and others, 2015), and past the third it sticks.
 QUIET, WORKABLE, TOO_NOISY = 0.5, 1.0, 2.0
+#: The warnings that more trajectories cure.
+OF_A_SMALL_ENSEMBLE = AncestryWarning, CollapseWarning
 #: A pair of runs in which the ensemble dies out counts as this far apart.
 _DEATH = 4.0
 #: Smaller ensembles save little time.

@@ -368,10 +368,10 @@ class PosteriorSampler(BaseEstimator):
     def _estimators(self) -> Iterator[Any]:
         run = self._run
         template = unfitted(run["estimator"], self.n_jobs).set_params(start=run["estimator"].start)
-        return averaging.at_draws(template, self.samples_, run["size"], run["seed"])
+        return averaging.at_draws(template, self.samples_, run["seed"])
 
     def _for_draws(self, ask: Callable[[Any], Result], past: Series | None) -> list[Result]:
-        return averaging.for_each(ask, self._estimators(), past, self.n_jobs)
+        return averaging.for_each(ask, self._estimators(), past, self._run["size"], self.n_jobs)
 
 
 def _prior_density(prior: Any, shape: tuple[int, ...], place: tuple[int, ...], x: Array) -> Array:

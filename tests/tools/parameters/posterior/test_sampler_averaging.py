@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import branchfilter as bf
-from branchfilter.tools.parameters.posterior.averaging import levels_for, mixed_estimates
+from branchfilter.tools.parameters.groups import Series
+from branchfilter.tools.parameters.posterior.averaging import for_each, levels_for, mixed_estimates
 
 Z = np.array([0.3, 1.9, 2.2, 4.1])
 SIGMA, NOISE = 0.3, 1.0
@@ -81,3 +82,11 @@ def test_a_heading_is_mixed_across_the_cut():
     assert (found.mean[0, 0], found.std[0, 0]) == pytest.approx((0.1 - np.pi, np.hypot(0.2, 0.3)))
     below = stats.norm.cdf(found.quantiles[0], centres - [2 * np.pi, 0], 0.2).mean(axis=1)
     np.testing.assert_allclose(below, levels, atol=0.005)  # a twentieth of the smaller tail
+
+
+@pytest.mark.parametrize(("noise", "size"), [(1.0, 5000), (0.0005, 50_000)])
+def test_a_draw_gets_the_whole_ensemble_only_if_a_part_collapses(noise, size):
+    model = bf.catalog.local_level(noise=noise, initial_std=1.0)
+    online = bf.BranchingFilter(model, n_trajectories=50_000, proposal="prior", random_state=0)
+    past = Series([0.0], t=[0.0])
+    assert for_each(lambda each: each.n_alive_, [online], past, 100, None) == [size]
