@@ -26,6 +26,9 @@ from ..tape.matrices import Vector
 from .binding.coefficient import Coefficient, FailedCall
 from .plan import Tapes
 
+#: A function that fails at a state this large is not to blame: the state has exploded.
+_OVERFLOWING = 1e75
+
 
 def _shorter_steps(plan: Tapes) -> str:
     is_free = plan.compiled.transition.step_length is None
@@ -125,6 +128,8 @@ def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = Fal
         message = compiled.sensor.fault(call) or compiled.transition.fault(call)
         if message := message or (jumps.fault(call, not only_nan) if jumps else None):
             return message
+        if not np.isfinite(result).all() and np.abs(arguments["x"]).max() > _OVERFLOWING:
+            return None
         if np.isnan(result).any():
             return (
                 f"{label} returned NaN {at}. Guard it where it is undefined, as in "

@@ -13,6 +13,7 @@ from .._engine.errors import DivergedError, EngineError
 from ..model.state_space import wrap_angle
 from ..results.circle import laid_out
 from . import _update, inflation
+from .erosion import eroded
 from .localization import Localization
 from .prediction import Prediction
 from .state import EnsembleKalmanState
@@ -87,13 +88,16 @@ class Corrector:
             slope = local.summed((misses - left) * left - after[n:])
             evidence = slope / (1 + local.summed(after[n:]))
             adjustment = inflation.adjusted(adjustment, crowding, evidence, size)
+        expected = local.summed(np.where(is_measured, after[n:], 0)) / (size - 1)
+        erosion = eroded(state.erosion, expected, before[:n], after[:n], _variances(spread[:n]))
         ensemble = self._rebuilt(state, spread[:n], means[:n])
         if not (
             np.isfinite(ensemble.storage).all() and np.isfinite(adjustment.sum() + log_density)
         ):
             raise DivergedError
-        state = EnsembleKalmanState(ensemble, state.key, adjustment, watch.history)
-        return Correction(state, log_density - log_scale, special.ndtr(scores), watch.alarm)
+        state = EnsembleKalmanState(ensemble, state.key, adjustment, watch.history, erosion)
+        pit = _pit(scores, before[n:] / total, size)
+        return Correction(state, log_density - log_scale, pit, watch.alarm)
 
     def _centred(self, states: Array, signals: Array, z: Array) -> tuple[Array, Array]:
         """Return the spread and the means of the state, followed by the signals less z."""
@@ -116,6 +120,12 @@ class Corrector:
         if self._limits:
             spread.clip(*self._limits, out=spread)
         return Ensemble.unweighted(spread, old.step_hint, old.n_passes)
+
+
+def _pit(scores: Array, shares: Array, size: int) -> Array:
+    """Allow for the share of each variance that is a sample's, as Welch and Satterthwaite do."""
+    freedom = (size - 1) / np.maximum(shares, 1e-4) ** 2
+    return np.asarray(special.stdtr(freedom, scores / np.sqrt(1 + shares / size)))
 
 
 def _variances(spread: Array) -> Array:

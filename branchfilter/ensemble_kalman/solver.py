@@ -18,11 +18,13 @@ from ..data.row_descriptions import RowDescriber, describe_rows, shifted
 from ..estimator.recording import Recording
 from ..estimator.review import measured_component, winding_notices
 from ..estimator.solver import EnginePool, Solver, forecast_key
-from ..exceptions import LostTrackWarning, Notice
+from ..exceptions import AncestryWarning, LostTrackWarning, ModelWarning, Notice
 from ..results.sample import SamplePosterior
 from .correction import Corrector, NoNoiseError
+from .erosion import TOO_ERODED, renewed
 from .prediction import Predictor
 from .recording import SampleRecording
+from .stability import MOST_STABLE, fastest_rate
 from .state import EnsembleKalmanState
 from .tapes import EnsembleKalmanPlan
 
@@ -38,6 +40,7 @@ class EnsembleKalmanSolver(Solver[State]):
     ) -> None:
         self.compiled, self.plan, self.corrector, self.size = plan.compiled, plan, corrector, size
         self._undeclared_angles = self.compiled.sensor.undeclared_angles()
+        self._rate: float | None = None
         tapes = plan.sensor()
         per_trajectory = 8 * (plan.n_states + plan.n_measured) + 2 * len(plan.integrals)
         per_trajectory += tapes.noise.n_outputs * tapes.noise_varies
@@ -53,7 +56,8 @@ class EnsembleKalmanSolver(Solver[State]):
         # Not Sobol points: a few of those in many dimensions are strongly correlated.
         states = self.compiled.initial_states(self.size, np.random.default_rng(key))
         ensemble = self._predictors.call(Predictor.start, (states,), states, lambda k: "the start")
-        return State(ensemble, key, np.zeros(self.compiled.n_states), np.zeros(0))
+        n = self.compiled.n_states
+        return State(ensemble, key, np.zeros(n), np.zeros(0), np.zeros(n))
 
     def advance(
         self, state: State, rows: Array, describe_row: RowDescriber, moments: bool
@@ -69,7 +73,8 @@ class EnsembleKalmanSolver(Solver[State]):
 
     def _take_row(self, predictor: Predictor, state: State, row: Array, statistics: Array) -> State:
         ensemble, moved, foreseen = predictor.move(state.ensemble, state.key, row)
-        state, pit = state._replace(ensemble=ensemble), statistics[_N_STATISTICS:]
+        erosion = renewed(state.erosion, state.states, ensemble.states.T)
+        state, pit = state._replace(ensemble=ensemble, erosion=erosion), statistics[_N_STATISTICS:]
         statistics[Statistic.STEP] = moved[Statistic.STEP]
         statistics[Statistic.WEIGHED_ESS] = np.inf
         if foreseen is None:
@@ -128,8 +133,9 @@ class EnsembleKalmanSolver(Solver[State]):
     def review(
         self, state: State, rows: Array, statistics: Array, describe_row: RowDescriber
     ) -> list[Notice]:
-        """Return the warnings of any solver, and one if the filter has lost track."""
+        """Return the warnings of any solver, and of unstable steps, erosion and lost track."""
         notices = super().review(state, rows, statistics, describe_row)
+        notices += self._step_notices(state, rows, statistics)
         if self._undeclared_angles:
             notices += winding_notices(self.compiled, state.ensemble, self._undeclared_angles)
         if len(found := np.flatnonzero(statistics[:, LOST_TRACK])):
@@ -142,8 +148,37 @@ class EnsembleKalmanSolver(Solver[State]):
                 f"for, so its mean and sd cannot be trusted. {self._cure(state.ensemble.size)} If "
                 "that fits no better, check `initial` and whether the model has too little noise."
             )
-            notices.append((LostTrackWarning, message))
-        return notices
+            return [*notices, (LostTrackWarning, message)]
+        return notices + self._erosion_notices(state)
+
+    def _step_notices(self, state: State, rows: Array, statistics: Array) -> list[Notice]:
+        steps = np.nan_to_num(statistics[:, Statistic.STEP])
+        # An Euler chain that was asked for is a model of its own.
+        is_stepwise = getattr(self.plan.stepper, "scheme", None) == "weak2"
+        if self.plan.is_step_automatic or not (is_stepwise and steps.any()):
+            return []
+        if self._rate is None:
+            self._rate = fastest_rate(self.plan, state.states, rows[steps.argmax()])
+        if steps.max() * self._rate <= MOST_STABLE:
+            return []
+        message = (
+            f"Steps of {steps.max():.3g} are unstable for this drift, whose fastest rate is about "
+            f"{self._rate:.3g}, so the estimates are wrong. Lower max_step to "
+            f'{0.5 / self._rate:.1g} or less, or use "auto".'
+        )
+        return [(ModelWarning, message)]
+
+    def _erosion_notices(self, state: State) -> list[Notice]:
+        if not len(found := np.flatnonzero(state.erosion > TOO_ERODED)):
+            return []
+        others = f" and {len(found) - 1} more" * (len(found) > 1)
+        message = (
+            f"The sd of {self.compiled.state_names[found[0]]}{others} is too small, perhaps many "
+            f"times over: chance correlations among {state.ensemble.size:,} trajectories narrow it "
+            "at every row, and too little noise renews it. Give it more noise, raise "
+            "n_trajectories, or fit a constant as a parameter with MaximumLikelihood."
+        )
+        return [(AncestryWarning, message)]
 
     def _cure(self, size: int) -> str:
         local = self.corrector.localization

@@ -18,6 +18,7 @@ class EnsembleKalmanState(NamedTuple):
     key: Key
     adjustment: Array  # (n,), of the automatic inflation
     history: Array  # the evidence of lost track; see `Watch`
+    erosion: Array  # (n,); see `erosion.py`
 
     @property
     def states(self) -> Array:
@@ -32,6 +33,7 @@ class EnsembleKalmanState(NamedTuple):
             "step_hint": np.asarray(self.ensemble.step_hint),
             "inflation": self.adjustment,
             "history": self.history,
+            "erosion": self.erosion,
         }
 
     @classmethod
@@ -42,8 +44,8 @@ class EnsembleKalmanState(NamedTuple):
         ensemble = Ensemble.unweighted(
             arrays["states"], arrays["step_hint"].item(), arrays["sweeps"].item()
         )
-        adjustment, history = (np.asarray(arrays[k], float) for k in ("inflation", "history"))
-        return cls(ensemble, key, adjustment, history)
+        others = (np.asarray(arrays[k], float) for k in ("inflation", "history", "erosion"))
+        return cls(ensemble, key, *others)
 
     def shape(self) -> dict[str, Any]:
         """Return nothing: the arrays say all."""

@@ -125,7 +125,7 @@ _ARRAYS: dict[str, tuple[_Values, str]] = {
     "sweeps|families_(n_names|n_spread|spell)": (_COUNTS, ""),
     "families_(n_effective|turnover)": (_NUMBERS, ""),
     "families_names": (_COUNTS, "M 2"),
-    "mean|inflation": (_FINITE, "n"),
+    "mean|inflation|erosion": (_FINITE, "n"),
     "factor": (_FINITE, "n n"),
     "history": (_NUMBERS, "*"),
     "last_row": (_Values("numbers", "f", lambda values: True), "row"),

@@ -63,7 +63,10 @@ def describe(variables: Mapping[str, Any]) -> str:
     """Return text such as ``t=1.5, x=[0.25, -3]``."""
 
     def text(value: Any) -> str:
-        return f"[{', '.join(map(text, value))}]" if np.ndim(value) else f"{value:.10g}"
+        if not np.ndim(value):
+            return f"{value:.10g}"
+        more = [f"and {len(value) - 12:,} more"] * (len(value) > 12)
+        return f"[{', '.join([*map(text, value[:12]), *more])}]"
 
     return ", ".join(f"{name}={text(value)}" for name, value in variables.items())
 

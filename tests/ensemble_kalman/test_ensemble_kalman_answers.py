@@ -164,12 +164,13 @@ def test_no_trajectory_or_quantile_passes_a_limit(seed):
     assert online.forecast(0.2).cdf(-1e-9) == 0
 
 
-def test_the_pit_is_that_of_the_normal_prediction():
+def test_the_pit_is_students_t_about_the_prediction():
     online = enkf(plane(), 30, dt=1, start="initial")
     mean, covariance = first_moments(online)
     std = np.sqrt((SIGNAL @ covariance @ SIGNAL.T + NOISE @ NOISE.T).diagonal())
     pit = online.estimate([[np.nan, 0.4], [np.nan, np.nan]]).pit
-    wanted = stats.norm.cdf([np.nan, 0.4], SIGNAL @ mean, std)
+    share = (SIGNAL @ covariance @ SIGNAL.T).diagonal() / std**2
+    wanted = stats.t.cdf([np.nan, 0.4], 29 / share**2, SIGNAL @ mean, std * np.sqrt(1 + share / 30))
     np.testing.assert_allclose(pit, [wanted, [np.nan, np.nan]])
 
 

@@ -129,3 +129,42 @@ def test_a_collapse_in_many_dimensions_points_to_it_if_it_would_serve(df, is_nam
     with pytest.warns(bf.CollapseWarning) as caught:
         online.fit(np.zeros((1, 40)))
     assert ("EnsembleKalmanFilter" in str(caught[0].message)) == is_named
+
+
+def test_a_constant_whose_spread_is_worn_away_is_named(seed):
+    """No sensor sees the last component, so its sd should stay 1."""
+    model = bf.DiscreteModel(
+        lambda x, rng: x * [0.5, 0.5, 0.5, 1] + rng.normal(size=4) * [1, 1, 1, 0],
+        stats.norm(np.zeros(4), 1),
+        bf.SampledSensor(lambda x: x[:3], 0.3),
+        state_names=["a", "b", "c", "bias"],
+    )
+    z = model.simulate(100, random_state=seed).measurements
+    online = bf.EnsembleKalmanFilter(model, n_trajectories=20, random_state=seed)
+    with pytest.warns(bf.AncestryWarning, match="sd of bias is too small"):
+        online.fit(z)
+    assert online.posterior_.std[3] < 0.5
+    found = online.set_params(n_trajectories=2000).fit(z).posterior_.std[3]
+    assert found == pytest.approx(1, rel=0.15)
+
+
+def test_an_unstable_step_is_named():
+    rod = np.eye(30, k=1) + np.eye(30, k=-1) - 2 * np.eye(30)  # its fastest rate is nearly 4
+    sensor = bf.SampledSensor(lambda x: x[::3], 0.5)
+    model = bf.Model(lambda x: rod @ x, 0.5, stats.norm(np.zeros(30), 1), sensor)
+    online = bf.EnsembleKalmanFilter(model, dt=1.2, max_step=0.4, scheme="weak2", random_state=0)
+    z = model.simulate(4, dt=1.2, random_state=0).measurements
+    online.fit(z)
+    with pytest.warns(bf.ModelWarning, match=r"Steps of 0.6 are unstable.* about (3\.[89]|4)"):
+        online.set_params(max_step=0.6).fit(z)
+
+
+def test_pit_allows_for_a_variance_from_few_trajectories(seed):
+    model = independent(100, noise=0.1)
+    z = model.simulate(100, random_state=seed).measurements
+    online = bf.EnsembleKalmanFilter(
+        model, n_trajectories=10, localization=sparse.eye(100), random_state=seed
+    )
+    pit = online.estimate(z).pit
+    # Taken as normal, six times as many would lie this far out.
+    assert np.mean(np.abs(pit - 0.5) > 0.499) < 0.002 + 4 * np.sqrt(0.002 / pit.size)

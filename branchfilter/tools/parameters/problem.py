@@ -14,13 +14,13 @@ from ...branching.filter import BranchingFilter
 from ...exceptions import holding_warnings
 from .iterated import IteratedFilter
 from .peak import Peak, Terms
-from .quadratic import refine
+from .quadratic import MOST_FOR_CURVATURE, refine
 from .scoring import Level, Survey, survey
 from .search import ascend, climb
 from .surface import Surface, new_seed, rough_size
 
-#: A curvature takes p² evaluations. With more unknowns, the rows' slopes stand in for it.
-_MOST_FOR_NOISY_CURVATURE, _MOST_FOR_CURVATURE = 6, 40
+#: With more unknowns and a noisy likelihood, the rows' slopes stand in for the curvature.
+_MOST_FOR_NOISY_CURVATURE = 6
 #: An sd of the log-likelihood that blurs a curvature in many unknowns more than it does the slopes.
 _NOISY = 0.3
 #: An sd of the log-likelihood at which its maximum cannot be placed.
@@ -94,7 +94,7 @@ class Problem:
     def _measured(self, terms: Terms, peak: Peak) -> Peak:
         level, n_unknowns = Level.at(terms, peak.centre), len(peak.centre)
         peak = peak._replace(noise=math.sqrt(level.variance))
-        most = _MOST_FOR_NOISY_CURVATURE if peak.noise > _NOISY else _MOST_FOR_CURVATURE
+        most = _MOST_FOR_NOISY_CURVATURE if peak.noise > _NOISY else MOST_FOR_CURVATURE
         if n_unknowns > most and self.surface.count_measured() > 5 * n_unknowns:
             peak = ascend(terms, survey(terms, peak, self.is_bounded), self.is_bounded, None, 4)
             return peak._replace(is_from_slopes=True)

@@ -9,6 +9,8 @@ import numpy as np
 from ..._checks import Array
 from .peak import Peak, Terms
 
+#: A curvature takes p² evaluations, which is too many with more unknowns.
+MOST_FOR_CURVATURE = 40
 #: Noise that is this share of the probes' squared reach blurs one round's curvature by a tenth.
 _BLURRING = 0.03
 

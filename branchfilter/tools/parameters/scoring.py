@@ -20,6 +20,8 @@ _NEAR = 0.05
 #: How far one standard error may reach in a bounded coordinate, which goes flat towards its bound.
 _LONGEST_ON_LOGS = 2.0
 _MOST_ATTEMPTS, _MOST_DETOURS = 14, 5
+#: The factor between the tries of a line search.
+_STRETCH = 2.5
 
 
 class Level(NamedTuple):
@@ -161,6 +163,11 @@ def _surveyed(peak: Peak, probes: list[_Probe], level: Level) -> Survey:
     lone = [k for k in np.argsort(-leverages)[:_MOST_DETOURS] if leverages[k] > 0.5]
     detours = [peak.axes @ steps[k] for k in lone]
     detours += [probe.offset for probe in probes if probe.rise > 0.1 * level.reach**2]
+    # So do the slopes of few rows that are all far off. The probes' own bends know better.
+    is_hidden = (bends > 0) & (bends < 0.1 * information.diagonal())
+    if is_hidden.any():
+        newton = slopes.sum(axis=1)[is_hidden] / bends[is_hidden]
+        detours.append(offsets[:, is_hidden] @ newton / _STRETCH)
     peak = peak._replace(noise=math.sqrt(level.variance))
     return Survey(peak, steps.sum(axis=0), level, tuple(detours))
 
@@ -177,7 +184,8 @@ def stepped(terms: Terms, found: Survey) -> tuple[Peak, float]:
     # Very far down, rounding would hide what one step gains.
     first = 1.0 if level.is_noisy else 1 + 4 * level.margin
     share, best = first, gain(first)
-    for factor in (0.4, 2.5) if best < 0.5 * found.gain - level.margin else (2.5,):
+    is_poor = best < 0.5 * found.gain - level.margin
+    for factor in (1 / _STRETCH, _STRETCH) if is_poor else (_STRETCH,):
         while 1e-6 < share < 1e30 and (
             (other := gain(factor * share)) > best + level.margin or best < -level.margin
         ):
@@ -193,7 +201,7 @@ def detoured(terms: Terms, found: Survey, peak: Peak, height: float) -> tuple[Pe
     """Return the peak moved along each of the detours for as long as that pays, and the gain."""
     top, margin = height, found.level.margin
     for move in found.detours:
-        share, start = 2.5 + margin, peak.centre
+        share, start = _STRETCH + margin, peak.centre
         while (other := float(terms(start + share * move).sum())) > top + margin + 1e-4:
-            peak, top, share = peak._replace(centre=start + share * move), other, 2.5 * share
+            peak, top, share = peak._replace(centre=start + share * move), other, _STRETCH * share
     return peak, top - height

@@ -61,7 +61,7 @@ def test_twenty_unknowns_and_their_report():
 
 
 def test_the_rows_slopes_give_the_errors_of_very_many_unknowns(monkeypatch):
-    monkeypatch.setattr(problem, "_MOST_FOR_CURVATURE", 5)
+    monkeypatch.setattr(problem, "MOST_FOR_CURVATURE", 5)
     online, table, least_squares = regression(800, 6)
     wanted = least_squares.fit()
     search = bf.MaximumLikelihood(online, {"b": FREE, "noise": POSITIVE}).fit(table)
@@ -73,7 +73,7 @@ def test_the_rows_slopes_give_the_errors_of_very_many_unknowns(monkeypatch):
 
 def test_an_unknown_that_rests_on_one_row(seed, monkeypatch):
     """Its slope there passes for curvature, so that the top seems near from any distance."""
-    monkeypatch.setattr(problem, "_MOST_FOR_CURVATURE", 1)
+    monkeypatch.setattr(problem, "MOST_FOR_CURVATURE", 1)
     counts = np.random.default_rng(0).poisson(np.where(np.arange(60) == 30, 400, 20))
 
     def density(x, z, t, usual, holiday):
@@ -90,6 +90,15 @@ def test_an_unknown_that_rests_on_one_row(seed, monkeypatch):
     wanted = np.log(counts[30] / np.delete(counts, 30).mean())
     assert search.fit(counts).best_params_["holiday"] == pytest.approx(wanted, abs=400**-0.5)
     assert "from the rows' slopes" in search.summary()
+
+
+def test_fewer_rows_than_unknowns():
+    z = np.random.default_rng(0).normal(3.0 * np.arange(12), 1, (3, 12))
+    sensor = bf.SampledSensor(lambda x, means: x[0] + means, 1.0)
+    model = bf.Model(0.0, 0.0, [0.0], sensor, params={"means": np.zeros(12)})
+    search = bf.MaximumLikelihood(bf.KalmanFilter(model, dt=1.0), {"means": FREE}).fit(z)
+    np.testing.assert_allclose(search.best_params_["means"], z.mean(axis=0), atol=1e-3)
+    np.testing.assert_allclose(search.standard_errors_["means"], 3**-0.5, rtol=0.01)
 
 
 def test_loadings_that_start_on_a_saddle():

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 from ...._checks import Array
 from ..peak import Peak, Terms
-from ..quadratic import refine
+from ..quadratic import MOST_FOR_CURVATURE, refine
 from ..scoring import Level, Survey, first_survey
 from ..search import ascend, climb
 from ..surface import new_seed
@@ -28,8 +28,6 @@ _MOST_MODES = 6
 _TRIES = 20
 #: The share of the rows that each stage of a search heeds, and the most steps that it takes.
 _STAGES = ((0.25, 4), (0.5, 4), (1.0, 12))
-#: A curvature takes p² evaluations. With more unknowns, the warm-up starts from the search's axes.
-_MOST_FOR_CURVATURE = 40
 
 
 def find_starts(target: Target, rng: np.random.Generator) -> list[Array]:
@@ -130,7 +128,7 @@ def _early_terms(terms: Terms, share: float, point: Array) -> Array:
 
 def _widths(terms: Terms, peak: Peak) -> Array:
     """Return a lower Cholesky factor of the covariance that the peak's curvature implies."""
-    if len(peak.centre) <= _MOST_FOR_CURVATURE:
+    if len(peak.centre) <= MOST_FOR_CURVATURE:
         # Over more than a standard deviation: a proposal must fit the flanks, not only the top.
         peak = refine(terms, peak, 1.5, 2)
     upper = np.linalg.qr(peak.axes.T)[1]
