@@ -26,6 +26,8 @@ _NEGLIGIBLE = 12.0
 _MOST_MODES = 6
 #: For each start that is wanted, so many may turn out to break the model.
 _TRIES = 20
+#: So many times the wanted starts are looked at, to find so many more on hills of their own.
+_POOL, _MOST_HILLTOPS = 10, 5
 #: The share of the rows that each stage of a search heeds, and the most steps that it takes.
 _STAGES = ((0.25, 4), (0.5, 4), (1.0, 12))
 
@@ -34,6 +36,7 @@ def find_starts(target: Target, rng: np.random.Generator) -> list[Array]:
     """Return the model's own values and draws from the priors, wherever the model works.
 
     Only the worse half of the draws is dropped: the very best tend to put all down to noise.
+    Starts on other hills are added, however low they lie.
     """
     priors, p = target.priors, len(target.priors.coordinates)
     count, own = min(3 + 2 * p, 24), target.surface.coordinates.start()
@@ -49,8 +52,25 @@ def find_starts(target: Target, rng: np.random.Generator) -> list[Array]:
                 yield height, point
 
     drawn = working(point for k in range(_TRIES) for point in candidates(k))
-    ranked = sorted(itertools.islice(drawn, 2 * count), key=lambda each: -each[0])
-    return [point for _, point in [*working([own]), *ranked][:count]]
+    pool = [*itertools.islice(drawn, _POOL * count)]
+    ranked = sorted(pool[: 2 * count], key=lambda each: -each[0])
+    chosen = [*working([own]), *ranked][:count]
+    others = _hilltops([*chosen, *pool], priors.spread())[:_MOST_HILLTOPS]
+    starts = [point for _, point in chosen]
+    return starts + [point for point in others if not any(point is each for each in starts)]
+
+
+def _hilltops(found: list[tuple[float, Array]], spread: Array) -> list[Array]:
+    """Return the points in order of their distance from any higher one, the farthest first.
+
+    One that is far from all higher ones is on a hill of its own (Preuss, 2010).
+    """
+    points = [point for _, point in sorted(found, key=lambda each: -each[0])]
+    distances = [
+        np.linalg.norm((point - np.array(points[:k])) / spread, axis=1).min() if k else math.inf
+        for k, point in enumerate(points)
+    ]
+    return [points[k] for k in np.argsort(distances)[::-1]]
 
 
 def find_modes(

@@ -87,6 +87,8 @@ def _arguments(name: str, prior: Any, shape: tuple[int, ...]) -> Array:
             fault = "has no arguments yet"
         elif isinstance(family, stats.rv_discrete):
             fault = "is discrete"
+        elif "multivariate" in type(prior).__module__:
+            fault = "is multivariate, so write the model in terms of independent parameters"
         raise TypeError(
             f"priors[{name!r}] {fault}. Give a frozen scipy.stats distribution of one continuous "
             "variable, such as stats.norm(0, 1). For an array, its arguments may be arrays."

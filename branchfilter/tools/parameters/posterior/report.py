@@ -29,7 +29,8 @@ def trouble(labels: list[str], r_hat: Array, effective: Array, noise: float) -> 
         return (
             f"The chains disagree about {_listed(labels, r_hat > _MOST_R_HAT)}: R-hat is up to "
             f"{r_hat.max():.3g}, and should be below {_MOST_R_HAT}. {cure} If plot() shows chains "
-            "that stay apart, narrow the priors, or fix a parameter that the data leave open."
+            "that stay apart, narrow the priors, or fix a parameter that the data leave open. If "
+            "they fix only a combination, such as a product, make that a parameter."
         )
     if effective.min() < _FEWEST_EFFECTIVE:
         return (

@@ -246,7 +246,12 @@ class PosteriorSampler(BaseEstimator):
         ask = methodcaller(
             "estimate", X, t=t, inputs=inputs, quantiles=averaging.levels_for(levels)
         )
-        runs = self._for_draws(ask, self._past(None) if goes_on else None)
+        try:
+            runs = self._for_draws(ask, self._past(None) if goes_on else None)
+        except ValueError as error:
+            if len(self._run["series"]) > 1:
+                error.add_note("estimate takes one group's rows, without the column of labels.")
+            raise
         return averaging.mixed_estimates(runs, levels)
 
     @overload

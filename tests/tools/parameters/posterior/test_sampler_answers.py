@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import branchfilter as bf
 from branchfilter.tools.parameters.groups import Series
-from branchfilter.tools.parameters.posterior.modes import _ascended
+from branchfilter.tools.parameters.posterior.modes import _ascended, find_starts
 from branchfilter.tools.parameters.posterior.priors import Priors
 from branchfilter.tools.parameters.posterior.target import Target
 from branchfilter.tools.parameters.surface import Surface
@@ -110,6 +110,16 @@ def test_two_modes_far_apart_get_their_weights(seed):
     log_density = prior.logpdf(roots) + stats.norm.logpdf(4.0, roots**2, 0.1)
     mean, std, _ = moments(roots, log_density)
     assert_follows(sampler.fit([4.0]), "root", mean, std)
+
+
+@pytest.mark.parametrize("own_seed", range(5))
+def test_a_mode_in_the_tail_of_the_prior_gets_a_search(own_seed, seed):
+    sensor = bf.SampledSensor(lambda root: root**2, 0.2)
+    online = bf.KalmanFilter(bf.Model(0, 0, 0.0, sensor, params={"root": 1.0}), dt=1.0)
+    priors = Priors({"root": stats.norm(0.6, 1)}, online.model.params)
+    target = Target(Surface(online, priors.coordinates, [Series([4.0])]), priors, None)
+    starts = np.array(find_starts(target, np.random.default_rng([seed, own_seed])))
+    assert starts.min() < 0 < starts.max()
 
 
 def test_a_value_that_breaks_the_model_is_a_rejection(seed):
