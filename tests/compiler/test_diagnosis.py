@@ -34,7 +34,7 @@ def late(t):
             {"sensor": bf.LikelihoodSensor(lambda t, z: z / (3 - t))},
             r"log_density returned \+inf at row 3",
         ),
-        ({"drift": lambda x: x**3}, r"drift.*row 1|row 1.*explodes"),
+        ({"drift": lambda x: x**3}, r"overflowed at row 1.*drift|row 1.*explodes"),
         ({"drift": lambda x: 900 * x}, r"overflowed at row 1"),
     ],
 )

@@ -9,7 +9,7 @@ from scipy import stats
 import branchfilter as bf
 import references
 from branchfilter.results.health import fewest_ancestors
-from branchfilter.tools.replicates import _pooled
+from branchfilter.tools.replicates import pooled as pooled_runs
 from models import relaxing
 
 
@@ -87,10 +87,10 @@ def copies():
 @pytest.mark.parametrize("n_lost", [1, 8])
 def test_lost_copies_do_not_add_up_to_a_sound_ensemble(copies, n_lost):
     few = 0.9 * fewest_ancestors(2000)
-    assert "large enough" in _pooled(copies).summary()
-    assert np.isfinite(_pooled(copies).log_likelihood_error)
+    assert "large enough" in pooled_runs(copies).summary()
+    assert np.isfinite(pooled_runs(copies).log_likelihood_error)
     lost = [replace(run, n_ancestors=np.array([900, few, 900])) for run in copies[:n_lost]]
-    pooled = _pooled(copies[n_lost:] + lost)
+    pooled = pooled_runs(copies[n_lost:] + lost)
     assert np.isinf(pooled.mean_error[:, 0]).tolist() == [False, True, True]
     assert pooled.log_likelihood_error == np.inf
     assert pooled.n_ancestors[1] == few
@@ -104,8 +104,8 @@ def turned(run, by):
 
 
 def test_angles_are_pooled_on_the_circle(copies):
-    straight = _pooled(copies)
-    pooled = _pooled([turned(run, np.pi - straight.mean) for run in copies])
+    straight = pooled_runs(copies)
+    pooled = pooled_runs([turned(run, np.pi - straight.mean) for run in copies])
     np.testing.assert_allclose(np.abs(pooled.mean), np.pi, atol=1e-5)
     np.testing.assert_allclose(pooled.covariance, straight.covariance, rtol=1e-5)
     np.testing.assert_allclose(pooled.mean_error, straight.mean_error, rtol=1e-4)
@@ -117,4 +117,4 @@ def test_angles_are_pooled_on_the_circle(copies):
 def test_copies_of_an_unknown_angle_pool_to_a_uniform_one(copies):
     uniform = np.full((3, 1, 1), np.pi**2 / 3)
     runs = [replace(turned(run, k), covariance=uniform) for k, run in enumerate(copies)]
-    np.testing.assert_allclose(_pooled(runs).covariance, uniform)
+    np.testing.assert_allclose(pooled_runs(runs).covariance, uniform)

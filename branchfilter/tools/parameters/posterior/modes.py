@@ -91,7 +91,9 @@ def find_modes(
         return bool(found.distances(point[None]).min() < 6 + len(point))
 
     terms, is_bounded = partial(target.terms, rng=rng), target.priors.coordinates.is_bounded
-    promising = (point for point, top in ends if top >= ends[0][1] - _NEGLIGIBLE)
+    high = [(top, point) for point, top in ends if top >= ends[0][1] - _NEGLIGIBLE]
+    # Not by height, or ends along one bent ridge would use up the climbs.
+    promising = _hilltops(high, target.priors.spread())
     for point in itertools.islice(itertools.filterfalse(is_known, promising), _MOST_MODES):
         peak, top = climb(terms, point, is_bounded)
         if not is_known(peak.centre):

@@ -6,7 +6,8 @@ from scipy import special, stats
 
 import branchfilter as bf
 from branchfilter.tools.parameters.groups import Series
-from branchfilter.tools.parameters.posterior.modes import _ascended, find_starts
+from branchfilter.tools.parameters.posterior.jobs import Jobs
+from branchfilter.tools.parameters.posterior.modes import _ascended, find_modes, find_starts
 from branchfilter.tools.parameters.posterior.priors import Priors
 from branchfilter.tools.parameters.posterior.target import Target
 from branchfilter.tools.parameters.surface import Surface
@@ -120,6 +121,16 @@ def test_a_mode_in_the_tail_of_the_prior_gets_a_search(own_seed, seed):
     target = Target(Surface(online, priors.coordinates, [Series([4.0])]), priors, None)
     starts = np.array(find_starts(target, np.random.default_rng([seed, own_seed])))
     assert starts.min() < 0 < starts.max()
+
+
+def test_both_branches_of_a_product_are_found(seed):
+    sensor = bf.SampledSensor(lambda a, b: a * b, 0.5)
+    online = bf.KalmanFilter(bf.Model(0, 0, 0.0, sensor, params={"a": 1.0, "b": 1.0}), dt=1.0)
+    priors = Priors(dict.fromkeys("ab", stats.norm(1, 2)), online.model.params)
+    target = Target(Surface(online, priors.coordinates, [Series(np.ones(25))]), priors, None)
+    rng = np.random.default_rng(seed)
+    centres = find_modes(target, find_starts(target, rng), rng, Jobs(1, False)).centres
+    np.testing.assert_allclose(centres, [[1, 1], [-1, -1]], atol=0.05)
 
 
 def test_a_value_that_breaks_the_model_is_a_rejection(seed):
