@@ -124,10 +124,11 @@ def test_a_mode_in_the_tail_of_the_prior_gets_a_search(own_seed, seed):
 
 
 def test_both_branches_of_a_product_are_found(seed):
+    z = np.random.default_rng(4).normal(1, 0.5, 25)
     sensor = bf.SampledSensor(lambda a, b: a * b, 0.5)
     online = bf.KalmanFilter(bf.Model(0, 0, 0.0, sensor, params={"a": 1.0, "b": 1.0}), dt=1.0)
     priors = Priors(dict.fromkeys("ab", stats.norm(1, 2)), online.model.params)
-    target = Target(Surface(online, priors.coordinates, [Series(np.ones(25))]), priors, None)
+    target = Target(Surface(online, priors.coordinates, [Series(z)]), priors, None)
     rng = np.random.default_rng(seed)
     centres = find_modes(target, find_starts(target, rng), rng, Jobs(1, False)).centres
     np.testing.assert_allclose(centres, [[1, 1], [-1, -1]], atol=0.05)
