@@ -1,7 +1,7 @@
 """Fit the Dhaka model's 18 rates and seasonal coefficients from a displaced start.
 
 pypomp's `mif` gets the same start, three times as long as our whole fit took, and several
-settings. Every result is scored by a filter of 20,000 trajectories. It takes about a quarter of
+settings. Every result is scored by a filter of 20,000 trajectories. It takes about half
 an hour; run it through scripts/benchmark.
 """
 

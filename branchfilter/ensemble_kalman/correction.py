@@ -89,6 +89,7 @@ class Corrector:
             evidence = slope / (1 + local.summed(after[n:]))
             adjustment = inflation.adjusted(adjustment, crowding, evidence, size)
         expected = local.summed(np.where(is_measured, after[n:], 0)) / (size - 1)
+        expected *= 1 - along
         erosion = eroded(state.erosion, expected, before[:n], after[:n], _variances(spread[:n]))
         ensemble = self._rebuilt(state, spread[:n], means[:n])
         if not (

@@ -31,4 +31,6 @@ def eroded(erosion: Array, expected: Array, before: Array, after: Array, inflate
     lost = np.minimum(expected, _SLACK * (before / after - 1).clip(0))
     # Where signals change slowly, chance takes only half as much, so inflation counts twice.
     net = lost - 2 * (inflated / after - 1)
-    return np.asarray(np.nan_to_num((erosion + net) * inflated / before).clip(0, 0.99))
+    # A row that narrows much by chance looks informative, so only noise may lift the alarm.
+    least = np.where(erosion > TOO_ERODED, erosion, 0)
+    return np.asarray(np.nan_to_num((erosion + net) * inflated / before).clip(least, 0.99))
