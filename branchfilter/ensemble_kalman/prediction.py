@@ -14,7 +14,7 @@ from .._engine.layout import Column
 from .._engine.tapes import RuleOptions
 from .._kernels.runner import Function
 from ..tape.listing import Listing
-from .tapes import LANES, EnsembleKalmanPlan
+from .tapes import LANES, EnsembleKalmanPlan, shared_at_end
 
 
 class Prediction(NamedTuple):
@@ -51,7 +51,7 @@ class Predictor:
         if not row[Column.MEASURED]:
             return ensemble, statistics[0], None
         seen = np.concatenate([ensemble.states.T, integrals])
-        shared = [row[Column.END], row[Column.LENGTH], *row[Column.END :].tolist()]
+        shared = shared_at_end(row)
         is_hole = np.isnan(row[-len(tapes.diagonal) :])
         signals = self._signal(seen, shared)
         entries = self._noise(seen if tapes.noise_varies else seen[:, :1], shared)

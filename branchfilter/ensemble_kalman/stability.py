@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
-from .._engine.layout import Column
 from .._kernels.runner import Function
 from ..compiler.transitions.sde.transition import JumpDiffusion
-from .tapes import LANES, EnsembleKalmanPlan
+from .tapes import LANES, EnsembleKalmanPlan, shared_at_end
 
 #: A step times the fastest rate. Beyond this, what should decay grows instead.
 MOST_STABLE = 2.0
@@ -20,7 +19,7 @@ def fastest_rate(plan: EnsembleKalmanPlan, states: Array, row: Array) -> float:
     transition, at = plan.compiled.transition, plan.compiled.evaluator()
     assert isinstance(transition, JumpDiffusion)
     drift = Function(plan.listing(at, transition.drift, at.x), LANES)
-    shared = [row[Column.END], row[Column.LENGTH], *row[Column.END :].tolist()]
+    shared = shared_at_end(row)
     mean, scale = states.mean(axis=1), states.std(axis=1)
     direction, growths = np.random.default_rng(0).uniform(-1, 1, len(mean)), []
     with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array, draw_key
-from ..._engine.layout import Column, MomentColumns, Statistic
+from ..._engine.layout import MomentColumns, Statistic
 from ..._engine.tapes import Motion, RuleOptions, Walk
 from ...branching.solver import EnsembleSolver
 from ...compiler.compiled_model import CompiledModel
@@ -83,7 +83,7 @@ class IteratedFilter:
         self._solver = EnsembleSolver(self._plan, options, estimator.n_threads)
         self._series = surface.rows_for(compiled)
         self._starts = OwnStarts(compiled, compiled.free.probes)
-        self._n_measured = sum(rows.numbers[:, Column.MEASURED].sum() for rows in self._series)
+        self._n_measured = sum(rows.is_measured.sum() for rows in self._series)
         read = {name for each in compiled.coefficients for name in each.reads}
         is_read = [[name in read] * math.prod(s) for name, s in self.coordinates.shapes.items()]
         #: Which coordinates walk. The others shape only the initial state.
@@ -126,8 +126,7 @@ class IteratedFilter:
             states = self._starts.draw(self.coordinates.named(entries), self.size, rng)
             start = self._solver.start_from(np.hstack([states, entries]), draw_key(rng))
             (ensemble, _), statistics = self._solver.advance(start, *rows, True)
-            is_measured = rows.numbers[:, Column.MEASURED] != 0
-            means.append(statistics[is_measured, columns][:, self._places])
+            means.append(statistics[rows.is_measured, columns][:, self._places])
             score += statistics[:, Statistic.LOG_LIKELIHOOD].sum()
             levels = (np.arange(self.size) + rng.random()) / self.size
             chosen = np.searchsorted(ensemble.weights.cumsum(), levels).clip(0, self.size - 1)

@@ -20,6 +20,7 @@ from ..parallel import run_jobs, seeds, unfitted
 from . import report
 from .coordinates import Coordinates
 from .groups import Series, split
+from .old_fits import upgraded
 from .peak import Peak
 from .problem import MOST_NOISE, Problem
 from .surface import Surface
@@ -186,16 +187,17 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         -------
         str
         """
-        coordinates, peak = self._surface().coordinates, Peak(**self._found)
+        surface, peak = self._surface(), Peak(**self._found)
+        coordinates, n_rows = surface.coordinates, surface.count_measured()
         errors, n_series = self._errors(coordinates), len(self._given["series"])
         notes = np.select(
             [np.isnan(errors), np.isinf(errors)], ["on a bound", "not determined"], ""
         )
         size = f"{len(coordinates)} unknown{'s' * (len(coordinates) > 1)}"
-        rows = f"{self._surface().count_measured():,} measured rows"
+        rows = f"{n_rows:,} measured rows"
         rows += f" in {n_series} series" * (n_series > 1)
-        criteria = f"AIC {self.aic_:.2f}; BIC {self.bic_:.2f}"
-        chance = f" ± {peak.noise:.2g} by chance" * _is_chancy(self._surface(), peak)
+        criteria = f"AIC {self.aic_:.2f}; BIC {self._bic(len(coordinates), n_rows):.2f}"
+        chance = f" ± {peak.noise:.2g} by chance" * _is_chancy(surface, peak)
         lines = [
             f"Maximum likelihood of {size}, from {rows}.",
             *report.table(
@@ -326,8 +328,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def bic_(self) -> float:
         """The Bayesian information criterion, which counts the measured rows. Lower is better."""
         surface = self._surface()
-        penalty = len(surface.coordinates) * math.log(max(surface.count_measured(), 1))
-        return penalty - 2 * self.log_likelihood_
+        return self._bic(len(surface.coordinates), surface.count_measured())
 
     @property
     def n_features_in_(self) -> int:
@@ -352,7 +353,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         return f"<MaximumLikelihood: {found}; log-likelihood {self.log_likelihood_:.2f}{verdict}>"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"method": "auto"} | _upgraded(state))
+        super().__setstate__({"method": "auto"} | upgraded(state))
 
     def _search(self, problem: Problem) -> tuple[Peak, bool]:
         start = problem.surface.coordinates.start()
@@ -370,6 +371,9 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def _surface(self) -> Surface:
         check_is_fitted(self)
         return _problem(self._given).surface
+
+    def _bic(self, n_unknowns: int, n_rows: int) -> float:
+        return n_unknowns * math.log(max(n_rows, 1)) - 2 * self.log_likelihood_
 
     def _errors(self, coordinates: Coordinates) -> Array:
         return np.hstack([*map(np.ravel, self.standard_errors_.values())])[coordinates.free]
@@ -392,25 +396,3 @@ def _problem(given: Mapping[str, Any], method: str = "scoring") -> Problem:
     coordinates = Coordinates(given["bounds"], estimator.model.params)
     surface = Surface(estimator, coordinates, [Series(*each) for each in given["series"]])
     return Problem(surface, method, seeds(getattr(estimator, "random_state", 0), 1)[0])
-
-
-def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Return a pickle's state in today's form. The first release scaled unbounded coordinates."""
-    if "_problem" not in state:
-        return state
-    state = dict(state)
-    old, found = state.pop("_problem"), state["_found"]
-    bounds = {name: (each["low"], each["high"]) for name, each in old["ranges"].items()}
-    is_bounded = np.isfinite(list(bounds.values())).any(axis=1)
-    scales = np.where(is_bounded, 1.0, [each["scale"] for each in old["ranges"].values()])
-    series = tuple(Series(old["X"], **old["options"]))
-    return state | {
-        "_given": {"estimator": old["estimator"], "bounds": bounds, "series": [series]},
-        "_found": found
-        | {
-            "centre": found["centre"] * scales,
-            "axes": found["axes"] * scales[:, None],
-            "longest": 2 * scales,
-        },
-        "method_": "scoring",
-    }

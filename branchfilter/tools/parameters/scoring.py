@@ -33,11 +33,11 @@ class Level(NamedTuple):
     is_noisy: bool
 
     @classmethod
-    def at(cls, terms: Terms, point: Array, count: int = 2) -> Level:
+    def at(cls, terms: Terms, point: Array) -> Level:
         """Measure it. The rows' errors count as independent, so two evaluations are enough."""
-        runs = [run for _ in range(count) if np.isfinite(run := terms(point)).all()]
+        runs = [run for _ in range(2) if np.isfinite(run := terms(point)).all()]
         if not runs:
-            return cls(-math.inf, 0.0, count, False)
+            return cls(-math.inf, 0.0, 0, False)
         variance = float(np.var(runs, axis=0, ddof=1).sum()) if len(runs) > 1 else 10.0
         rounding = (1e-14 * float(np.abs(runs[0]).sum())) ** 2 + 1e-20
         height = float(np.mean(runs, axis=0).sum())

@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import clone
 
 from ..._checks import Array, draw_key
@@ -43,6 +44,11 @@ class Rows(NamedTuple):
 
     numbers: Array
     describe: RowDescriptions
+
+    @property
+    def is_measured(self) -> NDArray[np.bool_]:
+        """Which rows have a measurement, (K,)."""
+        return np.asarray(self.numbers[:, Column.MEASURED] != 0)
 
 
 class _Bound(NamedTuple):
@@ -161,7 +167,7 @@ class Surface:
         """Return how many rows have a measurement."""
         with holding_warnings():
             series = self.rows_for(CompiledModel(self.estimator_at(self.coordinates.start()).model))
-        return sum(int(rows.numbers[:, Column.MEASURED].sum()) for rows in series)
+        return sum(int(rows.is_measured.sum()) for rows in series)
 
     def _at(self, point: Array, size: int | None) -> _Bound:
         settings = {} if size is None else {"n_trajectories": size}

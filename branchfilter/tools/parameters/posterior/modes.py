@@ -79,7 +79,7 @@ def find_modes(
     """Return a component for each mode that matters, by Laplace's approximation."""
     jobs.begin("finding a start", len(starts))
     searches = [(target.for_job(), each, new_seed(rng)) for each in starts]
-    ends = sorted(jobs.in_batches(_ascended, searches, "search"), key=lambda end: -end[1])
+    ends = jobs.in_batches(_ascended, searches, "search")
     centres: list[Array] = []
     factors: list[Array] = []
     masses = []
@@ -91,7 +91,8 @@ def find_modes(
         return bool(found.distances(point[None]).min() < 6 + len(point))
 
     terms, is_bounded = partial(target.terms, rng=rng), target.priors.coordinates.is_bounded
-    high = [(top, point) for point, top in ends if top >= ends[0][1] - _NEGLIGIBLE]
+    lowest = max(top for _, top in ends) - _NEGLIGIBLE
+    high = [(top, point) for point, top in ends if top >= lowest]
     # Not by height, or ends along one bent ridge would use up the climbs.
     promising = _hilltops(high, target.priors.spread())
     for point in itertools.islice(itertools.filterfalse(is_known, promising), _MOST_MODES):
