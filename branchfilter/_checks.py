@@ -21,7 +21,7 @@ from .exceptions import MemoryLimitError
 
 Array: TypeAlias = NDArray[np.float64]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
-Length: TypeAlias = float | datetime.timedelta | np.timedelta64
+Length: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 Times: TypeAlias = ArrayLike | datetime.date | datetime.timedelta | Sequence[Any]
 Key: TypeAlias = tuple[int, int]
 

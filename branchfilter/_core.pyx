@@ -19,7 +19,7 @@ trajectories are called by the machinery in `_engine/`, which shares the blocks 
     rules/       each rule's options and working memory; the guided proposal
     resample/    systematic and SQMC resampling; the auxiliary look-ahead; jitter
     ensemble/    storage, blocks and threads; the sweep that propagates and weighs each block;
-                 the count of ancestors; the first draws
+                 the count of ancestors; the first draws; the measurement as it was foreseen
     propagate/   random draws, jumps, and the step controller
 
 The formulas of a model are not here: they come as tapes, which a `Program` runs on a block.
@@ -65,7 +65,7 @@ include "_engine/ensemble/interruption.pxi"
 include "_engine/ensemble/workspace.pxi"
 include "_engine/ensemble/passes.pxi"
 include "_engine/ensemble/moments.pxi"
-include "_engine/ensemble/pit.pxi"
+include "_engine/ensemble/foresight.pxi"
 include "_engine/propagate/noise.pxi"
 include "_engine/propagate/jumps.pxi"
 include "_engine/propagate/scan.pxi"

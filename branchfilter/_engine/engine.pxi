@@ -14,12 +14,12 @@ cdef class Engine:
     cdef BaseRule rule
     cdef MomentColumns columns
     cdef int n, n_columns
-    cdef bint has_pit, sums_moments
+    cdef bint reads_an_instant, sums_moments
 
     def __init__(self, plan, options, int n_threads=1, bint follows_openmp=False):
         self.n, self.n_columns = plan.n_states, KNOWN + plan.n_known
         self.columns = moment_columns(plan)
-        self.has_pit = plan.has_pit
+        self.reads_an_instant = not plan.integrals
         kind = RULES[options.name] if options.proposal == "prior" else GuidedRule
         self.rule = kind(plan, options, n_threads)
         self.rule.workspace.follows_openmp = follows_openmp
@@ -100,7 +100,7 @@ cdef class Engine:
         for k in range(n_rows):
             self.row = k
             equal_steps(&rows[k, 0], rule.max_step)  # to refuse an absurd gap before any work
-            rule.prepare_for(&rows[k, 0], moments and self.has_pit)
+            rule.prepare_for(&rows[k, 0], moments and self._is_read(&rows[k, 0]))
         table = np.zeros((n_rows, width))
         last_moments = np.empty(n + n * n if self.sums_moments else 0)
         cdef double* last = address_of(last_moments) if self.sums_moments else NULL
@@ -124,12 +124,22 @@ cdef class Engine:
         cdef double* statistics = task.statistics
         cdef Py_ssize_t j, n = self.n
         statistics[WEIGHED_ESS] = INFINITY
-        for j in range(self.columns.pit, self.columns.end if moments else 0):
+        for j in range(self.columns.foreseen, self.columns.end if moments else 0):
             statistics[j] = NAN
-        task.pit = statistics + self.columns.pit if moments and self.has_pit else NULL
+        task.foreseen = NULL
+        # A function that runs in Python might raise at a row that it never had to read.
+        if moments and self._is_read(task.row) and rule.foresight.reading is not None and (
+            task.row[MEASURED] or not rule.foresight.reading.calls_python
+        ):
+            task.foreseen = statistics + self.columns.foreseen
+            rule.foresight.takes_all = rule.workspace.is_at_start()  # where the spread is widest
         rule.take_row(task)
         statistics[ESS], statistics[N_ALIVE] = rule.cloud.ess, rule.cloud.size
         if moments:
             memcpy(statistics + self.columns.mean, task.moments, n * sizeof(double))
             memcpy(statistics + self.columns.covariance, task.moments + n, n * n * sizeof(double))
         return 0
+
+    cdef inline bint _is_read(self, const double* row) noexcept nogil:
+        """Return whether a row has a reading to foresee, if only a NaN. A forecast's have zeros."""
+        return row[MEASURED] != 0 or (self.reads_an_instant and row[self.n_columns - 1] != 0)

@@ -34,14 +34,14 @@ cdef enum:
 cdef struct MomentColumns:
     Py_ssize_t mean
     Py_ssize_t covariance
-    Py_ssize_t pit
+    Py_ssize_t foreseen  # each measured component's mean, then its sd, then its PIT
     Py_ssize_t end
 
 
 cdef MomentColumns moment_columns(plan) except *:
     places = layout.MomentColumns.of(plan.n_states, plan.n_measured)
     return MomentColumns(mean=places.mean.start, covariance=places.covariance.start,
-                         pit=places.pit.start, end=places.pit.stop)
+                         foreseen=places.predicted.start, end=places.pit.stop)
 
 
 cdef int check_signals() except -1 with gil:

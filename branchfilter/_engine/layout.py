@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import IntEnum, auto
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 #: The most steps that one interval may take.
 MAX_STEPS = 1_000_000
@@ -22,6 +22,11 @@ class Column(IntEnum):
     OPENING = 3  # a sum of `Opening`s
     END = 4  # tapes share the columns from here on
     KNOWN = 5  # the inputs, then the measurement
+
+
+def shared_at_end(row: Any) -> list[float]:
+    """Return a tape's shared variables as a row ends, in the order of `CompiledModel.shared`."""
+    return [row[Column.END], row[Column.LENGTH], *row[Column.END :].tolist()]
 
 
 class Opening(IntEnum):
@@ -49,6 +54,8 @@ class Statistic(IntEnum):
 
 #: A Kalman filter has no |λ| to exceed. There, 1 + the component that shows it lost, or else 0.
 LOST_TRACK = int(Statistic.EXCEEDED)
+#: Nor has it births. There, the measurement's squared Mahalanobis distance from its prediction.
+DISTANCE = int(Statistic.BIRTHS)
 
 
 class MomentColumns(NamedTuple):
@@ -56,13 +63,21 @@ class MomentColumns(NamedTuple):
 
     mean: slice
     covariance: slice
+    # The measurement as the earlier rows foresaw it.
+    predicted: slice
+    predicted_std: slice
     pit: slice
 
     @classmethod
     @cache
     def of(cls, n_states: int, n_measured: int) -> MomentColumns:
         """Return the columns for a state and a measurement of these sizes."""
-        return cls(*end_to_end(len(Statistic), n_states, n_states**2, n_measured))
+        return cls(*end_to_end(len(Statistic), n_states, n_states**2, *[n_measured] * 3))
+
+    @property
+    def foreseen(self) -> slice:
+        """The last three, counted from the end, since a solver may leave the moments out."""
+        return slice(self.predicted.start - self.pit.stop, None)
 
 
 class OwnTimeRow(IntEnum):

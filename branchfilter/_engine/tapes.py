@@ -99,6 +99,7 @@ class TapeSource(Protocol):
     max_step: float
     integrals: list[Node]
     has_pit: bool
+    measured_angles: list[int]
     starts_normal: bool
     angles: tuple[int, ...]
     accumulators: tuple[int, ...]
@@ -112,6 +113,12 @@ class TapeSource(Protocol):
 
     def log_likelihood(self) -> Listing:
         """Return the tape that scores a measurement from the state and the integrals."""
+
+    def predictive(self) -> Listing | None:
+        """Return the tape of a measurement's means, then its variances, given the state.
+
+        An angle has its sine in place of its mean, and its cosine after all the variances.
+        """
 
     def probability_below(self) -> Listing:
         """Return the tape that gives each component's chance of being below the measurement."""

@@ -58,6 +58,10 @@ class BranchingFilter(StateEstimator[Any]):
         Whether trajectories move by the state equation alone, or are drawn towards the coming
         measurement, with their weights corrected. That needs the weighted rule and a normal
         `SampledSensor`. ``"auto"`` guides the rows where the sensor is sharper than the motion.
+    gate : float, optional
+        A tail probability, such as 1e-4. A row whose measurement is less likely than that counts
+        as not measured. After five such rows in a run it warns, and takes them in until one is
+        likely again.
     time_column : str or False, optional
         The column of a table that holds the times. False takes the rows as they stand, `dt`
         apart, whatever dates the table has.
@@ -78,6 +82,8 @@ class BranchingFilter(StateEstimator[Any]):
     mean_ : ndarray of shape (n,)
     covariance_ : ndarray of shape (n, n)
     log_likelihood_ : float
+    predicted_, predicted_std_, residual_ : ndarray of shape (m,)
+    rejected_ : bool
     posterior_ : Posterior
     ensemble_ : ndarray of shape (M, n)
     weights_ : ndarray of shape (M,)
@@ -107,6 +113,7 @@ class BranchingFilter(StateEstimator[Any]):
         method: str | Rule = "weighted",
         sampling: str = "auto",
         proposal: str = "auto",
+        gate: float | None = None,
         time_column: Hashable | None = None,
         start: str = "auto",
         n_threads: int | None = None,
@@ -121,6 +128,7 @@ class BranchingFilter(StateEstimator[Any]):
         self.method = method
         self.sampling = sampling
         self.proposal = proposal
+        self.gate = gate
         self.time_column = time_column
         self.start = start
         self.n_threads = n_threads

@@ -1,4 +1,4 @@
-"""What an ensemble smoother remembers of earlier nodes. See `smoothing.Window`."""
+"""What an ensemble smoother remembers of earlier nodes. See `estimator.windows.Window`."""
 
 from __future__ import annotations
 

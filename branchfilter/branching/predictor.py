@@ -10,10 +10,12 @@ from .._checks import Array, Length, Seed, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
+from ..data.horizons import is_offset, read_horizons
 from ..data.inputs import held_inputs
 from ..data.row_descriptions import RowDescriptions, describe_time
 from ..data.timeline import as_moment, require_moment
-from ..estimator.forecasting import Present, forecast
+from ..estimator.forecast_rows import Present
+from ..estimator.forecasting import forecast
 from ..estimator.recording import Recording
 from ..estimator.solver import Solver
 from ..model.base import BaseModel
@@ -33,12 +35,12 @@ class BranchingPredictor(BranchingFilter):
     Parameters
     ----------
     model : Model or DiscreteModel, optional
-    horizon : float, Timedelta or callable
+    horizon : float, Timedelta, str, DateOffset or callable
         The lead Δ, or a function that gives it from the present time t.
     target_time : float or date
         In place of `horizon`, the one moment that every forecast is about. Once it has passed,
         filtering goes on, and asking for the forecast is an error.
-    n_trajectories, dt, max_step, scheme, method, sampling, proposal, time_column, start, \
+    n_trajectories, dt, max_step, scheme, method, sampling, proposal, gate, time_column, start, \
 n_threads, progress, random_state
         As for `BranchingFilter`.
 
@@ -68,6 +70,7 @@ n_threads, progress, random_state
         method: str | Rule = "weighted",
         sampling: str = "auto",
         proposal: str = "auto",
+        gate: float | None = None,
         time_column: Hashable | None = None,
         start: str = "auto",
         n_threads: int | None = None,
@@ -83,6 +86,7 @@ n_threads, progress, random_state
             method=method,
             sampling=sampling,
             proposal=proposal,
+            gate=gate,
             time_column=time_column,
             start=start,
             n_threads=n_threads,
@@ -109,15 +113,16 @@ n_threads, progress, random_state
         *,
         return_std: Literal[False] = ...,
         return_cov: Literal[False] = ...,
+        of: str = ...,
         inputs: Any = ...,
     ) -> Array: ...
     @overload
     def predict(
-        self, horizon: Any = ..., *, return_std: Literal[True], inputs: Any = ...
+        self, horizon: Any = ..., *, return_std: Literal[True], of: str = ..., inputs: Any = ...
     ) -> tuple[Array, Array]: ...
     @overload
     def predict(
-        self, horizon: Any = ..., *, return_cov: Literal[True], inputs: Any = ...
+        self, horizon: Any = ..., *, return_cov: Literal[True], of: str = ..., inputs: Any = ...
     ) -> tuple[Array, Array]: ...
     @overload
     def predict(
@@ -126,6 +131,7 @@ n_threads, progress, random_state
         *,
         return_std: bool = ...,
         return_cov: bool = ...,
+        of: str = ...,
         inputs: Any = ...,
     ) -> Array | tuple[Array, Array]: ...
     def predict(
@@ -134,6 +140,7 @@ n_threads, progress, random_state
         *,
         return_std: bool = False,
         return_cov: bool = False,
+        of: str = "state",
         inputs: Any = None,
     ) -> Any:
         """Do as `BranchingFilter.predict` does. With no `horizon`, predict `prediction_`."""
@@ -143,14 +150,16 @@ n_threads, progress, random_state
             inputs = (
                 held_inputs(self._solver(fit).compiled, fit.last_row) if inputs is None else inputs
             )
-        return super().predict(horizon, return_std=return_std, return_cov=return_cov, inputs=inputs)
+        return super().predict(
+            horizon, return_std=return_std, return_cov=return_cov, of=of, inputs=inputs
+        )
 
     def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
         if (self.horizon is None) == (self.target_time is None):
             raise ValueError("Give a BranchingPredictor either a horizon or a target_time.")
         if self.target_time is not None:
             require_moment(self.target_time, "target_time")
-        elif not callable(self.horizon):
+        elif not (callable(self.horizon) or is_offset(self.horizon)):
             self._lead(compiled, 0.0, None)
         return super()._make_solver(compiled)
 
@@ -168,7 +177,10 @@ n_threads, progress, random_state
                     "nothing to forecast. Set a later target_time, or use a smoother with point=."
                 )
             return max(left, 0.0)
-        lead = compiled.length(self.horizon(now) if callable(self.horizon) else self.horizon)
+        lead = self.horizon(now) if callable(self.horizon) else self.horizon
+        if is_offset(lead) or (isinstance(lead, str) and compiled.length(lead) is not lead):
+            return float(read_horizons(lead, compiled, now, calendar))
+        lead = compiled.length(lead)
         if not (is_number(lead) and -rounding <= lead < math.inf):
             raise ValueError(
                 f"horizon must be a finite number that is not negative; it is {lead!r}"

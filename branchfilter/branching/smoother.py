@@ -14,10 +14,12 @@ from .._engine.layout import Column
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.transitions.base import NoDensityError
-from ..data.row_descriptions import RowDescriber, shifted
+from ..data.row_descriptions import RowDescriber, describe_time, shifted
 from ..estimator.recording import Recording, blank_statistics
-from ..estimator.smoothing import Moves, SmootherMixin, SmootherState, SmoothingSolver
+from ..estimator.smoother_mixin import SmootherMixin
+from ..estimator.smoothing import SmoothingSolver
 from ..estimator.solver import counted
+from ..estimator.windows import Moves, SmootherState
 from ..exceptions import AncestryWarning, Notice
 from ..model.base import BaseModel
 from ..model.state_space import StateSpace
@@ -43,7 +45,7 @@ class BranchingSmoother(SmootherMixin, BranchingFilter):
     model : Model or DiscreteModel, optional
     lag, point
         As for `KalmanSmoother`.
-    n_trajectories, dt, max_step, scheme, method, sampling, proposal, time_column, start, \
+    n_trajectories, dt, max_step, scheme, method, sampling, proposal, gate, time_column, start, \
 n_threads, progress, random_state
         As for `BranchingFilter`.
 
@@ -76,6 +78,7 @@ n_threads, progress, random_state
         method: str | Rule = "weighted",
         sampling: str = "auto",
         proposal: str = "auto",
+        gate: float | None = None,
         time_column: Hashable | None = None,
         start: str = "auto",
         n_threads: int | None = None,
@@ -91,6 +94,7 @@ n_threads, progress, random_state
             method=method,
             sampling=sampling,
             proposal=proposal,
+            gate=gate,
             time_column=time_column,
             start=start,
             n_threads=n_threads,
@@ -189,9 +193,9 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
             cure = "These steps have no density to sample backwards by. " * (not has_density)
             cure += "Give a lag"
         message = (
-            f"The smoothed estimate at t={time:.12g} rests on an effective {count:.3g} distinct "
-            f"ancestors of {self.inner.size:,} trajectories, so it is noisy and too narrow. "
-            f"{cure}, or raise n_trajectories."
+            f"The smoothed estimate at {describe_time(time, self.calendar)} rests on an effective "
+            f"{count:.3g} distinct ancestors of {self.inner.size:,} trajectories, so it is noisy "
+            f"and too narrow. {cure}, or raise n_trajectories."
         )
         return [(AncestryWarning, message)]
 
@@ -223,11 +227,15 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
         places = np.arange(size)
         if sampler is not None:
             places, weights = draw_places(weights, size, rng), np.full(size, 1 / size)
+        if recording.paths is not None and recording.path_rng is not None:
+            drawn = draw_places(weights, recording.paths.shape[1], recording.path_rng)
         for k in reversed(range(len(rows))):
             lineage = lineages.pop()
             node = Generation(lineage.after.ensemble.states.T, places)
             time = rows[k, Column.END]
             recording.keep(k, AncestralPosterior(time, node, weights, self.compiled.space))
+            if recording.paths is not None:
+                recording.paths[k] = node.states.T[places[drawn]]
             before = lineages[-1].after if lineages else first
             if sampler is not None:
                 places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)

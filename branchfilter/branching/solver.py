@@ -13,18 +13,23 @@ from numpy.typing import NDArray
 from .._checks import Array, Key, require_memory
 from .._core import Engine
 from .._engine.ensemble import Ensemble, Families
+from .._engine.layout import MomentColumns
 from .._engine.tapes import RuleOptions
 from .._threads import thread_allowance
 from ..compiler.diagnosis import explained
 from ..compiler.plan import EnsemblePlan
 from ..data.row_descriptions import RowDescriber
+from ..estimator.engine_pool import EnginePool
 from ..estimator.review import winding_notices
-from ..estimator.solver import EnginePool, Solver, forecast_key
+from ..estimator.trajectories import TrajectorySolver
 from ..exceptions import Notice
 from ..results.ensemble import EnsemblePosterior
+from ..results.record import standardised
 from .review import ensemble_notices, is_jitter_a_cure
 from .start import mean_and_factor
 
+#: For the error of a residual, which comes from a sample of the trajectories.
+_MARGIN = 1.6
 #: The saved name of each of an ensemble's numbers.
 _SAVED_NUMBERS = {
     **{name: name for name in ("peak", "total", "ess", "has_dead", "step_hint")},
@@ -95,8 +100,10 @@ class Lineage(NamedTuple):
     step_times: Array | None
 
 
-class EnsembleSolver(Solver[KeyedEnsemble]):
+class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
     """The branching method, set up for one model."""
+
+    is_normal = False
 
     def __init__(self, plan: EnsemblePlan, options: RuleOptions, n_threads: Any) -> None:
         self.compiled = plan.compiled
@@ -160,11 +167,24 @@ class EnsembleSolver(Solver[KeyedEnsemble]):
         )
         return statistics, Lineage(KeyedEnsemble(ensemble, state.key), parents, *trail)
 
-    def coast(
-        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber
-    ) -> tuple[KeyedEnsemble, Array]:
-        """Run a copy on, with other random numbers than the filter will use."""
-        return self.advance(state._replace(key=forecast_key(state.key)), rows, describe_row, True)
+    def motion_plan(self) -> EnsemblePlan:
+        """Return its own plan, but with steps that all trajectories share."""
+        plan = self.plan
+        return (
+            EnsemblePlan(self.compiled, plan.stepper, plan.step_setting) if plan.own_times else plan
+        )
+
+    def distances(self, rows: Array, statistics: Array) -> Array:
+        """Return more than the squared residual of a lone component; NaN for several."""
+        sensor, columns = (
+            self.compiled.sensor,
+            MomentColumns.of(self.plan.n_states, self.plan.n_measured),
+        )
+        z = rows[:, -sensor.size :]
+        mean, std = statistics[:, columns.predicted], statistics[:, columns.predicted_std]
+        sizes = np.where(np.isnan(z), 0, np.abs(standardised(z, mean, std, sensor.angles))).sum(1)
+        is_lone = np.count_nonzero(~np.isnan(z), axis=1) == 1
+        return np.where(is_lone, (_MARGIN * np.minimum(sizes, 1e100)) ** 2, np.nan)
 
     def posterior(self, state: KeyedEnsemble, time: Any) -> EnsemblePosterior:
         """Return the weighted ensemble as a distribution."""

@@ -22,6 +22,7 @@ from .openings import opened_state
 from .reuse import TapeStore
 from .scan import scan_tape
 from .sensors.base import Reading
+from .sensors.noisy_signal import NoisySignal
 from .transitions.base import Stepper
 
 #: Trajectories in a block: few enough for the L1 cache, or enough to pay for a Python call.
@@ -56,6 +57,11 @@ class Tapes:
         self.n_measured = compiled.sensor.size
         self.n_known = len(compiled.inputs) + len(compiled.parameters) + compiled.sensor.size
         self.evaluators: dict[int, Evaluator] = {}  # by the id of each listing
+
+    @property
+    def step_setting(self) -> Any:
+        """The `max_step` that gives another plan the same steps."""
+        return "auto" if self.is_step_automatic else self.max_step
 
     @cached_property
     def _tapes(self) -> TapeStore:
@@ -101,7 +107,7 @@ class EnsemblePlan(Tapes):
         n_integrals = len(compiled.sensor.integrands(compiled.evaluator(), compiled.x, compiled.t))
         self.integrals = compiled.graph.leaves("integral", n_integrals)
         self._own_time_rows = compiled.graph.leaves("own time", len(OwnTimeRow))
-        self.has_pit = compiled.sensor.has_pit
+        self.has_pit, self.measured_angles = compiled.sensor.has_pit, list(compiled.sensor.angles)
         self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
         self.angles, self.limits = compiled.space.angles, compiled.space.ends()
         self.accumulators = compiled.space.accumulators
@@ -129,6 +135,20 @@ class EnsemblePlan(Tapes):
         score = compiled.sensor.log_likelihood(at, reading)
         score = score * (1 / compiled.h) if self.own_times else score
         return self.listing(at, [score], rows, inexact=[score])
+
+    def predictive(self) -> Listing | None:
+        """Return the tape of a measurement's means and variances, if the sensor has one."""
+        if isinstance(self.compiled.sensor, NoisySignal):
+            return self._moments_of_signal()
+        rows = self._at_measurement(self.compiled.evaluator())[0]
+        return self.compiled.sensor.sample_tape(self.compiled.shared, rows)
+
+    @kept
+    def _moments_of_signal(self) -> Listing:
+        sensor, at = self.compiled.sensor, self.compiled.evaluator()
+        assert isinstance(sensor, NoisySignal)
+        rows, reading = self._at_measurement(at)
+        return self.listing(at, sensor.predictive(at, reading), rows)
 
     @kept
     def probability_below(self) -> Listing:

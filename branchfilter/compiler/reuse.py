@@ -23,7 +23,8 @@ from .binding.distributions import family_name
 _OFF_THE_TAPES = frozenset(
     (
         *("model", "initial", "start", "typical_inputs", "accepted", "scope", "_scope"),
-        *("graph", "symbols", "_sample", "_demands", "_at", "evaluators", "_tapes"),
+        *("graph", "symbols", "_sample", "_compiled_sample", "_demands", "_at"),
+        *("evaluators", "_tapes"),
     )
 )
 #: A kept tape keeps its graph alive, at some hundred bytes a node.

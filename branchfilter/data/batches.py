@@ -28,6 +28,7 @@ class Batch(NamedTuple):
     table: Table | None = None
     places: Places | None = None  # each row's number among those given, unless it is the same
     shown: Places | None = None  # the rows that are the table's, if others were put in between
+    is_blind: Any = None  # as in `RowNotes`
 
 
 def engine_rows(
@@ -43,13 +44,16 @@ def engine_rows(
     rows[:, Column.MEASURED] = ~np.isnan(table.z).all(axis=1)
     if table.stamps is not None:
         require_intervals(compiled, rows, table.places)
+    is_blind = None
     if compiled.input_names:
-        fill_inputs(compiled, rows, table.inputs, _labels(table, rows, after.calendar))
+        is_blind = fill_inputs(compiled, rows, table.inputs, _labels(table, rows, after.calendar))
     layout = Layout(rows, table.places)
     if table.stamps is not None:
         layout = with_outages(layout, compiled, dt, after.calendar)
     rows, places, shown = with_breaks(layout, compiled, after.calendar, last_row)
-    return Batch(rows, after, table, places, shown)
+    if is_blind is not None and shown is not None:
+        is_blind = is_blind[shown.searchsorted(np.arange(len(rows)))]
+    return Batch(rows, after, table, places, shown, is_blind)
 
 
 def _labels(table: Table, rows: Array, calendar: Calendar | None) -> RowLabels:
@@ -103,4 +107,4 @@ def plain_row(
     row = np.array([[clock.time, length, 1.0, opening, end, *values]])
     # The quickest way to make named tuples.
     after = tuple.__new__(Clock, (end, True, clock.n_rows + 1, anchor, dt, ticks, clock.calendar))
-    return tuple.__new__(Batch, (row, after, None, None, None))
+    return tuple.__new__(Batch, (row, after, None, None, None, None))

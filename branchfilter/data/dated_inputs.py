@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .._checks import Array
 from ..exceptions import DataWarning, warn
 from .calendar import Calendar
+from .cells import as_floats
 from .row_descriptions import describe_time
 from .row_times import Places, TimeSource, read_times
 from .stamps import time_kind
@@ -41,26 +42,12 @@ def by_label(
 ) -> Array | None:
     """Return an input's value at each row, or None to match it by position."""
     fits = len(values) in (1, labels.n_given)
-    is_dated = labels.calendar is not None and labels.calendar.kind != "integers"
     has_dates = time_kind(source.values) is not None
     try:
-        source, values = (source, values) if fits else _nearby(source, values, labels)
-        found = read_times(source, values[:, None], "inputs", is_dated)
-        is_comparable = is_dated != isinstance(found.stamps, np.ndarray) and (
-            labels.calendar is None
-            or (labels.calendar.kind == "durations") == (found.stamps.dtype.kind == "m")
-        )
-        if not is_comparable:
-            if has_dates and (found.is_turned or not found.is_ordered):
-                raise ValueError(
-                    f"{source.label} is not oldest first, and the rows have no dates to match."
-                )
+        if (found := _in_order(source, values, labels, fits)) is None:
             return None
-        times = as_times(found.stamps, labels.calendar, source.label)
-        order = times.argsort(kind="stable")
-        places = order if found.places is None else found.places[order]
-        matched = _Matching(name, times[order], values[places], labels)
-        return matched.at_rows(is_needed, moves, places if fits else None)
+        matched = _Matching(name, found.times, found.values, labels)
+        return matched.at_rows(is_needed, moves, found.places if fits else None)
     except ValueError as error:
         if not fits:
             raise
@@ -71,6 +58,52 @@ def by_label(
                 DataWarning,
             )
         return None
+
+
+def turning_points(source: TimeSource, values: Any, labels: RowLabels, takes_all: bool) -> Array:
+    """Return an input's times that lie between the rows, and after which its value changes.
+
+    An input with one value for each row has none, since it may be meant by position.
+    """
+    values = as_floats(values, source.label).reshape(-1)
+    if len(values) in (0, 1, labels.n_given) or not (found := _in_order(source, values, labels)):
+        return np.empty(0)
+    times, gaps, rows = found.times, np.diff(found.times), labels.times
+    near = _NEAR * gaps[gaps > 0].min(initial=np.inf)
+    ends = np.append(rows[0] - labels.lengths[0], rows)
+    after = ends.searchsorted(times).clip(1, len(rows))
+    is_between = (times - ends[after - 1] > 1e-6 * near) & (ends[after] - times > near)
+    is_between &= (after == 1) | (times - ends[after - 1] > near)
+    return np.asarray(times[is_between & (takes_all | (np.diff(found.values, append=0) != 0))])
+
+
+class _Dated(NamedTuple):
+    times: Array  # in order
+    values: Array
+    places: Places  # of the values, as they were given
+
+
+def _in_order(
+    source: TimeSource, values: Array, labels: RowLabels, is_whole: bool = False
+) -> _Dated | None:
+    """Return an input by its own times, or None if those are of another kind than the rows'."""
+    is_dated = labels.calendar is not None and labels.calendar.kind != "integers"
+    source, values = (source, values) if is_whole else _nearby(source, values, labels)
+    found = read_times(source, values[:, None], "inputs", is_dated)
+    is_comparable = is_dated != isinstance(found.stamps, np.ndarray) and (
+        labels.calendar is None
+        or (labels.calendar.kind == "durations") == (found.stamps.dtype.kind == "m")
+    )
+    if not is_comparable:
+        if time_kind(source.values) is not None and (found.is_turned or not found.is_ordered):
+            raise ValueError(
+                f"{source.label} is not oldest first, and the rows have no dates to match."
+            )
+        return None
+    times = as_times(found.stamps, labels.calendar, source.label)
+    order = times.argsort(kind="stable")
+    places = order if found.places is None else found.places[order]
+    return _Dated(times[order], values[places], places)
 
 
 def _nearby(source: TimeSource, values: Array, labels: RowLabels) -> tuple[TimeSource, Array]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array
 from .._engine.layout import Column
@@ -129,8 +130,12 @@ def _index_times(values: Any, name: str | None, index: Any) -> TimeSource | None
 
 def fill_inputs(
     compiled: CompiledModel, rows: Array, inputs: Mapping[str, Input], labels: RowLabels
-) -> None:
-    """Write the inputs into the rows, and make sure each is known wherever it is needed."""
+) -> NDArray[np.bool_]:
+    """Write the inputs into the rows, and make sure each is known wherever it is needed.
+
+    Return the components of the measurement, (K, m), that lack an input of theirs.
+    """
+    is_blind = np.zeros((len(rows), compiled.sensor.size), bool)
     for j, name in enumerate(compiled.input_names):
         column, given = rows[:, Column.KNOWN + j], inputs.get(name, Input(np.nan))
         values = as_floats(given.values, f"The input {name!r}").reshape(-1)
@@ -143,6 +148,7 @@ def fill_inputs(
         if given.times is not None and len(values):
             found = by_label(name, given.times, values, labels, is_needed, moves)
         column[:] = _in_row_order(values, name, labels) if found is None else found
+        is_blind |= np.outer(~np.isfinite(column), compiled.shapes_measurement[j])
         # The tape computes the missing components too, and must not meet a NaN there.
         if not (moves or compiled.shapes_events[j]):
             column[~is_needed & ~np.isfinite(column)] = compiled.typical_inputs[j]
@@ -160,6 +166,7 @@ def fill_inputs(
             f"The input {name!r} is {column[k]} in row {row}. Unlike a measurement, an input "
             "must be known: fill it in."
         )
+    return is_blind
 
 
 def _in_row_order(values: Array, name: str, labels: RowLabels) -> Array:

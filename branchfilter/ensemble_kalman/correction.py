@@ -36,6 +36,7 @@ class Correction(NamedTuple):
     state: EnsembleKalmanState
     log_likelihood: float
     pit: Array
+    distance: float  # as in `layout.DISTANCE`
     alarm: int  # as in `Watch`
 
 
@@ -98,7 +99,9 @@ class Corrector:
             raise DivergedError
         state = EnsembleKalmanState(ensemble, state.key, adjustment, watch.history, erosion)
         pit = _pit(scores, before[n:] / total, size)
-        return Correction(state, log_density - log_scale, pit, watch.alarm)
+        return Correction(
+            state, log_density - log_scale, pit, float(surprises @ surprises), watch.alarm
+        )
 
     def _centred(self, states: Array, signals: Array, z: Array) -> tuple[Array, Array]:
         """Return the spread and the means of the state, followed by the signals less z."""

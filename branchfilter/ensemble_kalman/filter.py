@@ -41,7 +41,7 @@ class EnsembleKalmanFilter(StateEstimator[Any]):
     localization : array or sparse matrix of shape (n, m), optional
         Weights from 0 to 1: how much each measured component may say about each component of the
         state. With few of them above 0, a few trajectories serve any n at a cost linear in it.
-    dt, max_step, scheme, time_column, start, n_threads, progress, random_state
+    dt, max_step, scheme, gate, time_column, start, n_threads, progress, random_state
         As for `BranchingFilter`. The automatic step can cost far more than a small ensemble does,
         so give a large model a `max_step`.
 
@@ -73,6 +73,7 @@ class EnsembleKalmanFilter(StateEstimator[Any]):
         dt: Length | None = None,
         max_step: Length | str = "auto",
         scheme: str = "auto",
+        gate: float | None = None,
         time_column: Hashable | None = None,
         start: str = "auto",
         n_threads: int | None = None,
@@ -86,6 +87,7 @@ class EnsembleKalmanFilter(StateEstimator[Any]):
         self.dt = dt
         self.max_step = max_step
         self.scheme = scheme
+        self.gate = gate
         self.time_column = time_column
         self.start = start
         self.n_threads = n_threads

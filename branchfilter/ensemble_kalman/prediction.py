@@ -10,11 +10,13 @@ from .._checks import Array, Key
 from .._core import Engine
 from .._engine.ensemble import Ensemble
 from .._engine.errors import NotFiniteError
-from .._engine.layout import Column
+from .._engine.layout import Column, shared_at_end
 from .._engine.tapes import RuleOptions
+from .._kernels.fusion import LANES
 from .._kernels.runner import Function
+from ..results.circle import laid_out
 from ..tape.listing import Listing
-from .tapes import LANES, EnsembleKalmanPlan, shared_at_end
+from .tapes import EnsembleKalmanPlan
 
 
 class Prediction(NamedTuple):
@@ -37,24 +39,41 @@ class Predictor:
         self._noise = Function(tapes.noise, plan.block if tapes.noise_varies else LANES)
         rows, columns = tapes.components
         self._places = tapes.diagonal[rows] - (rows - columns)
+        self._is_own, self._angles = rows == columns, plan.measured_angles
+        # A function that runs in Python might raise at a row that it never had to read.
+        sensor = plan.compiled.sensor
+        self._reads_holes = not sensor.covers_interval and not any(
+            each.reason for each in sensor.coefficients
+        )
 
     def start(self, states: Array) -> Ensemble:
         """Return the ensemble of the given states, (M, n)."""
         return self._engine.start(states)
 
     def move(
-        self, ensemble: Ensemble, key: Key, rows: Array
+        self, ensemble: Ensemble, key: Key, rows: Array, noted: Array
     ) -> tuple[Ensemble, Array, Prediction | None]:
-        """Return the ensemble after a table of one row, its statistics, and any prediction."""
+        """Return the ensemble after a table of one row, its statistics, and any prediction.
+
+        `noted` gets each measured component's mean and sd, (2, m), unless it is empty.
+        """
         ensemble, statistics, integrals = self._engine.move(ensemble, key, rows)
         row, tapes = rows[0], self._tapes
-        if not row[Column.MEASURED]:
+        is_hole = np.isnan(row[-len(tapes.diagonal) :])
+        if not (row[Column.MEASURED] or (len(noted) and self._reads_holes and is_hole.all())):
             return ensemble, statistics[0], None
         seen = np.concatenate([ensemble.states.T, integrals])
         shared = shared_at_end(row)
-        is_hole = np.isnan(row[-len(tapes.diagonal) :])
         signals = self._signal(seen, shared)
         entries = self._noise(seen if tapes.noise_varies else seen[:, :1], shared)
+        if len(noted):
+            with np.errstate(all="ignore"):  # the sensor may be undefined in a hole
+                around, noted[0] = laid_out(signals, self._angles)
+                variances = around.var(axis=1, ddof=1)
+                variances[tapes.components[0, self._is_own]] += entries[self._is_own].mean(axis=1)
+                noted[1] = np.sqrt(variances)
+        if not row[Column.MEASURED]:
+            return ensemble, statistics[0], None
         signals[is_hole], entries[is_hole[tapes.components].any(axis=0)] = 0, 0
         _require_finite(signals, tapes.signal, shared, seen)
         _require_finite(entries, tapes.noise, shared, seen)

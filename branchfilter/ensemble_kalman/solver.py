@@ -11,13 +11,14 @@ import numpy as np
 
 from .._checks import Array, Key, require_memory
 from .._engine.errors import DivergedError, EngineError
-from .._engine.layout import LOST_TRACK, Column, Statistic
+from .._engine.layout import DISTANCE, LOST_TRACK, Column, Statistic
 from .._threads import thread_allowance
 from ..compiler.diagnosis import explained
 from ..data.row_descriptions import RowDescriber, describe_rows, shifted
+from ..estimator.engine_pool import EnginePool
 from ..estimator.recording import Recording
 from ..estimator.review import measured_component, winding_notices
-from ..estimator.solver import EnginePool, Solver, forecast_key
+from ..estimator.trajectories import TrajectorySolver
 from ..exceptions import AncestryWarning, LostTrackWarning, ModelWarning, Notice
 from ..results.sample import SamplePosterior
 from .correction import Corrector, NoNoiseError
@@ -32,8 +33,10 @@ State = EnsembleKalmanState
 _N_STATISTICS = len(Statistic)
 
 
-class EnsembleKalmanSolver(Solver[State]):
+class EnsembleKalmanSolver(TrajectorySolver[State]):
     """The filter, set up for one model. Its statistics hold no moments, which would cost n²."""
+
+    is_sample = True
 
     def __init__(
         self, plan: EnsembleKalmanPlan, corrector: Corrector, size: int, n_threads: Any
@@ -62,8 +65,8 @@ class EnsembleKalmanSolver(Solver[State]):
     def advance(
         self, state: State, rows: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[State, Array]:
-        """Return the state after the rows, and their statistics. `moments` adds only the `pit`."""
-        statistics = np.zeros((len(rows), _N_STATISTICS + moments * self.plan.n_measured))
+        """Return the state after the rows, and their statistics; `moments` adds the foreseen."""
+        statistics = np.zeros((len(rows), _N_STATISTICS + 3 * moments * self.plan.n_measured))
         for k in range(len(rows)):
             row = rows[k : k + 1]
             state = self._predictors.call(
@@ -72,22 +75,28 @@ class EnsembleKalmanSolver(Solver[State]):
         return state, statistics
 
     def _take_row(self, predictor: Predictor, state: State, row: Array, statistics: Array) -> State:
-        ensemble, moved, foreseen = predictor.move(state.ensemble, state.key, row)
+        m = self.plan.n_measured
+        noted, z = statistics[_N_STATISTICS:].reshape(-1, m), row[0, -m:]
+        noted[:] = np.nan
+        ensemble, moved, foreseen = predictor.move(state.ensemble, state.key, row, noted[:2])
         erosion = renewed(state.erosion, state.states, ensemble.states.T)
-        state, pit = state._replace(ensemble=ensemble, erosion=erosion), statistics[_N_STATISTICS:]
+        state = state._replace(ensemble=ensemble, erosion=erosion)
         statistics[Statistic.STEP] = moved[Statistic.STEP]
         statistics[Statistic.WEIGHED_ESS] = np.inf
         if foreseen is None:
-            pit[:] = np.nan
             return state
-        found = self.corrector.correct(state, foreseen, row[0, -self.plan.n_measured :])
+        found = self.corrector.correct(state, foreseen, z)
         statistics[Statistic.LOG_LIKELIHOOD] = found.log_likelihood
-        statistics[LOST_TRACK], pit[:] = found.alarm, found.pit[: len(pit)]
+        statistics[LOST_TRACK], statistics[DISTANCE], noted[2:] = (
+            found.alarm,
+            found.distance,
+            found.pit,
+        )
         return found.state
 
-    def coast(self, state: State, rows: Array, describe_row: RowDescriber) -> tuple[State, Array]:
-        """Run a copy on, with other random numbers than the filter will use."""
-        return self.advance(state._replace(key=forecast_key(state.key)), rows, describe_row, False)
+    def motion_plan(self) -> EnsembleKalmanPlan:
+        """Return its own plan."""
+        return self.plan
 
     def forecast_moments(
         self, state: State, rows: Array, describe_row: RowDescriber, is_full: bool
@@ -97,7 +106,6 @@ class EnsembleKalmanSolver(Solver[State]):
         shape = (len(rows), n, n) if is_full else (len(rows), n)
         require_memory(2 * math.prod(shape), f"{len(rows):,} horizons", "Ask for fewer.")
         mean, spread = np.empty((len(rows), n)), np.empty(shape)
-        state = state._replace(key=forecast_key(state.key))
         for k, (after, _) in enumerate(self._one_by_one(state, rows, describe_row, False)):
             posterior = self.posterior(after, None)
             mean[k], spread[k] = posterior.mean, posterior.covariance if is_full else posterior.std
@@ -111,7 +119,7 @@ class EnsembleKalmanSolver(Solver[State]):
         self, state: State, rows: Array, describe_row: RowDescriber, recording: Recording
     ) -> tuple[State, Array]:
         """Take in the rows, and keep the estimate at each."""
-        statistics = np.empty((len(rows), _N_STATISTICS + self.plan.n_measured))
+        statistics = np.empty((len(rows), _N_STATISTICS + 3 * self.plan.n_measured))
         for k, step in enumerate(self._one_by_one(state, rows, describe_row, recording.progress)):
             after, statistics[k] = step
             recording.keep(k, self.posterior(after, rows[k, Column.END]))

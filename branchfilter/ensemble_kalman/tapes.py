@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
-from .._engine.layout import Column
+from .._kernels.fusion import LANES
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import EnsemblePlan, kept
 from ..compiler.sensors.noisy_signal import NoisySignal
@@ -16,14 +15,6 @@ from ..tape.graph import depends_on
 from ..tape.listing import Listing
 from ..tape.matrices import held_entries
 from ..tape.sparse import nonzero
-
-#: The lanes of a tape come in multiples of this.
-LANES = 16
-
-
-def shared_at_end(row: Array) -> list[float]:
-    """Return a tape's shared variables as a row ends, in the order of `CompiledModel.shared`."""
-    return [row[Column.END], row[Column.LENGTH], *row[Column.END :].tolist()]
 
 
 class SensorTapes(NamedTuple):

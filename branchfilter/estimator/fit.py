@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Generic
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from .._checks import Array, Key, Seed
 from .._engine.layout import Statistic
 from ..data.batches import Batch
-from ..data.row_descriptions import RowDescriber, RowDescriptions
+from ..data.row_descriptions import RowDescriptions, shifted
 from ..data.timeline import Clock
 from ..exceptions import Notice, warn
 from ..model.base import BaseModel
 from ..results.estimates import Estimates
-from .forecasting import Present
+from ..results.record import standardised
+from .gate import Gate, Screening
 from .recording import Recording
+from .requested_times import RequestedTimes
+from .row_notes import RowNotes
 from .solver import Solver, State
 
 #: Rows without a kind of warning after which it counts as new again.
@@ -45,6 +48,22 @@ class Origin(Generic[State]):
         return Fit(self, self.solver.start(self.key), Clock.at_start(self.solver.compiled))
 
 
+class Request(NamedTuple):
+    """What an estimate for each row is to hold, beside its moments."""
+
+    progress: bool
+    levels: Array | None = None
+    n_paths: int | None = None
+    path_key: Key = (0, 0)
+
+    def recording(self, solver: Solver[State], state: State, n_rows: int) -> Recording:
+        """Return room for that."""
+        recording = solver.recording(state, n_rows, self.levels, self.progress)
+        if self.n_paths is not None:
+            recording.make_room_for_paths(self.n_paths, np.random.default_rng([*self.path_key, 2]))
+        return recording
+
+
 @dataclass(slots=True)
 class Fit(Generic[State]):
     """An estimator's whole state. A call builds a new one, and swaps it in as its last act."""
@@ -59,59 +78,147 @@ class Fit(Generic[State]):
     warned: Mapping[str, tuple[int, int]] | None = None
     first_rows: Array | None = None  # of the measurements
     last_stamp: Any = None  # the last of the last table's `idle_stamps`
+    #: The last row's `foreseen`, or else the solver, the state, the row and the notes that give it.
+    last_foreseen: Any = None
+    is_rejected: bool = False  # the last row
+    streaks: Any = None  # as in `Screening`
 
-    @property
-    def present(self) -> Present:
-        """Where its forecasts start."""
-        return Present(self.clock.time, self.clock.calendar, self.last_row)
+    def foreseen(self) -> Array:
+        """Return the last row's predicted mean, its sd and its residual, (3, m).
 
-    def take_in(self, solver: Solver[State], batch: Batch, progress: bool) -> Fit[State]:
+        A stream seldom reads them, so they are found by taking that row once more.
+        """
+        if isinstance(found := self.last_foreseen, tuple):
+            solver, state, row, notes = found
+            solver, state = solver.filtering(state)
+            statistics = solver.advance(state, row, lambda k: "the last row", True)[1]
+            notes = notes or RowNotes(row[:, -solver.compiled.sensor.size :])
+            found = self.last_foreseen = _with_residual(solver, statistics, notes)
+        return np.array(found)
+
+    def take_in(
+        self, solver: Solver[State], batch: Batch, progress: bool, gate: float | None
+    ) -> Fit[State]:
         """Return the fit that has taken in the rows."""
         solver, describe_row = self._prepared(solver, batch)
-        state, statistics = solver.through(self.state, batch.rows, describe_row, False, progress)
-        fit = self._after(solver, state, batch, statistics)
-        notices = solver.review(state, batch.rows, statistics, describe_row)
-        if notices := notices + solver.review_state(state):
+        rows, notes, screening = batch.rows, None, None
+        if gate is not None or batch.is_blind is not None:
+            rows, notes, screening = self._screened(solver, batch, describe_row, gate)
+            notes = notes.picked([len(rows) - 1])
+        if len(rows) == 1:
+            before, last = self.state, rows
+            state, statistics = solver.advance(before, last, describe_row, False)
+        else:
+            last, describe_last = rows[-1:].copy(), shifted(describe_row, len(rows) - 1)
+            before, earlier = solver.through(self.state, rows[:-1], describe_row, False, progress)
+            state, statistics = solver.advance(before, last, describe_last, False)
+            statistics = np.concatenate([earlier, statistics])
+        fit = self._after(solver, state, batch, statistics, screening)
+        fit.last_foreseen = solver, before, last, notes
+        notices = solver.review(state, rows, statistics, describe_row) + solver.review_state(state)
+        if notices := notices + screening.notices if screening else notices:
             fit._warn_sparingly(notices)
         return fit
+
+    def score(
+        self, solver: Solver[State], batch: Batch, progress: bool, gate: float | None
+    ) -> float:
+        """Return the log-likelihood of the rows alone."""
+        solver, describe_row = self._prepared(solver, batch)
+        rows, _, screening = self._screened(solver, batch, describe_row, gate)
+        state, statistics = solver.through(self.state, rows, describe_row, False, progress)
+        notices = solver.review(state, rows, statistics, describe_row) + solver.review_state(state)
+        _warn_of(notices, screening)
+        return _summed(0.0, statistics)
 
     def record(
         self,
         solver: Solver[State],
         batch: Batch,
-        recording: Recording,
+        gate: float | None,
+        request: Request,
         fill: Callable[..., tuple[State, Array]],
     ) -> tuple[Fit[State], Estimates]:
         """Do as `take_in` does, and let `fill` keep an estimate for each row."""
         solver, describe_row = self._prepared(solver, batch)
-        state, statistics = fill(solver, self.state, batch.rows, describe_row, recording)
-        notices = solver.review(state, batch.rows, statistics, describe_row)
-        for category, message in notices + solver.review_recording(recording):
-            warn(message, category)
-        estimates = recording.estimates(batch, statistics, solver.is_jitter_a_cure)
-        return self._after(solver, state, batch, statistics), estimates
+        rows, notes, screening = self._screened(solver, batch, describe_row, gate)
+        recording = request.recording(solver, self.state, len(rows))
+        state, statistics = fill(solver, self.state, rows, describe_row, recording)
+        notices = solver.review(state, rows, statistics, describe_row)
+        _warn_of(notices + solver.review_recording(recording), screening)
+        fit = self._after(solver, state, batch, statistics, screening)
+        fit.last_foreseen = _with_residual(solver, statistics[-1:], notes.picked([len(rows) - 1]))
+        return fit, recording.estimates(batch, statistics, notes, solver.is_jitter_a_cure)
 
-    def _prepared(self, solver: Solver[State], batch: Batch) -> tuple[Solver[State], RowDescriber]:
+    def estimate_at(
+        self,
+        at: Any,
+        solver: Solver[State],
+        batch: Batch,
+        gate: float | None,
+        request: Request,
+        fill: Callable[..., tuple[State, Array]],
+    ) -> Estimates:
+        """Return what `record` does, for these times in place of the rows'."""
+        solver, describe_row = self._prepared(solver, batch)
+        rows, notes, screening = self._screened(solver, batch, describe_row, gate)
+        times = RequestedTimes.among(at, batch, rows, solver.compiled)
+        places = times.owners.clip(max=len(rows) - 1)
+        places = places if batch.places is None else batch.places[places]
+        describe_row = replace(describe_row, rows=times.cut, places=places)
+        recording = request.recording(solver, self.state, len(times.cut))
+        state, statistics = times.fill(fill, solver, self.state, describe_row, recording)
+        notices = solver.review(state, times.cut, statistics, describe_row)
+        _warn_of(notices + solver.review_recording(recording), screening)
+        assert batch.table is not None
+        table = batch.table._replace(stamps=times.stamps, places=None, n_given=len(times.shown))
+        has_inputs = solver.compiled.shapes_measurement.any(axis=0)
+        estimates = recording.estimates(
+            Batch(times.cut, batch.clock, table, shown=times.shown),
+            statistics,
+            notes.picked(times.sources(len(rows)), has_inputs),
+            solver.is_jitter_a_cure,
+        )
+        return replace(estimates, _total_log_likelihood=_summed(0.0, statistics))
+
+    def _prepared(
+        self, solver: Solver[State], batch: Batch
+    ) -> tuple[Solver[State], RowDescriptions]:
         calendar = batch.clock.calendar
         return solver.dated(calendar), RowDescriptions(
             batch.rows, self.clock.n_rows, calendar, batch.places
         )
 
+    def _screened(
+        self, solver: Solver[State], batch: Batch, describe_row: RowDescriptions, gate: float | None
+    ) -> tuple[Array, RowNotes, Screening | None]:
+        """Return the rows to take in, the notes on them, and the work of any gate."""
+        z = batch.rows[:, -solver.compiled.sensor.size :]
+        if gate is None:
+            return batch.rows, RowNotes(z, batch.is_blind), None
+        inner, state = solver.filtering(self.state)
+        found = Gate(inner, gate, describe_row).screen(state, batch.rows, self.streaks)
+        return found.rows, RowNotes(z, batch.is_blind, found.rejected, found.foreseen), found
+
     def _after(
-        self, solver: Solver[State], state: State, batch: Batch, statistics: Array
+        self,
+        solver: Solver[State],
+        state: State,
+        batch: Batch,
+        statistics: Array,
+        screening: Screening | None,
     ) -> Fit[State]:
         log_likelihood = self.log_likelihood
-        # In order, so that the sum does not depend on how the rows are split into calls.
         if len(statistics) == 1:  # a stream's row, for which slices and copies would take longest
             log_likelihood, last_row = log_likelihood + statistics.item(_TERM), batch.rows[0]
         else:
-            terms = np.append(log_likelihood, statistics[:, _TERM])
-            log_likelihood = terms.cumsum(out=terms).item(-1)
-            last_row = batch.rows[-1].copy()
+            log_likelihood, last_row = _summed(log_likelihood, statistics), batch.rows[-1].copy()
         fit = Fit(
             self.origin, state, batch.clock, log_likelihood, last_row,
             self.columns, self.warned, self.first_rows,
         )  # fmt: skip
+        if screening is not None:
+            fit.is_rejected, fit.streaks = bool(screening.rejected[-1]), screening.streaks
         if (table := batch.table) is not None:
             fit.columns = self.columns or table.columns
             fit.last_stamp = None if table.idle_stamps is None else table.idle_stamps[-1:]
@@ -137,3 +244,19 @@ class Fit(Generic[State]):
                 note = f"That makes {count:,} times; the next warning is at {next_count:,}."
                 warn(f"{message} ({note})", category)
         self.warned = warned
+
+
+def _summed(start: float, statistics: Array) -> float:
+    """Add the rows' log-likelihoods in order, so that their split into calls plays no part."""
+    terms = np.append(start, statistics[:, _TERM])
+    return float(terms.cumsum(out=terms)[-1])
+
+
+def _with_residual(solver: Solver[Any], statistics: Array, notes: RowNotes) -> Array:
+    mean, std, _ = notes.foresight(statistics)
+    return np.vstack([mean, std, standardised(notes.z, mean, std, solver.compiled.sensor.angles)])
+
+
+def _warn_of(notices: list[Notice], screening: Screening | None) -> None:
+    for category, message in notices + (screening.notices if screening else []):
+        warn(message, category)

@@ -1,88 +1,137 @@
-"""Forecasts, which are rows without measurements."""
+"""Forecasts of the state, the signal or the measurement: moments, distributions and paths."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._checks import Array, require_memory
-from .._engine.layout import Column, Opening
+from .._checks import Array, Key, one_of, require_memory
+from .._engine.ensemble import Ensemble
+from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
-from ..data.breaks import Layout, with_breaks
-from ..data.calendar import Calendar
-from ..data.dated_inputs import RowLabels
-from ..data.inputs import fill_inputs, given_inputs
-from ..data.row_descriptions import RowDescriber, shifted
-from ..data.timeline import blank_rows
-from ..results.posterior import Posterior
-from .solver import Solver, State
+from ..compiler.sensors.noisy_signal import NoisySignal
+from ..data.row_descriptions import shifted
+from ..results.circle import wrapped
+from ..results.estimates import Estimates
+from ..results.forecast import forecast_table
+from ..results.posterior import Posterior, listed_levels
+from .forecast_rows import Course, Present, course_to
+from .foreseen import Foreseen
+from .solver import FilterSolver, Solver, State
 
-#: A plot of a forecast shows so many horizons.
-_POINTS = 61
+#: The automatic step is checked on the trajectories themselves, so at least so many move.
+_FEWEST_MOVED = 64
 
 
-class Present(NamedTuple):
-    """Where a forecast starts. `last_row` is None before the first row."""
-
-    time: float
-    calendar: Calendar | None
-    last_row: Array | None
+def require_subject(of: Any, compiled: CompiledModel) -> None:
+    """Refuse a forecast of something that the model does not have."""
+    if one_of(of, "of", ("state", "signal", "measurement")) == "measurement":
+        compiled.sensor.require_draws("To forecast the measurement")
+    if of == "signal" and not isinstance(compiled.sensor, NoisySignal):
+        raise ValueError(
+            f"The sensor is {compiled.sensor.other_noise}, which has "
+            'no signal apart from its noise. Use of="measurement", or of="state".'
+        )
 
 
 def forecast(
     solver: Solver[State], state: State, present: Present, horizon: Any, inputs: Any
 ) -> Posterior:
-    """Return the distribution at one horizon."""
-    rows, _, describe_row = forecast_rows(solver.compiled, present, horizon, inputs)
-    return solver.posterior(solver.coast(state, rows, describe_row)[0], float(rows[-1, Column.END]))
+    """Return the state's distribution at one horizon."""
+    return next(posteriors(solver, state, course_to(solver.compiled, present, horizon, inputs)))
 
 
-def forecast_way(
-    solver: Solver[State], state: State, present: Present, horizon: float, inputs: Any
+def posteriors(
+    solver: Solver[State], state: State, course: Course, of: str = "state", names: Any = None
 ) -> Iterator[Posterior]:
-    """Yield distributions on the way to a horizon. Accumulators run on through them."""
-    horizons = horizon * np.linspace(0, 1, _POINTS)
-    if step := solver.compiled.transition.step_length:
-        horizons = np.unique(np.append(np.floor(horizons[:-1] / step) * step, horizon))
-    rows, _, describe_row = forecast_rows(solver.compiled, present, horizons, inputs)
-    rows[1:, Column.OPENING] = rows[1:, Column.OPENING].astype(int) & ~Opening.RESTART
-    for k, time in enumerate(rows[:, Column.END]):
-        state = solver.coast(state, rows[k : k + 1], shifted(describe_row, k))[0]
-        yield solver.posterior(state, time)
+    """Yield the distribution at each horizon, in the order of time. `names` are a measurement's."""
+    solver, state = solver.filtering(state)
+    for time, found in _along(solver, state, course, of):
+        yield found.posterior(time, names) if of != "state" else solver.posterior(found, time)
 
 
-def forecast_rows(
-    compiled: CompiledModel, present: Present, horizon: Any, inputs: Any
-) -> tuple[Array, Any, RowDescriber]:
-    """Return rows that reach the horizons in turn, each horizon's row, and their describer."""
-    now, calendar, last_row = present
-    given = np.asarray(compiled.length(horizon))
-    if given.dtype.kind not in "fiu" or given.ndim > 1 or given.size == 0:
+def table_levels(horizon: Any, quantiles: Any) -> Array | None:
+    """Return the checked quantiles of a forecast's table."""
+    if quantiles is not None and not np.ndim(horizon):
         raise ValueError(
-            f"horizon must be a number or a duration, or a 1-D array of them; got {horizon!r:.80}."
+            "quantiles go with several horizons. Put the horizon in a list, or call quantile on "
+            "the distribution that one horizon gives."
         )
-    horizons = given.astype(float).reshape(-1)
-    is_valid = (horizons >= 0) & (horizons < np.inf)
-    if not is_valid.all():
-        raise ValueError(
-            f"horizon must be finite and not negative; got {horizons[is_valid.argmin()]}. It "
-            "counts forward from time_."
-        )
+    return listed_levels(quantiles)
+
+
+def gathered(
+    found: Iterator[Posterior], stamps: Any, ranks: Any, levels: Array | None
+) -> Posterior | Estimates:
+    """Return one horizon's distribution, or a table. `ranks` are the horizons' places in time."""
+    return forecast_table(found, stamps, levels)._picked(ranks) if ranks.ndim else next(found)
+
+
+def moments(
+    solver: Solver[State], state: State, course: Course, of: str, is_full: bool
+) -> tuple[Array, Array]:
+    """Return the means at the horizons, and the covariances if `is_full`, or else the sds."""
+    solver, state = solver.filtering(state)
+    rows, shown, describe_row = course
+    if of == "state":
+        mean, spread = solver.forecast_moments(solver.aside(state), rows, describe_row, is_full)
+        return mean[shown], spread[shown]
+    m = solver.compiled.sensor.size
     require_memory(
-        3 * len(horizons) * len(compiled.shared), f"{len(horizons):,} horizons", "Ask for fewer."
+        3 * shown.size * m ** (1 + is_full), f"{shown.size:,} horizons", "Ask for fewer."
     )
-    order = horizons.argsort(kind="stable")
-    rows = blank_rows(compiled, len(horizons))
-    rows[order, Column.LENGTH] = np.diff(horizons[order], prepend=0.0)
-    rows[order, Column.START] = now + np.concatenate([[0.0], horizons[order[:-1]]])
-    rows[:, Column.END] = now + horizons
-    labels = RowLabels(
-        rows[:, Column.END], rows[:, Column.LENGTH], calendar, len(rows), is_rough=True
+    means, spreads = [], []
+    for _, found in _along(solver, state, course, of):
+        means.append(found.mean)
+        spreads.append(found.covariance if is_full else np.sqrt(found.covariance.diagonal()))
+    ranks = np.sort(shown, axis=None).searchsorted(shown)
+    return np.array(means)[ranks], np.array(spreads)[ranks]
+
+
+def paths(
+    solver: Solver[State], state: State, course: Course, of: str, count: int, key: Key
+) -> Array:
+    """Return joint draws at the horizons, (count, H, n), or (count, H, m) for the sensor's."""
+    compiled, (rows, shown, describe_row) = solver.compiled, course
+    solver, state = solver.filtering(state)
+    simulator, size, rng = solver.simulator, max(count, _FEWEST_MOVED), np.random.default_rng(key)
+    n, angles = (
+        compiled.n_states,
+        compiled.space.angles if of == "state" else compiled.sensor.angles,
     )
-    fill_inputs(compiled, rows, given_inputs(compiled, inputs), labels)
-    rows, owners, shown = with_breaks(Layout(rows[order], order), compiled, calendar, last_row)
-    assert owners is not None
-    places = order.argsort() if shown is None else shown[order.argsort()]
-    return rows, places.reshape(given.shape), lambda k: f"horizon {horizons[owners[k]]:.12g}"
+    width = n if of == "state" else compiled.sensor.size
+    require_memory(
+        size * (3 * shown.size * width + 6 * (n + width)), f"n_paths={count:,}", "Draw fewer."
+    )
+    # A Kalman filter's normal distribution reaches past any limits.
+    states = solver.posterior(state, None).sample(size, rng).clip(*compiled.space.ends())
+    ensemble, found = Ensemble.unweighted(states.T), dict.fromkeys(shown.ravel().tolist())
+    for k, row in enumerate(rows):
+        ensemble, seen = simulator.move(ensemble, key, row[None], shifted(describe_row, k))
+        if k in found and of == "state":
+            found[k] = seen[:n, :count]
+        elif k in found and of == "signal":
+            found[k] = simulator.signals(seen[:, :count], row, describe_row(k))
+        elif k in found:
+            found[k] = simulator.measurements(seen[:, :count], row, describe_row(k), rng)
+    return wrapped(np.transpose([found[k] for k in shown.flat], (2, 0, 1)), angles)
+
+
+def _along(
+    solver: FilterSolver[State], state: State, course: Course, of: str
+) -> Iterator[tuple[float, Any]]:
+    """Yield each horizon's time, with the state there or else what is `Foreseen`."""
+    (rows, shown, describe_row), state, first = course, solver.aside(state), 0
+    found: State | Foreseen
+    for k in np.sort(shown, axis=None).tolist():
+        if first < (end := k + (of == "state")):
+            found = state = solver.advance(
+                state, rows[first:end], shifted(describe_row, first), False
+            )[0]
+        if of != "state":
+            row, has_noise = rows[k : k + 1], of == "measurement"
+            state, found = solver.foresee(state, row, shifted(describe_row, k), has_noise)
+        first = k + 1
+        yield float(rows[k, Column.END]), found

@@ -12,8 +12,10 @@ from .._checks import Array, require_memory
 from .._engine.layout import Column, MomentColumns, Statistic
 from ..compiler.compiled_model import CompiledModel
 from ..data.batches import Batch
+from ..results.circle import wrapped
 from ..results.estimates import Estimates
 from ..results.posterior import Posterior
+from .row_notes import RowNotes
 
 _COUNTS = {
     "n_alive": Statistic.N_ALIVE,
@@ -62,6 +64,15 @@ class Recording:
         self.time = np.empty(n_rows)
         self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, width))
         self.quantiles = None if levels is None else np.empty((n_rows, len(levels), n))
+        #: If a smoother is asked for joint draws: room for them, (K, k, n), and their generator.
+        self.paths: Array | None = None
+        self.path_rng: np.random.Generator | None = None
+
+    def make_room_for_paths(self, count: int, rng: np.random.Generator) -> None:
+        """Ask a smoother of the whole interval for so many joint draws."""
+        n_rows, n = self.mean.shape
+        require_memory(self.size + 2 * n_rows * count * n, f"n_paths={count:,}", "Draw fewer.")
+        self.paths, self.path_rng = np.empty((n_rows, count, n)), rng
 
     @property
     def size(self) -> int:
@@ -82,7 +93,7 @@ class Recording:
         return part
 
     def _by_row(self) -> dict[str, Array]:
-        names = ("n_ancestors", "time", "mean", "covariance", "quantiles")
+        names = ("n_ancestors", "time", "mean", "covariance", "quantiles", "paths")
         return {name: array for name in names if (array := getattr(self, name)) is not None}
 
     def keep(self, k: int, posterior: Posterior) -> None:
@@ -106,10 +117,12 @@ class Recording:
         self.mean[:] = statistics[:, columns.mean]
         self.covariance[:] = statistics[:, columns.covariance].reshape(self.covariance.shape)
 
-    def estimates(self, batch: Batch, statistics: Array, is_jitter_a_cure: bool) -> Estimates:
+    def estimates(
+        self, batch: Batch, statistics: Array, notes: RowNotes, is_jitter_a_cure: bool
+    ) -> Estimates:
         """Return the result, with the table's rows in the order in which they were given.
 
-        The statistics end with the `pit`, and may lack the moments before it.
+        The statistics end with what was foreseen, and may lack the moments before that.
         """
         rows, table = batch.rows, batch.table
         assert table is not None
@@ -122,6 +135,7 @@ class Recording:
             of_ensemble["n_ancestors"] = np.minimum(
                 statistics[:, Statistic.N_ANCESTORS], self.n_ancestors
             )
+        predicted, predicted_std, pit = notes.foresight(statistics)
         estimates = self._result(
             statistics,
             time=measured_at.copy() if is_present else batch.clock.stamp(self.time),
@@ -129,8 +143,14 @@ class Recording:
             quantiles=self.quantiles,
             quantile_levels=self.levels,
             measurement_time=measured_at,
-            pit=statistics[:, -self.compiled.sensor.size :].copy(),
-            measurements=rows[:, -self.compiled.sensor.size :].copy(),
+            measurements=notes.z.copy(),
+            predicted=predicted,
+            predicted_std=predicted_std,
+            pit=pit,
+            rejected=notes.rejected,
+            _has_gate=notes.rejected is not None,
+            _measured_angles=tuple(self.compiled.sensor.angles),
+            _paths=None if self.paths is None else wrapped(self.paths, self.compiled.space.angles),
             log_likelihood_terms=statistics[:, Statistic.LOG_LIKELIHOOD].copy(),
             step=statistics[:, Statistic.STEP].copy(),
             state_names=self.compiled.state_names,

@@ -1,15 +1,11 @@
-"""What the two smoothers share: which nodes to remember, and when a row's estimate is due.
-
-A node is the state at the start, or after a row.
-"""
+"""What the two smoothers share: which nodes to remember, and when a row's estimate is due."""
 
 from __future__ import annotations
 
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,53 +19,11 @@ from ..data.row_descriptions import RowDescriber, shifted
 from ..data.timeline import as_moment, require_moment
 from ..exceptions import Notice
 from ..results.posterior import Posterior
-from .forecasting import Present, forecast
+from .forecast_rows import Present
+from .forecasting import forecast
 from .recording import Recording, blank_statistics
-from .solver import Solver, State, counted
-
-_KIND = "kind of smoothing"
-
-
-class Window(Protocol):
-    """The remembered nodes, oldest first. It is never changed in place."""
-
-    @staticmethod
-    def saved_name() -> str:
-        """Return what saved states call this kind of window."""
-
-    @classmethod
-    def of_present(cls, state: Any) -> Self:
-        """Return the window whose one node is the present."""
-
-    def to_arrays(self) -> dict[str, Any]:
-        """Return the window as named arrays. Their names and meanings are a saved format."""
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
-        """Return the window that gave the arrays."""
-
-
-class Moves(NamedTuple):
-    """What some rows do to a window. Its nodes are numbered from the oldest before those rows."""
-
-    adds_nodes: bool
-    #: For each row: the oldest node to keep, then the first node to read and the end of those.
-    table: NDArray[np.intp]
-
-    @property
-    def n_dropped(self) -> int:
-        """How many nodes all the rows drop."""
-        return int(self.table[-1, 0])
-
-    @property
-    def n_read(self) -> int:
-        """How many estimates all the rows give."""
-        return int((self.table[:, 2] - self.table[:, 1]).sum())
-
-    def part(self, first: int, last: int) -> Moves:
-        """Return the moves of some of the rows, for the window that the earlier ones leave."""
-        table = self.table[first:last]
-        return Moves(self.adds_nodes, table - self.table[first - 1, 0] if first else table)
+from .solver import FilterSolver, Solver, State, counted
+from .windows import KIND, Moves, SmootherState, Window
 
 
 class _Opening(NamedTuple):
@@ -89,30 +43,12 @@ class _Reading(NamedTuple):
     first: int  # of the rows, in the run
 
 
-class SmootherState(NamedTuple, Generic[State]):
-    """A filter's state, with a window and the times of its nodes."""
-
-    present: State
-    window: Window | None
-    times: Array
-    kind: str  # a window serves only the kind of smoothing it was made for
-
-    def to_arrays(self) -> dict[str, Any]:
-        """Return the filter's arrays, and the window's under the prefix ``window_``."""
-        window = {} if self.window is None else self.window.to_arrays() | {"times": self.times}
-        return self.present.to_arrays() | {f"window_{k}": v for k, v in window.items()}
-
-    def shape(self) -> dict[str, Any]:
-        """Return the kind of smoothing."""
-        return {_KIND: self.kind}
-
-
 class SmoothingSolver(Solver[SmootherState[State]]):
     """Wraps a filter's solver, and keeps a window for a lag or a point."""
 
     window_type: type[Window]
 
-    def __init__(self, inner: Solver[State], lag: Any, point: Any) -> None:
+    def __init__(self, inner: FilterSolver[State], lag: Any, point: Any) -> None:
         if lag is not None and point is not None:
             raise ValueError("Give a smoother a lag or a point, not both.")
         lag = inner.compiled.length(lag)
@@ -127,10 +63,11 @@ class SmoothingSolver(Solver[SmootherState[State]]):
 
     def dated(self, calendar: Calendar | None) -> Self:
         """Return the solver whose point is a time in this calendar."""
-        if self._given_point is None:
+        if self._given_point is None and calendar == self.calendar:
             return self
         solver = copy.copy(self)
-        solver.point = as_moment(self._given_point, calendar, "point")
+        if self._given_point is not None:
+            solver.point = as_moment(self._given_point, calendar, "point")
         solver.calendar = calendar
         return solver
 
@@ -173,12 +110,9 @@ class SmoothingSolver(Solver[SmootherState[State]]):
             return state._replace(present=present), statistics
         return self._take(state, rows, describe_row, moments, None)
 
-    def coast(
-        self, state: SmootherState[State], rows: Array, describe_row: RowDescriber
-    ) -> tuple[SmootherState[State], Array]:
-        """Forecast from the present."""
-        present, statistics = self.inner.coast(state.present, rows, describe_row)
-        return state._replace(present=present), statistics
+    def filtering(self, state: SmootherState[State]) -> tuple[FilterSolver[State], State]:
+        """Return the filter within, and its state."""
+        return self.inner, state.present
 
     def posterior(self, state: SmootherState[State], time: Any) -> Posterior:
         """Return the distribution of the present state."""
@@ -199,9 +133,14 @@ class SmoothingSolver(Solver[SmootherState[State]]):
         """Whether it would help the filter."""
         return self.inner.is_jitter_a_cure
 
+    @property
+    def draws_paths(self) -> bool:
+        """Whether it smooths the whole interval."""
+        return self.lag is None and self.point is None
+
     def shape(self) -> dict[str, Any]:
         """Return what must be the same for a saved state to suit this solver."""
-        return self.inner.shape() | {_KIND: self._kind()}
+        return self.inner.shape() | {KIND: self._kind()}
 
     def smoothed(
         self, state: SmootherState[State], now: float, last_row: Array | None
@@ -372,36 +311,3 @@ class SmoothingSolver(Solver[SmootherState[State]]):
                 f"The smoother was fitted for {state.kind}, and is now set for {self._kind()}. "
                 "Call fit to start afresh."
             )
-
-
-class SmootherMixin:
-    """What a smoother adds to its filter."""
-
-    _fitted: Any
-    _solver: Any
-    #: The kinds of window that it may keep. The first serves a point too.
-    _window_types: ClassVar[tuple[type[Window], ...]]
-
-    def _state_from_arrays(
-        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
-    ) -> Any:
-        present = super()._state_from_arrays(arrays, key, shape)  # type: ignore[misc]
-        own = {k.removeprefix("window_"): v for k, v in arrays.items() if k.startswith("window_")}
-        kind, windows = shape[_KIND], self._window_types
-        window_type = next((each for each in windows if each.saved_name() in kind), windows[0])
-        window = window_type.from_arrays(own) if own else None
-        return SmootherState(present, window, own.get("times", np.empty(0)), kind)
-
-    @property
-    def smoothed_(self) -> Posterior:
-        """The state at `point`, or at the last measurement that is at least `lag` old.
-
-        Its ``time`` says which. With neither, it is the present state.
-        """
-        fit = self._fitted()
-        solver: SmoothingSolver[Any] = self._solver(fit)
-        smoothed = solver.dated(fit.clock.calendar).smoothed(
-            fit.state, fit.clock.time, fit.last_row
-        )
-        smoothed.time = fit.clock.stamp(smoothed.time)
-        return smoothed

@@ -4,26 +4,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from .._checks import Array, Key, optional_module, require_memory
-from .._engine.errors import EngineError
-from .._engine.layout import Column
+from .._engine.layout import DISTANCE, Column
 from ..compiler.compiled_model import CompiledModel
+from ..compiler.plan import EnsemblePlan
 from ..data.calendar import Calendar
 from ..data.row_descriptions import RowDescriber, shifted
 from ..exceptions import Notice
 from ..model.time_units import unit_text
 from ..results.posterior import Posterior
+from .foreseen import Foreseen
 from .recording import Recording, blank_statistics, split_moments
 from .review import degree_notices, outlier_notices
-
-
-class _Engine(Protocol):
-    row: int
+from .simulator import Simulator
 
 
 class Savable(Protocol):
@@ -37,8 +35,6 @@ class Savable(Protocol):
 
 
 State = TypeVar("State", bound=Savable)
-Engine = TypeVar("Engine", bound=_Engine)
-Result = TypeVar("Result")
 
 
 class Solver(ABC, Generic[State]):
@@ -57,25 +53,16 @@ class Solver(ABC, Generic[State]):
         """Return the state after the rows, and their statistics (see `layout.Statistic`)."""
 
     @abstractmethod
-    def coast(self, state: State, rows: Array, describe_row: RowDescriber) -> tuple[State, Array]:
-        """Do as `advance` with moments does, for a forecast: rows without measurements."""
-
-    @abstractmethod
     def posterior(self, state: State, time: Any) -> Posterior:
         """Return the distribution that a state stands for."""
+
+    @abstractmethod
+    def filtering(self, state: State) -> tuple[FilterSolver[Any], Any]:
+        """Return the filter within, and its state, which is all that a look ahead needs."""
 
     def mean(self, state: State) -> Array:
         """Return the mean alone, which a solver may have a quicker way to."""
         return self.posterior(state, None).mean
-
-    def forecast_moments(
-        self, state: State, rows: Array, describe_row: RowDescriber, is_full: bool
-    ) -> tuple[Array, Array]:
-        """Return the means along a forecast, and the covariances if `is_full`, or else the sds."""
-        n = self.compiled.n_states
-        require_memory(3 * len(rows) * n * n, f"{len(rows):,} horizons", "Ask for fewer.")
-        mean, covariance = split_moments(self.coast(state, rows, describe_row)[1], n)
-        return mean, covariance if is_full else np.sqrt(covariance.diagonal(axis1=1, axis2=2))
 
     def recording(self, state: State, n_rows: int, levels: Array | None, bar: bool) -> Recording:
         """Return room for the estimates of so many rows after `state`."""
@@ -95,6 +82,11 @@ class Solver(ABC, Generic[State]):
     @property
     def is_jitter_a_cure(self) -> bool:
         """Whether jitter would keep components alive that now get no noise."""
+        return False
+
+    @property
+    def draws_paths(self) -> bool:
+        """Whether it fills in a recording's `paths`."""
         return False
 
     @property
@@ -183,41 +175,53 @@ class Solver(ABC, Generic[State]):
         return state, statistics
 
 
-class EnginePool(Generic[Engine]):
-    """Lends out compiled engines: each serves one call, and two threads may forecast at once."""
+class FilterSolver(Solver[State]):
+    """A solver with no memory of the past, which can also look ahead."""
 
-    def __init__(
-        self, make: Callable[[], Engine], explain: Callable[[EngineError, Array, str], Exception]
-    ) -> None:
-        self._make, self._explain = make, explain
-        self._idle = [make()]
+    #: Whether it takes each measurement to be normal, given the earlier ones.
+    is_normal = True
 
-    def call(
-        self,
-        method: Callable[..., Result],
-        arguments: tuple[Any, ...],
-        rows: Array,
-        describe_row: RowDescriber,
-    ) -> Result:
-        """Call a method of an engine, and say at which of the rows it failed if it does."""
-        try:
-            engine = self._idle.pop()
-        except IndexError:
-            engine = self._make()
-        try:
-            return method(engine, *arguments)
-        except EngineError as error:
-            raise self._explain(error, rows[engine.row], describe_row(engine.row)) from None
-        except Exception as error:
-            error.add_note(f"It was raised at {describe_row(engine.row)}.")
-            raise
-        finally:
-            self._idle.append(engine)
+    @abstractmethod
+    def foresee(
+        self, state: State, row: Array, describe_row: RowDescriber, has_noise: bool
+    ) -> tuple[State, Foreseen]:
+        """Return the state after a table of one row, and the row's measurement or else its signal.
 
+        The row counts as measured, with zeros for what is wanted, but nothing is taken in.
+        """
 
-def forecast_key(key: Key) -> Key:
-    """Return the key of a forecast's random streams, which are not those of the filter."""
-    return key[0] ^ 0x5DEECE66D, key[1] ^ 0xB5026F5AA96619E9
+    @abstractmethod
+    def motion_plan(self) -> EnsemblePlan:
+        """Return a plan by which trajectories move as this solver's state does."""
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """What draws the model's future."""
+        return Simulator(self.motion_plan())
+
+    def filtering(self, state: State) -> tuple[Self, State]:
+        """Return itself, and the state as it is."""
+        return self, state
+
+    def aside(self, state: State) -> State:
+        """Return the state for a forecast, which must not use the filter's random numbers."""
+        return state
+
+    def distances(self, rows: Array, statistics: Array) -> Array:
+        """Return each measurement's squared Mahalanobis distance from its prediction, (K,).
+
+        Unless the solver `is_normal`, that is only a generous guess, or NaN.
+        """
+        return statistics[:, DISTANCE]
+
+    def forecast_moments(
+        self, state: State, rows: Array, describe_row: RowDescriber, is_full: bool
+    ) -> tuple[Array, Array]:
+        """Return the means along a forecast, and the covariances if `is_full`, or else the sds."""
+        n = self.compiled.n_states
+        require_memory(3 * len(rows) * n * n, f"{len(rows):,} horizons", "Ask for fewer.")
+        mean, covariance = split_moments(self.advance(state, rows, describe_row, True)[1], n)
+        return mean, covariance if is_full else np.sqrt(covariance.diagonal(axis1=1, axis2=2))
 
 
 def counted(firsts: range, total: int, bar: bool) -> Iterator[int]:

@@ -1,4 +1,4 @@
-"""What a state file may hold; see docs/state-files.md. Each check raises a ValueError."""
+"""What a state file may hold; see docs/state-format.md. Each check raises a ValueError."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ _ARRAYS: dict[str, tuple[_Values, str]] = {
     "peak": (_FINITE, ""),
     "total|ess": (_SUM, ""),
     "step_hint|window_growth": (_POSITIVE, ""),
-    "has_dead": (_TRUTH, ""),
+    "has_dead|is_rejected": (_TRUTH, ""),
     "sweeps|families_(n_names|n_spread|spell)": (_COUNTS, ""),
     "families_(n_effective|turnover)": (_NUMBERS, ""),
     "families_names": (_COUNTS, "M 2"),
@@ -129,6 +129,8 @@ _ARRAYS: dict[str, tuple[_Values, str]] = {
     "factor": (_FINITE, "n n"),
     "history": (_NUMBERS, "*"),
     "last_row": (_Values("numbers", "f", lambda values: True), "row"),
+    "foreseen": (_Values("numbers", "f", lambda values: True), "3 *"),
+    "streaks": (_COUNTS, "*"),
     "first_rows": (_ROW, "* *"),
     "window_times": (_FINITE, "K"),
     "window_counts": (_COUNTS, "2"),
@@ -147,7 +149,7 @@ def check_arrays(arrays: Mapping[str, Any], compiled: CompiledModel) -> None:
         compiled.n_states,
         blank_rows(compiled, 0).shape[1] - 1,
     )  # `Column.OPENING` is not saved
-    sizes = {"n": n, "n+n²": n + n * n, "row": row, "2": 2, "0": 0}
+    sizes = {"n": n, "n+n²": n + n * n, "row": row, "3": 3, "2": 2, "0": 0}
     for pattern, (values, shapes) in _ARRAYS.items():
         for name in filter(re.compile(pattern).fullmatch, arrays):
             array = np.asarray(arrays[name])

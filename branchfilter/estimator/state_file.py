@@ -1,4 +1,4 @@
-"""Saved states: a versioned header and arrays, in a file or a pickle. See docs/state-files.md."""
+"""Saved states: a versioned header and arrays, in a file or a pickle. See docs/state-format.md."""
 
 from __future__ import annotations
 
@@ -134,7 +134,9 @@ def _header(fit: Fit[State]) -> dict[str, Any]:
 
 
 def _arrays(fit: Fit[State]) -> dict[str, Any]:
-    rows = {"last_row": fit.last_row, "first_rows": fit.first_rows}
+    rows = {"last_row": fit.last_row, "first_rows": fit.first_rows, "streaks": fit.streaks}
+    if fit.last_foreseen is not None:
+        rows |= {"foreseen": fit.foreseen(), "is_rejected": np.asarray(fit.is_rejected)}
     if fit.last_row is not None:  # how a past row opened is no part of the format
         rows["last_row"] = np.delete(fit.last_row, Column.OPENING)
     return fit.state.to_arrays() | {name: each for name, each in rows.items() if each is not None}
@@ -157,6 +159,9 @@ def _fit_from(
         header["columns"] and tuple(header["columns"]),
         header["warned"],
         arrays.get("first_rows"),
+        last_foreseen=arrays.get("foreseen"),
+        is_rejected=bool(arrays.get("is_rejected", False)),
+        streaks=arrays.get("streaks"),
     )
 
 

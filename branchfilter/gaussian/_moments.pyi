@@ -13,3 +13,6 @@ class MomentEngine:
         moments: bool,
         kernels: bool,
     ) -> tuple[tuple[Array, float, bytes], Array, Array]: ...
+    def foresee(
+        self, belief: Array, step_hint: float, rows: Array, has_noise: bool
+    ) -> tuple[Array, Array]: ...

@@ -36,6 +36,7 @@ include "exact.pxi"
 include "echo.pxi"
 
 cdef int ALARM = layout.LOST_TRACK
+cdef int DISTANCE = layout.DISTANCE
 
 
 cdef struct KernelPlaces:
@@ -67,6 +68,7 @@ cdef class MomentEngine:
     cdef object plan
     cdef Flow sensing, coasting
     cdef Field sensor, curvature
+    cdef Field signal  # the sensor without its noise, once a forecast has asked for that
     cdef EchoWatch watch  # None if the filter is exact
     cdef ExactReadings exact  # None unless `may_be_exact`
     cdef Arena arena
@@ -85,6 +87,9 @@ cdef class MomentEngine:
     cdef double* known
     cdef double* scores  # each component's innovation in its own standard deviations
     cdef double* shares  # the part of each innovation's variance that comes from the state
+    cdef double* predicted  # each component's mean, then its sd
+    cdef double* whole_row  # a row's shared columns, with zeros for the measurement
+    cdef bint foresees
     cdef double* square  # three matrices of scratch
 
     def __init__(self, plan):
@@ -114,6 +119,8 @@ cdef class MomentEngine:
         self.known = self.arena.doubles(1 + plan.n_known)
         self.innovation = self.known + 1 + self.n_inputs
         self.scores, self.shares = self.arena.doubles(m), self.arena.doubles(m)
+        self.predicted = self.arena.doubles(2 * m)
+        self.whole_row = self.arena.doubles(1 + plan.n_known)
         self.square = self.arena.doubles(3 * max(n, m) ** 2)
 
         space = plan.compiled.space
@@ -153,7 +160,7 @@ cdef class MomentEngine:
         cdef double* statistics = address_of(table)
         cdef double* kernel = address_of(kernel_table) if kernels else NULL
         memcpy(self.mean, address_of(belief), size * sizeof(double))
-        self.step_hint = step_hint
+        self.step_hint, self.foresees = step_hint, moments
         if len(history) == self.history_bytes:
             memcpy(self.history, <const char*>history, self.history_bytes)
         else:
@@ -171,8 +178,10 @@ cdef class MomentEngine:
                     memcpy(statistics + self.columns.mean, self.mean, n * sizeof(double))
                     memcpy(statistics + self.columns.covariance, self.square,
                            n * n * sizeof(double))
+                    memcpy(statistics + self.columns.foreseen, self.predicted,
+                           2 * self.m * sizeof(double))
                     for j in range(self.m):
-                        statistics[self.columns.pit + j] = (
+                        statistics[self.columns.foreseen + 2 * self.m + j] = (
                             erfc(-sqrt(0.5) * self.scores[j]) / 2 if row[MEASURED] else NAN
                         )
                 statistics += width
@@ -184,13 +193,36 @@ cdef class MomentEngine:
         history = (<char*>self.history)[:self.history_bytes]
         return (after, self.step_hint, history), table, kernel_table
 
+    def foresee(self, belief, double step_hint, rows, bint has_noise):
+        """Return the mean and a factor of the covariance of one row's measurement, or signal."""
+        cdef int n = self.n, m = self.m
+        if len(belief) != n + n * n or len(rows) != 1:
+            raise ValueError("The belief does not fit the plan.")
+        cdef const double* row = address_of_table(rows, KNOWN + self.n_inputs + m)
+        cdef Field sensor = self.sensor
+        if sensor is not None and not has_noise:
+            sensor = self.signal = self.signal or Field(self.plan.sensor(False), n)
+        memcpy(self.mean, address_of(belief), (n + n * n) * sizeof(double))
+        self.row, self.step_hint = 0, step_hint
+        self.sensing.cross(self.mean, self.factor, row, &self.step_hint)
+        self._open_joint(self.sensing, m + n)
+        if sensor is None:
+            self._average_signal(self.sensing, row)
+        else:
+            triangularise(self.joint, m + n, self.width, m, m + n, 0)
+            self._sample_signal(sensor, row)
+        factor = np.array(<double[:m, :self.width]>self.joint)
+        if sensor is None and not has_noise:
+            factor[:, :m] = 0
+        return np.array(<double[:m]>self.predicted), factor
+
     cdef inline double* _at(self, int row, int column) noexcept nogil:
         return self.joint + row * self.width + column
 
     cdef int _take_row(self, Flow flow, const double* row, double* statistics,
                        double* kernel) except -1 nogil:
         """Move the belief on, and leave its covariance in `square`."""
-        cdef int i, n = self.n, m = self.m, d = flow.d
+        cdef int i, n = self.n, m = self.m
         cdef int n_rows = m + n + (0 if kernel == NULL else n)
         cdef double* echo = NULL
         cdef double cancelled = CANCELLED if self.may_be_exact else 0
@@ -198,12 +230,7 @@ cdef class MomentEngine:
         statistics[STEP] = row[LENGTH] / steps if steps else 0
         if self.may_be_exact:
             self.exact.note_prediction(self.mean, flow)
-        memcpy(self.mean, flow.state, n * sizeof(double))
-        self._confine()
-        memset(self.joint, 0, n_rows * self.width * sizeof(double))
-        memset(self.innovation, 0, m * sizeof(double))
-        copy_block(self._at(m, m), self.width, flow.state + flow.gain_at, n, n, n)
-        copy_block(self._at(m, m + n), self.width, flow.noise_factor, d, n, d)
+        self._open_joint(flow, n_rows)
         for i in range(n_rows - m - n):
             self._at(m + n + i, m + i)[0] = 1
         if self.watch is not None and self.watch.has_echo:
@@ -211,12 +238,16 @@ cdef class MomentEngine:
             memset(echo, 0, self.width * sizeof(double))
             memcpy(echo + m, self.watch.echo, n * sizeof(double))
             n_rows += 1
+        for i in range(2 * m if self.foresees else 0):
+            self.predicted[i] = NAN
         if row[MEASURED] and self.sensor is None:
             self._average_signal(flow, row)
         else:
             triangularise(self.joint, n_rows, self.width, m, m + n, cancelled)
+            if self.foresees and self.sensor is not None:
+                self._foresee_holes(row)
             if row[MEASURED]:
-                self._sample_signal(row)
+                self._sample_signal(self.sensor, row)
         if row[MEASURED]:
             self._condition(row, n_rows, cancelled, statistics)
         copy_block(self.factor, n, self._at(m, m), self.width, n, n)
@@ -235,6 +266,16 @@ cdef class MomentEngine:
         if kernel != NULL:
             memcpy(kernel + self.places.after, self.mean, (n + n * n) * sizeof(double))
         return 0
+
+    cdef inline void _open_joint(self, Flow flow, int n_rows) noexcept nogil:
+        """Take the mean from a flow that has crossed the row, and fill in the new state's rows."""
+        cdef int n = self.n, m = self.m
+        memcpy(self.mean, flow.state, n * sizeof(double))
+        self._confine()
+        memset(self.joint, 0, n_rows * self.width * sizeof(double))
+        memset(self.innovation, 0, m * sizeof(double))
+        copy_block(self._at(m, m), self.width, flow.state + flow.gain_at, n, n, n)
+        copy_block(self._at(m, m + n), self.width, flow.noise_factor, flow.d, n, flow.d)
 
     cdef inline void _confine(self) noexcept nogil:
         """Bring the mean into the state space. Kernels are about deviations, and do not notice."""
@@ -258,7 +299,7 @@ cdef class MomentEngine:
         copy_block(self._at(0, m), self.width, flow.state + flow.gain_at + n * n, n, m, n)
         copy_block(self._at(0, m + n), self.width, flow.noise_factor + n * d, d, m, d)
         for i in range(m):
-            self.innovation[i] = row[KNOWN + self.n_inputs + i] - flow.state[n + i] / row[LENGTH]
+            self._miss(i, row, flow.state[n + i] / row[LENGTH])
             for j in range(m, self.width):
                 self._at(i, j)[0] /= row[LENGTH]
         for i in range(m * m):
@@ -267,31 +308,61 @@ cdef class MomentEngine:
             flow.field.report()
         return 0
 
-    cdef int _sample_signal(self, const double* row) except -1 nogil:
+    cdef int _sample_signal(self, Field sensor, const double* row) except -1 nogil:
         """Fill the measurement's rows from a sensor that reads the predicted state."""
-        cdef int i, j, n = self.n, m = self.m
-        copy_block(self.factor, n, self._at(m, m), self.width, n, n)
-        if self.sensor.is_cubature:
-            if not self.sensor.at_points(row[END], 0, row + SHARED, self.mean, self.factor):
-                self.sensor.report()
-            copy_block(self._at(0, m), self.width, self.sensor.slopes, n, m, n)
-        else:
-            if self.sensor.needs_steps or self.sensor.needs_covariance:
-                gram(self.square, self.factor, n, n, n)
-            if not self.sensor.at_mean(row[END], 0, row + SHARED, self.mean, self.square):
-                self.sensor.report()
-            if self.may_be_exact:
-                multiply_cleanly(self._at(0, m), self.width, self.sensor.slopes, self.factor, m, n)
-            else:
-                multiply(self._at(0, m), self.width, self.sensor.slopes, self.factor, n, m, n, n)
-        memcpy(self.square, self.sensor.extras, m * m * sizeof(double))
+        cdef int i, j, m = self.m
+        if not self._read(sensor, row + SHARED):
+            sensor.report()
+        memcpy(self.square, sensor.extras, m * m * sizeof(double))
         for i in range(m):
-            self.innovation[i] = row[KNOWN + self.n_inputs + i] - self.sensor.values[i]
-            if self.sensor.is_angle[i]:
+            self._miss(i, row, sensor.values[i])
+            if sensor.is_angle[i]:
                 self.innovation[i] = wrapped(self.innovation[i])
-            for j in range(m if self.sensor.is_cubature else 0):
-                self.square[i * m + j] += self.sensor.missed_covariance(i, j)
+            for j in range(m if sensor.is_cubature else 0):
+                self.square[i * m + j] += sensor.missed_covariance(i, j)
         self._add_sensor_noise()
+        return 0
+
+    cdef inline int _read(self, Field sensor, const double* shared) except -1 nogil:
+        """Run the sensor, and put its slopes in the joint matrix. Return whether all is finite."""
+        cdef int n = self.n, m = self.m
+        copy_block(self.factor, n, self._at(m, m), self.width, n, n)
+        if sensor.is_cubature:
+            if not sensor.at_points(shared[0], 0, shared, self.mean, self.factor):
+                return False
+            copy_block(self._at(0, m), self.width, sensor.slopes, n, m, n)
+            return True
+        if sensor.needs_steps or sensor.needs_covariance:
+            gram(self.square, self.factor, n, n, n)
+        if not sensor.at_mean(shared[0], 0, shared, self.mean, self.square):
+            return False
+        if self.may_be_exact:
+            multiply_cleanly(self._at(0, m), self.width, sensor.slopes, self.factor, m, n)
+        else:
+            multiply(self._at(0, m), self.width, sensor.slopes, self.factor, n, m, n, n)
+        return True
+
+    cdef inline void _miss(self, int i, const double* row, double mean) noexcept nogil:
+        cdef double z = row[KNOWN + self.n_inputs + i]
+        self.innovation[i] = z - mean
+        if z == z:
+            self.predicted[i] = mean
+
+    cdef int _foresee_holes(self, const double* row) except -1 nogil:
+        """Predict the components that were not measured, which the sensor's tape would mask."""
+        cdef int i, m = self.m
+        cdef const double* slopes
+        # A function that runs in Python might raise at a row that it never had to read.
+        if are_finite(row + KNOWN + self.n_inputs, m) or self.sensor.program.calls_python:
+            return 0
+        memcpy(self.whole_row, row + SHARED, (1 + self.n_inputs) * sizeof(double))
+        for i in range(m if self._read(self.sensor, self.whole_row) else 0):
+            slopes, self.predicted[i] = self._at(i, m), self.sensor.values[i]
+            self.predicted[m + i] = sqrt(
+                inner_product(slopes, slopes, self.n) + self.sensor.extras[i * m + i]
+                + self.sensor.missed_covariance(i, i)
+            )
+        memset(self.joint, 0, m * self.width * sizeof(double))
         return 0
 
     cdef bint _add_sensor_noise(self) noexcept nogil:
@@ -311,7 +382,7 @@ cdef class MomentEngine:
                         double* statistics) except -1 nogil:
         """Standardise the innovation, score it, and move the mean."""
         cdef const double* z = row + KNOWN + self.n_inputs
-        cdef double variance, distance = 0
+        cdef double variance, std, distance = 0
         cdef int i, m = self.m
         if not self.may_be_exact:
             triangularise(self.joint, n_rows, self.width, 0, m + self.n, 0)
@@ -319,17 +390,21 @@ cdef class MomentEngine:
             if self.may_be_exact:
                 if z[i] == z[i] and self.exact.is_known(i, z[i], self.mean, self.joint, self.width,
                                                         self.innovation):
+                    self.predicted[m + i] = sqrt(inner_product(self._at(i, 0), self._at(i, 0), i))
                     self._drop(i, n_rows)
                     continue
                 triangularise(self.joint, n_rows, self.width, i, i + 1, cancelled)
             variance = inner_product(self._at(i, 0), self._at(i, 0), i + 1)
-            self.scores[i] = NAN if z[i] != z[i] else self.innovation[i] / sqrt(variance)
+            std = sqrt(variance)
+            self.scores[i] = NAN if z[i] != z[i] else self.innovation[i] / std
             self.shares[i] = 1 - self.square[i * m + i] / variance
             self.innovation[i] -= inner_product(self._at(i, 0), self.innovation, i)
             self.innovation[i] /= self._at(i, i)[0]
             distance += self.innovation[i] * self.innovation[i]
             if z[i] == z[i]:
+                self.predicted[m + i] = std
                 statistics[LOG_LIKELIHOOD] -= log(self._at(i, i)[0] * sqrt(2 * M_PI))
+        statistics[DISTANCE] = distance
         statistics[LOG_LIKELIHOOD] -= 0.5 * min(distance, 1e200)
         if self.may_be_exact:
             triangularise(self.joint, n_rows, self.width, m, m + self.n, cancelled)

@@ -30,7 +30,7 @@ class KalmanFilter(StateEstimator[Any]):
         ``"extended"`` makes the model linear at the mean. ``"second-order"`` keeps the Hessian
         terms with Gaussian fourth moments, and ``"truncated"`` (Demin's) drops those moments.
         ``"cubature"`` averages over 2n points, and needs no derivatives.
-    dt, time_column, start, progress
+    dt, gate, time_column, start, progress
         As for `BranchingFilter`.
     max_step : float, Timedelta or "auto"
         The longest step of the moment equations. ``"auto"`` holds each step's error to a
@@ -41,7 +41,8 @@ class KalmanFilter(StateEstimator[Any]):
 
     Attributes
     ----------
-    model_, time_, mean_, covariance_, log_likelihood_, posterior_
+    model_, time_, mean_, covariance_, log_likelihood_, posterior_, predicted_, predicted_std_, \
+residual_, rejected_
         As for `BranchingFilter`.
 
     Examples
@@ -61,6 +62,7 @@ class KalmanFilter(StateEstimator[Any]):
         dt: Length | None = None,
         max_step: Length | str = "auto",
         scheme: str = "auto",
+        gate: float | None = None,
         time_column: Hashable | None = None,
         start: str = "auto",
         progress: bool = False,
@@ -70,6 +72,7 @@ class KalmanFilter(StateEstimator[Any]):
         self.dt = dt
         self.max_step = max_step
         self.scheme = scheme
+        self.gate = gate
         self.time_column = time_column
         self.start = start
         self.progress = progress

@@ -12,14 +12,17 @@ from .._engine.layout import Column, Statistic
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber, shifted
 from ..estimator.recording import Recording, blank_statistics
-from ..estimator.smoothing import Moves, SmootherMixin, SmootherState, SmoothingSolver, Window
+from ..estimator.smoother_mixin import SmootherMixin
+from ..estimator.smoothing import SmoothingSolver
 from ..estimator.solver import counted
+from ..estimator.windows import Moves, SmootherState, Window
 from ..model.base import BaseModel
 from ..results.gaussian import GaussianPosterior
 from ..results.posterior import Posterior
 from ._windows import Smoothing
 from .filter import KalmanFilter
 from .layout import KernelLayout
+from .paths import draw_paths
 from .solver import GaussianSolver, GaussianState
 from .windows import FixedLagEquations, FixedPointBank
 
@@ -46,7 +49,7 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
         How a lag is kept. ``"bank"`` runs one fixed-point smoother for each node in the window.
         ``"differential"`` steps Demin's fixed-lag equations, which smooth only the oldest node;
         they are unstable, so they are restarted before rounding errors can show.
-    approximation, dt, max_step, scheme, time_column, start, progress
+    approximation, dt, max_step, scheme, gate, time_column, start, progress
         As for `KalmanFilter`.
 
     Attributes
@@ -76,6 +79,7 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
         dt: Length | None = None,
         max_step: Length | str = "auto",
         scheme: str = "auto",
+        gate: float | None = None,
         time_column: Hashable | None = None,
         start: str = "auto",
         progress: bool = False,
@@ -86,6 +90,7 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
             dt=dt,
             max_step=max_step,
             scheme=scheme,
+            gate=gate,
             time_column=time_column,
             start=start,
             progress=progress,
@@ -152,7 +157,7 @@ class GaussianSmoothing(SmoothingSolver[GaussianState]):
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, recording: Recording
     ) -> tuple[GaussianState, Array]:
         """Filter forwards, then smooth backwards. The beliefs wait where the estimates will be."""
-        n, m = self.compiled.n_states, self.compiled.sensor.size
+        n, m = self.compiled.n_states, 3 * self.compiled.sensor.size  # the foreseen columns
         places, n_statistics = KernelLayout.of(n), len(Statistic)
         link_size = places.link.stop - places.link.start
         require_memory(
@@ -169,6 +174,9 @@ class GaussianSmoothing(SmoothingSolver[GaussianState]):
             statistics[part, :-m], statistics[part, -m:] = found[:, :n_statistics], found[:, -m:]
             beliefs, links[part] = kernels[:, places.after], kernels[:, places.link]
             means[part], factors[part] = beliefs[:, :n], beliefs[:, n:]
+        if recording.paths is not None and recording.path_rng is not None:
+            draw_paths(links, means, factors, recording.paths, recording.path_rng)
+            recording.paths.clip(*self.compiled.space.ends(), out=recording.paths)
         Smoothing(n).whole_interval(links, means, factors)
         del links
         recording.time[:] = rows[:, Column.END]

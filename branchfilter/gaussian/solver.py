@@ -13,10 +13,14 @@ from .._engine.errors import DivergedError, EngineError, NotFiniteError
 from .._engine.layout import LOST_TRACK
 from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained
+from ..compiler.plan import EnsemblePlan
 from ..data.row_descriptions import RowDescriber, describe_rows
+from ..estimator.engine_pool import EnginePool
+from ..estimator.foreseen import Foreseen, NormalForeseen
 from ..estimator.recording import Recording
 from ..estimator.review import measured_component
-from ..estimator.solver import EnginePool, Solver
+from ..estimator.simulator import unmeasured
+from ..estimator.solver import FilterSolver
 from ..exceptions import LostTrackWarning, Notice
 from ..model.arguments import describe
 from ..model.state_space import wrap_angle
@@ -61,7 +65,7 @@ class GaussianState(NamedTuple):
         return {}
 
 
-class GaussianSolver(Solver[GaussianState]):
+class GaussianSolver(FilterSolver[GaussianState]):
     """A Gaussian approximation, set up for one model."""
 
     def __init__(self, plan: GaussianPlan) -> None:
@@ -119,11 +123,21 @@ class GaussianSolver(Solver[GaussianState]):
                 recording.mean, std, recording.levels, self.compiled.space.angles
             ).swapaxes(0, 1)
 
-    def coast(
-        self, state: GaussianState, rows: Array, describe_row: RowDescriber
-    ) -> tuple[GaussianState, Array]:
-        """Follow the moment equations."""
-        return self.advance(state, rows, describe_row, True)
+    def foresee(
+        self, state: GaussianState, row: Array, describe_row: RowDescriber, has_noise: bool
+    ) -> tuple[GaussianState, Foreseen]:
+        """Return the belief after a table of one row, and the normal that it would correct by."""
+        arguments = state.packed, state.step_hint, row, has_noise
+        mean, factor = self._engines.call(MomentEngine.foresee, arguments, row, describe_row)
+        found = NormalForeseen(mean, factor, list(self.compiled.sensor.angles))
+        return self.advance(state, unmeasured(row), describe_row, False)[0], found
+
+    def motion_plan(self) -> EnsemblePlan:
+        """Return the plan of an ensemble with the same settings."""
+        compiled, scheme = self.compiled, self.plan.scheme
+        if scheme == "auto" and compiled.transition.crosses_in_one_step(compiled.sensor):
+            scheme = "exact"
+        return EnsemblePlan(compiled, compiled.transition.stepper(scheme), self.plan.step_setting)
 
     def posterior(self, state: GaussianState, time: Any) -> GaussianPosterior:
         """Return the normal distribution."""
@@ -139,7 +153,7 @@ class GaussianSolver(Solver[GaussianState]):
         self, state: GaussianState, rows: Array, statistics: Array, describe_row: RowDescriber
     ) -> list[Notice]:
         """Return the warnings of any solver, and one if the filter has lost track."""
-        notices = Solver.review(self, state, rows, statistics, describe_row)
+        notices = FilterSolver.review(self, state, rows, statistics, describe_row)
         if state.history and (
             statistics.item(LOST_TRACK) if len(rows) == 1 else statistics[:, LOST_TRACK].any()
         ):

@@ -90,7 +90,7 @@ class GaussianPlan(Tapes):
             sensor.is_singular or None in map(known_value, held_entries(sensor.covariance))
         )
         self._equations = compiled.transition.moment_equations(scheme)
-        self.is_euler = self._equations.is_euler
+        self.scheme, self.is_euler = scheme, self._equations.is_euler
         super().__init__(compiled, max_step)
         places = FieldRows.of(compiled.n_states)
         is_curved = self.approximation in ("second-order", "truncated")
@@ -164,7 +164,7 @@ class GaussianPlan(Tapes):
         return None if found is None else self.listing(at, found, [*at.x, *rows])
 
     @kept
-    def sensor(self) -> FieldTape | None:
+    def sensor(self, has_noise: bool = True) -> FieldTape | None:
         """Return the signal, if it is read at an instant. The extras are its noise covariance.
 
         Under cubature, exact readings add the slopes of the linear components, to judge rounding.
@@ -173,7 +173,7 @@ class GaussianPlan(Tapes):
             return None
         at = self.compiled.evaluator()
         signal, noise = self._signal(at)
-        noise = self._with_curvature(signal, noise)
+        noise = self._with_curvature(signal, noise if has_noise else [0.0] * len(noise))
         if self.approximation == "cubature" and self.may_be_exact:
             linear = [e if is_affine else 0.0 for e, is_affine in self._with_linearity(signal)]
             noise = [*noise, *flattened(jacobian(linear, self.compiled.x, self._steps))]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _NANOSECONDS = {
 NUMPY_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 #: What pandas calls regular dates, such as "ME", "QS-OCT" or "W-SUN"; but "MS" is milliseconds.
 _FREQUENCY = re.compile(r"(M)E?|([QY])[SE]?(?:-[A-Z]{3})?|(W)-[A-Z]{3}")
+_PART = r"(\d+(?:\.\d+)?)\s*([A-Za-z]+)\s*"
 
 
 def is_duration(value: Any) -> bool:
@@ -54,6 +56,11 @@ def unit_months(time_unit: Any) -> int | None:
     """Return the months in a unit of time, if it is a whole number of them."""
     count, name = _count_and_name(time_unit)
     return count * _MONTHS[name] if name in _MONTHS else None
+
+
+def whole_months(text: str) -> int | None:
+    """Return the months in a length such as "3 months" or "1 year", if it is of that kind."""
+    return unit_months(text) if text.strip()[:1].isdigit() else None
 
 
 def known_length(time_unit: Any) -> int | None:
@@ -85,15 +92,32 @@ def unit_length(time_unit: Any) -> int:
 
 
 def as_length(value: Any, time_unit: Any) -> Any:
-    """Return durations as numbers of the model's units, and anything else as it is."""
+    """Return durations, and texts such as "6h", as numbers of time units; all else as it is."""
     given = np.asarray(value) if hasattr(value, "__array__") else value
     items = given.flat if isinstance(given, np.ndarray) else given
     first = next(iter(items), None) if isinstance(items, list | tuple | np.flatiter) else given
+    if isinstance(first, str) and None not in (found := [*map(_text_length, np.ravel(given))]):
+        lengths = np.array(
+            [length / unit_length(time_unit) for length in found if length is not None]
+        )
+        return lengths.reshape(np.shape(given)) if np.ndim(given) else float(lengths[0])
     if not is_duration(first):
         return value
     durations = optional_module("pandas", "A duration").TimedeltaIndex(np.ravel(given))
     lengths = in_units(durations, unit_length(time_unit))
     return lengths.reshape(np.shape(given)) if np.ndim(given) else float(lengths[0])
+
+
+def _text_length(text: Any) -> int | None:
+    """Return the nanoseconds in a text such as "6h", "2 weeks" or "1h 30min"; else None."""
+    text, total = str(text).strip(), 0
+    if not re.fullmatch(f"(?:{_PART})+", text):
+        return None
+    for count, name in re.findall(_PART, text):
+        if (unit := known_length(name)) is None:
+            return None
+        total += round(Fraction(count) * unit)
+    return total
 
 
 def in_units(durations: Any, unit: int) -> Array:

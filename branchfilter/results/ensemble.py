@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .._engine.ensemble import Ensemble
-from ..model.state_space import StateSpace
+from ..model.state_space import StateSpace, wrap_angle
 from . import peaks
 from .kernel_density import Axis, Marginal
 from .posterior import Posterior
@@ -25,6 +25,18 @@ class EnsemblePosterior(Posterior):
         )
         self._angles, self._limits = space.angles, space.limits
         self._ensemble = ensemble
+
+    @classmethod
+    def with_moments(
+        cls, time: Any, draws: Ensemble, mean: Array, covariance: Array, space: StateSpace
+    ) -> EnsemblePosterior:
+        """Return the distribution of some draws, whose moments are known better than they tell."""
+        storage = draws.storage.copy()
+        for i in space.angles:  # onto the turn of that mean
+            storage[i] = mean[i] + wrap_angle(storage[i] - mean[i])
+        return cls(
+            time, draws._replace(storage=storage, moments=np.append(mean, covariance)), space
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name != "_marginals"}

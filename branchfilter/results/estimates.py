@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, Text, optional_module, require_memory
+from .._sklearn.reprs import short
 from . import plots
 from .record import RunRecord
 from .summary import summarise
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimates(RunRecord):
     """What `estimate` returns: one row for each of K measurements, in the order they were given.
+
+    With ``at=``, and from a `forecast` at several horizons, the rows are those times. A forecast
+    has no measurements, so m is 0 for it, and its components may be those of the sensor.
 
     Attributes
     ----------
@@ -41,10 +45,19 @@ class Estimates(RunRecord):
     measurements : ndarray of shape (K, m)
     log_likelihood_terms : ndarray of shape (K,)
         The log-density of each measurement given the earlier ones; 0 where none was made.
+    predicted, predicted_std : ndarray of shape (K, m)
+        The mean and the sd of each measurement given the earlier rows, sensor noise included.
+        They are known for most rows without a measurement too, and NaN where they are not.
+    residuals : ndarray of shape (K, m)
+        ``(measurements - predicted) / predicted_std``, with angles wrapped.
+    rejected : ndarray of bool, of shape (K,)
+        The rows that the estimator's `gate` left out. They keep their residuals.
+    paths : ndarray of shape (n_paths, K, n), or None
+        Joint draws of the states given all the rows, if a smoother was asked for them.
     pit : ndarray of shape (K, m)
         The predictive probability transform: the chance, given the earlier rows, of a lower
         measurement. It is uniform and independent over rows if the model is right. NaN where
-        nothing was measured, and for a `LikelihoodSensor`.
+        nothing was measured or taken in, and for a `LikelihoodSensor`.
     ess : ndarray of shape (K,)
         The effective sample size after each measurement. This and the next five are None for
         the Kalman estimators, `EnsembleKalmanFilter` among them.
@@ -68,9 +81,10 @@ class Estimates(RunRecord):
     """
 
     def __repr__(self) -> str:
+        score = "a forecast" if self._is_forecast else f"log_likelihood={self.log_likelihood:.6g}"
         return (
-            f"Estimates({len(self)} rows of {self.state_names} from {self.time[0]} to "
-            f"{self.time[-1]}, log_likelihood={self.log_likelihood:.6g})"
+            f"Estimates({len(self)} rows of {short(self.state_names)} from {self.time[0]} to "
+            f"{self.time[-1]}, {score})"
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -80,9 +94,13 @@ class Estimates(RunRecord):
         -------
         DataFrame
             For each component its mean, under its own name, then ``<name>_std`` and quantiles
-            such as ``<name>_q0.05``. Last come each row's ``log_likelihood``, ``ess``,
-            ``n_ancestors``, ``n_alive``, ``births`` and ``deaths``. The components' names go
-            first: any other name that is taken gets an underscore at its end.
+            such as ``<name>_q0.05``. A forecast has no more. Otherwise each row's
+            ``log_likelihood``, ``ess``, ``n_ancestors``, ``n_alive``, ``births`` and ``deaths``
+            follow. Last come, for each measured component, ``<name>_predicted``,
+            ``<name>_predicted_std``, ``<name>_residual`` and ``<name>_pit``, unless they are NaN
+            throughout, and with a gate, ``rejected``. Measured components without names are z0, z1
+            and so on. The state's names go first: any other name that is taken gets an underscore
+            at its end.
         """
         pandas = optional_module("pandas", "to_frame")
         blocks = {"": self.mean, "_std": self.std}
@@ -94,16 +112,25 @@ class Estimates(RunRecord):
             for suffix, block in blocks.items()
             for i, name in enumerate(self.state_names)
         ]
-        named.append(("log_likelihood", self.log_likelihood_terms))
-        for name in ("ess", "n_ancestors", "n_alive", "births", "deaths"):
-            if getattr(self, name) is not None:
-                named.append((name, getattr(self, name)))
+        named += [] if self._is_forecast else self._columns_of_run()
         columns: dict[str, Any] = {}
         for name, values in [*named, ("time", self.time)]:
             while name in columns:
                 name += "_"
             columns[name] = values
         return pandas.DataFrame(columns, index=pandas.Index(columns.pop(name), name=name))
+
+    def _columns_of_run(self) -> list[tuple[str, Any]]:
+        named: list[tuple[str, Any]] = [("log_likelihood", self.log_likelihood_terms)]
+        for name in ("ess", "n_ancestors", "n_alive", "births", "deaths"):
+            if getattr(self, name) is not None:
+                named.append((name, getattr(self, name)))
+        names = self._measurement_names or [f"z{j}" for j in range(self.pit.shape[1])]
+        blocks = {"predicted": self.predicted, "predicted_std": self.predicted_std}
+        for suffix, block in (blocks | {"residual": self.residuals, "pit": self.pit}).items():
+            if not np.isnan(block).all():
+                named += [(f"{name}_{suffix}", block[:, j]) for j, name in enumerate(names)]
+        return named + [("rejected", self.rejected)] * self._has_gate
 
     def summary(self) -> str:
         """Say in plain words whether the ensemble was large enough, and whether the model fits.

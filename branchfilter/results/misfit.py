@@ -66,7 +66,7 @@ def _usual_size(errors: Array) -> float:
 
 def _is_unlikely(estimates: RunRecord, is_foreseen: Mask) -> Mask:
     """Return which rows' log-likelihoods lie far below those of rows with the same components."""
-    is_measured = ~np.isnan(estimates.measurements)
+    is_measured = estimates._is_taken_in()
     is_first = is_measured & (is_measured.cumsum(axis=0) == 1)
     terms = estimates.log_likelihood_terms + _VAGUE_START * is_first.sum(axis=1)
     patterns, groups = np.unique(is_measured, axis=0, return_inverse=True)

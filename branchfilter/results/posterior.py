@@ -23,6 +23,11 @@ def quantile_levels(q: ArrayLike, name: str) -> Array:
     return levels
 
 
+def listed_levels(quantiles: ArrayLike | None) -> Array | None:
+    """Return the argument `quantiles` as a 1-D array, if it was given."""
+    return None if quantiles is None else quantile_levels(quantiles, "quantiles").reshape(-1)
+
+
 def component_position(component: int | str | None, names: list[Any]) -> int:
     """Return the position of a component that is given by position or by name."""
     n = len(names)

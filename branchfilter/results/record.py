@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,13 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array
+from .circle import wrapped
 from .health import few_ancestors, is_lost
 
 _BY_ROW = (
     *("time", "mean", "covariance", "quantiles", "measurement_time", "measurements", "pit", "step"),
     *("log_likelihood_terms", "mean_error", "ess", "n_ancestors", "n_alive", "births", "deaths"),
     *("n_exceeded", "_weighed_ess", "_places", "_is_astray", "_factors"),
+    *("predicted", "predicted_std", "rejected", "_paths"),
 )
+
+
+def standardised(z: Array, mean: Array, std: Array, angles: Sequence[int]) -> Array:
+    """Return by how many sd measurements, (..., m), miss their predictions."""
+    with np.errstate(all="ignore"):  # an exact reading of a known value gives 0 / 0
+        return np.asarray(wrapped(z - mean, angles) / std)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,7 +47,15 @@ class RunRecord:
     _sampled_states: dict[int, int]
     _fewest_ancestors: float = np.inf  # behind any smoothed row
     _weighed_ess: Array
-    # Pickles of format version 1 lack the next six and `n_ancestors`, and get these defaults.
+    # Pickles of format version 1 lack some of the fields with defaults, and get those.
+    predicted: Array = None  # type: ignore[assignment]
+    predicted_std: Array = None  # type: ignore[assignment]
+    rejected: NDArray[np.bool_] = None  # type: ignore[assignment]
+    _has_gate: bool = False
+    _is_forecast: bool = False
+    _paths: Array | None = None  # (K, k, n)
+    _total_log_likelihood: float | None = None  # if these rows are not all that were taken in
+    _measured_angles: tuple[int, ...] = ()
     _angles: tuple[int, ...] = ()  # of the state
     _measurement_names: list[Any] | None = None
     _is_jitter_a_cure: bool = False  # some components have no noise, and jitter is off
@@ -56,6 +73,17 @@ class RunRecord:
     deaths: NDArray[np.int64] | None = None
     n_exceeded: NDArray[np.int64] | None = None
 
+    def __post_init__(self) -> None:
+        shape = self.measurements.shape
+        for name in ("predicted", "predicted_std", "rejected"):
+            if getattr(self, name) is None:
+                blank = np.zeros(shape[0], bool) if name == "rejected" else np.full(shape, np.nan)
+                object.__setattr__(self, name, blank)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     def __len__(self) -> int:
         return len(self.time)
 
@@ -67,8 +95,25 @@ class RunRecord:
     @property
     def log_likelihood(self) -> np.float64:
         """The log-likelihood of all the measurements, constants included."""
+        if self._total_log_likelihood is not None:
+            return np.float64(self._total_log_likelihood)
         # Row by row, as an online estimator adds it up.
         return np.cumsum(self._oldest_first().log_likelihood_terms)[-1]
+
+    @property
+    def residuals(self) -> Array:
+        """Each measurement less `predicted`, over `predicted_std`, of shape (K, m)."""
+        z, angles = self.measurements, self._measured_angles
+        return standardised(z, self.predicted, self.predicted_std, angles)
+
+    @property
+    def paths(self) -> Array | None:
+        """A smoother's joint draws of the states, (n_paths, K, n), if any were asked for."""
+        return None if self._paths is None else self._paths.swapaxes(0, 1)
+
+    def _is_taken_in(self) -> NDArray[np.bool_]:
+        """Return which components of each row were measured and passed any gate, (K, m)."""
+        return np.asarray(~np.isnan(self.measurements) & ~self.rejected[:, None])
 
     def _picked(self, rows: Any) -> Self:
         fields = {

@@ -24,15 +24,24 @@ _FAULTS = {
 
 def summarise(estimates: RunRecord) -> str:
     """Return the paragraphs of `Estimates.summary`."""
+    if estimates._is_forecast:
+        return f"A forecast at {len(estimates):,} horizons, with no measurements to judge it by."
     n_measured = int((~np.isnan(estimates.measurements).all(axis=1)).sum())
     misfit = find_misfit(estimates)
     paragraphs = [
         f"{len(estimates):,} rows, {n_measured:,} of them measured. The log-likelihood is "
         f"{estimates.log_likelihood:.2f}.",
+        _on_the_gate(estimates),
         _on_the_loss(estimates, misfit) if estimates._is_lost().any() else _on_the_size(estimates),
         _on_lost_track(estimates) or _on_the_fit(estimates, misfit),
     ]
     return "\n".join(textwrap.fill(text, 88) for text in paragraphs if text)
+
+
+def _on_the_gate(estimates: RunRecord) -> str:
+    if not estimates.rejected.any():
+        return ""
+    return f"The gate rejected {_rows(estimates, estimates.rejected)} as too unlikely."
 
 
 def _on_the_loss(estimates: RunRecord, misfit: Misfit) -> str:
@@ -111,7 +120,7 @@ def _on_the_fit(estimates: RunRecord, misfit: Misfit) -> str:
 
 
 def _on_the_outliers(estimates: RunRecord, misfit: Misfit) -> str:
-    is_measured = ~np.isnan(estimates.measurements).all(axis=1)
+    is_measured = estimates._is_taken_in().any(axis=1)
     is_start = np.logical_and.accumulate(misfit.is_outlier | ~is_measured)
     which = _components(estimates, " in ", np.flatnonzero(misfit.is_to_blame))
     where = _rows(estimates, misfit.is_outlier)
@@ -120,8 +129,8 @@ def _on_the_outliers(estimates: RunRecord, misfit: Misfit) -> str:
         text += " The data begin far from the initial distribution, so move or widen `initial`."
     if (misfit.is_outlier & ~is_start).any():
         text += (
-            " Replace faulty readings by NaN; for real ones, give the model heavier tails (a "
-            "SampledSensor's df, or jumps)."
+            " Replace faulty readings by NaN, or set a gate; for real ones, give the model heavier "
+            "tails (a SampledSensor's df, or jumps)."
         )
     return text
 

@@ -7,6 +7,7 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy import stats
 
 from .cells import FLOAT, each
@@ -62,6 +63,17 @@ class Frozen:
         if law.is_discrete and method == "logcdf":  # here SciPy does not look at the shapes
             return choose(apply("less_equal", law.high, x), 0.0, value)
         return value
+
+
+def named_parameters(frozen: Any) -> tuple[Any, ...]:
+    """Return a frozen distribution's family by name, then its loc, its scale and its shapes."""
+    if isinstance(frozen, Frozen):
+        return frozen._generator.name, *(wrap(cells, FLOAT) for cells in frozen._parameters)
+    _family_of(frozen.dist)  # to refuse a look-alike
+    shapes = (frozen.dist.shapes or "").replace(",", " ").split()
+    given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
+    loc, scale = np.asarray(given.get("loc", 0.0)), np.asarray(given.get("scale", 1.0))
+    return frozen.dist.name, loc, scale, *(given[name] for name in shapes)
 
 
 def call_unfrozen(method: str, generator: Any, /, *args: Any, **options: Any) -> Any:

@@ -71,14 +71,21 @@ class Replicates(TransformerMixin, BaseEstimator):
         return self
 
     def estimate(
-        self, X: Any, *, t: Any = None, inputs: Any = None, quantiles: Any = None
+        self,
+        X: Any,
+        *,
+        t: Any = None,
+        inputs: Any = None,
+        quantiles: Any = None,
+        at: Any = None,
+        n_paths: int | None = None,
     ) -> Estimates:
         """Return the pooled estimates.
 
         Parameters
         ----------
-        X, t, inputs, quantiles
-            As for the estimator's ``estimate``.
+        X, t, inputs, quantiles, at, n_paths
+            As for the estimator's ``estimate``. The copies share the paths out.
 
         Returns
         -------
@@ -87,10 +94,11 @@ class Replicates(TransformerMixin, BaseEstimator):
         """
         template, options = self._template(), {"t": t, "inputs": inputs, "quantiles": quantiles}
         drawn = seeds(template.random_state, int(self.n_replicates))
+        options |= {"at": at, "n_paths": share_of_paths(n_paths, len(drawn))}
         copies = (clone(template).set_params(random_state=seed) for seed in drawn)
         jobs = ((each, X, options, len(drawn)) for each in copies)
         runs = run_jobs(_replicate, jobs, "replicate", self.n_jobs)
-        return pooled([run._oldest_first() for run in runs])._as_given()
+        return pooled([run._oldest_first() for run in runs], n_paths=n_paths)._as_given()
 
     def transform(self, X: Any, *, t: Any = None, inputs: Any = None) -> Array:
         """Return the means of ``estimate(X)``, of shape (K, n)."""
@@ -143,7 +151,18 @@ def _replicate(estimator: Any, X: Any, options: dict[str, Any], count: int) -> E
     return run
 
 
-def pooled(runs: list[Estimates], tolerated: float = 0.0) -> Estimates:
+def share_of_paths(n_paths: Any, n_runs: int) -> int | None:
+    """Return how many paths each run must draw, for `shared_out` to give `n_paths`."""
+    return None if n_paths is None else math.ceil(positive_integer(n_paths, "n_paths") / n_runs)
+
+
+def shared_out(paths: list[Array], count: int) -> Array:
+    """Return so many paths, (count, K, n), taken evenly from those of all the runs."""
+    joined = np.concatenate(paths)
+    return joined[np.linspace(0, len(joined) - 1, int(count)).round().astype(int)]
+
+
+def pooled(runs: list[Estimates], tolerated: float = 0.0, n_paths: int | None = None) -> Estimates:
     """Return runs as one. A row is lost if it is so in more than the `tolerated` share of them."""
     count = len(runs)
 
@@ -167,26 +186,36 @@ def pooled(runs: list[Estimates], tolerated: float = 0.0) -> Estimates:
         quantiles[..., angles] = (mean[:, None] + about_means)[..., angles]
 
     is_lost = np.mean([run._is_lost() for run in runs], axis=0) > tolerated
-    health: dict[str, Any] = {}
+    fields: dict[str, Any] = {}
     if runs[0].ess is not None:
         for name in ("ess", "n_alive", "births", "deaths", "n_exceeded", "_fewest_ancestors"):
-            health[name] = stacked(name).sum(axis=0)
+            fields[name] = stacked(name).sum(axis=0)
         for name in ("n_ancestors", "_weighed_ess"):  # lost copies do not add up to a sound one
-            health[name] = np.where(is_lost, stacked(name).min(axis=0), stacked(name).sum(axis=0))
+            fields[name] = np.where(is_lost, stacked(name).min(axis=0), stacked(name).sum(axis=0))
     if runs[0]._is_astray is not None:
-        is_lost = health["_is_astray"] = stacked("_is_astray").mean(axis=0) > tolerated
+        is_lost = fields["_is_astray"] = stacked("_is_astray").mean(axis=0) > tolerated
     mean_error = np.sqrt(np.sum(apart**2, axis=0) / (count - 1)) * to_error
-    log_likelihood_error = float(running[:, -1].std(ddof=1) * to_error)
+    totals = stacked("log_likelihood")
+    log_likelihood_error = float(totals.std(ddof=1) * to_error)
+    if runs[0]._total_log_likelihood is not None:
+        fields["_total_log_likelihood"] = special.logsumexp(totals) - math.log(count)
+    if n_paths is not None:
+        fields["_paths"] = shared_out([*stacked("paths")], n_paths).swapaxes(0, 1)
+    predicted = _pooled_mean(stacked("predicted"), list(runs[0]._measured_angles))
+    misses = wrapped(stacked("predicted") - predicted, runs[0]._measured_angles)
     return replace(
         runs[0],
         mean=mean,
         quantiles=quantiles,
         log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
+        predicted=predicted,
+        predicted_std=np.sqrt(np.mean(stacked("predicted_std") ** 2 + misses**2, axis=0)),
+        rejected=stacked("rejected").mean(axis=0) > 0.5,
         pit=stacked("pit").mean(axis=0),
         step=stacked("step").max(axis=0),
         mean_error=np.where(_around(is_lost, mean_error, runs[0].std)[:, None], np.inf, mean_error),
         log_likelihood_error=math.inf if is_lost.any() else log_likelihood_error,
-        **health,
+        **fields,
         **_pooled_spread(runs, apart, angles),
     )
 

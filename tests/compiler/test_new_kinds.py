@@ -1,4 +1,4 @@
-"""A new kind of transition or of sensor needs no change elsewhere; see docs/internals.md."""
+"""A new kind of transition or of sensor needs no change elsewhere; see docs/development.md."""
 
 import numpy as np
 import pytest

@@ -68,8 +68,8 @@ cdef class Storage:
                 del self.pool[k]
         else:
             memory = np.empty(self._words_for(size + int(self.headroom * size)))
-            # Room for the work buffers and the caller's ensemble.
-            self.pool = self.pool[max(len(self.pool) - N_BUFFERS, 0):] + [memory]
+            # Room for the work buffers, the caller's ensemble and the one before that.
+            self.pool = self.pool[max(len(self.pool) - N_BUFFERS - 1, 0):] + [memory]
         # Rows start on cache lines, so that no vector straddles two and no two threads share one.
         shape = self.n_rows, (<Py_ssize_t>len(memory) - 8) // self.n_rows
         self.held[buffer] = np.ndarray(shape, float, memory, -<uintptr_t>address_of(memory) % 64)

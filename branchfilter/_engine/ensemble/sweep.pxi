@@ -15,7 +15,7 @@ cdef struct Sweep:
     # Where to put the results that are wanted.
     double* moments
     double* weights
-    double* pit
+    double* foreseen
     double* integrals  # the rows after the state, as the row ends
     bint keeps_trail
 
@@ -58,7 +58,7 @@ cdef struct Batch:
 @cython.final
 cdef class Sweeper(Pass):
     cdef Program likelihood
-    cdef PitSample pit_sample
+    cdef Foresight foresight
     cdef Scratch summary_memory, carried_memory, state_memory, check_memory
     cdef const Sweep* request
     cdef Batch batch
@@ -66,9 +66,9 @@ cdef class Sweeper(Pass):
     cdef double* checks  # for each block, the sums that check the automatic step
     cdef list trail  # if asked for, the states after each step of each batch, (steps, n, size)
 
-    def __init__(self, Workspace workspace, Program likelihood, PitSample pit_sample):
+    def __init__(self, Workspace workspace, Program likelihood, Foresight foresight):
         Pass.__init__(self, workspace)
-        self.likelihood, self.pit_sample = likelihood, pit_sample
+        self.likelihood, self.foresight = likelihood, foresight
         self.summary_memory, self.carried_memory = Scratch(), Scratch()
         self.state_memory, self.check_memory = Scratch(), Scratch()
 
@@ -92,8 +92,8 @@ cdef class Sweeper(Pass):
             if propagator.is_guided():
                 batch.likelihood = <void*>propagator.corrected_likelihood
             (<Program>batch.likelihood).share(0, row[END], row[LENGTH], row + SHARED)
-            if request.pit != NULL:
-                self.pit_sample.begin(size)
+        if request.foreseen != NULL:
+            self.foresight.begin(size)
         while True:
             segment = &schedule.segments[place.segment]
             if not self._take_batch(propagator, schedule, &place, is_checked,
@@ -119,8 +119,8 @@ cdef class Sweeper(Pass):
             for i in range(self.n):
                 memcpy(row_of(request.target, i), batch.target.states + i * size,
                        size * sizeof(double))
-        if batch.likelihood != NULL and request.pit != NULL:
-            self.pit_sample.finish(row[END], row, request.pit)
+        if request.foreseen != NULL:
+            self.foresight.finish(row[END], row, request.foreseen)
         self._end()
         return 0
 
@@ -268,6 +268,9 @@ cdef class Sweeper(Pass):
         cdef const double* before = self.workspace.zeros
         cdef double least, peak_before = 0
         cdef int lane
+        if request.foreseen != NULL:
+            self.foresight.take(block, first, self.stride,
+                                before if were_equal else request.source.log_weights + first)
         if were_equal and self.batch.likelihood == NULL:
             memset(log_weights, 0, block.count * sizeof(double))
             summary[PEAK] = summary[LEAST] = 0
@@ -283,8 +286,6 @@ cdef class Sweeper(Pass):
             self.kernels.reweigh(block.count, log_weights, before, 0, self.workspace.zeros, &least,
                                  &summary[PEAK])
         else:
-            if request.pit != NULL:
-                self.pit_sample.take(block, first, self.stride, before)
             weigh(<Program>self.batch.likelihood, block, before, peak_before, log_weights, &least,
                   &summary[PEAK], find_fault)
         summary[LEAST] = least

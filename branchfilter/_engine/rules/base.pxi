@@ -5,7 +5,7 @@ cdef struct Task:
     const double* row
     double* statistics
     double* moments
-    double* pit
+    double* foreseen
     bint keeps_trail
 
 
@@ -15,7 +15,7 @@ cdef class BaseRule:
     cdef object plan, options
     cdef Workspace workspace
     cdef Sweeper sweeper
-    cdef PitSample pit_sample
+    cdef Foresight foresight
     cdef SystematicResampler systematic
     cdef SqmcResampler sqmc  # None unless the sampling is quasi
     cdef Jitter jitter  # None unless it was asked for
@@ -59,8 +59,8 @@ cdef class BaseRule:
         self.n_accumulators = len(plan.accumulators)
         if (listing := plan.opening(EVENT)) is not None:
             self.effect = Program(listing, stride, n_threads)
-        self.pit_sample = PitSample()
-        self.sweeper = Sweeper(self.workspace, self.likelihood, self.pit_sample)
+        self.foresight = Foresight(self.workspace)
+        self.sweeper = Sweeper(self.workspace, self.likelihood, self.foresight)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
         self.jitter = Jitter(plan) if options.jitters else None
         if (walk := plan.walk()) is not None:
@@ -73,10 +73,10 @@ cdef class BaseRule:
         return Propagator(motion, self.options, self.n, self.workspace.stride,
                           self.workspace.n_threads)
 
-    cdef prepare_for(self, const double* row, bint wants_pit):
+    cdef prepare_for(self, const double* row, bint foresees):
         """Build the tapes that this row is the first to need."""
-        if wants_pit and row[MEASURED] and self.pit_sample.program is None:
-            self.pit_sample.load(self.plan.probability_below())
+        if foresees and not self.foresight.is_loaded:
+            self.foresight.load(self.plan)
         if self.coasting is None and not row[MEASURED] and row[LENGTH]:
             self.coasting = self.propagator_of(self.plan.motion(False))
 
@@ -118,6 +118,7 @@ cdef class BaseRule:
         elif task.row[LENGTH]:
             weighted_row(self, self.coasting, task)
         else:
+            self.foresee_aside(None, task)
             self.gather(NULL, self.cloud.size, task.moments)
         if self.circles is not None:
             if self.circles.lay_out(&self.cloud):
@@ -173,7 +174,7 @@ cdef class BaseRule:
         """Return the request to take `parents` through the row. It has no target yet."""
         cdef Sweep request = sweep_of(&self.cloud, self.parents, NULL, task.moments)
         request.row = task.row
-        request.pit, request.keeps_trail = task.pit, task.keeps_trail
+        request.foreseen, request.keeps_trail = task.foreseen, task.keeps_trail
         return request
 
     cdef int propagate_and_weigh(self, Propagator propagator, Sweep* request,
@@ -203,6 +204,46 @@ cdef class BaseRule:
             task.statistics[WEIGHED_ESS] = moved.ess
             task.statistics[LEAST_LOG_WEIGHT] = moved.least
         return 0
+
+    cdef int foresee_aside(self, Propagator propagator, Task* task) except -1 nogil:
+        """Foresee the measurement from copies of some trajectories, moved by any propagator."""
+        if task.foreseen == NULL:
+            return 0
+        cdef Block* block = self.workspace.side_block(0)
+        cdef Py_ssize_t stride = self.workspace.stride
+        cdef int i, first = 0
+        self.foresight.begin(self.cloud.size, CHUNK)
+        cdef const Index* places = self.foresight.places
+        pick_values(self.foresight.count, self.foresight.log_weights, self.cloud.log_weights,
+                    places)
+        while first < self.foresight.count:
+            block.count = min(CHUNK, self.foresight.count - first)
+            for i in range(self.n):
+                pick_values(block.count, block.rows + i * stride, row_of(&self.cloud, i),
+                            places + first)
+            if propagator is not None:
+                self.move_aside(propagator, block, task.row)
+            for i in range(self.n):
+                memcpy(self.foresight.at(first, i), block.rows + i * stride,
+                       block.count * sizeof(double))
+            first += block.count
+        self.foresight.finish(task.row[END], task.row, task.foreseen)
+        task.foreseen = NULL
+        return 0
+
+    cdef int move_aside(self, Propagator propagator, Block* block,
+                        const double* row) except -1 nogil:
+        """Take a side block through the planned steps. Return whether it stayed finite."""
+        cdef Place place = self.schedule.first_batch(BATCH)
+        while place.steps:
+            propagator.prepare(self.schedule.start_of(&place),
+                               self.schedule.segments[place.segment].h, place.done_in_row,
+                               place.steps, row + SHARED)
+            if not propagate(propagator, block, place.steps, False):
+                return False
+            if not self.schedule.next_batch(&place, BATCH):
+                break
+        return True
 
     cdef int gather(self, const Index* ancestors, Py_ssize_t size, double* moments,
                     void* opening=NULL) except -1 nogil:

@@ -42,8 +42,8 @@ cdef class GuidedRule(BaseRule):
         cdef bint guides = not self.is_automatic or self._is_sharp(row)
         if guides and ((self.opening is None) if opens else (self.guided is None)):
             self._build(opens)
-        if guides and task.pit != NULL:
-            self._find_pit(row, task.pit)
+        if guides:
+            self.foresee_aside(self.sensing, task)
         if guides and opens:
             self.schedule.set_equal(row, 1)  # the draw itself is a step
         elif guides:
@@ -56,7 +56,6 @@ cdef class GuidedRule(BaseRule):
             )
         if not guides:
             return weighted_row(self, self.sensing, task, not opens)
-        task.pit = NULL
         if opens:
             return self._move(self.opening, task, NULL)
         self.look_ahead.look(&self.cloud)
@@ -113,22 +112,8 @@ cdef class GuidedRule(BaseRule):
         for lane in range(count):
             if spread:
                 index = hashed_index(lane, self.cloud.size)
-            self.workspace.blocks[0].weights[lane] = self.cloud.log_weights[index]
             for i in range(self.n):
                 rows[i * stride + lane] = row_of(&self.cloud, i)[index]
-
-    cdef int _move_aside(self, Propagator propagator, Block* block,
-                         const double* row) except -1 nogil:
-        cdef Place place = self.schedule.first_batch(BATCH)
-        while place.steps:
-            propagator.prepare(self.schedule.start_of(&place),
-                               self.schedule.segments[place.segment].h, place.done_in_row,
-                               place.steps, row + SHARED)
-            if not propagate(propagator, block, place.steps, False):
-                return False
-            if not self.schedule.next_batch(&place, BATCH):
-                break
-        return True
 
     cdef int _passes_trial(self, Propagator propagator, const double* row) except -1 nogil:
         """Try a curved signal's proposal on half of some lanes, and move the others unguided.
@@ -148,7 +133,7 @@ cdef class GuidedRule(BaseRule):
         for lane in range(TRIAL_LANES):
             block.rows[(self.n + LOG_RATIO) * stride + lane] = 0
             block.rows[(self.n + IS_UNGUIDED) * stride + lane] = lane >= half
-        if not self._move_aside(propagator, block, row):
+        if not self.move_aside(propagator, block, row):
             return False
         self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
         self.likelihood.run(0, 0, block.rows, block.spare, TRIAL_LANES, NULL)
@@ -192,7 +177,7 @@ cdef class GuidedRule(BaseRule):
     cdef int _is_sharp(self, const double* row) except -1 nogil:
         cdef Block* block = self.workspace.side_block(PROBES)
         self._pick(block.rows, self.workspace.stride, PROBES, row[LENGTH] == 0)
-        if not self._move_aside(self.sensing, block, row):
+        if not self.move_aside(self.sensing, block, row):
             return False
         self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
         self.likelihood.run(0, 0, block.rows, block.spare, PROBES, NULL)
@@ -204,14 +189,6 @@ cdef class GuidedRule(BaseRule):
             return True
         # Guiding would follow a wild measurement wherever it leads, and hide that it was one.
         return squares > SHARP * SHARP * PROBES and mean * mean < 1e4 * squares / PROBES
-
-    cdef int _find_pit(self, const double* row, double* pit) except -1 nogil:
-        self.pit_sample.begin(min(self.cloud.size, PIT_SAMPLE_SIZE), True)
-        cdef Block* block = self.workspace.side_block(self.pit_sample.count)
-        self._pick(block.rows, self.workspace.stride, block.count, True)
-        self._move_aside(self.sensing, block, row)
-        self.pit_sample.take(block, 0, self.workspace.stride, block.weights)
-        return self.pit_sample.finish(row[END], row, pit)
 
     cdef int _fill_tables(self, const double* row) except -1 nogil:
         """Find Φ, Ψ and Q for 0, 1, 2, ... steps to come, from the steps' mean matrices."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import singledispatch
@@ -13,6 +12,7 @@ import numpy as np
 from ..._checks import Array, list_of_names
 from ...model.sensors import Sensor
 from ...tape.graph import Expression, Node
+from ...tape.listing import Listing
 from ...tape.matrices import Vector
 from ...tape.ufuncs import is_nan
 from ..binding.coefficient import Coefficient, FailedCall, Scope
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
 
 
 class SimulatedPath(NamedTuple):
-    """One simulated trajectory, at its K rows."""
+    """One simulated trajectory at its K rows, or K trajectories at one row."""
 
     at: Evaluator
     reading: Reading
@@ -102,8 +102,8 @@ class CompiledSensor(ABC):
         """Return the log-density of z."""
 
     def probability_below(self, at: Evaluator, reading: Reading) -> list[Expression]:
-        """Return the marginal distribution function of each component, at z."""
-        return [math.nan] * self.size
+        """Return the marginal distribution function of each component, at z, if it `has_pit`."""
+        raise NotImplementedError
 
     def fault(self, call: FailedCall) -> str | None:
         """Return the message for a result that this sensor cannot use, if the call gave one."""
@@ -112,6 +112,22 @@ class CompiledSensor(ABC):
     @abstractmethod
     def simulate(self, path: SimulatedPath) -> Array:
         """Return measurements, (K, m)."""
+
+    def draw(self, path: SimulatedPath) -> Array:
+        """Do as `simulate` does, for a whole ensemble, which may repay a quicker way."""
+        return self.simulate(path)
+
+    def require_draws(self, purpose: str) -> None:
+        """Refuse a purpose that needs measurements to be drawn, if none can be."""
+        return
+
+    def sample_tape(self, shared: Sequence[Node], rows: Sequence[Node]) -> Listing | None:
+        """Return `TapeSource.predictive` by drawing, for a sensor whose moments are not known."""
+        return None
+
+    def measurement_names(self, columns: Sequence[Any] | None) -> list[Any]:
+        """Return its own names, or else those of a table's columns, or else z0, z1 and so on."""
+        return self.names or list(columns or (f"z{j}" for j in range(self.size)))
 
 
 @singledispatch

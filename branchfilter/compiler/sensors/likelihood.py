@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from ..._checks import Array, positive_integer
 from ...model.arguments import UserFunction, as_numbers
 from ...model.sensors import LikelihoodSensor
-from ...tape.graph import Expression, total
+from ...tape.graph import Expression, Node, total
+from ...tape.listing import Listing
 from ...tape.ufuncs import where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
 from ..binding.counts import CountingGenerator
@@ -20,6 +22,7 @@ from ..binding.distributions import RandomVector, is_distribution
 from ..binding.evaluator import Evaluator
 from ..binding.probes import one_probe, probe_values
 from .base import CompiledSensor, Reading, SimulatedPath, compile_sensor
+from .sample import RANDOMNESS, CompiledSample
 
 
 class GivenDensity(CompiledSensor):
@@ -36,7 +39,7 @@ class GivenDensity(CompiledSensor):
                 f"a number or ({self.size},) was expected, since the sensor's size is {self.size}"
             )
         self.coefficients = [density]
-        self._sample = sensor.sample
+        self._sample: Any = sensor.sample
 
     def log_likelihood(self, at: Evaluator, reading: Reading) -> Expression:
         """Return the sum of the terms that were measured."""
@@ -62,12 +65,8 @@ class GivenDensity(CompiledSensor):
 
     def simulate(self, path: SimulatedPath) -> Array:
         """Return what the user's `sample` draws at each row, (K, m)."""
-        if not callable(self._sample):
-            raise ValueError(
-                "To simulate, the LikelihoodSensor needs a function that draws a measurement, "
-                "such as sample=lambda x, rng: rng.poisson(x)."
-            )
-        offered = [*self.scope.variables, "rng", "random_state", "normal", "uniform"]
+        self.require_draws("To simulate")
+        offered = [*self.scope.variables, *RANDOMNESS]
         sample = UserFunction(self._sample, "sample", offered, self.scope.params)
         along_path, rng = path.evaluate, CountingGenerator(path.rng.bit_generator)
         values = {
@@ -82,6 +81,31 @@ class GivenDensity(CompiledSensor):
                 self._draw(full, one_probe(values, 0), CountingGenerator(np.random.PCG64(0)))
                 sample = full
         return np.array([self._draw(sample, one_probe(values, k), rng) for k in range(shape[0])])
+
+    def draw(self, path: SimulatedPath) -> Array:
+        """Do as `simulate` does, in compiled code if `sample` can be traced."""
+        if self._compiled_sample is None:
+            return self.simulate(path)
+        leaves = self.scope.leaves(self.scope.variables)
+        return self._compiled_sample.draw(leaves, path.evaluate(leaves), path.rng)
+
+    def require_draws(self, purpose: str) -> None:
+        """Refuse a purpose that needs `sample`, if there is none."""
+        if not callable(self._sample):
+            raise ValueError(
+                f"{purpose}, the LikelihoodSensor needs a function that draws a measurement, "
+                "such as sample=lambda x, rng: rng.poisson(x)."
+            )
+
+    def sample_tape(self, shared: Sequence[Node], rows: Sequence[Node]) -> Listing | None:
+        """Return the tape of `sample`, if it can be traced."""
+        compiled = self._compiled_sample
+        return None if compiled is None else compiled.listing(shared, rows)
+
+    @cached_property
+    def _compiled_sample(self) -> CompiledSample | None:
+        is_given = callable(self._sample)
+        return CompiledSample.traced(self._sample, self.size, self.scope) if is_given else None
 
     def _draw(
         self, sample: UserFunction, variables: Mapping[str, Any], rng: np.random.Generator

@@ -88,6 +88,20 @@ class NoisySignal(CompiledSensor):
             found.append(where(hole, 0.0, wrapped(residual) if i in self.angles else residual))
         return found
 
+    @property
+    def variance_over_scale(self) -> float:
+        """The noise's covariance over its scale matrix; 1 where it has no finite variance."""
+        return self.df / (self.df - 2) if self.df is not None and self.df > 2 else 1.0
+
+    def predictive(self, at: Evaluator, reading: Reading) -> list[Expression]:
+        """Return the outputs of `TapeSource.predictive`."""
+        mean, covariance = self.moments(at, reading)
+        return [
+            *(apply("sin", each) if i in self.angles else each for i, each in enumerate(mean)),
+            *(self.variance_over_scale * row[-1] for row in covariance),
+            *(apply("cos", mean[i]) for i in self.angles),
+        ]
+
     def probability_below(self, at: Evaluator, reading: Reading) -> list[Expression]:
         """Return the marginal distribution function of each component, at z."""
         mean, covariance = self.moments(at, reading)

@@ -248,12 +248,16 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def predict(self, horizon: Any, *, inputs: Any = None, **options: Any) -> Any:
         """Return ``best_estimator_.predict(horizon)``."""
         check_is_fitted(self)
-        if Series(*self._given["series"][0]).places is not None and not is_table(horizon):
-            raise ValueError(
-                "This was fitted to groups, so there is no one series to go on from. Call "
-                "best_estimator_.fit on the series that you mean, and then its predict."
-            )
-        return self.best_estimator_.predict(horizon, inputs=inputs, **options)
+        estimator = self.best_estimator_ if is_table(horizon) else self._at_the_end()
+        return estimator.predict(horizon, inputs=inputs, **options)
+
+    def forecast(self, horizon: Any, **options: Any) -> Any:
+        """Return ``best_estimator_.forecast(horizon)``: a `Posterior`, or else `Estimates`."""
+        return self._at_the_end().forecast(horizon, **options)
+
+    def sample_paths(self, horizons: Any, n_paths: int, **options: Any) -> Array:
+        """Return ``best_estimator_.sample_paths(horizons, n_paths)``, of shape (n_paths, H, n)."""
+        return np.asarray(self._at_the_end().sample_paths(horizons, n_paths, **options))
 
     def score(
         self,
@@ -367,6 +371,16 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
             ends = [problem.search(start)]
         peak, _, has_iterated = max(ends, key=lambda end: end[1])
         return problem.polished(peak), has_iterated
+
+    def _at_the_end(self) -> Any:
+        """Return the best estimator, if it has taken in the one series."""
+        check_is_fitted(self)
+        if Series(*self._given["series"][0]).places is not None:
+            raise ValueError(
+                "This was fitted to groups, so there is no one series to go on from. Call "
+                "best_estimator_.fit on the series that you mean, and then its predict."
+            )
+        return self.best_estimator_
 
     def _surface(self) -> Surface:
         check_is_fitted(self)

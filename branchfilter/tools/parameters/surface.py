@@ -66,6 +66,12 @@ class Surface:
     """
 
     def __init__(self, estimator: Any, coordinates: Coordinates, series: list[Series]) -> None:
+        if estimator.gate is not None:
+            raise ValueError(
+                "Parameters cannot be fitted through a gate, since values that rejected every row "
+                "would score best. Find the outliers first, with estimate(X).rejected, replace "
+                "them by NaN, and fit with gate=None. Or give a SampledSensor a df."
+            )
         self.estimator, self.coordinates, self.series = estimator, coordinates, series
         self.is_noisy = is_random(estimator)
         self._tables: list[Table] | None = None

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from sklearn.base import clone
 
 from ...._checks import Array
 from ...._engine.ensemble import Ensemble
+from ....estimator.forecasting import gathered
 from ....exceptions import Notice, holding_warnings, warn
 from ....model.state_space import StateSpace, wrap_angle
 from ....results.ensemble import EnsemblePosterior
@@ -29,17 +30,23 @@ from .noise import OF_A_SMALL_ENSEMBLE
 _N_DRAWS = 200
 #: Trouble with a smaller share of the draws is their tails' doing, and hardly moves the average.
 _TOLERATED = 0.2
-#: A forecast holds so many states for each draw.
-_POINTS = 500
+#: A forecast holds so many states for each draw and horizon, or fewer if horizons are many.
+_POINTS, _FEWEST_POINTS, _MOST_POINTS = 500, 100, 10_000
 #: Each draw's distribution is known by its quantiles at these standard normal scores.
 _SCORES = np.linspace(-4, 4, 33)
+
+
+def count_draws(samples: Mapping[str, Array]) -> int:
+    """Return how many draws an average is taken over."""
+    n_chains, n_samples = next(iter(samples.values())).shape[:2]
+    return int(min(n_chains * n_samples, _N_DRAWS))
 
 
 def at_draws(template: Any, samples: Mapping[str, Array], seed: int) -> Iterator[Any]:
     """Yield the estimator at draws from all along the chains."""
     flat = {name: each.reshape(-1, *each.shape[2:]) for name, each in samples.items()}
     total = len(next(iter(flat.values())))
-    places = np.linspace(0, total - 1, min(total, _N_DRAWS)).astype(int)
+    places = np.linspace(0, total - 1, count_draws(samples)).astype(int)
     for k, own_seed in zip(places, seeds(seed, len(places)), strict=True):
         params = {name: each[k] if each.ndim > 1 else float(each[k]) for name, each in flat.items()}
         estimator = clone(template).set_params(model=clone(template.model).set_params(**params))
@@ -47,14 +54,15 @@ def at_draws(template: Any, samples: Mapping[str, Array], seed: int) -> Iterator
 
 
 def for_each(
-    ask: Callable[[Any], Result],
+    asks: Iterable[Callable[[Any], Result]],
     estimators: Iterable[Any],
     past: Series | None,
     size: int | None,
     n_jobs: int | None,
 ) -> list[Result]:
-    """Return what each estimator answers, after any past. The chains had `size` trajectories."""
-    outcomes = run_jobs(_answer, ((ask, each, past, size) for each in estimators), "draw", n_jobs)
+    """Return each estimator's answer, after any past. The chains had `size` trajectories."""
+    jobs = ((ask, each, past, size) for ask, each in zip(asks, estimators, strict=False))
+    outcomes = run_jobs(_answer, jobs, "draw", n_jobs)
     counts = Counter(kind for _, notices in outcomes for kind in dict(notices))
     messages = dict(notice for _, notices in outcomes for notice in notices)
     for kind, count in counts.items():
@@ -90,10 +98,10 @@ def levels_for(levels: Array | None) -> Array | None:
     return None if levels is None else np.union1d(special.ndtr(_SCORES), levels)
 
 
-def mixed_estimates(runs: list[Estimates], levels: Array | None) -> Estimates:
+def mixed_estimates(runs: list[Estimates], levels: Array | None, n_paths: int | None) -> Estimates:
     """Return the mixture of runs that have the quantiles of `levels_for`."""
     runs = [run._oldest_first() for run in runs]
-    mixed = pooled([replace(run, quantiles=None) for run in runs], _TOLERATED)
+    mixed = pooled([replace(run, quantiles=None) for run in runs], _TOLERATED, n_paths)
     quantiles = None
     if levels is not None:
         known, angles = np.asarray(runs[0].quantile_levels), mixed._angles
@@ -134,30 +142,46 @@ def _mixed_quantiles(values: Array, known: Array, levels: Array, centre: float |
     return np.asarray(quantiles)
 
 
-def forecast_of(estimator: Any, horizon: Any, inputs: Any) -> dict[str, Any]:
-    """Return what `mixed_forecast` needs of one draw, which is less than its ensemble."""
-    found = estimator.forecast(horizon, inputs=inputs)
-    # Each draw needs other random numbers, and its own mean tells it from the others.
-    rng = np.random.default_rng(found.mean.view(np.uint64))
+class Forecasts(NamedTuple):
+    """What `mixed_forecasts` needs of one draw, which is less than its ensembles."""
+
+    parts: list[dict[str, Any]]  # for each horizon, in the order of time
+    stamps: Any
+    ranks: Any
+
+
+def forecasts_of(estimator: Any, horizon: Any, inputs: Any, of: str) -> Forecasts:
+    """Return one draw's forecasts."""
+    found, stamps, ranks = estimator._forecasts(horizon, inputs, of)
+    count = int(np.clip(_MOST_POINTS // len(stamps), _FEWEST_POINTS, _POINTS))
+    return Forecasts([_sampled(each, count) for each in found], stamps, ranks)
+
+
+def _sampled(found: Posterior, count: int) -> dict[str, Any]:
+    # Each draw needs other random numbers, and its own moments tell it from the others.
+    rng = np.random.default_rng(np.append(found.mean, found.std).view(np.uint64))
     return {
         "time": found.time,
         "space": StateSpace(found.state_names, found._angles, dict(found._limits)),
         "moments": (found.mean, found.covariance),
-        "states": found.sample(_POINTS, rng),
+        "states": found.sample(count, rng),
     }
 
 
-def mixed_forecast(parts: list[dict[str, Any]]) -> Posterior:
-    """Return the mixture of the draws' forecasts, as one ensemble with its exact moments."""
+def mixed_forecasts(draws: list[Forecasts], levels: Array | None) -> Posterior | Estimates:
+    """Return the mixture of the draws' forecasts: one distribution, or a table of them."""
+    found = map(_mixed_forecast, zip(*(each.parts for each in draws), strict=True))
+    return gathered(found, draws[0].stamps, draws[0].ranks, levels)
+
+
+def _mixed_forecast(parts: Sequence[dict[str, Any]]) -> Posterior:
+    """Return the mixture at one horizon, as one ensemble with its exact moments."""
     space = parts[0]["space"]
     mean, covariance = mixed_moments([part["moments"] for part in parts], space.angles)
     states = np.vstack([part["states"] for part in parts])
     states, counts = np.unique(states, axis=0, return_counts=True)
     ensemble = Ensemble.of(states.T, counts / counts.sum(), space.angles)
-    for i in space.angles:  # onto the turn of the exact mean
-        ensemble.storage[i] = mean[i] + wrap_angle(ensemble.storage[i] - mean[i])
-    ensemble = ensemble._replace(moments=np.append(mean, covariance))
-    return EnsemblePosterior(parts[0]["time"], ensemble, space)
+    return EnsemblePosterior.with_moments(parts[0]["time"], ensemble, mean, covariance, space)
 
 
 def mixed_moments(parts: list[tuple[Array, Array]], angles: Iterable[int]) -> tuple[Array, Array]:

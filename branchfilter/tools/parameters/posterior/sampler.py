@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import repeat
 from operator import methodcaller
 from typing import Any, Literal, Self, overload
 
@@ -17,6 +18,7 @@ from ...._checks import (
     Array,
     Seed,
     Text,
+    draw_key,
     list_of_names,
     optional_module,
     positive_integer,
@@ -24,10 +26,12 @@ from ...._checks import (
 )
 from ...._sklearn import BaseEstimator
 from ....compiler.compiled_model import CompiledModel
+from ....estimator.forecasting import table_levels
 from ....exceptions import ConvergenceWarning, holding_warnings, warn
 from ....results.estimates import Estimates
-from ....results.posterior import Posterior, quantile_levels
+from ....results.posterior import listed_levels
 from ...parallel import Result, seeds, unfitted
+from ...replicates import share_of_paths, shared_out
 from ..coordinates import Coordinates
 from ..groups import Series, split
 from . import averaging, report
@@ -222,7 +226,14 @@ class PosteriorSampler(BaseEstimator):
         return from_dict(**groups) if takes_keywords else from_dict(groups)
 
     def estimate(
-        self, X: Any, *, t: Any = None, inputs: Any = None, quantiles: ArrayLike | None = None
+        self,
+        X: Any,
+        *,
+        t: Any = None,
+        inputs: Any = None,
+        quantiles: ArrayLike | None = None,
+        at: Any = None,
+        n_paths: int | None = None,
     ) -> Estimates:
         """Return the estimator's estimates, as a mixture over 200 draws of the parameters.
 
@@ -232,8 +243,8 @@ class PosteriorSampler(BaseEstimator):
         Parameters
         ----------
         X : array or table of shape (K, m)
-        t, inputs, quantiles
-            As for the estimator's ``estimate``.
+        t, inputs, quantiles, at, n_paths
+            As for the estimator's ``estimate``. The draws share the paths out.
 
         Returns
         -------
@@ -241,18 +252,18 @@ class PosteriorSampler(BaseEstimator):
             Its likelihood is the mean of the draws' likelihoods.
         """
         check_is_fitted(self)
-        levels = None if quantiles is None else quantile_levels(quantiles, "quantiles").reshape(-1)
+        levels = listed_levels(quantiles)
         goes_on = len(self._run["series"]) == 1 and self._run["estimator"].start != "initial"
-        ask = methodcaller(
-            "estimate", X, t=t, inputs=inputs, quantiles=averaging.levels_for(levels)
-        )
+        options = {"t": t, "inputs": inputs, "quantiles": averaging.levels_for(levels), "at": at}
+        options["n_paths"] = share_of_paths(n_paths, averaging.count_draws(self.samples_))
+        asks = self._seeded(self._run["seed"], "estimate", X, **options)
         try:
-            runs = self._for_draws(ask, self._past(None) if goes_on else None)
+            runs = self._for_draws(asks, self._past(None) if goes_on else None)
         except ValueError as error:
             if len(self._run["series"]) > 1:
                 error.add_note("estimate takes one group's rows, without the column of labels.")
             raise
-        return averaging.mixed_estimates(runs, levels)
+        return averaging.mixed_estimates(runs, levels, n_paths)
 
     @overload
     def predict(
@@ -261,6 +272,7 @@ class PosteriorSampler(BaseEstimator):
         *,
         return_std: Literal[False] = ...,
         return_cov: Literal[False] = ...,
+        of: str = ...,
         inputs: Any = ...,
         group: Any = ...,
     ) -> Array: ...
@@ -271,6 +283,7 @@ class PosteriorSampler(BaseEstimator):
         *,
         return_std: bool = ...,
         return_cov: bool = ...,
+        of: str = ...,
         inputs: Any = ...,
         group: Any = ...,
     ) -> Any: ...
@@ -280,15 +293,15 @@ class PosteriorSampler(BaseEstimator):
         *,
         return_std: bool = False,
         return_cov: bool = False,
+        of: str = "state",
         inputs: Any = None,
         group: Any = None,
     ) -> Any:
-        """Return the state's mean after the fitted rows, over 200 draws of the parameters.
+        """Return the mean at a horizon after the fitted rows, over 200 draws of the parameters.
 
         Parameters
         ----------
-        horizon : float, Timedelta or array of shape (H,)
-        return_std, return_cov, inputs
+        horizon, return_std, return_cov, of, inputs
             As for the estimator's ``predict``. The spread includes that of the parameters.
         group : optional
             The label of the series to go on from, if `fit` had groups.
@@ -301,33 +314,71 @@ class PosteriorSampler(BaseEstimator):
         """
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both.")
-        ask = methodcaller("predict", horizon, return_cov=True, inputs=inputs)
-        parts = self._for_draws(ask, self._past(group))
+        ask = methodcaller("predict", horizon, return_cov=True, of=of, inputs=inputs)
+        parts = self._for_draws(repeat(ask), self._past(group))
         with holding_warnings():  # the draws have given them
-            angles = CompiledModel(next(self._estimators()).model).space.angles
+            compiled = CompiledModel(next(self._estimators()).model)
+        angles = compiled.space.angles if of == "state" else compiled.sensor.angles
         mean, covariance = averaging.mixed_moments(parts, angles)
         if return_std:
             return mean, np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
         return (mean, covariance) if return_cov else mean
 
-    def forecast(self, horizon: Any, *, inputs: Any = None, group: Any = None) -> Posterior:
-        """Return the state's distribution after the fitted rows, over 200 draws of the parameters.
+    def forecast(
+        self,
+        horizon: Any,
+        *,
+        of: str = "state",
+        quantiles: ArrayLike | None = None,
+        inputs: Any = None,
+        group: Any = None,
+    ) -> Any:
+        """Return the distribution after the fitted rows, over 200 draws of the parameters.
 
         Parameters
         ----------
-        horizon : float or Timedelta
-        inputs
+        horizon, of, quantiles, inputs
             As for the estimator's ``forecast``.
         group : optional
             The label of the series to go on from, if `fit` had groups.
 
         Returns
         -------
-        Posterior
-            An ensemble, for a Kalman estimator too, since a mixture of normals is not normal.
+        Posterior, or Estimates for several horizons
+            From an ensemble, for a Kalman estimator too, since a mixture of normals is not normal.
         """
-        ask = partial(averaging.forecast_of, horizon=horizon, inputs=inputs)
-        return averaging.mixed_forecast(self._for_draws(ask, self._past(group)))
+        levels = table_levels(horizon, quantiles)
+        ask = partial(averaging.forecasts_of, horizon=horizon, inputs=inputs, of=of)
+        return averaging.mixed_forecasts(self._for_draws(repeat(ask), self._past(group)), levels)
+
+    def sample_paths(
+        self,
+        horizons: Any,
+        n_paths: int,
+        *,
+        of: str = "state",
+        inputs: Any = None,
+        group: Any = None,
+        random_state: Seed = None,
+    ) -> Array:
+        """Return futures after the fitted rows, shared out among 200 draws of the parameters.
+
+        Parameters
+        ----------
+        horizons, n_paths, of, inputs, random_state
+            As for the estimator's ``sample_paths``.
+        group : optional
+            The label of the series to go on from, if `fit` had groups.
+
+        Returns
+        -------
+        ndarray of shape (n_paths, H, n)
+        """
+        past, count = self._past(group), positive_integer(n_paths, "n_paths")
+        each = share_of_paths(count, averaging.count_draws(self.samples_))
+        seed = draw_key(random_state)[0]
+        asks = self._seeded(seed, "sample_paths", horizons, each, of=of, inputs=inputs)
+        return shared_out(self._for_draws(asks, past), count)
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:  # scikit-learn's argument
         if self.__sklearn_is_fitted__():
@@ -375,8 +426,15 @@ class PosteriorSampler(BaseEstimator):
         template = unfitted(run["estimator"], self.n_jobs).set_params(start=run["estimator"].start)
         return averaging.at_draws(template, self.samples_, run["seed"])
 
-    def _for_draws(self, ask: Callable[[Any], Result], past: Series | None) -> list[Result]:
-        return averaging.for_each(ask, self._estimators(), past, self._run["size"], self.n_jobs)
+    def _seeded(self, seed: int, method: str, *arguments: Any, **options: Any) -> list[Any]:
+        """Return a call of the method for each draw, with random numbers of its own."""
+        drawn = seeds(seed, averaging.count_draws(self.samples_))
+        return [methodcaller(method, *arguments, random_state=each, **options) for each in drawn]
+
+    def _for_draws(
+        self, asks: Iterable[Callable[[Any], Result]], past: Series | None
+    ) -> list[Result]:
+        return averaging.for_each(asks, self._estimators(), past, self._run["size"], self.n_jobs)
 
 
 def _prior_density(prior: Any, shape: tuple[int, ...], place: tuple[int, ...], x: Array) -> Array:

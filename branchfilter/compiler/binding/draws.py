@@ -10,10 +10,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ....tape.graph import Expression, Graph, apply, dot, total
-from ....tape.matrices import Matrix, Vector, cholesky, gram
-from ....tape.ufuncs import all_of, where
-from ...binding.domain import clipped
+from ...tape.graph import Expression, Graph, apply, dot, total
+from ...tape.matrices import Matrix, Vector, cholesky, gram
+from ...tape.ufuncs import all_of, where
+from .domain import clipped
 
 
 class Demand(NamedTuple):

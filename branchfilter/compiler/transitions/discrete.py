@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ...._checks import positive_number
-from ....model.discrete import DiscreteModel
-from ....model.time_units import as_length
-from ....tape.affine import affine_parts, are_affine
-from ....tape.graph import Expression, Node, apply, apply_exactly, dependents, reachable, substitute
-from ....tape.matrices import Matrix, Vector
-from ....tape.ufuncs import where
-from ...binding.coefficient import FailedCall, Scope
-from ...binding.evaluator import Evaluator, Integrands
-from ...binding.probes import N_PROBES
-from ..base import (
+from ..._checks import positive_number
+from ...model.discrete import DiscreteModel
+from ...model.time_units import as_length
+from ...tape.affine import affine_parts, are_affine
+from ...tape.graph import Expression, Node, apply, apply_exactly, dependents, reachable, substitute
+from ...tape.matrices import Matrix, Vector
+from ...tape.ufuncs import where
+from ..binding.coefficient import FailedCall, Scope
+from ..binding.drawing import DrawingStep
+from ..binding.evaluator import Evaluator, Integrands
+from ..binding.probes import N_PROBES
+from .base import (
     MomentEquations,
     MomentMap,
     NoDensityError,
@@ -29,7 +30,6 @@ from ..base import (
     Transition,
     compile_transition,
 )
-from .step import DrawingStep
 
 
 class RandomMap(Transition, NormalStepper, MomentEquations):

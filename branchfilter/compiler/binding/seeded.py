@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...._checks import Array
-from ...binding.counts import CountingGenerator
+from ..._checks import Array
+from .counts import CountingGenerator
 
 _spare = threading.local()
 

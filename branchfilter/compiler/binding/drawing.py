@@ -1,4 +1,4 @@
-"""A step function that draws from `rng`, turned into expressions."""
+"""A function that draws from `rng`, turned into expressions."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ....model.arguments import UserFunction, describe
-from ....tape.generator import Draw, RecordingGenerator
-from ....tape.graph import Expression, Node, reachable, substitute
-from ....tape.matrices import Vector
-from ....tape.refusals import TracingError
-from ....tape.ufuncs import all_of, where
-from ...binding.coefficient import Coefficient, FailedCall, refusal_reason
-from ...binding.probes import N_PROBES, one_probe, probe_values, try_function
-from ...binding.recognition import tried
+from ...model.arguments import UserFunction, describe
+from ...tape.generator import Draw, RecordingGenerator
+from ...tape.graph import Expression, Node, reachable, substitute
+from ...tape.matrices import Vector
+from ...tape.refusals import TracingError
+from ...tape.ufuncs import all_of, where
+from .coefficient import Coefficient, FailedCall, refusal_reason
 from .draws import SELF_CHECKING, Demand, Drawing
+from .probes import N_PROBES, one_probe, probe_values, try_function
+from .recognition import tried
 from .seeded import SeededGenerator
 
 #: Operations that give NaN if any operand is.

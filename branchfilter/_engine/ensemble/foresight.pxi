@@ -1,0 +1,171 @@
+# Each measurement as the ensemble foresaw it: its mean and sd, and the probability integral
+# transform (PIT), which says where it fell. They come from a sample of the trajectories, one from
+# each of some equal strata, since all of them would add an eighth to the time of a row.
+
+cdef enum:
+    CHUNK = 256  # the lanes of a tape, and the most that the PIT takes
+    SAMPLED_ONE_IN = 16
+    FEWEST_SAMPLED = 64
+    MOST_SAMPLED = 16384
+
+
+@cython.final
+cdef class Foresight:
+    cdef Workspace workspace
+    cdef Program reading  # see `TapeSource.predictive`; None if the sensor has none
+    cdef Program below  # the probability of a lower measurement; None if that is not known
+    cdef Scratch place_memory, row_memory, weight_memory
+    cdef Index* places  # in the ensemble, in order
+    cdef double* rows  # chunk by chunk, and then a spare chunk
+    cdef double* log_weights
+    cdef double* outputs
+    cdef double* sums  # for each output: an origin, and two weighted sums about it
+    cdef const int* angles
+    cdef Py_ssize_t size
+    cdef int count, n_rows, m, n_angles
+    cdef bint is_loaded, takes_all
+
+    def __init__(self, Workspace workspace):
+        self.workspace = workspace
+        self.place_memory, self.row_memory, self.weight_memory = Scratch(), Scratch(), Scratch()
+
+    cdef load(self, plan):
+        """Take the tapes. That waits until a run asks for moments."""
+        cdef Arena arena = self.workspace.arena
+        if (listing := plan.predictive()) is not None:
+            self.m, self.n_rows = plan.n_measured, len(listing.rows)
+            self.angles = arena.integers(plan.measured_angles)
+            self.n_angles = len(plan.measured_angles)
+            self.outputs = arena.doubles(listing.n_outputs * CHUNK)
+            self.sums = arena.doubles(3 * listing.n_outputs)
+            self.below = Program(plan.probability_below(), CHUNK) if plan.has_pit else None
+            self.reading = Program(listing, CHUNK)
+        self.is_loaded = True
+
+    cdef int begin(self, Py_ssize_t size, int fewest=FEWEST_SAMPLED) except -1 nogil:
+        cdef Py_ssize_t wanted = size if self.takes_all else max(size // SAMPLED_ONE_IN, fewest)
+        cdef int k, count = <int>min(size, wanted, MOST_SAMPLED)
+        if size == self.size and count == self.count:
+            return 0
+        self.size = 0
+        self.places = self.place_memory.indices(count)
+        cdef Py_ssize_t words = <Py_ssize_t>(count // CHUNK + 2) * CHUNK * self.n_rows
+        self.rows = <double*>self.row_memory.words(words + 8)
+        self.rows += -<uintptr_t>self.rows % 64 // sizeof(double)  # to a cache line, as in a block
+        memset(self.rows, 0, words * sizeof(double))
+        self.log_weights = <double*>self.weight_memory.words(2 * count + 4 * CHUNK)
+        stratified(self.places, count, size)
+        self.size, self.count = size, count
+        return 0
+
+    cdef void take(self, const Block* block, Py_ssize_t first, Py_ssize_t stride,
+                   const double* log_weights) noexcept nogil:
+        """Copy those of a block's lanes that belong to the sample, before they are weighed."""
+        cdef int i, count, start = self._count_before(first)
+        cdef int end = self._count_before(first + block.count)
+        cdef Index[CHUNK] lanes
+        while start < end:
+            count = min(end - start, CHUNK - start % CHUNK)
+            for i in range(count):
+                lanes[i] = self.places[start + i] - <Index>first
+            pick_values(count, self.log_weights + start, log_weights, lanes)
+            for i in range(self.n_rows):
+                pick_values(count, self.at(start, i), block.rows + i * stride, lanes)
+            start += count
+
+    cdef inline double* at(self, int k, int row) noexcept nogil:
+        """Return where one row of the sample's kth trajectory is kept."""
+        return self.rows + (<Py_ssize_t>(k // CHUNK) * self.n_rows + row) * CHUNK + k % CHUNK
+
+    cdef inline int _count_before(self, Py_ssize_t place) noexcept nogil:
+        cdef int k = max(<int>(<double>place * self.count / self.size) - 1, 0)
+        while k < self.count and self.places[k] < place:
+            k += 1
+        return k
+
+    cdef int finish(self, double t, const double* row, double* foreseen) except -1 nogil:
+        """Write each component's mean, then its sd, then its PIT."""
+        cdef const bf_kernels* kernels = self.workspace.kernels
+        cdef double* weights = self.log_weights + self.count + CHUNK
+        kernels.weights(self.count, weights, self.log_weights,
+                        kernels.greatest(self.count, self.log_weights), NULL)
+        self.reading.share(0, t, row[LENGTH], row + SHARED)
+        self._write_moments(self._sum_readings(weights), foreseen, foreseen + self.m)
+        if self.below is not None and row[MEASURED]:
+            self.below.share(0, t, row[LENGTH], row + SHARED)
+            self._write_pit(weights, foreseen + 2 * self.m)
+        return 0
+
+    cdef double _sum_readings(self, const double* weights) except -1 nogil:
+        """Fill in `sums`, and return the total weight."""
+        cdef const bf_kernels* kernels = self.workspace.kernels
+        cdef int j, count, first = 0
+        cdef double total = 0
+        cdef double[4] found
+        cdef double* sums
+        cdef bf_stream stream
+        if self.reading.n_draws:
+            kernels.seed(&stream, self.workspace.key, self.workspace.n_passes, <uint64_t>-2)
+        while first < self.count:
+            count = min(CHUNK, self.count - first)
+            for j in range(self.reading.n_draws):
+                if j < self.reading.n_normals:
+                    kernels.normal(&stream, count, self.reading.draws(0) + j * CHUNK)
+                else:
+                    kernels.uniform(&stream, count, self.reading.draws(0) + j * CHUNK)
+            self.reading.run(0, 0, self.at(first, 0), self.outputs, count, NULL)
+            for j in range(self.reading.n_outputs):
+                sums = self.sums + 3 * j
+                if first == 0:
+                    sums[0], sums[1], sums[2] = self.outputs[j * CHUNK], 0, 0
+                kernels.four_sums(count, weights + first, self.outputs + j * CHUNK, sums[0], found)
+                sums[1] += found[2]
+                sums[2] += found[3]
+            total += found[0]
+            first += count
+        return total if total > 0 else NAN
+
+    cdef void _write_moments(self, double total, double* mean, double* std) noexcept nogil:
+        cdef int j, k, m = self.m
+        cdef double shift, cosine
+        cdef double* sums
+        for j in range(self.reading.n_outputs):
+            sums = self.sums + 3 * j
+            shift = sums[1] / total
+            sums[0], sums[1] = sums[0] + shift, fabs(sums[2] / total - shift * shift)
+        for k in range(self.n_angles):  # as a wrapped normal, which is at most uniform
+            sums, cosine = self.sums + 3 * self.angles[k], self.sums[3 * (2 * m + k)]
+            sums[1] = min(fabs(log(sums[0] * sums[0] + cosine * cosine)), M_PI * M_PI / 3)
+            sums[0] = atan2(sums[0], cosine)
+        for j in range(m):
+            mean[j], std[j] = self.sums[3 * j], sqrt(self.sums[3 * j + 1] + self.sums[3 * (m + j)])
+
+    cdef int _write_pit(self, double* weights, double* pit) except -1 nogil:
+        cdef const bf_kernels* kernels = self.workspace.kernels
+        cdef int i, j, count = min(self.count, CHUNK)
+        cdef int first = 0 if self.count == count else (self.count // CHUNK + 1) * CHUNK
+        cdef Index[CHUNK] lanes
+        if first:
+            stratified(lanes, count, self.count)
+            for j in range(count):
+                weights[j] = weights[lanes[j]]
+                for i in range(self.n_rows):
+                    self.at(first + j, i)[0] = self.at(lanes[j], i)[0]
+        self.below.run(0, 0, self.at(first, 0), self.outputs, count, NULL)
+        cdef double total = kernels.sum(count, weights)
+        cdef double least = 0.5 / (1 + total * total / kernels.dot(count, weights, weights))
+        for j in range(self.m):
+            pit[j] = kernels.dot(count, weights, self.outputs + j * CHUNK) / total
+            # So small a sample cannot tell how far into a tail a measurement lies.
+            if pit[j] < least or pit[j] > 1 - least:
+                pit[j] = least if pit[j] < least else 1 - least
+        return 0
+
+
+cdef void stratified(Index* places, int count, Py_ssize_t size) noexcept nogil:
+    """List a place in each of `count` equal parts of those below `size`."""
+    cdef double width = <double>size / count
+    cdef int k
+    # Not evenly spaced: that would pick the same corner of the Sobol points each time.
+    for k in range(count):
+        places[k] = <Index>((k + hashed_index(k, 65536) / 65536.) * width)

@@ -1,0 +1,124 @@
+"""Estimates at times of the caller's choice, among the rows and after them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._engine.layout import Column
+from ..compiler.compiled_model import CompiledModel
+from ..data.batches import Batch
+from ..data.breaks import Layout, fit_whole_steps
+from ..data.horizons import read_moments
+from ..data.row_descriptions import RowDescriptions, describe_time
+from ..data.row_times import Places
+from .forecast_rows import Present, course_to
+from .recording import Recording
+from .solver import FilterSolver, Solver, State
+
+
+class RequestedTimes(NamedTuple):
+    """A batch's rows, taken on to the last of the times, and cut at the others."""
+
+    whole: Array  # the rows before they were cut
+    cut: Array
+    owners: Places  # for each of the cut rows, the whole one that it lies in
+    is_piece: Any  # whether it ends before that does
+    shown: Places  # the cut row of each time
+    stamps: Any
+
+    @classmethod
+    def among(cls, at: Any, batch: Batch, rows: Array, compiled: CompiledModel) -> RequestedTimes:
+        """Return the layout for the batch's `rows`, as they are after any gate."""
+        calendar = batch.clock.calendar
+        if np.size(at) == 0:
+            raise ValueError("at is empty. Give the times that you want, or leave it out.")
+        stamps, wanted = read_moments(at, "at", calendar)
+        start = rows[0, Column.START]
+        slack = 8 * np.spacing(np.abs([start, rows[-1, Column.END]]).max())
+        if not (is_valid := (wanted >= start - slack) & (wanted < np.inf)).all():
+            raise ValueError(
+                f"at has {stamps[is_valid.argmin()]}, and the estimate starts at "
+                f"{describe_time(start, calendar)}. Ask for later times, or give the model an "
+                "earlier t0."
+            )
+        times, places = np.unique(np.maximum(wanted, start), return_inverse=True)
+        given = np.arange(len(rows)) if batch.shown is None else batch.shown
+        if times[-1] > rows[-1, Column.END] + slack:
+            rows = np.vstack([rows, _rows_beyond(rows[-1], times[-1], compiled, batch)])
+        ends = rows[:, Column.END]
+        # A row's own time means after its measurement, and before any event's effect.
+        last = given[np.maximum(ends[given].searchsorted(times + slack, "right") - 1, 0)]
+        first = ends.searchsorted(times - slack).clip(max=len(rows) - 1)
+        owners = np.where(np.abs(ends[last] - times) <= slack, last, first)
+        is_inside = ends[owners] - times > slack
+        layout, pieces = Layout(rows).cut(owners[is_inside], times[is_inside], compiled.sensor.size)
+        assert layout.places is not None
+        assert layout.shown is not None
+        fit_whole_steps(layout.rows, compiled, calendar)
+        found, is_piece = layout.shown[owners], np.zeros(len(layout.rows), bool)
+        found[is_inside], is_piece[pieces] = pieces, True
+        return cls(rows, layout.rows, layout.places, is_piece, found[places], stamps)
+
+    def sources(self, n_rows: int) -> Places:
+        """Return each cut row's number among the batch's `n_rows`, or -1 if it was put in."""
+        return np.where(self.is_piece | (self.owners >= n_rows), -1, self.owners)
+
+    def fill(
+        self,
+        fill: Callable[..., tuple[State, Array]],
+        solver: Solver[State],
+        state: State,
+        describe_row: RowDescriptions,
+        recording: Recording,
+    ) -> tuple[State, Array]:
+        """Take in the rows, and fill in a recording of the cut ones.
+
+        A filter reaches each piece by a forecast on the side, so its run stays as it was. A
+        smoother has to pass through them.
+        """
+        if not isinstance(solver, FilterSolver):
+            self._require_whole_readings(solver.compiled, describe_row)
+            return fill(solver, state, self.cut, describe_row, recording)
+        assert describe_row.places is not None
+        edges, parts = np.flatnonzero(np.diff(self.is_piece)) + 1, []
+        for first, last in pairwise([0, *edges.tolist(), len(self.cut)]):
+            is_aside, own = self.is_piece[first], slice(first, last)
+            rows = self.cut[own] if is_aside else self.whole[self.owners[own]]
+            after, statistics = fill(
+                solver,
+                solver.aside(state) if is_aside else state,
+                rows,
+                replace(describe_row, rows=rows, places=describe_row.places[own]),
+                recording.part(first, last),
+            )
+            state = state if is_aside else after
+            parts.append(statistics)
+        return state, np.concatenate(parts)
+
+    def _require_whole_readings(self, compiled: CompiledModel, describe: RowDescriptions) -> None:
+        is_cut = self.is_piece & (self.cut[:, Column.LENGTH] > 0)
+        is_cut &= self.whole[self.owners, Column.MEASURED] > 0
+        if compiled.sensor.covers_interval and is_cut.any():
+            time = describe_time(self.cut[is_cut.argmax(), Column.END], describe.calendar)
+            raise ValueError(
+                f"at has {time}, within the interval that a ContinuousSensor's reading averages, "
+                "where a smoother cannot stop. Ask for the times of the rows, or use a filter."
+            )
+
+
+def _rows_beyond(last_row: Array, time: float, compiled: CompiledModel, batch: Batch) -> Array:
+    now, calendar = last_row[Column.END], batch.clock.calendar
+    if compiled.moves_state.any():
+        raise ValueError(
+            f"at has {describe_time(time, calendar)}, after the last row, where the model's inputs "
+            "are not known. Add rows with those inputs and NaN for the measurement."
+        )
+    rows = course_to(compiled, Present(now, calendar, last_row), time - now, None).rows
+    rows[-1, Column.END], rows[:, -compiled.sensor.size :] = time, np.nan
+    return rows
