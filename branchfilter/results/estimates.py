@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, Text, optional_module, require_memory
-from . import plots
+from . import plots, track_plot
 from .record import RunRecord
 from .summary import summarise
 
@@ -146,6 +146,46 @@ class Estimates(RunRecord):
         """
         return plots.estimate(self, component, truth, measurements, label, ax)
 
+    def plot_track(
+        self,
+        x: int | str = 0,
+        y: int | str = 1,
+        *,
+        truth: ArrayLike | None = None,
+        measurements: bool | ArrayLike | None = None,
+        n_ellipses: int = 12,
+        level: float = 0.95,
+        label: str | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot the mean of one component against another's, with ellipses of uncertainty.
+
+        A dot marks the latest row. For a map, call ``set_aspect("equal")`` on the result.
+
+        Parameters
+        ----------
+        x, y : int or str
+            Positions, or two of `state_names`.
+        truth : array of shape (K, n), optional
+            The true states at the measurements.
+        measurements : bool or array of shape (any, 2), optional
+            Whether to show the measurements. By default they are shown if they sample these very
+            components. Give others, such as ranges and bearings, converted to points (x, y).
+        n_ellipses : int
+            How many rows get an ellipse. They are evenly spaced, and end with the latest.
+        level : float
+            The probability within each ellipse, for a normal with that row's mean and covariance.
+        label : str, optional
+            The estimate's name in the legend.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return track_plot.track(self, (x, y), truth, measurements, n_ellipses, level, label, ax)
+
     def plot_density(self, component: int | str = 0, *, ax: Axes | None = None) -> Axes:
         """Plot one component's posterior density over time, as shades.
 
@@ -165,6 +205,9 @@ class Estimates(RunRecord):
 
     def plot_health(self, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
         """Plot `ess`, `n_ancestors` and the population, `pit` over time, and its histogram.
+
+        The Kalman estimators have no such counts, and show each row's log-likelihood first.
+        A `LikelihoodSensor` has no `pit`, and shows the log-likelihood and its histogram instead.
 
         Parameters
         ----------

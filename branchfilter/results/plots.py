@@ -18,6 +18,16 @@ from .record import RunRecord
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MEASURED: dict[str, Any] = {
+    "ls": "",
+    "marker": ".",
+    "c": "0.35",
+    "ms": 3,
+    "label": "measured",
+    "zorder": 1,
+}
+TRUTH: dict[str, Any] = {"c": "k", "lw": 0.8, "label": "truth"}
+
 
 def axes_or_new(ax: Axes | None) -> Axes:
     """Return the given axes, or those of a new figure."""
@@ -32,9 +42,25 @@ def label_axes(ax: Axes, x: Any, y: Any) -> None:
     ax.set_ylabel(str(y), parse_math=False)
 
 
-def _in_legend(label: Any) -> str:
+def in_legend(label: Any) -> str:
     """Return a label that a legend shows as it is: one that starts with _ would be left out."""
     return re.sub("^_", " _", str(label).replace("$", r"\$"))
+
+
+def true_states(estimates: RunRecord, truth: Any) -> Array:
+    """Return the truth at each row, (K, n), from an array or a table with the states' names."""
+    if set(estimates.state_names) <= set(getattr(truth, "columns", ())):
+        truth = truth[estimates.state_names]
+    states = np.asarray(truth, dtype=float)
+    if states.ndim < 2 and states.size % estimates.mean.shape[1] == 0:
+        states = states.reshape(-1, estimates.mean.shape[1])
+    states = estimates._without_blanks(np.atleast_1d(states))
+    if states.shape != estimates.mean.shape:
+        raise ValueError(
+            f"truth has shape {np.shape(truth)}, and {estimates.mean.shape} was expected. Give "
+            "every component of the state, at every row."
+        )
+    return states
 
 
 def estimate(
@@ -57,7 +83,7 @@ def estimate(
     is_angle = i in estimates._angles
     rows, shifts = _strokes(estimates.mean[:, i], is_angle)
     time, low, high = time[rows], low[rows] + shifts, high[rows] + shifts
-    (line,) = ax.plot(time, estimates.mean[rows, i] + shifts, label=_in_legend(label or "estimate"))
+    (line,) = ax.plot(time, estimates.mean[rows, i] + shifts, label=in_legend(label or "estimate"))
     shading: dict[str, Any] = {"alpha": 0.12} if label else {"alpha": 0.25, "label": band}
     ax.fill_between(time, low, high, color=line.get_color(), lw=0, **shading)
 
@@ -67,19 +93,14 @@ def estimate(
         ax.plot(
             _drawable(estimates.measurement_time),
             (wrap_angle if is_angle and j in sampled else np.asarray)(estimates.measurements[:, j]),
-            ".",
-            c="0.35",
-            ms=3,
-            label="measured",
-            zorder=1,
+            **MEASURED,
         )
     if truth is not None:
-        states = estimates._without_blanks(np.reshape(truth, (-1, estimates.mean.shape[1])))
-        states = states.reshape(estimates.mean.shape)[:, i]
+        states = true_states(estimates, truth)[:, i]
         states = wrap_angle(states) if is_angle else states
         rows, shifts = _strokes(states, is_angle)
         time = _drawable(estimates.measurement_time)[rows]
-        ax.plot(time, states[rows] + shifts, "k", lw=0.8, label="truth")
+        ax.plot(time, states[rows] + shifts, **TRUTH)
     label_axes(ax, "time", estimates.state_names[i])
     ax.legend()
     return ax
