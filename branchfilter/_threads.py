@@ -19,6 +19,12 @@ _BINDING_SETTINGS = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC, among the flags in /proc/self/stat
 
 
+def _runtime_name() -> str:
+    """Return the name by which the engine asks for OpenMP. A wheel's own copy has another."""
+    bundled = Path(__file__).parent.with_suffix(".libs").glob("libgomp*")
+    return next((path.name for path in bundled), "libgomp.so.1")
+
+
 def _may_have_lost_threads() -> bool:
     """Return whether this is a forked child that already has the runtime our engine will use."""
     try:
@@ -26,7 +32,7 @@ def _may_have_lost_threads() -> bool:
         if not flags & _FORKED_WITHOUT_EXEC:
             return False
         if not hasattr(ctypes.CDLL(None), "GOMP_parallel"):
-            ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)  # raises unless it is loaded
+            ctypes.CDLL(_runtime_name(), os.RTLD_NOLOAD)  # raises unless it is loaded
     except (OSError, IndexError, ValueError):
         return False
     return True
