@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +11,10 @@ from scipy import special
 from .._checks import Array, optional_module
 from ..model.state_space import wrap_angle
 from .circle import TURN, turns_from
+from .legends import in_legend, legend_above_data
 from .posterior import Posterior, component_position
 from .record import RunRecord
+from .truth import true_states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +28,9 @@ MEASURED: dict[str, Any] = {
     "zorder": 1,
 }
 TRUTH: dict[str, Any] = {"c": "k", "lw": 0.8, "label": "truth"}
+_BARS_EACH = 12
+#: More components of a measurement than this are drawn as one.
+_MOST_APART = 4
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -40,27 +44,16 @@ def label_axes(ax: Axes, x: Any, y: Any) -> None:
     """Label the axes with users' names, in which a dollar sign starts no formula."""
     ax.set_xlabel(str(x), parse_math=False)
     ax.set_ylabel(str(y), parse_math=False)
+    dates = optional_module("matplotlib.dates", "Plotting")
+    if type(ax.xaxis.get_major_formatter()) is dates.AutoDateFormatter:  # whole dates overlap
+        ticks, zone = ax.xaxis.get_major_locator(), ax.xaxis.get_units()
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, zone))
 
 
-def in_legend(label: Any) -> str:
-    """Return a label that a legend shows as it is: one that starts with _ would be left out."""
-    return re.sub("^_", " _", str(label).replace("$", r"\$"))
-
-
-def true_states(estimates: RunRecord, truth: Any) -> Array:
-    """Return the truth at each row, (K, n), from an array or a table with the states' names."""
-    if set(estimates.state_names) <= set(getattr(truth, "columns", ())):
-        truth = truth[estimates.state_names]
-    states = np.asarray(truth, dtype=float)
-    if states.ndim < 2 and states.size % estimates.mean.shape[1] == 0:
-        states = states.reshape(-1, estimates.mean.shape[1])
-    states = estimates._without_blanks(np.atleast_1d(states))
-    if states.shape != estimates.mean.shape:
-        raise ValueError(
-            f"truth has shape {np.shape(truth)}, and {estimates.mean.shape} was expected. Give "
-            "every component of the state, at every row."
-        )
-    return states
+def once(ax: Axes, style: dict[str, Any]) -> dict[str, Any]:
+    """Return a line's style, without its label if the legend already has that."""
+    is_there = any(line.get_label() == style["label"] for line in ax.lines)
+    return style | {"label": None} if is_there else style
 
 
 def estimate(
@@ -73,37 +66,70 @@ def estimate(
 ) -> Axes:
     """Do the work of `Estimates.plot`."""
     i = component_position(component, estimates.state_names)
-    ax, levels = axes_or_new(ax), estimates.quantile_levels
-    time = _along(estimates)
-    low, high = estimates.mean[:, i] + np.outer([-1.96, 1.96], estimates.std[:, i])
-    band = "±1.96 sd"
-    if estimates.quantiles is not None and levels is not None and len(levels) > 1:
-        low, high = estimates.quantiles[:, [levels.argmin(), levels.argmax()], i].T
-        band = f"{100 * np.ptp(levels):g}% band"
-    is_angle = i in estimates._angles
+    states = None if truth is None else true_states(estimates, truth)
+    ax, is_angle = axes_or_new(ax), i in estimates._angles
+    low, high, band = _band(estimates, i)
     rows, shifts = _strokes(estimates.mean[:, i], is_angle)
-    time, low, high = time[rows], low[rows] + shifts, high[rows] + shifts
+    time, low, high = _along(estimates)[rows], low[rows] + shifts, high[rows] + shifts
     (line,) = ax.plot(time, estimates.mean[rows, i] + shifts, label=in_legend(label or "estimate"))
     shading: dict[str, Any] = {"alpha": 0.12} if label else {"alpha": 0.25, "label": band}
-    ax.fill_between(time, low, high, color=line.get_color(), lw=0, **shading)
+    if len(estimates) > 1:
+        ax.fill_between(time, low, high, color=line.get_color(), lw=0, **shading)
+    else:  # a line and a band would have no width
+        line.set_marker("o")
+        ax.vlines(time, low, high, color=line.get_color(), lw=6, **shading)
 
     sampled = [j for j, state in estimates._sampled_states.items() if state == i]
     shown = [] if measurements is False else sampled
     for j in shown or (range(estimates.measurements.shape[1]) if measurements else ()):
-        ax.plot(
-            _drawable(estimates.measurement_time),
-            (wrap_angle if is_angle and j in sampled else np.asarray)(estimates.measurements[:, j]),
-            **MEASURED,
-        )
-    if truth is not None:
-        states = true_states(estimates, truth)[:, i]
-        states = wrap_angle(states) if is_angle else states
-        rows, shifts = _strokes(states, is_angle)
-        time = _drawable(estimates.measurement_time)[rows]
-        ax.plot(time, states[rows] + shifts, **TRUTH)
+        values = estimates.measurements[:, j]
+        if not np.isnan(values).all():
+            values = wrap_angle(values) if is_angle and j in sampled else values
+            ax.plot(_drawable(estimates.measurement_time), values, **once(ax, MEASURED))
+    if states is not None:
+        _draw_truth(ax, estimates, states, i)
     label_axes(ax, "time", estimates.state_names[i])
-    ax.legend()
+    legend_above_data(ax)
     return ax
+
+
+def overlay(
+    runs: Mapping[str, RunRecord], component: int | str, states: Array | None, ax: Axes | None
+) -> Axes:
+    """Do the work of `Comparison.plot`. Bands would blend, so each run gets bars, side by side."""
+    places = [component_position(component, run.state_names) for run in runs.values()]
+    ax = axes_or_new(ax)
+    for k, ((name, run), i) in enumerate(zip(runs.items(), places, strict=True)):
+        rows, shifts = _strokes(run.mean[:, i], i in run._angles)
+        time = _along(run)
+        (line,) = ax.plot(time[rows], run.mean[rows, i] + shifts, lw=1.2, label=in_legend(name))
+        along = np.asarray(ax.convert_xunits(np.asarray(time)), dtype=float)
+        along = along + 0.005 * (np.ptp(along) or 1) * (k - (len(runs) - 1) / 2)
+        rows = np.unique((np.arange(0.5, _BARS_EACH) * len(run) / _BARS_EACH).astype(int))
+        low, high, _ = _band(run, i)
+        ax.vlines(along[rows], low[rows], high[rows], color=line.get_color(), lw=2, alpha=0.5)
+    if states is not None:
+        _draw_truth(ax, run, states, i)
+    label_axes(ax, "time", run.state_names[i])
+    legend_above_data(ax)
+    return ax
+
+
+def _band(estimates: RunRecord, i: int) -> tuple[Array, Array, str]:
+    """Return the lower and upper ends of one component's band, each (K,), and its name."""
+    levels = estimates.quantile_levels
+    if estimates.quantiles is not None and levels is not None and len(levels) > 1:
+        low, high = estimates.quantiles[:, [levels.argmin(), levels.argmax()], i].T
+        return low, high, f"{100 * np.ptp(levels):g}% band"
+    low, high = estimates.mean[:, i] + np.outer([-1.96, 1.96], estimates.std[:, i])
+    return low, high, "±1.96 sd"
+
+
+def _draw_truth(ax: Axes, estimates: RunRecord, states: Array, i: int) -> None:
+    is_angle = i in estimates._angles
+    values = wrap_angle(states[:, i]) if is_angle else states[:, i]
+    rows, shifts = _strokes(values, is_angle)
+    ax.plot(_drawable(estimates.measurement_time)[rows], values[rows] + shifts, **once(ax, TRUTH))
 
 
 def _strokes(values: Array, is_angle: bool) -> tuple[Any, Array]:
@@ -146,28 +172,38 @@ def density(estimates: RunRecord, component: int | str, ax: Axes | None) -> Axes
         raise ValueError(
             "plot_density needs quantiles: estimate(X, quantiles=np.linspace(0.01, 0.99, 50))."
         )
-    low, high = np.percentile(values[:, [0, -1]], [1, 99])
-    middle = estimates.mean[:, i]  # a wide prior may be cut off, but no part of the path
-    edges = np.linspace(min(low, middle.min()), max(high, middle.max()), 161)
+    edges = np.linspace(*_range_of(values, estimates.mean[:, [i]]), 241)
     shifts = [0.0]
     if i in estimates._angles and np.abs(edges).max() > np.pi:
-        edges, shifts = np.linspace(-np.pi, np.pi, 161), list(TURN * np.arange(-3, 4))
+        edges, shifts = np.linspace(-np.pi, np.pi, 241), list(TURN * np.arange(-3, 4))
     places = np.add.outer(shifts, edges)
     below = [np.interp(places, row, levels).sum(axis=0) for row in values]
     heights = np.diff(below) / np.diff(edges)
+    peaks = heights.max(axis=1)
+    # A few sharp rows, such as a known start, must not leave all the others pale.
+    darkest = min(peaks.max(), 2 * np.percentile(peaks, 90))
     ax = axes_or_new(ax)
     shades = ax.pcolormesh(
         _along(estimates),
         (edges[1:] + edges[:-1]) / 2,
         heights.T,
         cmap="Blues",
-        vmin=0,
-        vmax=np.percentile(heights.max(axis=1), 90),
+        # By the square root, or wide rows would fade away beside narrow ones.
+        norm=optional_module("matplotlib.colors", "Plotting").PowerNorm(0.5, 0, darkest),
         shading="nearest",
     )
-    ax.figure.colorbar(shades, ax=ax, label="density")
+    extend = "max" if darkest < peaks.max() else "neither"
+    ax.figure.colorbar(shades, ax=ax, label="density", extend=extend)
     label_axes(ax, "time", estimates.state_names[i])
     return ax
+
+
+def _range_of(values: Array, means: Array) -> tuple[float, float]:
+    """Return limits that hold each row's quantiles, (K, Q), but for the tails of a wide prior."""
+    reach = 2 * np.percentile(np.abs(values - means).max(axis=1), 90)
+    shown = values.clip(means - reach, means + reach)
+    margin = 0.03 * np.ptp(shown) or 0.5
+    return shown.min() - margin, shown.max() + margin
 
 
 def health(estimates: RunRecord, axes: Sequence[Axes] | None) -> Sequence[Axes]:
@@ -175,30 +211,62 @@ def health(estimates: RunRecord, axes: Sequence[Axes] | None) -> Sequence[Axes]:
     if axes is None:
         pyplot = optional_module("matplotlib.pyplot", "Plotting")
         axes = list(pyplot.subplots(3, figsize=(7, 7), layout="constrained")[1])
-    sizes, transform, histogram = axes
-    time = _drawable(estimates.measurement_time)
-    if estimates.ess is None or estimates.n_alive is None:
-        sizes.text(0.5, 0.5, "no ensemble", ha="center", transform=sizes.transAxes)
-        sizes.set_axis_off()
+    if np.shape(np.asarray(axes)) != (3,):
+        raise ValueError("axes must be three matplotlib Axes, as from plt.subplots(3), or None.")
+    first, over_time, histogram = axes
+    if estimates.ess is None:
+        _draw_log_likelihood(first, estimates)
     else:
-        sizes.semilogy(
-            time, np.minimum(estimates.ess, estimates._weighed_ess), label="effective size"
-        )
-        sizes.semilogy(time, estimates.n_alive, "--", label="population")
-        if estimates.n_ancestors is not None:
-            sizes.semilogy(time, estimates.n_ancestors, label="ancestors")
-        sizes.axhline(estimates._ancestors_needed(), color="k", ls=":", label="too few below this")
-        sizes.set(xlabel="time", ylabel="trajectories", ylim=(0.8, 2 * estimates.n_alive.max()))
-        sizes.legend()
-    transform.plot(time, estimates.pit, ".", ms=3)
-    transform.set(xlabel="time", ylabel="pit", ylim=(0, 1))
-    for column in estimates.pit.T:
-        if len(known := column[~np.isnan(column)]):
-            histogram.hist(known, bins=10, range=(0, 1), density=True, histtype="step", lw=2)
+        _draw_sizes(first, estimates)
+    if np.isnan(estimates.pit).all():
+        terms = _draw_log_likelihood(over_time, estimates)
+        histogram.hist(terms[np.isfinite(terms)], bins=20, histtype="step", lw=2)
+        label_axes(histogram, "log-likelihood", "rows")
+    else:
+        _draw_pit(over_time, histogram, estimates)
+    return axes
+
+
+def _draw_sizes(ax: Axes, estimates: RunRecord) -> None:
+    assert estimates.ess is not None
+    assert estimates.n_alive is not None
+    time = _drawable(estimates.measurement_time)
+    ax.semilogy(time, np.minimum(estimates.ess, estimates._weighed_ess), label="effective size")
+    ax.semilogy(time, estimates.n_alive, "--", label="population")
+    if estimates.n_ancestors is not None:
+        ax.semilogy(time, estimates.n_ancestors, label="ancestors")
+    ax.axhline(estimates._ancestors_needed(), color="k", ls=":", label="too few below this")
+    ax.update_datalim([(1, 1)], updatex=False)
+    label_axes(ax, "time", "trajectories")
+    legend_above_data(ax)
+
+
+def _draw_log_likelihood(ax: Axes, estimates: RunRecord) -> Array:
+    """Draw and return each row's term, with NaN for the 0 of a row that has no measurement."""
+    is_blank = np.isnan(estimates.measurements).all(axis=1)
+    terms = np.where(is_blank, np.nan, estimates.log_likelihood_terms)
+    ax.plot(_drawable(estimates.measurement_time), terms, ".", ms=3)
+    label_axes(ax, "time", "log-likelihood")
+    return terms
+
+
+def _draw_pit(over_time: Axes, histogram: Axes, estimates: RunRecord) -> None:
+    m = estimates.pit.shape[1]
+    names = estimates._measurement_names or [f"z{j}" for j in range(m)]
+    groups: Any = zip(names, estimates.pit.T, strict=True)
+    if not 1 < m <= _MOST_APART:
+        groups = [(None, estimates.pit)]
+    for k, (name, pit) in enumerate(groups):
+        over_time.plot(_drawable(estimates.measurement_time), pit, ".", ms=3, c=f"C{k}")
+        if len(known := pit[~np.isnan(pit)]):
+            heights, edges = np.histogram(known, 10, (0, 1), density=True)
+            label = None if name is None else in_legend(name)
+            histogram.stairs(heights, edges, lw=2, color=f"C{k}", label=label)
+    over_time.set_ylim(-0.03, 1.03)  # outliers lie on the very ends
+    label_axes(over_time, "time", "pit")
     histogram.axhline(1, color="k", ls=":", label="if the model is right")
     histogram.set(xlabel="pit", ylabel="density", xlim=(0, 1))
-    histogram.legend(loc="lower center")
-    return axes
+    legend_above_data(histogram)
 
 
 def fan(posteriors: Sequence[Posterior], component: int | str, ax: Axes | None) -> Axes:

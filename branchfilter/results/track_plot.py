@@ -10,9 +10,11 @@ import numpy as np
 
 from .._checks import Array, is_number, optional_module
 from .circle import turns_from, wrapped
-from .plots import MEASURED, TRUTH, axes_or_new, in_legend, label_axes, true_states
+from .legends import in_legend
+from .plots import MEASURED, TRUTH, axes_or_new, label_axes, once
 from .posterior import component_position
 from .record import RunRecord
+from .truth import true_states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,9 +64,9 @@ def track(
             )
         )
     if np.isfinite(fixes).all(axis=1).any():
-        ax.plot(*wrapped(fixes, angles).T, **MEASURED)
+        ax.plot(*wrapped(fixes, angles).T, **once(ax, MEASURED))
     if states is not None:
-        ax.plot(*_broken(wrapped(states, angles), angles).T, **TRUTH)
+        ax.plot(*_broken(wrapped(states, angles), angles).T, **once(ax, TRUTH))
     label_axes(ax, *(estimates.state_names[i] for i in pair))
     ax.legend()
     return ax

@@ -14,6 +14,8 @@ from .._checks import Array, optional_module
 from ..exceptions import holding_warnings, warn
 from ..model.state_space import wrap_angle
 from ..results.estimates import Estimates, FactoredEstimates
+from ..results.plots import overlay
+from ..results.truth import true_states
 from ..simulation import Simulation
 from .parallel import estimate_one
 
@@ -87,7 +89,10 @@ class Comparison:
         return pandas.DataFrame.from_dict(self.scores, orient="index").rename_axis("estimator")
 
     def plot(self, component: int | str = 0, *, series: int = 0, ax: Axes | None = None) -> Axes:
-        """Plot each estimator's mean and band for one component, over the truth.
+        """Plot each estimator's mean for one component, over the truth.
+
+        At a dozen rows, bars side by side show each one's ±1.96 sd. For the whole band of one
+        estimator, use ``comparison.estimates[name][series].plot()``.
 
         Parameters
         ----------
@@ -101,11 +106,12 @@ class Comparison:
         -------
         matplotlib Axes
         """
-        for name, runs in self.estimates.items():
-            truth = self.truth[series] if name == next(reversed(self.estimates)) else None
-            ax = runs[series].plot(component, ax=ax, label=name, truth=truth, measurements=False)
-        assert ax is not None
-        return ax
+        if not -len(self.truth) <= series < len(self.truth):
+            raise IndexError(
+                f"series must be a position from 0 to {len(self.truth) - 1}; got {series!r}."
+            )
+        runs = {name: each[series] for name, each in self.estimates.items()}
+        return overlay(runs, component, self.truth[series], ax)
 
 
 def compare(
@@ -149,7 +155,10 @@ def compare(
         started = time.perf_counter()
         runs = _estimates(name, estimator, tables, {"t": t, "inputs": inputs})
         seconds = (time.perf_counter() - started) / len(runs)
-        truths = [_checked_truth(states, run) for states, run in zip(given, runs, strict=True)]
+        truths = [
+            None if states is None else true_states(run, states)
+            for states, run in zip(given, runs, strict=True)
+        ]
         log_likelihood = float(np.mean([run.log_likelihood for run in runs]))
         scores[name] = _errors(runs, truths) | {
             "log_likelihood": log_likelihood,
@@ -200,18 +209,6 @@ def _all_series(X: Any, truth: Any) -> tuple[list[Any], list[Any]]:
     return list(X), [
         each.states if isinstance(each, Simulation) and own is None else own for each, own in pairs
     ]
-
-
-def _checked_truth(truth: Any, run: Estimates) -> Array | None:
-    if truth is None:
-        return None
-    if set(run.state_names) <= set(getattr(truth, "columns", ())):
-        truth = truth[run.state_names]
-    states = np.asarray(truth, dtype=float)
-    states = run._without_blanks(states.reshape(-1, 1) if states.ndim < 2 else states)
-    if states.shape != run.mean.shape:
-        raise ValueError(f"truth has shape {np.shape(truth)}, and {run.mean.shape} was expected.")
-    return states
 
 
 def _errors(runs: list[Estimates], truths: list[Array | None]) -> dict[str, float]:

@@ -1,0 +1,35 @@
+"""Read the true states that a plot or a comparison is given."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .record import RunRecord
+
+#: Ends a state's column in a table where a measurement or an input has its name.
+TRUE_SUFFIX = "_true"
+
+
+def true_states(estimates: RunRecord, truth: Any) -> Array:
+    """Return the truth at each row, (K, n), from an array or a table with the states' names."""
+    columns = list(getattr(truth, "columns", ()))
+    others = set(columns) - set(estimates.state_names)
+    names = [
+        marked if (marked := f"{name}{TRUE_SUFFIX}") in others else name
+        for name in estimates.state_names
+    ]
+    if set(names) <= set(columns):
+        truth = truth[names]
+    states = np.asarray(truth, dtype=float)
+    if states.ndim < 2 and states.size % estimates.mean.shape[1] == 0:
+        states = states.reshape(-1, estimates.mean.shape[1])
+    states = estimates._without_blanks(np.atleast_1d(states))
+    if states.shape != estimates.mean.shape:
+        raise ValueError(
+            f"truth has shape {np.shape(truth)}, and {estimates.mean.shape} was expected. Give "
+            "every component of the state, at every row."
+        )
+    return states
