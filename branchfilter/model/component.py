@@ -13,6 +13,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from .._checks import is_number
+from .._sklearn.reprs import as_call, is_default
 from . import pickling
 
 
@@ -65,21 +66,10 @@ def _reduced_in_place(value: Any) -> Any:
     return None
 
 
-def _short(value: Any) -> str:
-    if inspect.isfunction(value):
-        return f"<{value.__name__.strip('<>')}{inspect.signature(value)}>"
-    if hasattr(value, "dist") and hasattr(value, "kwds"):
-        keywords = [f"{name}={item}" for name, item in value.kwds.items()]
-        return f"{value.dist.name}({', '.join([*map(str, value.args), *keywords])})"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_short, value))}]"
-    return " ".join(repr(value).split())
-
-
 def _is_default(value: Any, default: Any) -> bool:
     if isinstance(default, Unset):
         return isinstance(value, Unset)
-    return repr(value) in (repr(default), "{}")
+    return is_default(value, default) or (isinstance(value, dict) and not value)
 
 
 class Component:
@@ -137,9 +127,11 @@ class Component:
 
     @reprlib.recursive_repr()
     def __repr__(self) -> str:
-        shown = [
-            f"{name}={_short(getattr(self, name))}"
+        return as_call(type(self).__name__, self._shown_arguments())
+
+    def _shown_arguments(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name)
             for name, parameter in inspect.signature(type(self)).parameters.items()
             if not _is_default(getattr(self, name), parameter.default)
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        }

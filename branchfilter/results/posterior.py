@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, Seed, draw_key, positive_integer, require_memory
+from .._checks import Array, Seed, Text, draw_key, positive_integer, require_memory
+from .._sklearn.reprs import as_call
 from . import circle
 
 
@@ -69,8 +70,10 @@ class Posterior(ABC):
         self.state_names = list(names)
 
     def __repr__(self) -> str:
-        with np.printoptions(precision=4):
-            return f"Posterior(time={self.time}, mean={self.mean}, std={self.std})"
+        time = float(f"{self.time:.15g}") if isinstance(self.time, float) else self.time
+        with np.printoptions(precision=4, threshold=6, edgeitems=2, linewidth=200):
+            shown = {"time": time, "mean": self.mean, "std": self.std}
+            return as_call("Posterior", {name: Text(value) for name, value in shown.items()})
 
     @property
     def std(self) -> Array:

@@ -86,7 +86,7 @@ def test_an_owner_that_only_cloudpickle_can_store():
     model = COPIERS["pickle"](owner.model)
     assert model.drift.__self__.model is model
     assert filtered(model) == filtered(owner.model)
-    assert repr(model).startswith("Model(drift=")
+    assert "drift=<pull(x)>" in repr(model)
 
 
 def test_an_owned_model_goes_to_workers_and_to_joblib_files(tmp_path):
