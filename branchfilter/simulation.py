@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import Array, Seed, draw_key, positive_integer, require_memory
+from ._checks import Array, Seed, draw_key, optional_module, positive_integer, require_memory
 from ._core import Engine
 from ._engine.errors import EngineError
 from ._engine.layout import Column
 from ._engine.tapes import RuleOptions
 from ._kernels.runner import evaluate
+from ._sklearn.reprs import as_call
 from .compiler.compiled_model import CompiledModel
 from .compiler.diagnosis import explained
 from .compiler.plan import EnsemblePlan
@@ -26,12 +27,16 @@ from .data.stamps import as_stamps
 from .data.timeline import Clock, require_intervals, schedule
 from .model.base import BaseModel
 from .model.state_space import wrap_angle
+from .results.truth import TRUE_SUFFIX
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 #: Trajectories that cross each interval together, so that the automatic step can be checked.
 _COMPANIONS = 128
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """A simulated path, with one row per measurement.
 
@@ -49,6 +54,64 @@ class Simulation:
     states: Array
     measurements: Array
     inputs: dict[str, Array]
+    _: KW_ONLY
+    # Older pickles lack the names, and get these defaults.
+    _state_names: list[Any] | None = None
+    _measurement_names: list[Any] | None = None
+
+    def __repr__(self) -> str:
+        shown = {"time": self.time, "states": self.states, "measurements": self.measurements}
+        return as_call("Simulation", shown | ({"inputs": self.inputs} if self.inputs else {}))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a pandas table of K rows, indexed by time.
+
+        If the sensor has `names`, the table can go to `estimate` as it is; otherwise select the
+        measurements and inputs. It also serves as the `truth` of a plot or of `compare`.
+
+        Returns
+        -------
+        DataFrame
+            The n states under the model's `state_names` (by default x0, x1, ...), the m
+            measurements under the sensor's `names` (by default z0, z1, ...), and the inputs.
+            A state that shares its name with one of the others becomes ``<name>_true``.
+
+        Examples
+        --------
+        >>> import branchfilter as bf
+        >>> model = bf.catalog.constant_velocity().set_params(sensor__names=["x", "y"])
+        >>> table = model.simulate(50, dt=0.5, random_state=0).to_frame()
+        >>> list(table)
+        ['x_true', 'vx', 'y_true', 'vy', 'x', 'y']
+        >>> bf.KalmanFilter(model).estimate(table).mean.shape
+        (50, 4)
+        """
+        pandas = optional_module("pandas", "to_frame")
+        # Estimators find these by name, so it is the states that give way.
+        known = _columns(self.measurements, self._measurement_names, "z")
+        for name, values in self.inputs.items():
+            known[_unused(name, known, "_")] = values
+        states = _columns(self.states, self._state_names, "x")
+        columns = {
+            _unused(name, known | states, TRUE_SUFFIX) if name in known else name: values
+            for name, values in states.items()
+        } | known
+        return pandas.DataFrame(
+            columns, pandas.Index(self.time, name=_unused("time", columns, "_"))
+        )
+
+
+def _columns(values: Array, names: list[Any] | None, letter: str) -> dict[Any, Array]:
+    columns = np.reshape(values, (len(values), -1)).T
+    if names is None or len(names) != len(columns):  # `replace` may have changed their number
+        names = [f"{letter}{i}" for i in range(len(columns))]
+    return dict(zip(names, columns, strict=True))
+
+
+def _unused(name: Any, taken: dict[Any, Array], suffix: str) -> Any:
+    while name in taken:
+        name = f"{name}{suffix}"
+    return name
 
 
 def simulate(
@@ -103,7 +166,14 @@ def simulate(
             f"x={states[k].tolist()}. Check its signal and noise, or its sample, at that state."
         )
     given = dict(zip(compiled.input_names, rows[:, Column.KNOWN :].T.copy(), strict=False))
-    return Simulation(clock.stamp(rows[:, Column.END].copy()), states, measurements, given)
+    return Simulation(
+        clock.stamp(rows[:, Column.END].copy()),
+        states,
+        measurements,
+        given,
+        _state_names=list(compiled.space.names),
+        _measurement_names=compiled.sensor.names,
+    )
 
 
 def _rows(compiled: CompiledModel, n_steps: Any, dt: Any, t: Any, inputs: Any) -> Batch:

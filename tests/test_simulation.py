@@ -1,6 +1,10 @@
 """Simulated paths and measurements have the model's law."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -93,3 +97,64 @@ def test_simulated_jumps_follow_a_rate_and_a_size_that_change(seed):
     counts, phases = np.diff(run.states, axis=0).T
     assert_counts_follow(counts[:, None], stats.poisson(2))
     assert abs(phases.mean() - 4 / 3) < 4.5 * stats.sem(phases)
+
+
+def steered(kind=bf.SampledSensor, names=None, **options):
+    return bf.Model(
+        lambda x, push: push - x,
+        1.0,
+        [stats.norm(), stats.norm()],
+        kind(lambda x: x[0], 0.5, names=names),
+        inputs={"push": ["left", "right"]},
+        time_unit="day",
+        **options,
+    )
+
+
+@pytest.mark.parametrize("kind", [bf.SampledSensor, bf.ContinuousSensor])
+@pytest.mark.parametrize(
+    "when",
+    [
+        {"n_steps": 6, "dt": 0.5},
+        {"t": np.arange(2000, 2006)},
+        {"t": pd.date_range("2024-03-29", periods=6, tz="Europe/Berlin")},
+        {"t": pd.period_range("2024-01", periods=6, freq="M")},
+    ],
+    ids=["spaced", "years", "dates", "periods"],
+)
+def test_the_table_of_a_simulation_goes_straight_to_estimate(kind, when):
+    model = steered(kind, ["level"], state_names=["level", "other"])
+    run = model.simulate(**when, inputs={"left": np.arange(6), "right": 2}, random_state=0)
+    table = pickle.loads(pickle.dumps(run)).to_frame()
+    assert list(table) == ["level_true", "other", "level", "left", "right"]
+    assert (table.index.name, list(table.index)) == ("time", list(run.time))
+    np.testing.assert_array_equal(table.iloc[:, :3], np.hstack([run.states, run.measurements]))
+    online = bf.KalmanFilter(model)
+    wanted = online.estimate(run.measurements, t=run.time, inputs=run.inputs)
+    np.testing.assert_array_equal(online.estimate(table).mean, wanted.mean)
+    by_table, by_run = bf.compare([online], table, table), bf.compare([online], run)
+    assert by_table["KalmanFilter"]["rmse"] == by_run["KalmanFilter"]["rmse"]
+
+
+def test_the_table_of_a_simulation_without_names():
+    run = steered().simulate(4, dt=0.5, inputs={"left": 1, "right": 2}, random_state=0)
+    table = run.to_frame()
+    assert list(table) == ["x0", "x1", "z0", "left", "right"]
+    estimates = bf.KalmanFilter(steered()).estimate(table.drop(columns=["x0", "x1"]))
+    np.testing.assert_array_equal(estimates.measurements, run.measurements)
+    np.testing.assert_array_equal(estimates.time, run.time)
+
+
+def test_no_column_of_a_simulation_hides_another():
+    model = steered(names=["time"], state_names=["time", "time_true"])
+    table = model.simulate(2, dt=1, inputs={"left": 1, "right": 2}).to_frame().reset_index()
+    assert list(table) == ["time_", "time_true_true", "time_true", "time", "left", "right"]
+
+
+def test_a_released_simulation_makes_a_table():
+    kept = Path(__file__).parent / "states" / "version-1" / "pickles" / "others.pkl"
+    run = pickle.loads(kept.read_bytes())["simulation"]
+    np.testing.assert_array_equal(
+        run.to_frame()[["x0", "z0"]], np.hstack([run.states, run.measurements])
+    )
+    assert repr(run).startswith("Simulation(")
