@@ -7,7 +7,19 @@ from typing import Any
 
 from .._checks import Length
 from .base import BaseModel, Inputs
+from .misplaced import refusing
 from .sensors import ContinuousSensor, Sensor
+
+_IN_PLACE_OF = {
+    "drift": "Let step return the next state, or use Model.",
+    "diffusion": "Draw the noise in step, as in x + rng.normal(0, sigma), or use Model.",
+    "jumps": "Draw them in step, as in x + size * rng.poisson(rate * dt).",
+    "limits": "Keep the state within them in step, as with np.clip(x, low, high).",
+    "events": (
+        "Make the change in step, which may ask for t, or for an input such as a dose that is 0 "
+        "in the other rows."
+    ),
+}
 
 
 class DiscreteModel(BaseModel):
@@ -44,6 +56,7 @@ class DiscreteModel(BaseModel):
 
     _offered = ("t", "x", "dt", "rng")
 
+    @refusing("Model, in continuous time", _IN_PLACE_OF)
     def __init__(
         self,
         step: Callable[..., Any],

@@ -8,7 +8,13 @@ from typing import Any
 from .base import BaseModel, Inputs
 from .events import Events
 from .jumps import Jumps
+from .misplaced import refusing
 from .sensors import Sensor
+
+_IN_PLACE_OF = {
+    "step": "Give a drift and a diffusion, or use DiscreteModel.",
+    "dt": "Give the time between rows to the estimator or to simulate, as their dt.",
+}
 
 
 class Model(BaseModel):
@@ -69,6 +75,7 @@ class Model(BaseModel):
     (100, 1)
     """
 
+    @refusing("DiscreteModel", _IN_PLACE_OF)
     def __init__(
         self,
         drift: Any,

@@ -1,5 +1,6 @@
 """Building and copying models."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -70,3 +71,24 @@ def test_a_model_of_lambdas_survives_pickle():
         for model in (double_well(), pickle.loads(pickle.dumps(double_well())))
     ]
     np.testing.assert_array_equal(*runs)
+
+
+@pytest.mark.parametrize(
+    ("name", "cure"), [("events", "ask for t"), ("limits", "np.clip"), ("jumps", "rng.poisson")]
+)
+def test_a_discrete_model_says_what_to_do_for_an_argument_of_model(name, cure):
+    with pytest.raises(TypeError, match=f"no argument '{name}', which belongs to Model.*{cure}"):
+        bf.DiscreteModel(lambda x: x, 0.0, bf.SampledSensor(lambda x: x, 1.0), **{name: None})
+
+
+@pytest.mark.parametrize(
+    ("kind", "other"), [(bf.Model, bf.DiscreteModel), (bf.DiscreteModel, bf.Model)]
+)
+def test_every_argument_of_the_other_kind_of_model_is_explained(kind, other):
+    own, others = (set(inspect.signature(each).parameters) for each in (kind, other))
+    assert len(others - own) >= 2
+    for name in others - own:
+        with pytest.raises(TypeError, match=f"belongs to {other.__name__}"):
+            kind(**{name: 1.0})
+    with pytest.raises(TypeError, match="unexpected keyword argument 'colour'"):
+        kind(colour=1)
