@@ -23,7 +23,7 @@ def true_states(estimates: RunRecord, truth: Any) -> Array:
     ]
     if set(names) <= set(columns):
         truth = truth[names]
-    states = np.asarray(truth, dtype=float)
+    states = np.asarray(truth, dtype=float).squeeze()
     if states.ndim < 2 and states.size % estimates.mean.shape[1] == 0:
         states = states.reshape(-1, estimates.mean.shape[1])
     states = estimates._without_blanks(np.atleast_1d(states))

@@ -147,3 +147,16 @@ def test_rows_without_any_measurement_are_drawn(n_rows, measurements):
     blank.plot_density(ax=axes[2])
     blank.plot_health(axes=axes[3:])
     axes[0].figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_the_legend_clears_the_callers_own_drawing(estimates, scale):
+    ax = new_axes()
+    ax.set_yscale(scale)
+    ax.axvline(3)
+    ax.axvspan(5, 9)
+    ax.fill_between([10, 12], 0, 1, transform=ax.get_xaxis_transform())
+    ax.scatter([], [])
+    ax.scatter([1], [30])
+    raised = replace(estimates, mean=estimates.mean + 10)
+    assert 30 < legend_foot(raised.plot(measurements=False, ax=ax)) < 36
