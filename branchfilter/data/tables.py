@@ -202,6 +202,9 @@ class Reader(NamedTuple):
         places = [k for k in unread if not time_kind(frame.columns[k])]
         if len(places) > size:
             places = [k for k in places if not is_nameless(frame.names[k])]
+        by_name, usual = {frame.names[k]: k for k in places}, [f"z{j}" for j in range(size)]
+        if len(places) > size and by_name.keys() >= set(usual) and f"z{size}" not in by_name:
+            places = [by_name[name] for name in usual]  # as in Simulation.to_frame
         if len(places) != size:
             raise ValueError(
                 f"{self.name} has the columns {[frame.names[k] for k in places or unread]}, and "

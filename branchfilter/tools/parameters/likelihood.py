@@ -312,7 +312,8 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         )
         ax = axes_or_new(ax)
         ax.plot(coordinates.values(points)[:, i], [problem.exact(u).sum() for u in points], "o-")
-        ax.axhline(self.log_likelihood_ - 1.92, color="k", ls=":")
+        ax.axhline(self.log_likelihood_ - 1.92, color="k", ls=":", label="95% interval")
+        ax.legend()
         label_axes(ax, name, "profile log-likelihood")
         return ax
 
