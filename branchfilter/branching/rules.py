@@ -48,8 +48,8 @@ class GridBranching(Component):
     rule : {"exact", "linear"}
         ``"exact"`` gives floor(exp(λh) + α) offspring, and works with any sensor. ``"linear"``
         is the papers' test α ≤ |λ|h. It drops a term of order h at each step, and so **tends to
-        the wrong posterior however small h is**: on a plain linear model the mean is off by half
-        a standard deviation and the variance by a quarter. It warns when |λ|h passes 1.
+        the wrong posterior however small h is**: on a plain linear model the variance is a quarter
+        too small. It warns when |λ|h passes 1.
     center : bool
         Whether to subtract from λ what keeps the population level. That leaves the posterior as
         it is, and is booked in the log-likelihood. Without it the population follows the

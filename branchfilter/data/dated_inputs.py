@@ -163,7 +163,7 @@ class _Matching(NamedTuple):
             warn(
                 f"The input {self.name!r} changes on the way to "
                 f"{labels.describe(int(is_changing.argmax()))}, but only its value there was used, "
-                "for the whole interval. Add a row of NaN, or a horizon, at each change; or keep "
+                "for the whole interval. Add a row of NaN at each change, or keep "
                 "only its values at the rows.",
                 DataWarning,
             )

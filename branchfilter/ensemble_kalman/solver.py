@@ -128,7 +128,7 @@ class EnsembleKalmanSolver(TrajectorySolver[State]):
     def _one_by_one(
         self, state: State, rows: Array, describe_row: RowDescriber, bar: bool
     ) -> Iterator[tuple[State, Array]]:
-        return self.in_parts(state, rows, describe_row, True, 1, bar)
+        return self.in_parts(state, rows, describe_row, True, range(len(rows)), bar)
 
     def posterior(self, state: State, time: Any) -> SamplePosterior:
         """Return the distribution of which the trajectories are a sample."""

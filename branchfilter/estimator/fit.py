@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import Array, Key, Seed
 from .._engine.layout import Statistic
 from ..data.batches import Batch
-from ..data.row_descriptions import RowDescriptions, shifted
+from ..data.row_descriptions import RowDescriptions
 from ..data.timeline import Clock
 from ..exceptions import Notice, warn
 from ..model.base import BaseModel
@@ -21,7 +21,7 @@ from .gate import Gate, Screening
 from .recording import Recording
 from .requested_times import RequestedTimes
 from .row_notes import RowNotes
-from .solver import Solver, State
+from .solver import Solver, State, for_bar
 
 #: Rows without a kind of warning after which it counts as new again.
 _FORGOTTEN_AFTER = 10_000
@@ -109,10 +109,12 @@ class Fit(Generic[State]):
             before, last = self.state, rows
             state, statistics = solver.advance(before, last, describe_row, False)
         else:
-            last, describe_last = rows[-1:].copy(), shifted(describe_row, len(rows) - 1)
-            before, earlier = solver.through(self.state, rows[:-1], describe_row, False, progress)
-            state, statistics = solver.advance(before, last, describe_last, False)
-            statistics = np.concatenate([earlier, statistics])
+            firsts = [*(for_bar(len(rows) - 1) if progress else [0]), len(rows) - 1]
+            state, last, parts = self.state, rows[-1:].copy(), []
+            for after, part in solver.in_parts(state, rows, describe_row, False, firsts, progress):
+                before, state = state, after
+                parts.append(part)
+            statistics = np.concatenate(parts)
         fit = self._after(solver, state, batch, statistics, screening)
         fit.last_foreseen = solver, before, last, notes
         notices = solver.review(state, rows, statistics, describe_row) + solver.review_state(state)

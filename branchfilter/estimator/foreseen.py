@@ -131,8 +131,15 @@ class EnsembleForeseen(Foreseen):
         """
         if not super().is_beyond(z, level):
             return False
+        is_measured = ~np.isnan(z)
+        if not (self._simulator.compiled.sensor.other_noise or self._simulator.noise_varies):
+            # Such noise is no wider than the whole spread, which bounds how far it can carry.
+            signals = np.column_stack([z, self._signals.states.T])
+            reaches = np.sqrt(self._distances(signals, is_measured))
+            if reaches[0] > reaches[1:].max() + np.sqrt(special.chdtri(is_measured.sum(), level)):
+                return True
         values, weights = self._draws(_DRAWS_IN_TAIL / level)
-        distances = self._distances(np.column_stack([z, values]), ~np.isnan(z))
+        distances = self._distances(np.column_stack([z, values]), is_measured)
         return bool(weights @ (distances[1:] >= distances[0]) < level)
 
     @cached_property

@@ -20,7 +20,7 @@ from ..compiler.plan import EnsemblePlan
 from ..compiler.sensors.base import Reading, SimulatedPath
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..data.row_descriptions import RowDescriber
-from ..tape.graph import Expression
+from ..tape.graph import Expression, depends_on
 from ..tape.listing import make_listing
 from ..tape.matrices import held_entries
 from ..tape.sparse import nonzero
@@ -78,6 +78,11 @@ class Simulator:
         evaluate = partial(self._evaluate, seen, row)
         path = SimulatedPath(self.compiled.evaluator(), self._reading, evaluate, rng)
         return self._finite(self.compiled.sensor.draw(path).T, self._holes(row), seen, place)
+
+    @cached_property
+    def noise_varies(self) -> bool:
+        """Whether a noisy signal's noise differs from one trajectory to the next."""
+        return depends_on(self._moments[1], [*self.compiled.x, *self.plan.integrals])
 
     @cached_property
     def _moments(self) -> tuple[Sequence[Expression], Sequence[Expression], Array]:

@@ -22,7 +22,7 @@ from ..results.posterior import Posterior
 from .forecast_rows import Present
 from .forecasting import forecast
 from .recording import Recording, blank_statistics
-from .solver import FilterSolver, Solver, State, counted
+from .solver import FilterSolver, Solver, State, counted, for_bar
 from .windows import KIND, Moves, SmootherState, Window
 
 
@@ -170,9 +170,9 @@ class SmoothingSolver(Solver[SmootherState[State]]):
             return state._replace(present=present), statistics
         self.require_own(state)
         statistics, due = blank_statistics(self.compiled, len(rows)), self._due(rows[:, Column.END])
-        size = len(rows) // 200 + 1 if recording.progress else len(rows)
-        for first in counted(range(0, len(rows), size), len(rows), recording.progress):
-            part, reading = slice(first, first + size), _Reading(recording, due, first)
+        firsts = for_bar(len(rows)) if recording.progress else range(0, len(rows), len(rows))
+        for first in counted(firsts, len(rows), recording.progress):
+            part, reading = slice(first, first + firsts.step), _Reading(recording, due, first)
             state, statistics[part] = self._take(
                 state, rows[part], shifted(describe_row, first), True, reading
             )

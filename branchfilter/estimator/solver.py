@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -121,12 +122,12 @@ class Solver(ABC, Generic[State]):
         rows: Array,
         describe_row: RowDescriber,
         moments: bool,
-        size: int,
+        firsts: Sequence[int],
         bar: bool,
     ) -> Iterator[tuple[State, Array]]:
-        """Advance `size` rows at a time, under a progress bar if `bar` is set."""
-        for first in counted(range(0, len(rows), size), len(rows), bar):
-            part, describe_part = rows[first : first + size], shifted(describe_row, first)
+        """Advance from each of these rows to the next, under a progress bar if `bar` is set."""
+        for first, end in zip(counted(firsts, len(rows), bar), [*firsts[1:], None], strict=True):
+            part, describe_part = rows[first:end], shifted(describe_row, first)
             state, statistics = self.advance(state, part, describe_part, moments)
             yield state, statistics
 
@@ -137,7 +138,7 @@ class Solver(ABC, Generic[State]):
         if not progress or len(rows) == 1:
             return self.advance(state, rows, describe_row, moments)
         parts = []
-        for step in self.in_parts(state, rows, describe_row, moments, len(rows) // 200 + 1, True):
+        for step in self.in_parts(state, rows, describe_row, moments, for_bar(len(rows)), True):
             parts.append(step[1])
         return step[0], np.concatenate(parts)
 
@@ -165,7 +166,9 @@ class Solver(ABC, Generic[State]):
 
         def states() -> Iterator[State]:
             nonlocal state
-            parts = self.in_parts(state, rows, describe_row, True, 1, recording.progress)
+            parts = self.in_parts(
+                state, rows, describe_row, True, range(len(rows)), recording.progress
+            )
             for k, step in enumerate(parts):
                 state, statistics[k] = step
                 yield state
@@ -224,12 +227,17 @@ class FilterSolver(Solver[State]):
         return mean, covariance if is_full else np.sqrt(covariance.diagonal(axis1=1, axis2=2))
 
 
-def counted(firsts: range, total: int, bar: bool) -> Iterator[int]:
+def for_bar(n_rows: int) -> range:
+    """Return the first rows of parts that move a progress bar smoothly."""
+    return range(0, n_rows, n_rows // 200 + 1)
+
+
+def counted(firsts: Sequence[int], total: int, bar: bool) -> Iterator[int]:
     """Yield the first row of each part, with a progress bar if `bar` is set."""
     if not bar:
         yield from firsts
         return
     with optional_module("tqdm.auto", "progress=True").tqdm(total=total, unit="row") as shown:
-        for first in firsts:
+        for first, end in pairwise([*firsts, total]):
             yield first
-            shown.update(min(firsts.step, total - first))
+            shown.update(end - first)

@@ -78,9 +78,10 @@ class LikelihoodSensor(Sensor):
     size : int
         The number of components of a measurement.
     sample : callable, optional
-        Draws a measurement, for `Model.simulate`. It may also ask for ``rng`` (or
-        ``random_state``), a numpy Generator, or for ``normal`` and ``uniform``, each `size`
-        fresh draws. It returns the measurement, or a frozen distribution of it.
+        Draws a measurement, for `Model.simulate`, and for forecasts of the measurement, residuals
+        and a gate. It may also ask for ``rng`` (or ``random_state``), a numpy Generator, or for
+        ``normal`` and ``uniform``, each `size` fresh draws. It returns the measurement, or a
+        frozen distribution of it.
     names : sequence of length size, optional
         The columns of a table that hold the measurement.
     """

@@ -96,8 +96,9 @@ def test_inputs_whose_dates_do_not_fit():
         assert online.predict(1, inputs=U[3:4]) == online.predict(1, inputs=5.0)
     with pytest.raises(ValueError, match="several values at 2024-01-05"):
         online.predict(1, inputs=pd.concat([U, U + 1]))
-    with pytest.warns(bf.DataWarning, match="'u' changes on the way to 2024-01-07"):
-        online.predict(3, inputs=U)
+    assert online.predict(3, inputs=U) == online.predict([1, 2, 3], inputs=U)[-1]
+    with pytest.warns(bf.DataWarning, match="'u' changes on the way to 2024-01-04"):
+        online.score(Y.iloc[[0, 3]], inputs=U)
     with pytest.warns(bf.DataWarning, match="matched by position"):
         online.score(Y.to_numpy(), inputs=U[:4][::-1])
     plain = Y.reset_index(drop=True)

@@ -85,7 +85,8 @@ def test_a_file_gives_what_the_arrays_do(way, reader):
 def test_newest_first_gives_every_result_in_that_order(estimator):
     wanted = estimator.estimate(CLEAN, quantiles=[0.1, 0.9])
     found = estimator.estimate(Z[::-1], t=DATES[::-1], inputs=U[::-1], quantiles=[0.1, 0.9])
-    pd.testing.assert_frame_equal(found.to_frame(), wanted.to_frame()[::-1])
+    named = found.to_frame().rename(columns=lambda c: c.replace("z0", "a").replace("z1", "b"))
+    pd.testing.assert_frame_equal(named, wanted.to_frame()[::-1])
     np.testing.assert_array_equal(found.pit, wanted.pit[::-1])
     assert estimator.fit(CLEAN[::-1]).time_ == DATES[-1]
 

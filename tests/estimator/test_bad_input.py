@@ -31,7 +31,7 @@ OK = [0.0, 0.0]
         (lambda f: f.predict(-0.1), r"horizon must be finite and not negative; got -0.1"),
         (lambda f: f.predict([1, np.nan]), r"horizon must be finite"),
         (lambda f: f.predict("1"), r"horizon must be a number"),
-        (lambda f: f.forecast([1, 2]), r"one horizon"),
+        (lambda f: f.forecast([[1, 2]]), r"1-D array"),
         (lambda f: f.predict(1, return_std=True, return_cov=True), r"not both"),
         (lambda f: f.estimate([OK], quantiles=[95]), r"quantiles must be a probability"),
     ],

@@ -87,7 +87,8 @@ def test_an_array_with_nan_or_text_or_of_another_shape_is_refused(estimator, tmp
     for name, array in saved.arrays.items():
         spoilt = array.astype(float)
         spoilt.flat[0] = np.inf if name == "first_rows" else np.nan  # measurements may have holes
-        for bad in (spoilt, array.astype(str), np.stack([array, array], axis=-1)):
+        others = [array.astype(str), np.stack([array, array], axis=-1)]
+        for bad in others + [spoilt] * (name != "foreseen"):  # that may be NaN, or infinite
             saved.assert_refused(repr(name), arrays=saved.arrays | {name: bad})
 
 

@@ -140,3 +140,13 @@ def test_parameters_that_the_data_do_not_determine():
         "unused": np.inf,
         "noise": pytest.approx(LEVELS.std() / 10, rel=0.02),
     }
+
+
+def test_forecasts_and_paths_are_the_best_estimators():
+    search = bf.MaximumLikelihood(constant_level(level=0.0, noise=1.0), {"level": (None, None)})
+    search.fit(LEVELS)
+    table = search.forecast([1, 2], of="measurement")
+    np.testing.assert_allclose(
+        [table.mean, table.std], [[[LEVELS.mean()]] * 2, [[1]] * 2], atol=1e-4
+    )
+    np.testing.assert_allclose(search.sample_paths(1, 2, of="signal"), LEVELS.mean(), atol=1e-4)

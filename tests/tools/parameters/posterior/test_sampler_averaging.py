@@ -70,6 +70,26 @@ def test_estimates_go_on_from_the_fitted_rows(seed):
     assert found.mean_error is None
 
 
+def test_measurements_and_paths_include_the_spread_of_the_parameters(seed):
+    sampler, state = fitted(bf.KalmanFilter, seed), exact(13, 4)
+    table = sampler.forecast([10.0, 0.0], of="measurement", quantiles=[0.1, 0.9])
+    for k, each in enumerate([state, exact(3, 4)]):
+        wanted = stats.norm(each.mean(), np.hypot(each.std(), NOISE))
+        assert_near(sampler, wanted, *table.mean[k], *table.std[k], table.quantiles[k, :, 0])
+    paths = sampler.sample_paths([5.0, 10.0], 2000, random_state=seed)[..., 0]
+    assert_near(sampler, state, paths[:, 1].mean(), paths[:, 1].std())
+    assert np.corrcoef(paths.T)[0, 1] > 0.9  # each path keeps its drift
+
+
+def test_smoothed_paths_and_predictions_average_over_the_parameters(seed):
+    sampler = fitted(bf.KalmanSmoother, seed)
+    found = sampler.estimate(Z, t=np.arange(4.0), at=[1.5, 3.0], n_paths=200)
+    assert_near(sampler, exact(1.5, 4), *found.mean[0], *found.std[0])
+    spread = found.paths[:, 0, 0].std() / exact(1.5, 4).std()
+    assert abs(spread - 1) < 4 / np.sqrt(200)
+    assert np.isfinite(found.residuals[1]).all()
+
+
 def test_a_heading_is_mixed_across_the_cut():
     centres, levels = np.array([np.pi - 0.2, 0.4 - np.pi]), np.array([0.1, 0.5, 0.9])
     sensor = bf.SampledSensor(lambda x: np.sin(x), 1.0)
@@ -78,7 +98,7 @@ def test_a_heading_is_mixed_across_the_cut():
         for each in centres
     ]
     runs = [each.estimate([np.nan], quantiles=levels_for(levels)) for each in estimators]
-    found = mixed_estimates(runs, levels)
+    found = mixed_estimates(runs, levels, None)
     assert (found.mean[0, 0], found.std[0, 0]) == pytest.approx((0.1 - np.pi, np.hypot(0.2, 0.3)))
     below = stats.norm.cdf(found.quantiles[0], centres - [2 * np.pi, 0], 0.2).mean(axis=1)
     np.testing.assert_allclose(below, levels, atol=0.005)  # a twentieth of the smaller tail
@@ -89,4 +109,4 @@ def test_a_draw_gets_the_whole_ensemble_only_if_a_part_collapses(noise, size):
     model = bf.catalog.local_level(noise=noise, initial_std=1.0)
     online = bf.BranchingFilter(model, n_trajectories=50_000, proposal="prior", random_state=0)
     past = Series([0.0], t=[0.0])
-    assert for_each(lambda each: each.n_alive_, [online], past, 100, None) == [size]
+    assert for_each([lambda each: each.n_alive_], [online], past, 100, None) == [size]

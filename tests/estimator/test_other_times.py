@@ -1,0 +1,120 @@
+"""Estimates at times of the caller's choice, and joint draws of the past."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import branchfilter as bf
+from models import all_estimators, forced, forced_law, relaxing, sampled
+from references import assert_same
+
+TIMES = 1.3 + 0.25 * np.arange(1, 9)
+AT = np.array([2.0, 1.3, 1.4, 1.45, TIMES[3], 3.9, 2.0, 3.5])
+
+
+@pytest.mark.parametrize("sensor", [bf.SampledSensor, bf.ContinuousSensor])
+def test_a_filter_between_the_rows_and_after_them(sensor, seed):
+    law = forced_law(sensor, TIMES, AT)
+    z = law.draw(seed)
+    exact = law.given(z, AT, TIMES.searchsorted(AT, "right") - 1)
+    found = bf.KalmanFilter(forced(sensor)).estimate(z, t=TIMES, at=AT)
+    assert_same(found, exact, 1e-5)
+    np.testing.assert_array_equal(found.time, AT)
+    np.testing.assert_array_equal(found.measurements[:, 0], np.where(AT == TIMES[3], z[3], np.nan))
+    for kind in (bf.BranchingFilter, bf.EnsembleKalmanFilter):
+        online = kind(forced(sensor), n_trajectories=20_000, random_state=seed)
+        found, plain = online.estimate(z, t=TIMES, at=AT), online.estimate(z, t=TIMES)
+        assert np.abs((found.mean - exact.mean) / exact.std).max() < 0.05
+        assert found.log_likelihood == plain.log_likelihood
+        np.testing.assert_array_equal(found.mean[4], plain.mean[3])
+
+
+def test_a_smoother_and_its_paths_have_the_joint_law(seed):
+    model, law = forced(bf.SampledSensor), forced_law(bf.SampledSensor, TIMES, AT)
+    exact = law.given(z := law.draw(seed), AT, len(TIMES))
+    gains = law.x(AT)[:, 1:] @ law.whiten(law.z, z)[1].T
+    covariance = law.x(AT)[:, 1:] @ law.x(AT)[:, 1:].T - gains @ gains.T
+    assert_same(bf.KalmanSmoother(model).estimate(z, t=TIMES, at=AT), exact, 1e-5)
+    ensemble = bf.BranchingSmoother(model, n_trajectories=40_000, random_state=seed)
+    for smoother in (bf.KalmanSmoother(model), ensemble):
+        paths = smoother.estimate(z, t=TIMES, at=AT, n_paths=30_000, random_state=seed).paths
+        assert paths.shape == (30_000, len(AT), 1)
+        assert np.abs((paths.mean(axis=0) - exact.mean) / exact.std).max() < 0.05
+        assert (
+            np.abs((np.cov(paths[..., 0].T) - covariance) / (exact.std * exact.std.T)).max() < 0.05
+        )
+
+
+def test_kalman_paths_keep_what_has_no_noise():
+    model = bf.catalog.linear([[1, 1], [0, 1]], np.diag([0, 1.0]), [[1, 0]], 1.0, [0, 0], np.eye(2))
+    found = bf.KalmanSmoother(model).estimate([1.0, np.nan, 3, 2], n_paths=5)
+    np.testing.assert_allclose(np.diff(found.paths[..., 0]), found.paths[:, :-1, 1], atol=1e-12)
+    assert found.paths.std(axis=0).min() > 0
+    assert bf.KalmanSmoother(model).estimate([1.0]).paths is None
+
+
+def test_no_accumulator_restarts_and_an_event_follows_its_time():
+    model = bf.Model(
+        1.0, 0.0, [0.0, 0.0], sampled(), accumulators=[1], t0=0,
+        events=bf.Events([1, 1.5], lambda x: x + np.array([10, 0])),
+    )  # fmt: skip
+    at = [0.5, 1, 1.25, 1.5, 1.75, 2, 2.5, 3]
+    wanted = np.transpose(
+        [[0.5, 1, 11.25, 11.5, 21.75, 22, 22.5, 23], [0.5, 1, 0.25, 0.5, 0.75, 1, 0.5, 1]]
+    )
+    for estimator in all_estimators(model):
+        if not isinstance(estimator, bf.BranchingPredictor):
+            found = estimator.estimate([[1, 1], [22, 1]], t=[1, 2], at=at)
+            np.testing.assert_allclose(found.mean, wanted)
+
+
+def test_a_score_that_goes_on_restarts_the_accumulators():
+    model = bf.Model(1.0, 0.0, 0.0, sampled(), accumulators=[0], t0=0)
+    online = bf.KalmanFilter(model).fit([1.0], t=[1])
+    np.testing.assert_allclose(online.score([1.0], t=[2]), stats.norm.logpdf(0))
+
+
+def test_dates_come_back_as_given():
+    table = pd.Series([1.0, 30, 2], pd.date_range("2024-03-01", periods=3, tz="Asia/Tokyo"))[::-1]
+    at = pd.date_range("2024-03-01", periods=6, freq="12h")
+    found = bf.KalmanSmoother(relaxing(time_unit="day"), gate=1e-4).estimate(table, at=at)
+    assert found.to_frame().index.equals(at.tz_localize("Asia/Tokyo"))
+    assert found.rejected.tolist() == [False, False, True, False, False, False]
+
+
+def test_replicates_pool_them_all(seed):
+    z = [1.0, 0.0, 30.0, 2.0]
+    options, exact = (
+        {"at": [0.5, 2, 3], "n_paths": 10},
+        bf.KalmanSmoother(relaxing(), dt=1, gate=1e-4),
+    )
+    smoother = bf.BranchingSmoother(relaxing(), dt=1, gate=1e-4, random_state=seed)
+    found, wanted = bf.Replicates(smoother, 4).estimate(z, **options), exact.estimate(z, **options)
+    assert np.abs((found.mean - wanted.mean) / wanted.std).max() < 0.05
+    assert abs(found.log_likelihood - wanted.log_likelihood) < 0.03
+    np.testing.assert_allclose(found.predicted, wanted.predicted, atol=0.1)
+    np.testing.assert_allclose(found.predicted_std, wanted.predicted_std, rtol=0.05)
+    assert found.rejected.tolist() == [False, True, False]
+    assert len(np.unique(found.paths[:, 0])) == 10
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options", "message"),
+    [
+        (bf.KalmanFilter(relaxing()), {"at": [0.5]}, "at has 0.5.*earlier t0"),
+        (bf.KalmanFilter(relaxing()), {"at": []}, "empty"),
+        (bf.KalmanFilter(relaxing()), {"at": ["2024-01-01"]}, "plain numbers"),
+        (bf.KalmanFilter(relaxing()), {"n_paths": 3}, "sample_paths"),
+        (bf.KalmanSmoother(relaxing(), lag=1), {"n_paths": 3}, "no lag"),
+        (bf.KalmanSmoother(bf.catalog.benes()), {"at": [1.5]}, "use a filter"),
+        (
+            bf.KalmanFilter(relaxing(drift=lambda u: u, inputs=["u"])),
+            {"at": [3], "inputs": {"u": 1}},
+            "Add rows",
+        ),
+    ],
+)
+def test_refusals(estimator, options, message):
+    with pytest.raises(ValueError, match=message):
+        estimator.estimate([1.0, 2.0], t=[1, 2], **options)
