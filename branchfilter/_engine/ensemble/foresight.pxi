@@ -4,8 +4,11 @@
 
 cdef enum:
     CHUNK = 256  # the lanes of a tape, and the most that the PIT takes
-    SAMPLED_ONE_IN = 16
     FEWEST_SAMPLED = 64
+    # The sample has one trajectory for so many of the row's trajectory steps, and then costs
+    # about a fiftieth of the row. Sorting for SQMC costs about as much as three steps.
+    STEPS_FOR_ONE = 64
+    STEPS_IN_SORT = 3
     MOST_SAMPLED = 16384
 
 
@@ -22,11 +25,12 @@ cdef class Foresight:
     cdef double* sums  # for each output: an origin, and two weighted sums about it
     cdef const int* angles
     cdef Py_ssize_t size
+    cdef double density
     cdef int count, n_rows, m, n_angles
-    cdef bint is_loaded, takes_all
+    cdef bint is_loaded, takes_all, sorts
 
-    def __init__(self, Workspace workspace):
-        self.workspace = workspace
+    def __init__(self, Workspace workspace, bint sorts):
+        self.workspace, self.sorts = workspace, sorts
         self.place_memory, self.row_memory, self.weight_memory = Scratch(), Scratch(), Scratch()
 
     cdef load(self, plan):
@@ -42,9 +46,14 @@ cdef class Foresight:
             self.reading = Program(listing, CHUNK)
         self.is_loaded = True
 
-    cdef int begin(self, Py_ssize_t size, int fewest=FEWEST_SAMPLED) except -1 nogil:
-        cdef Py_ssize_t wanted = size if self.takes_all else max(size // SAMPLED_ONE_IN, fewest)
-        cdef int k, count = <int>min(size, wanted, MOST_SAMPLED)
+    cdef int begin(self, Py_ssize_t size, int steps, int fewest=0) except -1 nogil:
+        """Choose the sample, for a row of so many steps."""
+        cdef int work = 1
+        while 2 * work <= min(steps + self.sorts * STEPS_IN_SORT, STEPS_FOR_ONE):
+            work *= 2  # so that the places seldom change
+        fewest = <int>max(fewest, FEWEST_SAMPLED, min(size // 16, CHUNK))
+        cdef Py_ssize_t wanted = size if self.takes_all else size * work // STEPS_FOR_ONE
+        cdef int count = <int>min(size, max(wanted, fewest), MOST_SAMPLED)
         if size == self.size and count == self.count:
             return 0
         self.size = 0
@@ -55,7 +64,7 @@ cdef class Foresight:
         memset(self.rows, 0, words * sizeof(double))
         self.log_weights = <double*>self.weight_memory.words(2 * count + 4 * CHUNK)
         stratified(self.places, count, size)
-        self.size, self.count = size, count
+        self.size, self.count, self.density = size, count, <double>count / size
         return 0
 
     cdef void take(self, const Block* block, Py_ssize_t first, Py_ssize_t stride,
@@ -78,7 +87,7 @@ cdef class Foresight:
         return self.rows + (<Py_ssize_t>(k // CHUNK) * self.n_rows + row) * CHUNK + k % CHUNK
 
     cdef inline int _count_before(self, Py_ssize_t place) noexcept nogil:
-        cdef int k = max(<int>(<double>place * self.count / self.size) - 1, 0)
+        cdef int k = max(<int>(place * self.density) - 1, 0)
         while k < self.count and self.places[k] < place:
             k += 1
         return k

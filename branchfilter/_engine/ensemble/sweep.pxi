@@ -93,7 +93,7 @@ cdef class Sweeper(Pass):
                 batch.likelihood = <void*>propagator.corrected_likelihood
             (<Program>batch.likelihood).share(0, row[END], row[LENGTH], row + SHARED)
         if request.foreseen != NULL:
-            self.foresight.begin(size)
+            self.foresight.begin(size, schedule.n_steps)
         while True:
             segment = &schedule.segments[place.segment]
             if not self._take_batch(propagator, schedule, &place, is_checked,

@@ -59,7 +59,7 @@ cdef class BaseRule:
         self.n_accumulators = len(plan.accumulators)
         if (listing := plan.opening(EVENT)) is not None:
             self.effect = Program(listing, stride, n_threads)
-        self.foresight = Foresight(self.workspace)
+        self.foresight = Foresight(self.workspace, options.sampling == "quasi")
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.foresight)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
         self.jitter = Jitter(plan) if options.jitters else None
@@ -212,7 +212,7 @@ cdef class BaseRule:
         cdef Block* block = self.workspace.side_block(0)
         cdef Py_ssize_t stride = self.workspace.stride
         cdef int i, first = 0
-        self.foresight.begin(self.cloud.size, CHUNK)
+        self.foresight.begin(self.cloud.size, 1, CHUNK)
         cdef const Index* places = self.foresight.places
         pick_values(self.foresight.count, self.foresight.log_weights, self.cloud.log_weights,
                     places)

@@ -104,7 +104,7 @@ cdef class ThinningRule(PopulationRule):
         cdef Spread rates
         self.round.rate.share(0, start, row[LENGTH], row + SHARED)
         if task.foreseen != NULL:
-            self.foresight.begin(self.cloud.size)
+            self.foresight.begin(self.cloud.size, self.schedule.n_steps)
         self._open_records(&rates, task.foreseen != NULL)
         if task.foreseen != NULL:  # from the signal at the first node alone
             self.foresight.finish(start, row, task.foreseen)
