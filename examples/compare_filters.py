@@ -1,4 +1,12 @@
-"""When is an ensemble worth it? Three models, each under the Gaussian and branching filters."""
+"""
+When is an ensemble worth it?
+=============================
+
+Run three Kalman filters and the branching filter on three models, and score them with `compare`.
+
+The Kalman filters are exact on the linear model. On the other two, the table and the picture show
+what a normal approximation costs.
+"""
 
 import warnings
 

@@ -1,4 +1,11 @@
-"""How much does waiting help? The smoothing error against the lag, Gaussian beside ensemble."""
+"""
+How much does waiting help?
+===========================
+
+Plot the error of a fixed-lag smoother against its lag, for a Kalman smoother and an ensemble.
+
+The two agree on a linear model. On the double well the ensemble does better at every lag.
+"""
 
 import matplotlib.pyplot as plt
 

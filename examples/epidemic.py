@@ -1,8 +1,12 @@
-"""Fit a model of counts to an outbreak of influenza, and see how many were infected when.
+"""
+An outbreak of influenza
+========================
+
+Fit a model of counts to an outbreak of influenza, and see how many were infected when.
 
 The counts are of boys in bed at an English boarding school of 763, from 22 January 1978
 ("Influenza in a boarding school", British Medical Journal, 4 March 1978), as the R package
-`outbreaks` gives them.
+``outbreaks`` gives them.
 """
 
 import matplotlib.pyplot as plt

@@ -1,4 +1,8 @@
-"""Fit a seasonal pattern that several series of counts share, from a start far off.
+"""
+One fit to several series
+=========================
+
+Fit a seasonal pattern that several series of counts share, from a start far off.
 
 The counts are simulated: each of four towns has a hidden level of its own, which wanders about
 zero, and all have the same effect of each quarter.

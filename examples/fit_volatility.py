@@ -1,4 +1,8 @@
-"""Fit stochastic volatility to real returns, put error bars on it, and forecast it.
+"""
+Stochastic volatility
+=====================
+
+Fit stochastic volatility to real returns, put error bars on it, and forecast it.
 
 The returns are two years of daily ones on the S&P 500 (Yahoo Finance; from the arch package).
 """
@@ -29,6 +33,7 @@ figure, (left, right) = plt.subplots(
     1, 2, figsize=(11, 4), width_ratios=[2, 1], layout="constrained"
 )
 best.plot_forecast(100, ax=pooled.plot(ax=left)).set(xlabel="trading days from 2017")
+left.set(ylabel="logarithm of the variance", ylim=(-6, 5.5))
 search.plot_profile("sigma", n_points=5, ax=right)
 figure.savefig("fit_volatility.png", dpi=100)
 print("Saved fit_volatility.png")

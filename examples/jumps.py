@@ -1,4 +1,11 @@
-"""Track a signal through jumps, with a model that expects them and with one that does not."""
+"""
+A state that jumps
+==================
+
+Track a state that jumps, with a model that allows for jumps and with one that does not.
+
+The second model has to be uncertain all the time, and is still slow to follow a jump.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,12 @@
-"""Forty chaotic components from ten trajectories: an ensemble Kalman filter on Lorenz's ring."""
+"""
+Forty chaotic components
+========================
+
+Follow the forty components of Lorenz's ring with an ensemble Kalman filter of ten trajectories.
+
+Ten trajectories lose the state unless each reading corrects only the components near it, which is
+called localisation.
+"""
 
 import warnings
 
@@ -33,6 +41,6 @@ for name, (found,) in table.estimates.items():
     (line,) = ax.semilogy(run.time, np.sqrt(np.mean((found.mean - run.states) ** 2, 1)), label=name)
     ax.semilogy(run.time, np.sqrt(np.mean(found.std**2, 1)), ":", color=line.get_color())
 ax.set(xlabel="time", ylabel="RMS error (solid) and claimed sd (dotted)")
-ax.legend()
+ax.legend(loc="center right")
 figure.savefig("lorenz96.png", dpi=100)
 print("Saved lorenz96.png")

@@ -1,8 +1,13 @@
-"""Tune a model in a scikit-learn pipeline, then use the pipeline online.
+"""
+Tuning in a pipeline
+====================
+
+Tune a model in a scikit-learn pipeline, then use the pipeline online.
 
 The data are the Nile's annual flow (Cobb, 1978; from statsmodels), filtered on a log scale.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import Pipeline
@@ -30,3 +35,13 @@ pipeline = search.best_estimator_
 for year in to_come.index:
     online = pipeline[-1].partial_fit(pipeline[:-1].transform(to_come.loc[[year]]))
     print(f"{online.time_:.0f}: the level is about {np.exp(online.mean_[0]):.0f}")
+
+figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+noises, sigmas = grid["filter__model__noise"], grid["filter__model__sigma"]
+scores = search.cv_results_["mean_test_score"].reshape(len(noises), len(sigmas))
+for noise, row in zip(noises, scores, strict=True):
+    ax.plot(sigmas, row, "o-", label=f"noise = {noise}")
+ax.set(xlabel="sigma", xticks=sigmas, ylabel="mean log-likelihood of a fold")
+ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(noises), frameon=False)
+figure.savefig("pipeline_search.png", dpi=100)
+print("Saved pipeline_search.png")

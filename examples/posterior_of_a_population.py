@@ -1,4 +1,8 @@
-"""Draw a population model's parameters from their posterior, and forecast with all of them.
+"""
+The posterior of a population model
+===================================
+
+Draw a population model's parameters from their posterior, and forecast with all of them.
 
 The counts are of great tits in Wytham Wood, from 1960 (McCleery and Perrins, 1991, by way of pomp).
 """

@@ -1,4 +1,11 @@
-"""Filter and forecast the annual flow of the Nile at Aswan (Cobb, 1978; shipped by statsmodels)."""
+"""
+Quickstart: the Nile
+====================
+
+Filter the annual flow of the Nile one year at a time, and forecast its level twenty years ahead.
+
+The flow was measured at Aswan (Cobb, 1978; from statsmodels).
+"""
 
 import matplotlib.pyplot as plt
 from scipy import stats
@@ -32,6 +39,6 @@ print(f"Chance that the level is then above 1000: {chance:.0%}")
 # In one call: the estimate at every measurement.
 ax = online.estimate(flow, quantiles=[0.025, 0.975]).plot()
 online.plot_forecast(20, ax=ax)
-ax.set(title="The Nile at Aswan", xlabel="year", ylabel="annual flow ($10^8$ m³)")
+ax.set(title="The Nile at Aswan", xlabel="year", ylabel="annual flow (10⁸ m³)")
 plt.savefig("quickstart.png", dpi=120)
 print("Saved quickstart.png")

@@ -1,4 +1,8 @@
-"""Find an aircraft from the height of the ground below it, on a real height map.
+"""
+Navigating by the terrain
+=========================
+
+Find an aircraft from the height of the ground below it, on a real height map.
 
 The map is matplotlib's sample of the Jacksboro fault in Tennessee. The flight is simulated: the
 aircraft knows its own velocity, but not the wind, and starts with a position 1 km off.

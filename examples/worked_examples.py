@@ -1,4 +1,11 @@
-"""Redraw the two figures of Rybakov's paper on extrapolation (2015), with Kalman–Bucy on top."""
+"""
+Rybakov's worked examples
+=========================
+
+Redraw the two figures of Rybakov's paper on extrapolation (2015).
+
+Both models are linear, so the Kalman–Bucy filter gives the exact answer, which is drawn dashed.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
