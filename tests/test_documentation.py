@@ -12,7 +12,12 @@ import pytest
 import branchfilter as bf
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+COMPLAINTS = r"does not fit|too small|was lost|lost track|cannot be judged|not converge"
+
+
+def page_name(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
 
 
 def code_blocks(page):
@@ -32,21 +37,29 @@ def test_example_prints_its_result_and_saves_what_it_says(script, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert not re.search(r"\bnan\b", printed)
-    for name in re.findall(r"Saved (\S+)", printed):
+    assert not re.search(COMPLAINTS, " ".join(printed.split()))
+    pictures = re.findall(r"Saved (\S+)", printed)
+    assert pictures
+    for name in pictures:
         assert Path(name).stat().st_size > 1000
 
 
-@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda path: path.stem)
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=page_name)
 def test_code_on_a_page_runs(page):
     names = {}
     exec("\n".join(code_blocks(page)), names)
     assert names["bf"] is bf
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_api_reference_lists_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.rst").read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted(bf.__all__)
 
 
 @pytest.mark.parametrize("name", bf.__all__)
