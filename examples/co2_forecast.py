@@ -6,8 +6,9 @@ Forecast the weekly CO₂ at Mauna Loa a year ahead, and compare that with what 
 
 The series has dates and 59 blank weeks (Keeling and Whorf, 2004; from statsmodels). The model adds
 up a level with a trend, three seasonal waves, and weather that fades in about a week. It is linear,
-so the Kalman filter is exact. Its diffusion and the rate of fading are the values that
-`MaximumLikelihood` finds for the years up to 2000, rounded.
+so the Kalman filter is exact. With the sensor's noise held fixed and the third wave steady, the
+diffusion and the rate of fading were fitted to the years up to 2000 by
+`~branchfilter.MaximumLikelihood`, and rounded.
 """
 
 import matplotlib.pyplot as plt

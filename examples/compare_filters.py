@@ -2,7 +2,7 @@
 When is an ensemble worth it?
 =============================
 
-Run three Kalman filters and the branching filter on three models, and score them with `compare`.
+Run three Kalman filters and the branching filter on three models, and score them side by side.
 
 The Kalman filters are exact on the linear model. On the other two, the table and the picture show
 what a normal approximation costs.

@@ -14,6 +14,7 @@ import branchfilter as bf
 LAGS = [0.0, 0.1, 0.25, 0.5, 1.0]
 MODELS = {"linear": bf.catalog.ornstein_uhlenbeck(), "double well": bf.catalog.double_well()}
 
+print(f"{'RMS error at the lag':29}", *(f"{lag:5.2f}" for lag in LAGS))
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
 for ax, (name, model) in zip(axes, MODELS.items(), strict=True):
     runs = [model.simulate(200, dt=0.05, random_state=seed) for seed in range(4)]
@@ -27,7 +28,7 @@ for ax, (name, model) in zip(axes, MODELS.items(), strict=True):
     ]
     for key, style in zip(smoothers, ["o-", "x--"], strict=True):
         errors = [table[key]["rmse"] for table in tables]
-        print(f"{name}, {key}: RMS error at the lags {LAGS} is", *(f"{e:.3f}" for e in errors))
+        print(f"{name:12} {key:16}", *(f"{error:.3f}" for error in errors))
         ax.plot(LAGS, errors, style, label=key)
     ax.set(title=name, xlabel="lag")
 axes[0].set(ylabel="RMS error", ylim=0)

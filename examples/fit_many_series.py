@@ -48,7 +48,7 @@ found, (low, high) = search.best_params_["season"], search.intervals_["season"]
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 names = ["first", "second", "third", "fourth"]
 ax.errorbar(names, found, [found - low, high - found], fmt="o", label="fitted, with 95% interval")
-ax.plot(names, truth["season"], "kx", label="true")
+ax.plot(names, truth["season"], "kx", zorder=3, label="true")
 ax.set(xlabel="quarter", ylabel="logarithm of the usual count")
 ax.legend()
 figure.savefig("fit_many_series.png", dpi=100)

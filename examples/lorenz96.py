@@ -41,6 +41,8 @@ for name, (found,) in table.estimates.items():
     (line,) = ax.semilogy(run.time, np.sqrt(np.mean((found.mean - run.states) ** 2, 1)), label=name)
     ax.semilogy(run.time, np.sqrt(np.mean(found.std**2, 1)), ":", color=line.get_color())
 ax.set(xlabel="time", ylabel="RMS error (solid) and claimed sd (dotted)")
+ax.set_yticks([0.2, 0.5, 1, 2, 4], ["0.2", "0.5", "1", "2", "4"])
+ax.minorticks_off()
 ax.legend(loc="center right")
 figure.savefig("lorenz96.png", dpi=100)
 print("Saved lorenz96.png")

@@ -24,7 +24,7 @@ steps = [
     ("log", FunctionTransformer(np.log)),
     ("filter", bf.BranchingFilter(model, random_state=0)),
 ]
-grid = {"filter__model__sigma": [0.025, 0.05, 0.1], "filter__model__noise": [0.13, 0.2, 0.3]}
+grid = {"filter__model__sigma": [0.025, 0.05, 0.1], "filter__model__noise": [0.09, 0.13, 0.2]}
 
 # Each fold is scored by its log-likelihood, given all the years before it.
 search = GridSearchCV(Pipeline(steps), grid, cv=TimeSeriesSplit(4)).fit(past)
