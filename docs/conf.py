@@ -3,6 +3,7 @@
 import inspect
 import re
 
+from numpydoc.xref import DEFAULT_LINKS
 from sphinx_gallery.sorting import ExplicitOrder
 
 import branchfilter
@@ -22,6 +23,7 @@ templates_path = ["_templates"]
 exclude_patterns = ["_templates"]
 
 html_theme = "furo"
+html_theme_options = {"light_css_variables": {"code-font-size": "75%"}}
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_copy_source = html_show_copyright = False
@@ -40,9 +42,13 @@ autodoc_typehints = "none"
 autodoc_member_order = "groupwise"
 autosummary_ignore_module_all = False
 numpydoc_show_class_members = False
+
+# Only our own types are links: those of Python and NumPy would need their manuals fetched.
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {name: name for name in branchfilter.__all__ if name[0].isupper()}
+numpydoc_xref_aliases = {word: word for word in DEFAULT_LINKS} | {
+    name: f"branchfilter.{name}" for name in branchfilter.__all__
+}
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
@@ -91,14 +97,12 @@ def drop_foreign_references(app, what, name, member, options, lines):
 
 
 def escape_plain_text(app, what, name, member, options, lines):
-    """Keep |λ| and weights_ from being read as markup, so that docstrings need no backslashes."""
-    code, markup = r"^ *>>>.*(?:\n.+)*|``[^`]+``|`[^`]+`", r"\||(?<=[a-z])_(?![A-Za-z0-9_])"
-    lines[:] = re.sub(
-        f"({code})|{markup}",
-        lambda found: found[1] or "\\" + found[0],
-        "\n".join(lines),
-        flags=re.M,
-    ).split("\n")
+    """Show |λ|, weights_ and √`n` as they are meant, so that docstrings need no backslashes."""
+    code = r"^ *>>>.*(?:\n.+)*|``[^`]+``|`[^`]+`"
+    markup = r"\||(?<=[a-z])_(?![A-Za-z0-9_])"
+    text = "\n".join(lines).replace("√`", "√\\ `")
+    text = re.sub(f"({code})|{markup}", lambda found: found[1] or "\\" + found[0], text, flags=re.M)
+    lines[:] = text.split("\n")
 
 
 def link_within_the_manual(app, *arguments):
