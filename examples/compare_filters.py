@@ -14,9 +14,8 @@ import matplotlib.pyplot as plt
 
 import branchfilter as bf
 
-# The table and the plot show where a filter gets lost.
+# The extended filter gets lost in the double well, which the table and the plot show.
 warnings.simplefilter("ignore", bf.LostTrackWarning)
-warnings.simplefilter("ignore", bf.AncestryWarning)
 
 CASES = {
     "Linear: all agree, and Kalman is quicker": (bf.catalog.constant_velocity(), 0.5, 60),
@@ -34,7 +33,7 @@ for ax, (title, (model, dt, n_rows)) in zip(axes, CASES.items(), strict=True):
         name: bf.KalmanFilter(model, approximation=name)
         for name in ("extended", "second-order", "cubature")
     }
-    estimators["branching"] = bf.BranchingFilter(model, n_trajectories=16_000, random_state=0)
+    estimators["branching"] = bf.BranchingFilter(model, n_trajectories=150_000, random_state=0)
     runs = [model.simulate(n_rows, dt=dt, random_state=seed) for seed in range(6)]
     table = bf.compare(estimators, runs)
     print(f"{title}\n{table}\n")
