@@ -1,4 +1,8 @@
-"""Fit a seasonal pattern that several series of counts share, from a start far off.
+"""
+One fit to several series
+=========================
+
+Fit a seasonal pattern that several series of counts share, from a start far off.
 
 The counts are simulated: each of four towns has a hidden level of its own, which wanders about
 zero, and all have the same effect of each quarter.
@@ -44,7 +48,7 @@ found, (low, high) = search.best_params_["season"], search.intervals_["season"]
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 names = ["first", "second", "third", "fourth"]
 ax.errorbar(names, found, [found - low, high - found], fmt="o", label="fitted, with 95% interval")
-ax.plot(names, truth["season"], "kx", label="true")
+ax.plot(names, truth["season"], "kx", zorder=3, label="true")
 ax.set(xlabel="quarter", ylabel="logarithm of the usual count")
 ax.legend()
 figure.savefig("fit_many_series.png", dpi=100)
