@@ -1,6 +1,7 @@
 """Ready models. Each function's numbers are the model's `params`, unless they set a size.
 
-Each also takes `initial`, a distribution or a known state, in place of the start that it names.
+Each but `linear` also takes `initial`, a distribution or a known state, in place of the start that
+it names.
 
 Examples
 --------

@@ -43,6 +43,9 @@ def explained(error: EngineError, plan: Tapes, row: Array, place: str) -> ValueE
             f"No trajectory can explain {place}: {z} has likelihood zero for all of them. Check "
             "the value and replace it by NaN if it is wrong; else widen the sensor's density "
             "or raise n_trajectories."
+            + " No time has passed in this row, so the accumulators have counted nothing: give the "
+            "model a t0 before the first row, and the rows their times."
+            * (bool(plan.compiled.space.accumulators) and not row[Column.LENGTH])
         )
     if isinstance(error, TooManyStepsError):
         # The shortest steps may have failed for a reason that no step length would cure.

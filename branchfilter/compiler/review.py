@@ -47,3 +47,14 @@ def review_model(
             'Write "month" or "ms".',
             ModelWarning,
         )
+
+
+def review_linear_update(coefficients: Sequence[Coefficient], estimator: str) -> None:
+    """Warn if the state shows only in a sensor's noise, which a linear update ignores."""
+    signal, noise = coefficients
+    if "x" in noise.reads and "x" not in signal.reads:
+        warn(
+            f"Only the sensor's noise depends on the state, and {estimator} learns only from the "
+            "signal, so its estimates will ignore the measurements. Use BranchingFilter.",
+            ModelWarning,
+        )

@@ -19,6 +19,10 @@ def read_horizons(
     horizon: Any, compiled: CompiledModel, now: float, calendar: Calendar | None
 ) -> Array:
     """Return one horizon, or a 1-D array of them, as lengths in the model's time."""
+    if hasattr(horizon, "columns"):
+        raise ValueError(
+            "horizon is a table. Pass its dates as the horizon, and any of its inputs as inputs=."
+        )
     kind = getattr(getattr(horizon, "dtype", None), "kind", "O")
     first = next(iter(np.ravel(horizon)[:1]), None) if kind in "OUM" else None
     if kind == "M" or is_date(first) or (isinstance(first, str) and is_date_text(first)):

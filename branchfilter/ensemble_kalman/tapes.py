@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .._kernels.fusion import LANES
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import EnsemblePlan, kept
+from ..compiler.review import review_linear_update
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..tape.graph import depends_on
 from ..tape.listing import Listing
@@ -48,6 +49,7 @@ class EnsembleKalmanPlan(EnsemblePlan):
                 "EnsembleKalmanFilter cannot meet. Give every component of the measurement some "
                 "noise of its own, or use KalmanFilter."
             )
+        review_linear_update(sensor.coefficients, "EnsembleKalmanFilter")
         super().__init__(compiled, compiled.transition.stepper(scheme), max_step)
         self.block = min(self.block, -(-size // LANES) * LANES)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -163,6 +162,10 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
         fit = self._fresh()
         fit, estimates = self._record(
             fit, self._read(fit, X, "X", t, inputs), Request(self.progress)
+        )
+        last = estimates._oldest_first()
+        fit.last_foreseen = np.array(
+            [last.predicted[-1], last.predicted_std[-1], last.residuals[-1]]
         )
         self._restart(fit)
         return estimates._means_as_given()

@@ -93,7 +93,9 @@ class Fit(Generic[State]):
             solver, state = solver.filtering(state)
             statistics = solver.advance(state, row, lambda k: "the last row", True)[1]
             notes = notes or RowNotes(row[:, -solver.compiled.sensor.size :])
-            found = self.last_foreseen = _with_residual(solver, statistics, notes)
+            mean, std, _ = notes.foresight(statistics)
+            residual = standardised(notes.z, mean, std, solver.compiled.sensor.angles)
+            found = self.last_foreseen = np.vstack([mean, std, residual])
         return np.array(found)
 
     def take_in(
@@ -149,7 +151,6 @@ class Fit(Generic[State]):
         notices = solver.review(state, rows, statistics, describe_row)
         _warn_of(notices + solver.review_recording(recording), screening)
         fit = self._after(solver, state, batch, statistics, screening)
-        fit.last_foreseen = _with_residual(solver, statistics[-1:], notes.picked([len(rows) - 1]))
         return fit, recording.estimates(batch, statistics, notes, solver.is_jitter_a_cure)
 
     def estimate_at(
@@ -252,11 +253,6 @@ def _summed(start: float, statistics: Array) -> float:
     """Add the rows' log-likelihoods in order, so that their split into calls plays no part."""
     terms = np.append(start, statistics[:, _TERM])
     return float(terms.cumsum(out=terms)[-1])
-
-
-def _with_residual(solver: Solver[Any], statistics: Array, notes: RowNotes) -> Array:
-    mean, std, _ = notes.foresight(statistics)
-    return np.vstack([mean, std, standardised(notes.z, mean, std, solver.compiled.sensor.angles)])
 
 
 def _warn_of(notices: list[Notice], screening: Screening | None) -> None:

@@ -14,9 +14,10 @@ from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.batches import Batch
 from ..data.breaks import Layout, fit_whole_steps
-from ..data.horizons import read_moments
+from ..data.horizons import is_offset, read_moments
 from ..data.row_descriptions import RowDescriptions, describe_time
 from ..data.row_times import Places
+from ..data.text_dates import is_date_text
 from .forecast_rows import Present, course_to
 from .recording import Recording
 from .solver import FilterSolver, Solver, State
@@ -36,8 +37,11 @@ class RequestedTimes(NamedTuple):
     def among(cls, at: Any, batch: Batch, rows: Array, compiled: CompiledModel) -> RequestedTimes:
         """Return the layout for the batch's `rows`, as they are after any gate."""
         calendar = batch.clock.calendar
-        if np.size(at) == 0:
-            raise ValueError("at is empty. Give the times that you want, or leave it out.")
+        if np.size(at) == 0 or is_offset(at) or (isinstance(at, str) and not is_date_text(at)):
+            raise ValueError(
+                f"at must list the times that you want; got {at!r}. For evenly spaced ones, use "
+                "numpy.arange or pandas.date_range."
+            )
         stamps, wanted = read_moments(at, "at", calendar)
         start = rows[0, Column.START]
         slack = 8 * np.spacing(np.abs([start, rows[-1, Column.END]]).max())

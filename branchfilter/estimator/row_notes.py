@@ -35,10 +35,10 @@ class RowNotes(NamedTuple):
     def foresight(self, statistics: Array) -> tuple[Array, Array, Array]:
         """Return the predicted means, their sds and the PITs, each (K, m)."""
         m = self.z.shape[1]
-        found = statistics[:, MomentColumns.of(0, m).foreseen]
+        found = statistics[:, MomentColumns.of(0, m).foreseen].copy()
         moments = found[:, : 2 * m]
         if self.foreseen is not None:
             moments = np.where(np.isnan(moments), self.foreseen, moments)
         if self.is_blind is not None:
             moments = np.where(np.tile(self.is_blind, 2), np.nan, moments)
-        return moments[:, :m].copy(), moments[:, m:].copy(), found[:, 2 * m :].copy()
+        return moments[:, :m], moments[:, m:], found[:, 2 * m :]

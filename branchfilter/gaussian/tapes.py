@@ -17,6 +17,7 @@ from ..compiler.binding.features import excursions
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.openings import opened_state
 from ..compiler.plan import Tapes, kept
+from ..compiler.review import review_linear_update
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..compiler.transitions.base import LinearRates, MomentMap, MomentRates
 from ..tape.affine import affine_parts, are_affine
@@ -78,6 +79,7 @@ class GaussianPlan(Tapes):
                 f"{compiled.sensor.other_noise}. Use BranchingFilter or BranchingSmoother."
             )
         self._sensor = sensor = compiled.sensor
+        review_linear_update(sensor.coefficients, "a Kalman estimator")
         n, m = compiled.n_states, sensor.size
         require_memory(
             _PER_ENTRY * (n + m) ** 2,

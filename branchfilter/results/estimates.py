@@ -193,8 +193,8 @@ class Estimates(RunRecord):
         ----------
         x, y : int or str
             Positions, or two of `state_names`.
-        truth : array of shape (K, n), optional
-            The true states at the measurements.
+        truth : array of shape (K, n) or (K, 2), optional
+            The true states at the measurements, or only their x and y.
         measurements : bool or array of shape (any, 2), optional
             Whether to show the measurements. By default they are shown if they sample these very
             components. Give others, such as ranges and bearings, converted to points (x, y).
@@ -244,6 +244,8 @@ class Estimates(RunRecord):
         -------
         sequence of three matplotlib Axes
         """
+        if self._is_forecast:
+            raise ValueError("A forecast has no measurements to judge. Plot estimate(X) instead.")
         return plots.health(self, axes)
 
 

@@ -42,8 +42,8 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def label_axes(ax: Axes, x: Any, y: Any) -> None:
     """Label the axes with users' names, in which a dollar sign starts no formula."""
-    ax.set_xlabel(str(x), parse_math=False)
-    ax.set_ylabel(str(y), parse_math=False)
+    ax.set_xlabel(str(x), parse_math="$" not in str(x))
+    ax.set_ylabel(str(y), parse_math="$" not in str(y))
     dates = optional_module("matplotlib.dates", "Plotting")
     if type(ax.xaxis.get_major_formatter()) is dates.AutoDateFormatter:  # whole dates overlap
         ticks, zone = ax.xaxis.get_major_locator(), ax.xaxis.get_units()

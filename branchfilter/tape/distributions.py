@@ -70,10 +70,15 @@ def named_parameters(frozen: Any) -> tuple[Any, ...]:
     if isinstance(frozen, Frozen):
         return frozen._generator.name, *(wrap(cells, FLOAT) for cells in frozen._parameters)
     _family_of(frozen.dist)  # to refuse a look-alike
+    loc, scale, *shapes = map(np.asarray, given_parameters(frozen).values())
+    return frozen.dist.name, loc, scale, *shapes
+
+
+def given_parameters(frozen: Any) -> dict[str, Any]:
+    """Return the loc, the scale and then the shapes of a distribution that SciPy has frozen."""
     shapes = (frozen.dist.shapes or "").replace(",", " ").split()
     given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
-    loc, scale = np.asarray(given.get("loc", 0.0)), np.asarray(given.get("scale", 1.0))
-    return frozen.dist.name, loc, scale, *(given[name] for name in shapes)
+    return {"loc": 0.0, "scale": 1.0} | dict.fromkeys(shapes) | given
 
 
 def call_unfrozen(method: str, generator: Any, /, *args: Any, **options: Any) -> Any:

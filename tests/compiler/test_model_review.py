@@ -65,3 +65,11 @@ def test_a_prior_may_have_column_vectors():
     prior = stats.norm(np.array([[1.0], [2.0]]), scale=np.array([[3.0], [4.0]]))
     online = bf.KalmanFilter().fit(relaxing(initial=prior))
     assert (online.mean_.tolist(), online.posterior_.std.tolist()) == ([1, 2], [3, 4])
+
+
+@pytest.mark.parametrize("kind", [bf.KalmanFilter, bf.EnsembleKalmanFilter])
+def test_a_linear_update_cannot_learn_from_the_size_of_the_noise(kind):
+    model = bf.Model(0, 1, 0.0, bf.SampledSensor(0.0, lambda x: np.exp(x[0])))
+    with pytest.warns(bf.ModelWarning, match="Only the sensor's noise.*BranchingFilter"):
+        kind().fit(model)
+    bf.BranchingFilter().fit(model)

@@ -114,7 +114,7 @@ def test_forecasts_of_counts_cover_at_their_rate(seed):
         inside.append(
             [np.mean((low < later) & (later < high)), np.mean((low <= later) & (later <= high))]
         )
-    # The ends are whole numbers, so the stated rate lies between the open and the closed interval's.
+    # The ends are whole numbers, so the rate lies between the open and the closed interval's.
     (without_ends, with_ends), error = np.mean(inside, 0), np.std(inside, 0).max() / np.sqrt(150)
     assert without_ends - 3 * error < 0.9 < with_ends + 3 * error
     assert with_ends - without_ends < 0.1

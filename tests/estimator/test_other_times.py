@@ -21,7 +21,7 @@ def test_a_filter_between_the_rows_and_after_them(sensor, seed):
     found = bf.KalmanFilter(forced(sensor)).estimate(z, t=TIMES, at=AT)
     assert_same(found, exact, 1e-5)
     np.testing.assert_array_equal(found.time, AT)
-    np.testing.assert_array_equal(found.measurements[:, 0], np.where(AT == TIMES[3], z[3], np.nan))
+    np.testing.assert_array_equal(found.measurements[:, 0], np.where(TIMES[3] == AT, z[3], np.nan))
     for kind in (bf.BranchingFilter, bf.EnsembleKalmanFilter):
         online = kind(forced(sensor), n_trajectories=20_000, random_state=seed)
         found, plain = online.estimate(z, t=TIMES, at=AT), online.estimate(z, t=TIMES)
@@ -103,7 +103,8 @@ def test_replicates_pool_them_all(seed):
     ("estimator", "options", "message"),
     [
         (bf.KalmanFilter(relaxing()), {"at": [0.5]}, "at has 0.5.*earlier t0"),
-        (bf.KalmanFilter(relaxing()), {"at": []}, "empty"),
+        (bf.KalmanFilter(relaxing()), {"at": []}, "must list"),
+        (bf.KalmanFilter(relaxing()), {"at": "1s"}, "date_range"),
         (bf.KalmanFilter(relaxing()), {"at": ["2024-01-01"]}, "plain numbers"),
         (bf.KalmanFilter(relaxing()), {"n_paths": 3}, "sample_paths"),
         (bf.KalmanSmoother(relaxing(), lag=1), {"n_paths": 3}, "no lag"),

@@ -186,7 +186,7 @@ def test_refusals():
     for gate in (3, 0, True, "auto"):
         with pytest.raises(ValueError, match="tail probability"):
             bf.KalmanFilter(gate=gate).fit(relaxing())
-    with pytest.raises(ValueError, match="For a gate.*sample="):
+    with pytest.raises(ValueError, match=r"For a gate.*sample="):
         bf.BranchingFilter(gate=1e-4).fit(relaxing(sensor=bf.LikelihoodSensor(lambda x, z: z * x)))
     online = bf.KalmanFilter(bf.catalog.local_level(), dt=1, gate=1e-4)
     with pytest.raises(ValueError, match="gate=None"):

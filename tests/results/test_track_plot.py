@@ -66,6 +66,8 @@ def test_the_truth_and_the_measurements_go_on_their_own_axes(run, estimates, ax)
     lines = drawn(estimates.plot_track("east", "north", truth=run.states, ax=ax))
     np.testing.assert_array_equal(lines["estimate"], estimates.mean[:, [0, 2]])
     np.testing.assert_array_equal(lines["truth"], run.states[:, [0, 2]])
+    alone = drawn(estimates.plot_track("east", "north", truth=run.states[:, [0, 2]]))
+    np.testing.assert_array_equal(alone["truth"], lines["truth"])
     np.testing.assert_array_equal(lines["measured"], run.measurements[:, ::-1])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("east", "north")
     ax.clear()
@@ -88,7 +90,7 @@ def test_a_track_breaks_where_an_angle_wraps(estimates, ax):
         ({"y": "east"}, "two different components"),
         ({"level": 95}, "level must be a probability"),
         ({"n_ellipses": -1}, "0 for none"),
-        ({"truth": np.zeros((21, 2))}, "every component"),
+        ({"truth": np.zeros((21, 3))}, "every component"),
         ({"measurements": True}, "does not read 'east' and 'up' directly"),
         ({"measurements": np.zeros(21)}, "two columns"),
     ],

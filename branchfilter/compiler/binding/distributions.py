@@ -15,6 +15,7 @@ from ..._checks import Array
 from ..._kernels.sobol import sobol_points
 from ..._linalg import principal_factor
 from ...model.arguments import as_numbers
+from ...tape.distributions import given_parameters
 
 _QUICK_QUANTILES = ("norm", "uniform", "lognorm", "expon", "laplace", "logistic", "truncnorm", "t")
 
@@ -36,8 +37,7 @@ def is_multivariate_normal(part: Any) -> bool:
 
 def normal_parameters(part: Any) -> tuple[Array, Array]:
     """Return the means and the sds of a frozen ``norm``, as flat arrays of one length."""
-    given = {"loc": 0.0, "scale": 1.0} | dict(zip(("loc", "scale"), part.args, strict=False))
-    loc, scale = np.broadcast_arrays(*(given | part.kwds).values())
+    loc, scale = np.broadcast_arrays(*given_parameters(part).values())
     return loc.astype(float).ravel(), scale.astype(float).ravel()
 
 
@@ -86,11 +86,9 @@ def _split_at_zero_scales(part: Any) -> list[Any]:
     """Return a distribution as parts, with known values where scipy would give NaN moments."""
     if not hasattr(part, "kwds"):
         return [part]
-    names = [*(part.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = dict(zip(names, part.args, strict=False)) | part.kwds
-    if np.all(np.asarray(given.get("scale", 1.0)) != 0):
+    given = given_parameters(part)
+    if np.all(np.asarray(given["scale"]) != 0):
         return [part]
-    given = {"loc": 0.0} | given
     flat = dict(zip(given, map(np.ravel, np.broadcast_arrays(*given.values())), strict=True))
     parts = []
     for is_known, run in groupby(range(len(flat["loc"])), lambda i: flat["scale"][i] == 0):
