@@ -2,6 +2,7 @@ import os
 
 import matplotlib
 import pytest
+from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
 from branchfilter._kernels import runner
@@ -9,6 +10,12 @@ from branchfilter._kernels import runner
 matplotlib.use("Agg")
 # The matrices here are small, and idle BLAS threads would compete with the filter's own.
 threadpool_limits(1, "blas")
+
+
+@pytest.fixture(autouse=True)
+def _no_figures_left():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture

@@ -246,8 +246,9 @@ class BranchingFilter(StateEstimator[Any]):
         ):
             raise ValueError(
                 "noise is singular, so some of the measurement is exact. An ensemble can meet that "
-                "only in a linear model, with the guided proposal and the exact scheme. Give every "
-                "component of the measurement some noise of its own, or use KalmanFilter."
+                "only in a linear model in continuous time, with the guided proposal and the exact "
+                "scheme. Give every component of the measurement some noise of its own, or use "
+                "KalmanFilter."
             )
         compiled.warn_if_slow(plan.own_times)
         return EnsembleSolver(plan, options, self.n_threads)

@@ -95,6 +95,8 @@ def fit_whole_steps(rows: Array, compiled: CompiledModel, calendar: Calendar | N
     if not (is_whole.all() or compiled.transition.takes_shorter_steps):
         k = int(is_whole.argmin())
         months = " Months are evenly spaced as periods: see to_period." * (calendar is not None)
+        if calendar is not None and calendar.zone:
+            months += " Days are so without their time zone: see tz_localize(None)."
         raise ValueError(
             f"The interval that ends at {describe_time(rows[k, Column.END], calendar)} is "
             f"{lengths[k] / step:.9g} of the model's steps of dt={step:.9g}, which is no whole "

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, optional_module
 from ..compiler.compiled_model import CompiledModel
-from ..model.time_units import is_date, whole_months
+from ..model.time_units import is_date, months_and_rest
 from .calendar import Calendar
 from .stamps import as_stamps
 from .text_dates import is_date_text
 from .timeline import as_times
+
+#: What pandas calls a step to the start or the end of a month, a quarter or a year, or a workday.
+_ANCHORED = re.compile(r"\d*(B?[MQY][SE](-[A-Z]{3})?|B|W-[A-Z]{3})")
 
 
 def read_horizons(
@@ -42,7 +46,7 @@ def read_horizons(
     if lengths.dtype.kind not in "fiu" or lengths.ndim > 1 or lengths.size == 0:
         raise ValueError(
             'horizon must be a number, a duration such as "6h", a date or a DateOffset, or a 1-D '
-            f"array of them; got {horizon!r:.80}."
+            f"array of one of those kinds; got {horizon!r:.80}."
         )
     if not (is_valid := (lengths >= 0) & (lengths < np.inf)).all():
         raise ValueError(
@@ -55,8 +59,16 @@ def read_horizons(
 def read_moments(moments: Any, name: str, calendar: Calendar | None) -> tuple[Any, Array]:
     """Return moments as stamps and as times, each (K,). Dates with no zone are in the data's."""
     stamps = as_stamps(moments, name)
-    if calendar is not None and calendar.zone and getattr(stamps, "tz", False) is None:
-        stamps = stamps.tz_localize(calendar.zone)
+    if calendar is not None and calendar.zone:
+        stamps = stamps.to_timestamp() if hasattr(stamps, "to_timestamp") else stamps
+        if getattr(stamps, "tz", False) is None:
+            local = stamps.tz_localize(calendar.zone, ambiguous="NaT", nonexistent="NaT")
+            if local.hasnans:
+                raise ValueError(
+                    f"{name} has {stamps[local.isna().argmax()]}, which the clocks of "
+                    f"{calendar.zone} skip or pass twice. Give it with its offset from UTC."
+                )
+            stamps = local
     return stamps, as_times(stamps, calendar, name)
 
 
@@ -67,8 +79,14 @@ def is_offset(value: Any) -> bool:
 
 def _after(lead: Any, compiled: CompiledModel, now: float, calendar: Calendar | None) -> Any:
     """Return the length of one text or offset. Months go by the calendar, if there is one."""
-    if isinstance(lead, str) and _has_dates(calendar) and (months := whole_months(lead)):
-        lead = optional_module("pandas", "A date").DateOffset(months=months)
+    if isinstance(lead, str) and calendar is not None and _has_dates(calendar):
+        pandas = optional_module("pandas", "A date")
+        if _ANCHORED.fullmatch(lead):
+            lead = pandas.tseries.frequencies.to_offset(lead)
+        elif parts := months_and_rest(lead):
+            # From the end of one month to that of another, however long they are.
+            day = {"day": 31} if calendar.to_stamps(now).is_month_end else {}
+            lead = pandas.DateOffset(months=parts[0], microseconds=parts[1] // 1000, **day)
     if not is_offset(lead):
         return compiled.length(lead)
     _require_dates(lead, calendar)

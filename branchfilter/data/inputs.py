@@ -38,6 +38,8 @@ def given_inputs(
             raise ValueError("inputs were given, but the model names none. See Model(inputs=...).")
         return {}
     if isinstance(inputs, Mapping):
+        if all(isinstance(each, Input) for each in inputs.values()):  # they have been read before
+            return dict(inputs)
         inputs = _by_column(inputs, compiled)
     frame = Frame.of(inputs, "inputs")
     if is_series(inputs) and len(inputs) and isinstance(inputs.index[0], str):
@@ -161,9 +163,10 @@ def fill_inputs(
                 f"with that column.{suggestion(name, labels.unread)}"
             )
         k = int(is_lacking.argmax())
-        row = k if labels.places is None else labels.places[k]
+        place = f"in row {k if labels.places is None else labels.places[k]}"
+        place = f"on the way to {labels.describe(k)}" if labels.is_rough else place
         raise ValueError(
-            f"The input {name!r} is {column[k]} in row {row}. Unlike a measurement, an input "
+            f"The input {name!r} is {column[k]} {place}. Unlike a measurement, an input "
             "must be known: fill it in."
         )
     return is_blind

@@ -124,11 +124,21 @@ def _labels(present: Present, ends: Array, places: Places, n_given: int) -> RowL
 
 def _planned_steps(horizons: Array, inputs: Mapping[str, Input], spacing: float | None) -> Array:
     """Return the ends of the rows up to one horizon, if an input has a value for each of them."""
-    if len(horizons) == 1 and spacing and (count := np.rint(horizons[0] / spacing)) > 1:
-        counts = [np.size(each.values) for each in inputs.values() if each.times is None]
-        if count in counts and math.isclose(count * spacing, horizons[0], rel_tol=1e-6):
-            return np.linspace(0, horizons[0], int(count) + 1)[1:]
-    return np.empty(0)
+    counts = {name: np.size(each.values) for name, each in inputs.items() if each.times is None}
+    name = max(counts, key=counts.__getitem__, default="")
+    if len(horizons) > 1 or (count := counts.get(name, 1)) <= 1:
+        return np.empty(0)
+    if not math.isclose(count * (spacing or 0), horizons[0], rel_tol=1e-6):
+        fact = (
+            f"rows {spacing:.6g} apart would make {horizons[0] / spacing:.6g}"
+            if spacing
+            else "no dt says how many rows there are"
+        )
+        raise ValueError(
+            f"inputs[{name!r}] has {count} values on the way to the horizon, and {fact}. Give one "
+            "number, or a horizon for each value, or a Series with dates."
+        )
+    return np.linspace(0, horizons[0], count + 1)[1:]
 
 
 def _stops(

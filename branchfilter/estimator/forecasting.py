@@ -116,7 +116,7 @@ def paths(
             found[k] = simulator.signals(seen[:, :count], row, describe_row(k))
         elif k in found:
             found[k] = simulator.measurements(seen[:, :count], row, describe_row(k), rng)
-    return wrapped(np.transpose([found[k] for k in shown.flat], (2, 0, 1)), angles)
+    return wrapped(np.transpose([found[k] for k in shown.ravel().tolist()], (2, 0, 1)), angles)
 
 
 def _along(

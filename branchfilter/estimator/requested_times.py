@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +87,7 @@ class RequestedTimes(NamedTuple):
         smoother has to pass through them.
         """
         if not isinstance(solver, FilterSolver):
-            self._require_whole_readings(solver.compiled, describe_row)
+            self._require_same_model(solver.compiled, describe_row)
             return fill(solver, state, self.cut, describe_row, recording)
         assert describe_row.places is not None
         edges, parts = np.flatnonzero(np.diff(self.is_piece)) + 1, []
@@ -105,24 +105,35 @@ class RequestedTimes(NamedTuple):
             parts.append(statistics)
         return state, np.concatenate(parts)
 
-    def _require_whole_readings(self, compiled: CompiledModel, describe: RowDescriptions) -> None:
-        is_cut = self.is_piece & (self.cut[:, Column.LENGTH] > 0)
-        is_cut &= self.whole[self.owners, Column.MEASURED] > 0
-        if compiled.sensor.covers_interval and is_cut.any():
+    def _require_same_model(self, compiled: CompiledModel, describe: RowDescriptions) -> None:
+        """Refuse cuts that would change what a smoother's rows mean."""
+        lengths, whole = self.cut[:, Column.LENGTH], self.whole[self.owners]
+        is_cut, what = self.is_piece & (lengths > 0), ""
+        if compiled.sensor.covers_interval:
+            is_cut &= whole[:, Column.MEASURED] > 0
+            what = "the interval that a ContinuousSensor's reading averages"
+        elif step := compiled.transition.step_length:
+            counts = np.array([lengths, whole[:, Column.LENGTH]]) / step
+            is_cut &= (np.abs(counts - np.rint(counts)) > 1e-6).any(axis=0)
+            what = "one of the DiscreteModel's steps"
+        if what and is_cut.any():
             time = describe_time(self.cut[is_cut.argmax(), Column.END], describe.calendar)
             raise ValueError(
-                f"at has {time}, within the interval that a ContinuousSensor's reading averages, "
-                "where a smoother cannot stop. Ask for the times of the rows, or use a filter."
+                f"at has {time}, within {what}, where a smoother cannot stop. Ask for times at "
+                "which those end, or use a filter."
             )
 
 
 def _rows_beyond(last_row: Array, time: float, compiled: CompiledModel, batch: Batch) -> Array:
     now, calendar = last_row[Column.END], batch.clock.calendar
-    if compiled.moves_state.any():
+    assert batch.table is not None
+    plans = {k: v for k, v in batch.table.inputs.items() if v.times is not None}
+    if set(compress(compiled.input_names, compiled.moves_state)) - set(plans):
         raise ValueError(
             f"at has {describe_time(time, calendar)}, after the last row, where the model's inputs "
-            "are not known. Add rows with those inputs and NaN for the measurement."
+            "are not known. Give them dates of their own, or add rows with those inputs and NaN "
+            "for the measurement."
         )
-    rows = course_to(compiled, Present(now, calendar, last_row), time - now, None).rows
+    rows = course_to(compiled, Present(now, calendar, last_row), time - now, plans).rows
     rows[-1, Column.END], rows[:, -compiled.sensor.size :] = time, np.nan
     return rows

@@ -58,9 +58,15 @@ def unit_months(time_unit: Any) -> int | None:
     return count * _MONTHS[name] if name in _MONTHS else None
 
 
-def whole_months(text: str) -> int | None:
-    """Return the months in a length such as "3 months" or "1 year", if it is of that kind."""
-    return unit_months(text) if text.strip()[:1].isdigit() else None
+def months_and_rest(text: str) -> tuple[int, int] | None:
+    """Return a length such as "1 year 2 days" as whole months and nanoseconds, if it has months."""
+    months, rest = Fraction(), 0
+    for count, name in _parts(text):
+        if own := unit_months(name):
+            months += count * own
+        else:
+            rest += round(count * unit_length(name))
+    return (int(months), rest) if months and months.denominator == 1 else None
 
 
 def known_length(time_unit: Any) -> int | None:
@@ -110,14 +116,16 @@ def as_length(value: Any, time_unit: Any) -> Any:
 
 def _text_length(text: Any) -> int | None:
     """Return the nanoseconds in a text such as "6h", "2 weeks" or "1h 30min"; else None."""
-    text, total = str(text).strip(), 0
-    if not re.fullmatch(f"(?:{_PART})+", text):
-        return None
-    for count, name in re.findall(_PART, text):
-        if (unit := known_length(name)) is None:
-            return None
-        total += round(Fraction(count) * unit)
-    return total
+    parts = _parts(str(text))
+    return sum(round(count * unit_length(name)) for count, name in parts) if parts else None
+
+
+def _parts(text: str) -> list[tuple[Fraction, str]]:
+    """Return the counts and units of a length of time; nothing for any other text."""
+    found = re.findall(_PART, text) if re.fullmatch(rf"\s*(?:{_PART})+", text) else []
+    # To pandas "MS" is a month's start, and not a millisecond.
+    is_known = all(known_length(name) and name != "MS" for _, name in found)
+    return [(Fraction(count), name) for count, name in found] if is_known else []
 
 
 def in_units(durations: Any, unit: int) -> Array:

@@ -27,6 +27,7 @@ MEASURED: dict[str, Any] = {
     "label": "measured",
     "zorder": 1,
 }
+_REJECTED: dict[str, Any] = {"c": "tab:red", "ms": 5, "label": "rejected"}
 TRUTH: dict[str, Any] = {"c": "k", "lw": 0.8, "label": "truth"}
 _BARS_EACH = 12
 #: More components of a measurement than this are drawn as one.
@@ -66,7 +67,9 @@ def estimate(
 ) -> Axes:
     """Do the work of `Estimates.plot`."""
     i = component_position(component, estimates.state_names)
-    states = None if truth is None else true_states(estimates, truth)
+    order = estimates._drawing_order()
+    states = None if truth is None else true_states(estimates, truth)[order]
+    estimates = estimates._picked(order)
     ax, is_angle = axes_or_new(ax), i in estimates._angles
     low, high, band = _band(estimates, i)
     rows, shifts = _strokes(estimates.mean[:, i], is_angle)
@@ -85,7 +88,10 @@ def estimate(
         values = estimates.measurements[:, j]
         if not np.isnan(values).all():
             values = wrap_angle(values) if is_angle and j in sampled else values
-            ax.plot(_drawable(estimates.measurement_time), values, **once(ax, MEASURED))
+            time, is_out = _drawable(estimates.measurement_time), estimates.rejected
+            ax.plot(time[~is_out], values[~is_out], **once(ax, MEASURED))
+            if is_out.any():
+                ax.plot(time[is_out], values[is_out], "x", **once(ax, _REJECTED))
     if states is not None:
         _draw_truth(ax, estimates, states, i)
     label_axes(ax, "time", estimates.state_names[i])
@@ -162,6 +168,7 @@ def _along(estimates: RunRecord) -> Any:
 
 def density(estimates: RunRecord, component: int | str, ax: Axes | None) -> Axes:
     """Do the work of `Estimates.plot_density`."""
+    estimates = estimates._picked(estimates._drawing_order())
     i, levels = component_position(component, estimates.state_names), estimates.quantile_levels
     if estimates.ess is None:
         levels = special.ndtr(np.linspace(-3, 3, 121))

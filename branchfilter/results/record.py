@@ -135,6 +135,12 @@ class RunRecord:
             return self
         return replace(self._picked(slice(None, None, -1)), _is_newest_first=False)
 
+    def _drawing_order(self) -> Any:
+        """Return the rows in an order that a line can follow. Requested times may have any."""
+        if self._is_newest_first:
+            return slice(None)
+        return np.argsort(self.measurement_time, kind="stable")
+
     def _row_numbers(self) -> NDArray[np.intp]:
         return np.arange(len(self)) if self._places is None else self._places
 

@@ -36,7 +36,9 @@ def track(
         raise ValueError(f"level must be a probability above 0 and below 1; got {level!r}.")
     if not (is_number(n_ellipses) and isinstance(n_ellipses, Integral) and n_ellipses >= 0):
         raise ValueError(f"n_ellipses must be a whole number, 0 for none; got {n_ellipses!r}.")
-    states = None if truth is None else true_states(estimates, truth, pair)
+    order = estimates._drawing_order()
+    states = None if truth is None else true_states(estimates, truth, pair)[order]
+    estimates = estimates._picked(order)
     fixes = _fixes(estimates, pair, measurements)
     angles = [k for k, i in enumerate(pair) if i in estimates._angles]
 

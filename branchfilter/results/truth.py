@@ -18,6 +18,8 @@ def true_states(estimates: RunRecord, truth: Any, wanted: list[int] | None = Non
 
     If only some components are `wanted`, return just those. The truth may then lack the others.
     """
+    if not hasattr(truth, "columns"):  # it may be a Simulation
+        truth = getattr(truth, "states", truth)
     own, n = estimates.state_names, len(estimates.state_names)
     if wanted is not None and (np.shape(truth)[1:] != (len(wanted),) or n == len(wanted)):
         return true_states(estimates, truth)[:, wanted]

@@ -1,5 +1,7 @@
 """Forecasts of the signal and the measurement, tables of horizons, dates and planned inputs."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,13 +130,15 @@ def test_forecasts_of_counts_cover_at_their_rate(seed):
         (lambda x: stats.gamma(x, loc=1, scale=2), stats.gamma(4, 1, 2), True),
         (lambda: stats.lognorm(0.3, scale=2), stats.lognorm(0.3, scale=2), True),
         (lambda x, normal, uniform: x + normal + 0 * uniform, stats.norm(4), True),
+        (lambda x: stats.laplace(x, 2), stats.laplace(4, 2), True),
         (lambda x, random_state: random_state.laplace(x), stats.laplace(4), False),
     ],
 )
 def test_every_way_to_write_a_sample(sample, law, is_compiled, seed):
     model = bf.Model(0, 0, 4.0, bf.LikelihoodSensor(lambda x, z: -((z - x) ** 2), sample=sample))
     online = bf.BranchingFilter(model, dt=1, random_state=seed).fit([4.0])
-    found = online.forecast(1, of="measurement")
+    with nullcontext() if is_compiled else pytest.warns(bf.SlowFunctionWarning, match="sample is"):
+        found = online.forecast(1, of="measurement")
     points = law.ppf([0.1, 0.5, 0.9])
     np.testing.assert_allclose(found.cdf(points), law.cdf(points), atol=5 * 0.5 / 100)
     if is_compiled:
@@ -167,9 +171,12 @@ DATED = pd.DataFrame({"flow": [1.0, 2.0, 0.5]}, DATES)
         ("1 day 12h", 1.5),
         ("2 weeks", 14),
         ("1 month", 29),
+        ("0.5 years 1 day", 183 - 1 / 24),
+        ("2MS", 30),
+        ("2ME", 60),
         ("2024-02-03", 3),
         (pd.Timestamp("2024-02-01 11:00", tz="UTC"), 1.5),
-        (pd.DateOffset(months=2), 60),
+        (pd.DateOffset(months=1), 29),
         (pd.offsets.MonthBegin(), 1),
         (["48h", "6h"], [2, 0.25]),
         (pd.period_range("2024-02-02", periods=2, freq="D").to_timestamp(), [2, 3]),
@@ -180,7 +187,7 @@ def test_kinds_of_horizon(horizon, days):
     online = bf.KalmanFilter(relaxing(drift=1.0, time_unit="day")).fit(DATED)
     np.testing.assert_allclose(online.predict(horizon)[..., 0] - online.mean_, days)
     wanted = DATES[-1] + pd.to_timedelta(days, "D")
-    assert np.all(online.forecast(horizon).time == wanted)
+    assert np.all(abs(online.forecast(horizon).time - wanted) < pd.Timedelta("1us"))
 
 
 @pytest.mark.parametrize("estimator", all_estimators(relaxing(time_unit="day")), **NAMES)
@@ -196,9 +203,14 @@ def test_a_table_agrees_with_predict_and_changes_nothing(estimator):
         )
         assert "forecast" in repr(table)
         assert estimator.sample_paths(horizons, 3, of=of).shape == (3, 4, 1)
-        pytest.importorskip("matplotlib.pyplot").close("all")
     np.testing.assert_allclose(estimator.predict(1, of="signal"), estimator.predict(1))
     assert snapshot(estimator) == before
+
+
+def test_months_keep_to_their_ends():
+    ends = pd.date_range("2024-01-31", periods=4, freq="ME")
+    online = bf.KalmanFilter(relaxing(time_unit="day")).fit(pd.Series(0.0, ends[:2]))
+    assert online.forecast(["1 month", "2 months"]).time.equals(ends[2:])
 
 
 def pushed(**changes):
@@ -219,6 +231,8 @@ def test_a_plan_of_inputs_is_followed():
     np.testing.assert_allclose(online.predict([4, 2], inputs=plan)[:, 0], way[[3, 1]])
     line = online.plot_forecast("6 days", of="measurement", inputs=plan).lines[0].get_ydata()
     np.testing.assert_allclose(line, way + plan["v"])
+    with pytest.raises(ValueError, match=r"2 values on the way.*rows 1 apart would make 5\."):
+        online.predict(5, inputs={"u": [1, 2]})
     with pytest.raises(ValueError, match="needs the input 'v'"):
         online.predict(1, of="measurement", inputs={"u": 1.0})
 

@@ -83,6 +83,15 @@ def test_dates_come_back_as_given():
     assert found.rejected.tolist() == [False, False, True, False, False, False]
 
 
+def test_dated_inputs_reach_past_the_last_row():
+    days = pd.date_range("2024-03-01", periods=5)
+    model = bf.Model(lambda u: u, 0.0, 0.0, sampled(), inputs=["u"], time_unit="day")
+    plan = pd.DataFrame({"u": [0.0, 1, 2, 4, 8]}, days)
+    found = bf.KalmanFilter(model).estimate(pd.Series(0.0, days[:2]), inputs=plan, at=days[[4, 2]])
+    np.testing.assert_allclose(found.mean[:, 0], [15, 3])
+    np.testing.assert_allclose(found.plot().lines[0].get_ydata(), [3, 15])
+
+
 def test_replicates_pool_them_all(seed):
     z = [1.0, 0.0, 30.0, 2.0]
     options, exact = (
@@ -108,11 +117,16 @@ def test_replicates_pool_them_all(seed):
         (bf.KalmanFilter(relaxing()), {"at": ["2024-01-01"]}, "plain numbers"),
         (bf.KalmanFilter(relaxing()), {"n_paths": 3}, "sample_paths"),
         (bf.KalmanSmoother(relaxing(), lag=1), {"n_paths": 3}, "no lag"),
+        (
+            bf.BranchingSmoother(bf.catalog.sir(background=9)),
+            {"at": [1.5]},
+            "DiscreteModel's steps",
+        ),
         (bf.KalmanSmoother(bf.catalog.benes()), {"at": [1.5]}, "use a filter"),
         (
             bf.KalmanFilter(relaxing(drift=lambda u: u, inputs=["u"])),
             {"at": [3], "inputs": {"u": 1}},
-            "Add rows",
+            "add rows",
         ),
     ],
 )

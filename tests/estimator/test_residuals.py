@@ -120,6 +120,12 @@ def test_spiked_data_give_what_blank_rows_give(model, seed):
         np.testing.assert_array_equal(gated.residual_, found.residuals[-1])
 
 
+def test_a_plot_marks_the_rejected_rows():
+    ax = bf.KalmanFilter(relaxing(), dt=1, gate=1e-4).estimate([1.0, 30, 2]).plot()
+    drawn = {line.get_label(): line.get_ydata().tolist() for line in ax.lines}
+    assert (drawn["measured"], drawn["rejected"]) == ([1, 2], [30])
+
+
 def test_the_gate_goes_by_the_joint_tail(seed):
     model = bf.Model(0, 0, stats.norm(0, 10), sampled(lambda x: [x[0], x[0]]))
     edge = np.sqrt(stats.chi2.isf(1e-4, 2) / 2)  # each alone is well within the prior

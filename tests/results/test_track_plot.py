@@ -90,7 +90,7 @@ def test_a_track_breaks_where_an_angle_wraps(estimates, ax):
         ({"y": "east"}, "two different components"),
         ({"level": 95}, "level must be a probability"),
         ({"n_ellipses": -1}, "0 for none"),
-        ({"truth": np.zeros((21, 3))}, "every component"),
+        ({"truth": np.zeros((21, 4))}, "every component"),
         ({"measurements": True}, "does not read 'east' and 'up' directly"),
         ({"measurements": np.zeros(21)}, "two columns"),
     ],

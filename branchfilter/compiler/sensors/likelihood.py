@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array, positive_integer
+from ...exceptions import SlowFunctionWarning, warn
 from ...model.arguments import UserFunction, as_numbers
 from ...model.sensors import LikelihoodSensor
 from ...tape.graph import Expression, Node, total
@@ -24,9 +25,14 @@ from ..binding.probes import one_probe, probe_values
 from .base import CompiledSensor, Reading, SimulatedPath, compile_sensor
 from .sample import RANDOMNESS, CompiledSample
 
+#: From so many draws on, a `sample` that is not compiled is worth a warning.
+_MANY_DRAWS = 1000
+
 
 class GivenDensity(CompiledSensor):
     """A sensor whose log-density the user wrote."""
+
+    _has_warned = False
 
     def __init__(self, sensor: LikelihoodSensor, scope: Scope) -> None:
         super().__init__(sensor, scope, positive_integer(sensor.size, "size"))
@@ -84,10 +90,19 @@ class GivenDensity(CompiledSensor):
 
     def draw(self, path: SimulatedPath) -> Array:
         """Do as `simulate` does, in compiled code if `sample` can be traced."""
-        if self._compiled_sample is None:
-            return self.simulate(path)
         leaves = self.scope.leaves(self.scope.variables)
-        return self._compiled_sample.draw(leaves, path.evaluate(leaves), path.rng)
+        values = path.evaluate(leaves)
+        if self._compiled_sample is not None:
+            return self._compiled_sample.draw(leaves, values, path.rng)
+        if values.shape[1] >= _MANY_DRAWS and not self._has_warned:
+            self._has_warned = True
+            warn(
+                "sample is called once per trajectory, which is about a hundred times slower than "
+                "compiled code, and leaves predicted and residuals NaN. To have it compiled, use "
+                "NumPy's arithmetic, and draw with rng's common methods, such as rng.poisson.",
+                SlowFunctionWarning,
+            )
+        return self.simulate(path)
 
     def require_draws(self, purpose: str) -> None:
         """Refuse a purpose that needs `sample`, if there is none."""

@@ -26,6 +26,8 @@ _STANDARD_DRAWS: dict[str, Callable[..., Any]] = {
     "norm": lambda rng, size: rng.standard_normal(size),
     "uniform": lambda rng, size: rng.random(size),
     "expon": lambda rng, size: rng.standard_exponential(size),
+    "laplace": lambda rng, size: rng.standard_exponential(size) - rng.standard_exponential(size),
+    "cauchy": lambda rng, size: rng.standard_t(1.0, size),
     "t": lambda rng, size, df: rng.standard_t(df, size),
     "gamma": lambda rng, size, a: rng.standard_gamma(a, size),
     "beta": lambda rng, size, a, b: rng.beta(a, b, size),

@@ -259,6 +259,11 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         """Return ``best_estimator_.sample_paths(horizons, n_paths)``, of shape (n_paths, H, n)."""
         return np.asarray(self._at_the_end().sample_paths(horizons, n_paths, **options))
 
+    def plot_forecast(self, horizon: Any, component: int | str = 0, **options: Any) -> Axes:
+        """Return the axes of ``best_estimator_.plot_forecast(horizon, component)``."""
+        axes: Axes = self._at_the_end().plot_forecast(horizon, component, **options)
+        return axes
+
     def score(
         self,
         X: Any,
