@@ -6,7 +6,7 @@ import json
 
 import branchfilter as bf
 
-FOREIGN_BASES = ("BaseEstimator", "TransformerMixin")
+FOREIGN_BASES = ("BaseEstimator", "TransformerMixin", "ConvergenceWarning")
 
 
 def arguments(function):
@@ -27,7 +27,8 @@ def describe_class(kind):
     if is_ours(kind.__init__):
         yield "", arguments(kind.__init__)
     for base in kind.__mro__[1:-1]:
-        if base.__name__ in [*bf.__all__, *FOREIGN_BASES] or base.__module__ == "builtins":
+        names = bf.__all__ if is_ours(base) else FOREIGN_BASES
+        if base.__name__ in names or base.__module__ == "builtins":
             yield f" is a {base.__module__.partition('.')[0]} {base.__name__}", None
     names = {name for base in kind.__mro__ if is_ours(base) for name in vars(base)}
     names |= {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()

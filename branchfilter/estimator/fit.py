@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple
@@ -89,14 +90,22 @@ class Fit(Generic[State]):
         A stream seldom reads them, so they are found by taking that row once more.
         """
         if isinstance(found := self.last_foreseen, tuple):
-            solver, state, row, notes = found
-            solver, state = solver.filtering(state)
-            statistics = solver.advance(state, row, lambda k: "the last row", True)[1]
-            notes = notes or RowNotes(row[:, -solver.compiled.sensor.size :])
-            mean, std, _ = notes.foresight(statistics)
-            residual = standardised(notes.z, mean, std, solver.compiled.sensor.angles)
-            found = self.last_foreseen = np.vstack([mean, std, residual])
+            found = self.last_foreseen = self._replayed(*found)
         return np.array(found)
+
+    def _replayed(
+        self, solver: Solver[State], before: State, row: Array, notes: RowNotes | None
+    ) -> Array:
+        sensor = solver.compiled.sensor
+        # A function that is not traced may read something that has changed since. That must
+        # neither give a wrong number, nor keep the state from being saved.
+        with contextlib.suppress(Exception):
+            after, statistics = solver.advance(before, row, lambda k: "the last row", True)
+            if np.array_equal(solver.mean(after), solver.mean(self.state)):
+                notes = notes or RowNotes(row[:, -sensor.size :])
+                mean, std, _ = notes.foresight(statistics)
+                return np.vstack([mean, std, standardised(notes.z, mean, std, sensor.angles)])
+        return np.full((3, sensor.size), np.nan)
 
     def take_in(
         self, solver: Solver[State], batch: Batch, progress: bool, gate: float | None

@@ -11,6 +11,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import branchfilter as bf
 from models import all_estimators, double_well, plane, relaxing, snapshot
@@ -82,6 +83,28 @@ def test_released_tools_and_results(through):
     assert found["replicates"].estimate(Z[:3]).mean_error.shape == (3, 1)
     model = relaxing(jumps=found["jumps"], sensor=found["sensors"][0])
     assert model.simulate(2, dt=1.0).states.shape == (2, 1)
+
+
+def test_the_tools_and_results_of_version_2():
+    folder = KEPT.parents[1] / "version-2"
+    found = pickle.loads((folder / "pickles" / "others.pkl").read_bytes())
+    wanted = json.loads((folder / "expected.json").read_text())["others"]
+    gated = found["gated"]
+    for online in (gated, clone(gated).load_state(folder / "gated.npz")):
+        assert online.rejected_
+        assert [*online.predicted_, *online.residual_] == wanted["gated"]
+        with pytest.warns(bf.LostTrackWarning, match="gate"):  # four of the run came before
+            online.partial_fit([12.0, 12.0])
+    assert seen(found["ensemble_kalman"]) == pytest.approx(wanted["ensemble_kalman"], rel=1e-9)
+    assert found["sampler"].samples_["noise"].mean() == pytest.approx(wanted["sampler"])
+    assert found["sampler"].predict(1.0).shape == (1,)
+    assert "AIC" in found["search"].summary()
+    assert found["forecast"].to_frame().to_numpy().sum() == pytest.approx(wanted["forecast"])
+    assert found["smoothed"].paths.shape == (3, 30, 1)
+    assert found["smoothed"].residuals.sum() == pytest.approx(wanted["smoothed"])
+    assert list(found["simulation"].to_frame()) == ["level", "z0"]
+    assert found["discrete"].simulate(2).states.tolist() == [[1], [-1]]
+    assert relaxing(events=found["events"]).simulate(2, dt=1.0).states.shape == (2, 1)
 
 
 def our_names(payload):

@@ -81,7 +81,19 @@ def test_a_hole_is_foreseen_unless_its_input_is_missing_or_its_function_is_not_t
         np.testing.assert_allclose(found.predicted[:, 0], [2, 3, np.nan])
 
 
-def test_angles_are_wrapped(seed):
+@pytest.mark.parametrize("later", [{0: 5.0}, {}])
+def test_a_function_that_has_since_changed_gives_nan_and_loses_nothing(later, tmp_path):
+    offsets = {0: 1.0}
+    model = relaxing(sensor=sampled(lambda x, t: x + offsets[int(float(t) * 0)]))
+    online, twin = (bf.KalmanFilter(model, dt=1).fit([1.0, 2.0]) for _ in range(2))
+    assert np.isfinite(twin.predicted_).all()
+    offsets.clear()
+    offsets.update(later)
+    online.save_state(tmp_path / "state")
+    assert np.isnan(online.predicted_).all()
+
+
+def test_angles_are_wrapped():
     model = bf.Model(0, 0, stats.norm(3.1, 0.1), sampled(noise=0.1, angles=[0]), angles=[0])
     for estimator in all_estimators(model, dt=1):
         found = estimator.estimate([-3.1])
