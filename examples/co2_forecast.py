@@ -26,35 +26,27 @@ known, held_out = weekly[:"2000"], weekly["2001":]
 waves = [2 * np.pi * turns * np.array([[0, 1], [-1, 0]]) for turns in (1, 2, 3)]
 names = ["level", "trend", "cos 1", "sin 1", "cos 2", "sin 2", "cos 3", "sin 3", "weather"]
 rates = linalg.block_diag([[0, 1], [0, 0]], *waves, -52.0)
-factor = np.diag([0.5, 0.09, 0.044, 0.044, 0.014, 0.014, 0.0, 0.0, 3.2])
-start = np.array([315.0, 1, 0, 0, 0, 0, 0, 0, 0])
-spread = np.diag([5.0, 1.0, 3.0, 3.0, 1.0, 1.0, 0.3, 0.3, 0.3])
 
-# The concentration itself is one more component, to have its uncertainty too.
-summed = np.vstack([np.eye(9), [1, 0, 1, 0, 1, 0, 1, 0, 1]])
 model = bf.Model(
-    drift=lambda x: summed @ rates @ x[:-1],
-    diffusion=summed @ factor,
-    initial=stats.multivariate_normal(
-        summed @ start, summed @ spread**2 @ summed.T, allow_singular=True
-    ),
-    sensor=bf.SampledSensor(lambda x: x[-1], noise=0.15, names=["co2"]),
+    drift=lambda x: rates @ x,
+    diffusion=[0.5, 0.09, 0.044, 0.044, 0.014, 0.014, 0.0, 0.0, 3.2],
+    initial=stats.norm([315.0, 1, 0, 0, 0, 0, 0, 0, 0], [5.0, 1, 3, 3, 1, 1, 0.3, 0.3, 0.3]),
+    sensor=bf.SampledSensor(lambda x: x[::2].sum(), noise=0.15, names=["co2"]),
     time_unit="year",
-    state_names=[*names, "CO2"],
+    state_names=names,
 )
 
 online = bf.KalmanFilter(model).fit(known)
-estimates = online.estimate(known)
-print(estimates.summary())
-mean, std = online.predict(held_out.index - online.time_, return_std=True)
-misses = held_out["co2"] - mean[:, -1]
+print(online.estimate(known).summary())
+ahead = online.forecast(held_out.index, of="measurement").to_frame()
+last, misses = ahead.iloc[-1], held_out["co2"] - ahead["co2"]
 print(f"Trend on {online.time_:%Y-%m-%d}: {online.mean_[1]:.2f} ppm a year")
-print(f"A year ahead: {mean[-1, -1]:.1f} ± {std[-1, -1]:.1f}; it was {held_out['co2'].iloc[-1]}")
+print(f"A year ahead: {last.co2:.1f} ± {last.co2_std:.1f}; it was {held_out['co2'].iloc[-1]}")
 print(f"RMS error over that year: {np.sqrt(np.mean(misses**2)):.2f} ppm")
 
 figure, ax = plt.subplots(figsize=(9, 4.5), layout="constrained")
-estimates.plot("CO2", ax=ax)
-online.plot_forecast(pd.Timedelta(weeks=52), "CO2", ax=ax)
+ax.plot(known.index, known["co2"], ".", c="0.35", ms=3, label="measured")
+online.plot_forecast("52 weeks", of="measurement", ax=ax)
 ax.plot(held_out.index, held_out["co2"], "k+", ms=4, label="held out")
 ax.set(xlim=(pd.Timestamp("1998"), pd.Timestamp("2002-02")), ylim=(362, 377), ylabel="CO₂, ppm")
 ax.legend(loc="upper left")

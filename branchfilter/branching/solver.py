@@ -30,6 +30,8 @@ from .start import mean_and_factor
 
 #: For the error of a residual, which comes from a sample of the trajectories.
 _MARGIN = 1.6
+#: An ensemble of more numbers takes so long over a row that a prediction adds little to it.
+_MOST_KEPT = 250_000
 #: The saved name of each of an ensemble's numbers.
 _SAVED_NUMBERS = {
     **{name: name for name in ("peak", "total", "ess", "has_dead", "step_hint")},
@@ -111,6 +113,7 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
         self.options = options
         self._undeclared_angles = self.compiled.sensor.undeclared_angles()
         self.size = options.usual_size
+        self.is_bulky = self.size * (plan.n_states + 1) > _MOST_KEPT
         self.n_threads = n_threads
         most, follows_openmp = thread_allowance(n_threads)
         most = min(most, math.ceil(self.size / plan.block))  # each thread has working memory

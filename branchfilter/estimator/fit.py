@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import Array, Key, Seed
 from .._engine.layout import Statistic
 from ..data.batches import Batch
-from ..data.row_descriptions import RowDescriptions
+from ..data.row_descriptions import RowDescriptions, shifted
 from ..data.timeline import Clock
 from ..exceptions import Notice, warn
 from ..model.base import BaseModel
@@ -22,7 +22,7 @@ from .gate import Gate, Screening
 from .recording import Recording
 from .requested_times import RequestedTimes
 from .row_notes import RowNotes
-from .solver import Solver, State, for_bar
+from .solver import Solver, State, counted, for_bar
 
 #: Rows without a kind of warning after which it counts as new again.
 _FORGOTTEN_AFTER = 10_000
@@ -87,7 +87,8 @@ class Fit(Generic[State]):
     def foreseen(self) -> Array:
         """Return the last row's predicted mean, its sd and its residual, (3, m).
 
-        A stream seldom reads them, so they are found by taking that row once more.
+        A stream seldom reads them, so unless the state is bulky, they are found by taking that row
+        once more.
         """
         if isinstance(found := self.last_foreseen, tuple):
             found = self.last_foreseen = self._replayed(*found)
@@ -96,16 +97,13 @@ class Fit(Generic[State]):
     def _replayed(
         self, solver: Solver[State], before: State, row: Array, notes: RowNotes | None
     ) -> Array:
-        sensor = solver.compiled.sensor
         # A function that is not traced may read something that has changed since. That must
         # neither give a wrong number, nor keep the state from being saved.
         with contextlib.suppress(Exception):
             after, statistics = solver.advance(before, row, lambda k: "the last row", True)
             if np.array_equal(solver.mean(after), solver.mean(self.state)):
-                notes = notes or RowNotes(row[:, -sensor.size :])
-                mean, std, _ = notes.foresight(statistics)
-                return np.vstack([mean, std, standardised(notes.z, mean, std, sensor.angles)])
-        return np.full((3, sensor.size), np.nan)
+                return _with_residual(solver, statistics, row, notes)
+        return np.full((3, solver.compiled.sensor.size), np.nan)
 
     def take_in(
         self, solver: Solver[State], batch: Batch, progress: bool, gate: float | None
@@ -118,16 +116,25 @@ class Fit(Generic[State]):
             notes = notes.picked([len(rows) - 1])
         if len(rows) == 1:
             before, last = self.state, rows
-            state, statistics = solver.advance(before, last, describe_row, False)
+            state, statistics = solver.advance(before, last, describe_row, solver.is_bulky)
+            of_last = statistics
         else:
             firsts = [*(for_bar(len(rows) - 1) if progress else [0]), len(rows) - 1]
             state, last, parts = self.state, rows[-1:].copy(), []
-            for after, part in solver.in_parts(state, rows, describe_row, False, firsts, progress):
-                before, state = state, after
-                parts.append(part)
+            for first, end in zip(
+                counted(firsts, len(rows), progress), [*firsts[1:], None], strict=True
+            ):
+                before, foresees = state, solver.is_bulky and end is None
+                state, of_last = solver.advance(
+                    before, rows[first:end], shifted(describe_row, first), foresees
+                )
+                parts.append(of_last[:, : len(Statistic)])
             statistics = np.concatenate(parts)
         fit = self._after(solver, state, batch, statistics, screening)
-        fit.last_foreseen = solver, before, last, notes
+        if solver.is_bulky:
+            fit.last_foreseen = _with_residual(solver, of_last, last, notes)
+        else:
+            fit.last_foreseen = solver, before, last, notes
         notices = solver.review(state, rows, statistics, describe_row) + solver.review_state(state)
         if notices := notices + screening.notices if screening else notices:
             fit._warn_sparingly(notices)
@@ -262,6 +269,16 @@ def _summed(start: float, statistics: Array) -> float:
     """Add the rows' log-likelihoods in order, so that their split into calls plays no part."""
     terms = np.append(start, statistics[:, _TERM])
     return float(terms.cumsum(out=terms)[-1])
+
+
+def _with_residual(
+    solver: Solver[Any], statistics: Array, row: Array, notes: RowNotes | None
+) -> Array:
+    """Return `Fit.foreseen` from one row's statistics, which have its moments."""
+    sensor = solver.compiled.sensor
+    notes = notes or RowNotes(row[:, -sensor.size :])
+    mean, std, _ = notes.foresight(statistics)
+    return np.vstack([mean, std, standardised(notes.z, mean, std, sensor.angles)])
 
 
 def _warn_of(notices: list[Notice], screening: Screening | None) -> None:

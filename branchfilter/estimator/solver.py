@@ -42,6 +42,8 @@ class Solver(ABC, Generic[State]):
     """A method, set up for one model. Each call takes a state, and returns another."""
 
     compiled: CompiledModel
+    #: Whether a state is too large to keep the one before it, just in case `predicted_` is read.
+    is_bulky = False
 
     @abstractmethod
     def start(self, key: Key) -> State:

@@ -48,7 +48,10 @@ def test_outliers_stay_finite_and_ranked(estimator):
     assert (np.diff(found) > 0).all()
 
 
-@pytest.mark.parametrize("estimator", all_estimators(plane(), dt=0.5), **NAMES)
+LARGE = bf.BranchingFilter(plane(), dt=0.5, n_trajectories=60_000, random_state=0)
+
+
+@pytest.mark.parametrize("estimator", [*all_estimators(plane(), dt=0.5), LARGE], **NAMES)
 def test_the_last_rows_are_those_of_estimate(estimator, tmp_path):
     z = np.array([[1.0, -1], [np.nan, 0], [np.nan, np.nan], [2, 1]])
     found = estimator.estimate(z)
