@@ -91,7 +91,7 @@ def test_a_name_in_a_plot_stays_text(name):
     online.plot_forecast(1.0, ax=axes[2])
     figure.draw_without_rendering()
     assert [(ax.get_ylabel(), ax.yaxis.label.get_parse_math()) for ax in axes] == [
-        (name, False)
+        (name, "$" not in name)
     ] * 3
     assert [text.get_text().strip() for text in axes[0].get_legend().texts] == [
         name.replace("$", r"\$")
