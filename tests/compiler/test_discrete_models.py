@@ -13,6 +13,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import branchfilter as bf
 from models import all_estimators
+from references import log_likelihood_error
 
 READ = bf.SampledSensor(lambda x: x, 1.0)
 
@@ -144,8 +145,9 @@ def test_ensembles_on_the_linear_model(sampling, proposal, dt, seed):
     settings = {"dt": dt, "sampling": sampling, "proposal": proposal, "n_trajectories": 40_000}
     found = bf.BranchingFilter(LINEAR, random_state=seed, **settings).estimate(z)
     errors = (found.mean - exact.mean[:: int(dt)])[1:] / exact.std[:: int(dt)][1:]
-    assert np.sqrt(np.mean(errors**2)) < 0.06
-    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.5)
+    # Four Monte Carlo errors, which one unlikely row can make several times the usual size.
+    assert np.sqrt(np.mean(errors**2)) < 4 * np.sqrt(np.mean(1 / found.ess[1:]))
+    assert abs(found.log_likelihood - exact.log_likelihood) < 5 * log_likelihood_error(found)
 
 
 def test_an_arma_without_noise_equals_statsmodels():
