@@ -60,6 +60,11 @@ def list_of_names(names: Any, argument: str) -> list[Any]:
     return listed
 
 
+def default_measurement_names(size: int) -> list[str]:
+    """Return z0, z1 and so on, which results are labelled with and tables are searched for."""
+    return [f"z{j}" for j in range(size)]
+
+
 def draw_key(random_state: Seed, *, advance: bool = True) -> Key:
     """Return the 128 bits from which all of a run's random streams follow."""
     if isinstance(random_state, np.random.Generator | np.random.RandomState):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from .._engine.ensemble import Ensemble
-from .._engine.layout import Column
+from .._engine.layout import Column, shared_at_end
 from .._kernels.runner import Function
 from ..compiler.plan import EnsemblePlan
 from ..compiler.transitions.base import NoDensityError, NormalStepper
@@ -93,7 +93,7 @@ class BackwardSampler:
         assert isinstance(sums, np.ndarray)
         if len(sums) == 1:
             return np.asarray(sums[0])
-        at_end = [row[Column.END], row[Column.LENGTH], *known]
+        at_end = shared_at_end(row)
         return np.asarray(sums[0] + self._score(np.vstack([path[-1], sums[1:]]), at_end)[0])
 
     def parents(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._checks import Array
+from .._checks import Array, default_measurement_names
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
 from ..model.time_units import known_length
@@ -202,7 +202,7 @@ class Reader(NamedTuple):
         places = [k for k in unread if not time_kind(frame.columns[k])]
         if len(places) > size:
             places = [k for k in places if not is_nameless(frame.names[k])]
-        by_name, usual = {frame.names[k]: k for k in places}, [f"z{j}" for j in range(size)]
+        by_name, usual = {frame.names[k]: k for k in places}, default_measurement_names(size)
         if len(places) > size and by_name.keys() >= set(usual) and f"z{size}" not in by_name:
             places = [by_name[name] for name in usual]  # as in Simulation.to_frame
         if len(places) != size:

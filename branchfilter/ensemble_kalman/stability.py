@@ -6,9 +6,10 @@ import numpy as np
 
 from .._checks import Array
 from .._engine.layout import shared_at_end
+from .._kernels.fusion import LANES
 from .._kernels.runner import Function
 from ..compiler.transitions.sde.transition import JumpDiffusion
-from .tapes import LANES, EnsembleKalmanPlan
+from .tapes import EnsembleKalmanPlan
 
 #: A step times the fastest rate. Beyond this, what should decay grows instead.
 MOST_STABLE = 2.0

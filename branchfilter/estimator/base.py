@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,9 +24,6 @@ from .forecaster import Forecaster
 from .recording import Recording
 from .restarts import warn_of_restart
 from .solver import Solver, State
-
-if TYPE_CHECKING:
-    pass
 
 
 class StateEstimator(TransformerMixin, Forecaster[State]):

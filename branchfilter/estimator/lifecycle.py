@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Generic, Self
+from typing import Any, Generic, Self
 
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -22,9 +22,6 @@ from . import state_file
 from .fit import Fit, Origin
 from .gate import require_gate
 from .solver import Solver, State
-
-if TYPE_CHECKING:
-    pass
 
 
 class Lifecycle(BaseEstimator, ABC, Generic[State]):

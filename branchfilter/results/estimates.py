@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, Text, optional_module, require_memory
+from .._checks import Array, Text, default_measurement_names, optional_module, require_memory
 from .._sklearn.reprs import short
 from . import plots, track_plot
 from .record import RunRecord
@@ -125,7 +125,7 @@ class Estimates(RunRecord):
         for name in ("ess", "n_ancestors", "n_alive", "births", "deaths"):
             if getattr(self, name) is not None:
                 named.append((name, getattr(self, name)))
-        names = self._measurement_names or [f"z{j}" for j in range(self.pit.shape[1])]
+        names = self._measurement_names or default_measurement_names(self.pit.shape[1])
         blocks = {"predicted": self.predicted, "predicted_std": self.predicted_std}
         for suffix, block in (blocks | {"residual": self.residuals, "pit": self.pit}).items():
             if not np.isnan(block).all():

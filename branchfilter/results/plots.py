@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from .._checks import Array, optional_module
+from .._checks import Array, default_measurement_names, optional_module
 from ..model.state_space import wrap_angle
 from .circle import TURN, turns_from
 from .legends import in_legend, legend_above_data
@@ -259,7 +259,7 @@ def _draw_log_likelihood(ax: Axes, estimates: RunRecord) -> Array:
 
 def _draw_pit(over_time: Axes, histogram: Axes, estimates: RunRecord) -> None:
     m = estimates.pit.shape[1]
-    names = estimates._measurement_names or [f"z{j}" for j in range(m)]
+    names = estimates._measurement_names or default_measurement_names(m)
     groups: Any = zip(names, estimates.pit.T, strict=True)
     if not 1 < m <= _MOST_APART:
         groups = [(None, estimates.pit)]

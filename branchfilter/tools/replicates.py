@@ -201,8 +201,9 @@ def pooled(runs: list[Estimates], tolerated: float = 0.0, n_paths: int | None = 
         fields["_total_log_likelihood"] = special.logsumexp(totals) - math.log(count)
     if n_paths is not None:
         fields["_paths"] = shared_out([*stacked("paths")], n_paths).swapaxes(0, 1)
-    predicted = _pooled_mean(stacked("predicted"), list(runs[0]._measured_angles))
-    misses = wrapped(stacked("predicted") - predicted, runs[0]._measured_angles)
+    predictions = stacked("predicted")
+    predicted = _pooled_mean(predictions, list(runs[0]._measured_angles))
+    misses = wrapped(predictions - predicted, runs[0]._measured_angles)
     return replace(
         runs[0],
         mean=mean,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import Array, list_of_names
+from ..._checks import Array, default_measurement_names, list_of_names
 from ...model.sensors import Sensor
 from ...tape.graph import Expression, Node
 from ...tape.listing import Listing
@@ -127,7 +127,7 @@ class CompiledSensor(ABC):
 
     def measurement_names(self, columns: Sequence[Any] | None) -> list[Any]:
         """Return its own names, or else those of a table's columns, or else z0, z1 and so on."""
-        return self.names or list(columns or (f"z{j}" for j in range(self.size)))
+        return self.names or list(columns or default_measurement_names(self.size))
 
 
 @singledispatch
