@@ -12,6 +12,8 @@ from setuptools.errors import CCompilerError
 
 KERNELS = "branchfilter/_kernels"
 CHECKED = os.environ.get("BRANCHFILTER_CHECKED") == "1"
+# Only on request: a warning from a compiler that is newer than ours must not stop a user's build.
+STRICT = os.environ.get("BRANCHFILTER_WERROR") == "1"
 
 # The two -fno flags let loops with sqrt and comparisons vectorise, and change no result.
 GNU_FLAGS = ["-O3", "-g0", "-DNDEBUG", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
@@ -34,6 +36,8 @@ class BuildWithOptionalOpenMP(build_ext):
         ):
             print("branchfilter: building without OpenMP; it will run on one thread")
             openmp = ([], [])
+        if is_gnu and STRICT:
+            compiling += ["-Wall", "-Werror"]
         checks = SANITIZERS if CHECKED else []
         for extension in self.extensions:
             threaded = extension.name == "branchfilter._core"

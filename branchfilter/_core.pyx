@@ -29,6 +29,7 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.list cimport PyList_GET_ITEM
+from cpython.ref cimport _Py_REFCNT
 from cython.parallel cimport parallel, threadid
 from libc.float cimport DBL_EPSILON
 from libc.math cimport (

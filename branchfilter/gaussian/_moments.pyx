@@ -201,7 +201,9 @@ cdef class MomentEngine:
         cdef const double* row = address_of_table(rows, KNOWN + self.n_inputs + m)
         cdef Field sensor = self.sensor
         if sensor is not None and not has_noise:
-            sensor = self.signal = self.signal or Field(self.plan.sensor(False), n)
+            if self.signal is None:
+                self.signal = Field(self.plan.sensor(False), n)
+            sensor = self.signal
         memcpy(self.mean, address_of(belief), (n + n * n) * sizeof(double))
         self.row, self.step_hint = 0, step_hint
         self.sensing.cross(self.mean, self.factor, row, &self.step_hint)

@@ -61,7 +61,7 @@ cdef class Storage:
         require_indices(size)
         self.held[buffer] = None
         for k in reversed(range(len(self.pool))):
-            if PyList_GET_ITEM(self.pool, k).ob_refcnt == 1:
+            if _Py_REFCNT(PyList_GET_ITEM(self.pool, k)) == 1:
                 if len(self.pool[k]) >= self._words_for(size):
                     memory = self.pool[k]
                     break
