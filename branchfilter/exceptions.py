@@ -80,6 +80,32 @@ def holding_warnings() -> Iterator[list[Notice]]:
         _held.reset(token)
 
 
+_is_ignoring = ContextVar("is ignoring", default=False)
+
+
+class _MatchesWhileIgnoring(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _is_ignoring.get()
+
+
+class _IgnoredWarning(Warning, metaclass=_MatchesWhileIgnoring):
+    """As a filter's category, this matches all warnings within `ignoring_warnings`, else none."""
+
+
+@contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    """Ignore all warnings in this thread. `catch_warnings` would ignore those of others too."""
+    # Each change of the filters makes Python repeat the warnings that it has already shown.
+    is_first = [each[2] for each in warnings.filters[:1]] == [_IgnoredWarning]
+    if not is_first or getattr(sys.flags, "context_aware_warnings", False):
+        warnings.simplefilter("ignore", _IgnoredWarning)
+    token = _is_ignoring.set(True)
+    try:
+        yield
+    finally:
+        _is_ignoring.reset(token)
+
+
 def warn(message: str, category: type[BranchFilterWarning]) -> None:
     """Warn at the user's own line, however deep the call that noticed."""
     if (held := _held.get()) is not None:

@@ -8,13 +8,13 @@ again as a copy whose ``np`` builds traced arrays. The original and NumPy are le
 from __future__ import annotations
 
 from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .frames import LIBRARIES, home_of
+from .copies import LIBRARIES, copy_function, home_of
 from .functions import FUNCTIONS
 from .hooks import rebound
 from .stand_ins import TracedArray, call_function, cells_of, holds_stand_in, typed, wrap
@@ -109,11 +109,6 @@ def _for_tracing(value: Any) -> Any:
     return _AskingLists(value) if id(value) in _LISTED or isinstance(value, np.ufunc) else value
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
-
-
 def with_traced_constructors(value: Any, depth: int = _DEPTH) -> Any:
     """Return a copy of a function, and of the helpers it names, that builds traced arrays."""
     if (replacement := _for_tracing(value)) is not value:
@@ -128,13 +123,4 @@ def with_traced_constructors(value: Any, depth: int = _DEPTH) -> Any:
         return MethodType(with_traced_constructors(value.__func__, depth), value.__self__)
     if not isinstance(value, FunctionType) or depth == 0:
         return value
-    namespace = dict(value.__globals__)
-    for name in _names(value.__code__) & namespace.keys():
-        namespace[name] = with_traced_constructors(namespace[name], depth - 1)
-    closure = tuple(
-        CellType(with_traced_constructors(cell.cell_contents, depth - 1))
-        for cell in value.__closure__ or ()
-    )
-    copy = FunctionType(value.__code__, namespace, value.__name__, value.__defaults__, closure)
-    copy.__kwdefaults__ = value.__kwdefaults__
-    return copy
+    return copy_function(value, partial(with_traced_constructors, depth=depth - 1))

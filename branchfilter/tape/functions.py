@@ -199,6 +199,8 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 def _nan_to_num(
     x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
+    if not copy and type(x) is np.ndarray:  # an array of objects, which cannot be lifted in place
+        return written(np.array(_nan_to_num(x, True, nan, posinf, neginf)), x)
     if not (copy or type(x) is TracedArray):
         raise TracingError("it passes copy=False to np.nan_to_num; leave that out")
     x = _lifted(x)

@@ -7,6 +7,7 @@ hands SciPy's own method to every thread but the one that traces.
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,6 +28,10 @@ from .stand_ins import holds_stand_in
 _is_tracing = ContextVar("is tracing", default=False)
 _lock = threading.Lock()
 _n_tracing = 0
+if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from a thread that it lacks
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 class _Hook:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -53,19 +52,13 @@ def _method(ufunc: np.ufunc, order: int = 1) -> Callable[..., Any]:
     is_arithmetic = name in ("add", "subtract", "multiply", "divide")
 
     def method(*operands: Any) -> Any:
-        # A.dot(x) comes here twice for each element of A, so floats take a short cut, unwatched.
-        watcher = sys.gettrace()
-        sys.settrace(None)
-        try:
-            if is_arithmetic:
-                a, b = operands[::order]
-                a = a.cells if type(a) is TracedNumber and a._dtype is FLOAT else a
-                b = b.cells if type(b) is TracedNumber and b._dtype is FLOAT else b
-                if type(a) in (Node, float) and type(b) in (Node, float):
-                    return TracedNumber(apply(name, a, b), FLOAT)
-            return _operate(ufunc, *operands[::order])
-        finally:
-            sys.settrace(watcher)
+        if is_arithmetic:  # A.dot(x) comes here twice for each element of A, hence a short cut
+            a, b = operands[::order]
+            a = a.cells if type(a) is TracedNumber and a._dtype is FLOAT else a
+            b = b.cells if type(b) is TracedNumber and b._dtype is FLOAT else b
+            if type(a) in (Node, float) and type(b) in (Node, float):
+                return TracedNumber(apply(name, a, b), FLOAT)
+        return _operate(ufunc, *operands[::order])
 
     return method
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NoReturn
@@ -38,11 +37,9 @@ class StandIn:
         self._dtype = dtype
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> Any:
         """The type of the numbers that it stands for."""
-        # The mean of a plain array of objects is cast to its sum's dtype, and must stay an object.
-        is_in_mean = sys._getframe(1).f_globals.get("__name__") == "numpy._core._methods"
-        return np.dtype(object) if is_in_mean else self._dtype
+        return self._dtype
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return call_ufunc(ufunc, method, *inputs, **options)
@@ -125,15 +122,44 @@ class StandIn:
             raise TracingError("it indexes by, or builds an array of, truth values; use np.where")
 
 
+class _ScalarDtype:
+    """Passes for the dtype of a traced number, but its `type` takes stand-ins.
+
+    NumPy ends the mean of a plain array of objects with ``total.dtype.type(total / count)``.
+    """
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype = dtype  # where NumPy looks when an object is given as a dtype
+
+    def type(self, value: Any) -> Any:
+        """Convert a number, traced or not."""
+        return value.astype(self.dtype) if isinstance(value, StandIn) else self.dtype.type(value)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.dtype, name)
+
+    def __eq__(self, other: Any) -> bool:
+        return bool(self.dtype == other)
+
+    def __hash__(self) -> int:
+        return hash(self.dtype)
+
+    def __str__(self) -> str:
+        return str(self.dtype)
+
+
 class TracedNumber(StandIn):
     """Stands for one NumPy scalar, and passes for one with `isinstance`."""
 
     __slots__ = ()
     __class__ = property(lambda self: self._dtype.type)
+    dtype = property(lambda self: _ScalarDtype(self._dtype))
 
     def __getattr__(self, name: str) -> Any:
         if name == "__array_struct__":  # NumPy asks for it before it puts an object in an array
             self._before_leaving()
+            if isinstance(self.cells, Node):
+                self.cells.graph.has_object_arrays = True
         # On a plain array of objects, np.sin(a) calls each element's method `sin`.
         if name in ufuncs.NUMERIC and hasattr(np, name):
             return partial(getattr(np, name), self)
@@ -289,14 +315,8 @@ def call_function(function: Any, /, *args: Any, **options: Any) -> Any:
 
 def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> Any:
     """Record a call of a ufunc, or of one of its methods."""
-    # Nothing of the user's runs in here, and being watched would double the time.
-    watcher = sys.gettrace()
-    sys.settrace(None)
-    try:
-        (out,) = options.pop("out", (None,))
-        result = wrap(*_ufunc_result(ufunc, method, [typed(each) for each in inputs], options))
-    finally:
-        sys.settrace(watcher)
+    (out,) = options.pop("out", (None,))
+    result = wrap(*_ufunc_result(ufunc, method, [typed(each) for each in inputs], options))
     return written(result, out)
 
 

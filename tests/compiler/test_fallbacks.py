@@ -1,11 +1,14 @@
 """Functions that cannot be traced."""
 
+import contextlib
 import math
+from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import special, stats
-from scipy.interpolate import interp1d
+from scipy import optimize, sparse, special, stats
+from scipy.interpolate import CubicSpline, interp1d
 
 import branchfilter as bf
 from branchfilter._kernels.runner import Function, evaluate
@@ -87,9 +90,38 @@ def late(t, x):
     return x[1] * (1.0 if t < 100 else 1.0 * ~np.any(curve(x[0]) > 400))
 
 
+def filled_in(x):
+    out = np.zeros(x.shape)
+    for k in range(3):
+        out[k : k + 1] = curve(x[k])
+    return 0 * x[1] if out[(out > 499) & (out < 501)].size else x[1]
+
+
+LINE = CubicSpline([0, 1], [0, 1])
+PARTS = {"tools": SimpleNamespace(lines=[LINE]), "levels": np.array([0, 1])}
+
+
+@dataclass
+class Gated:
+    line: CubicSpline
+
+    def level(self, x):
+        return self.line(x[0])
+
+    def __call__(self, x):
+        return 0 * x[1] if np.ravel(self.level(x)).tolist()[0] > 400 else x[1]
+
+
 @pytest.mark.parametrize(
     "function",
     [
+        filled_in,
+        Gated(LINE),
+        lambda x: x[1] * (PARTS["tools"].lines[0](x[0]).max() < 400),
+        lambda x: x[1] * (1 - PARTS["levels"][1 * (x[0] > 400)].max()),
+        lambda x: x[1] * (len(np.flatnonzero(curve(x[0]) > 400)) == 0),
+        lambda x: x[1] * (np.maximum.reduce(np.asarray(curve(x)).ravel()) < 400),
+        lambda x: x[1] * (True not in (sparse.eye_array(3) @ x > 400)),
         after_scipy,
         through_a_list,
         counting,
@@ -103,13 +135,15 @@ def late(t, x):
     ],
 )
 def test_one_trajectory_never_affects_another(function):
-    # The spot check is blind here: it looks at the extremes of x[0], where 0 is right.
     compiled, signal = compiled_signal(function)
     mixes_only_later = function in (late, off_the_table)
     assert signal.path() == (Path.ON_ARRAYS if mixes_only_later else Path.PER_TRAJECTORY)
     states = np.array([[500.0, 1, 2, 3, 4, 5, 6], [7, 0, 2, 3, 4, 5, 6], [0] * 7])
     listing = make_listing(signal.expressions, [compiled.t, compiled.h], compiled.x)
-    assert Function(listing)(states, [200.0, 1.0]).tolist() == [[0, 0, 2, 3, 4, 5, 6]]
+    warning = pytest.warns(bf.SlowFunctionWarning, match="signal is called once per .* from now on")
+    with warning if mixes_only_later else contextlib.nullcontext():
+        assert Function(listing)(states, [200.0, 1.0]).tolist() == [[0, 0, 2, 3, 4, 5, 6]]
+    assert signal.path() == Path.PER_TRAJECTORY
 
 
 def with_settings(t, x, doubled=True):
@@ -121,9 +155,19 @@ def with_settings(t, x, doubled=True):
     return y * (1 if t > 1 else 3)
 
 
+def by_mask(x):
+    out, is_positive = np.array(x), x > 0
+    out[is_positive] = special.j0(x[is_positive])
+    return out
+
+
 @pytest.mark.parametrize(
     "function",
     [
+        by_mask,
+        Gated(LINE).level,
+        lambda x: sparse.csr_array(A) @ special.j0(x),
+        lambda x: optimize.newton(lambda y: y**3 + y - x[0], 0 * x[0], tol=1e-14, maxiter=200),
         with_settings,
         lambda x: stats.cauchy.logpdf(x, 1, 2).sum(axis=0),
         lambda x: stats.cauchy(x[0], 1).logpdf(2),

@@ -3,21 +3,26 @@
 import contextlib
 import math
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from pandas._libs.missing import checknull
-from scipy import stats
+from scipy import linalg, special, stats
+from scipy.spatial import distance
 
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
+from branchfilter.exceptions import ignoring_warnings
 from branchfilter.tape.affine import affine_parts
 from branchfilter.tape.graph import reachable, substitute
 from branchfilter.tape.refusals import TracingError
 from branchfilter.tape.tracing import trace
-from models import compiled_signal
+from models import assert_same_values, compiled_signal
 from random_functions import compare
 
 SPARSE = np.array([[1.0, 2, 0], [0, -1, 0], [3, 0, 0]])
@@ -55,14 +60,9 @@ def into_integers(x):
     [
         catching,
         into_integers,
-        lambda x: pd.isna(x[0]),
-        lambda x: pd.isna(x),
-        lambda x: pd.notna([x[0], 1.0]),
         lambda x: pd.Series(x).fillna(0).sum(),
         lambda x: np.nan_to_num(x).view(np.int64),
         lambda x: np.ma.masked_invalid(x).sum(),
-        lambda x: np.minimum(x, 1e9) if type(x) is np.ndarray else x,
-        lambda x: np.minimum(x, 1e9) if SPARSE.dot(x).dtype == float else x,
         lambda x: np.sort(x),
         lambda x: sorted(x),
         lambda x: x.argmax(),
@@ -83,10 +83,26 @@ def test_the_tracer_refuses_without_help_from_probes(function):
         trace(function, lambda variables, f: f(**variables), {"x": np.ones(3)})
 
 
-def test_extreme_arguments_expose_compiled_code_that_ignores_a_stand_in():
-    compiled, signal = compiled_signal(lambda x: np.where(checknull(x[0]), 5.0, x[0]))
-    assert signal.path() != Path.TRACED
-    assert evaluate(signal.expressions, compiled.x, np.full((3, 1), np.nan)) == 5
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: np.where(checknull(x[0]), 5.0, x[0]),
+        lambda x: np.where(pd.isna(x[1]), 5.0, x[1]) + x[0],
+        lambda x: pd.isna(x),
+        lambda x: pd.notna([x[0], 1.0]),
+        lambda x: np.nan_to_num([x[2], 1.0], nan=7),
+        lambda x: np.minimum(x, 1e9) if type(x) is np.ndarray else x,
+        lambda x: np.minimum(x, 1e9) if SPARSE.dot(x).dtype == float else x,
+        catching_numpy,
+    ],
+)
+def test_extreme_arguments_expose_code_that_ignores_a_stand_in(function):
+    compiled, signal = compiled_signal(function)
+    for state in [*np.where(np.eye(3), np.nan, 1.0), np.full(3, 1e10), np.array([np.inf, 1, 1])]:
+        with np.errstate(all="ignore"):
+            wanted = np.ravel(function(state))
+        actual = evaluate(signal.expressions, compiled.x, state[:, None])[:, 0]
+        np.testing.assert_array_equal(actual, wanted)
 
 
 def test_no_argument_lies_outside_the_limits():
@@ -102,17 +118,57 @@ def test_no_argument_lies_outside_the_limits():
     assert (numbers.min(), numbers.max()) == (0, 3)
 
 
-def test_a_debugger_keeps_its_trace_function():
-    def debugger(frame, event, argument):
-        return None
+@pytest.mark.parametrize("hook", ["trace", "profile"])
+def test_a_debugger_or_a_profiler_sees_every_call(hook):
+    get, put = getattr(sys, f"get{hook}"), getattr(sys, f"set{hook}")
+    made, seen = [], []
 
-    before = sys.gettrace()
-    sys.settrace(debugger)
+    def signal(x, count=made.append):
+        count(1)
+        return stats.cauchy.pdf(x)
+
+    def watcher(frame, event, argument):
+        if event == "call" and frame.f_code is signal.__code__:
+            seen.append(1)
+
+    before = get()
+    put(watcher)
     try:
-        assert compiled_signal(lambda x: stats.cauchy.pdf(x))[1].path() == Path.ON_ARRAYS
-        assert sys.gettrace() is debugger
+        assert compiled_signal(signal)[1].path() == Path.ON_ARRAYS
     finally:
-        sys.settrace(before)
+        put(before)
+    assert len(seen) == len(made) > 0
+
+
+def test_threads_that_bind_at_once_get_the_same_paths():
+    functions = {
+        lambda x: [np.sin(v) if k else v for k, v in enumerate(x)]: Path.TRACED,
+        lambda x: stats.norm.logpdf(x): Path.TRACED,
+        lambda x: stats.norm.ppf(special.expit(x)): Path.ON_ARRAYS,
+        lambda x: special.j0(x) * (special.j0(x).max() < 5): Path.PER_TRAJECTORY,
+    }
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            paths = list(pool.map(lambda f: compiled_signal(f)[1].path(), [*functions] * 10))
+    finally:
+        sys.setswitchinterval(interval)
+    assert paths == [*functions.values()] * 10
+
+
+def test_only_the_thread_that_traces_ignores_warnings():
+    with ThreadPoolExecutor(1) as pool, ignoring_warnings():
+        warnings.warn("unheard", stacklevel=1)
+        assert isinstance(pool.submit(warnings.warn, "heard").exception(), UserWarning)
+    with pytest.raises(UserWarning, match="heard"):
+        warnings.warn("heard", stacklevel=1)
+
+
+@pytest.mark.parametrize("function", [linalg.norm, partial(distance.euclidean, [1.0, 2.0, 0.0])])
+def test_scipy_says_nothing_of_the_objects_that_tracing_gives_it(function, seed, recwarn):
+    assert_same_values(lambda x: function(x), Path.TRACED, seed)
+    assert not recwarn.list
 
 
 @pytest.mark.parametrize(
@@ -121,7 +177,6 @@ def test_a_debugger_keeps_its_trace_function():
         (lambda x: np.where(np.isnan(0 * x[0]), 7, 1), np.inf, 7),
         (lambda x: np.nan_to_num(x[0] - x[0], nan=7), np.nan, 7),
         (lambda x: np.fmax((SPARSE @ x)[1], 7), np.inf, 7),
-        (catching_numpy, np.inf, 1),
         (lambda x: np.isinf(x[0] ** 1.5), -np.inf, 1),
         (lambda x: np.isinf(1e-200 * (1e200 * x[0])), 1e200, 1),
         (lambda x: np.floor(10 * x[0] - 3), 0.3, 0),  # a fused multiply-add would give -1
@@ -145,7 +200,7 @@ def test_zeros_of_a_matrix_cost_nothing():
     ("residual", "path"),
     [
         (lambda x, z: np.nan_to_num(z - x), "traced"),
-        (lambda x, z: np.where(pd.isna(z), 0, z - x), "called"),
+        (lambda x, z: np.array([0 * x[0] if pd.isna(v) else v - x[0] for v in z]), "called"),
     ],
 )
 def test_a_density_that_skips_holes_itself(residual, path):

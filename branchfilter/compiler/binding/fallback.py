@@ -5,19 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from ..._checks import Array
+from ...exceptions import SlowFunctionWarning, warn
 from ...model.arguments import UserFunction
 from ...tape.graph import LaneFunction
-from ...tape.lanes import LaneWatch
+from ...tape.lanes import N_LANES
+from ...tape.mixing import find_mixing
 from .probes import Trial, agree
 
 _FEWEST_FOR_ARRAYS = 5
-#: The lanes of a trial call: a prime, so that their axis is known by its length.
-_TRIAL_LANES = 37
+#: A branch on the time may lead to new code, so the search for mixing is repeated this often.
+_CALLS_PER_SEARCH = 64
+#: A smaller difference, relative to the size of the results, may come from rounding.
+_GROSS = 1e-6
+_DIFFERED = (
+    "on whole arrays it gave other values than for single trajectories; look for a branch on a "
+    "value, an error that it catches, or a sum that lacks axis=0"
+)
 
 
 class Fallback:
@@ -31,6 +40,7 @@ class Fallback:
         self.shape = trial.results.shape[1:]
         self.n_results = math.prod(self.shape)
         self._probes = np.column_stack(list(trial.probes.values())).T
+        self._scale = _largest(trial.results.reshape(-1, self.n_results).T)
         self._places: dict[str, Any] = {}
         first = 0
         for name, values in trial.probes.items():
@@ -38,6 +48,7 @@ class Fallback:
             self._places[name] = slice(first, first + size) if values.ndim > 1 else first
             first += size
         self._chosen: dict[tuple[bool, ...], LaneFunction] = {}
+        self._calls = count()
         #: How a call on whole arrays would mix the lanes, if that was seen.
         self.mixing = ""
 
@@ -49,7 +60,7 @@ class Fallback:
 
     def takes_arrays(self, varying: tuple[bool, ...]) -> bool:
         """Return whether one call serves many lanes."""
-        return self.for_lanes(varying) != self._one_by_one
+        return self.for_lanes(varying) != self._one_by_one and not self.mixing
 
     def _choose(self, varying: Array) -> LaneFunction:
         if not varying.any():
@@ -57,18 +68,13 @@ class Fallback:
         names = {name for name, place in self._places.items() if varying[place].any()}
         for shared_as_columns in (False, True):
             on_arrays = partial(self._on_arrays, names, shared_as_columns)
-            watches: list[LaneWatch] = []
-            is_right = self._agrees_on_probes(partial(on_arrays, watches), varying)
-            self.mixing = next((watch.mixing for watch in watches if watch.mixing), "")
+            if self._passes_trials(on_arrays, varying):
+                return partial(self._spot_checked, on_arrays, np.flatnonzero(varying))
             if self.mixing:
                 break
-            if is_right:
-                # A branch on the time may lead to code that no probe has reached.
-                stays_watched = any(watch.could_differ for watch in watches)
-                return partial(self._spot_checked, on_arrays, stays_watched, int(varying.argmax()))
         return self._one_by_one
 
-    def _agrees_on_probes(self, on_arrays: LaneFunction, varying: Array) -> bool:
+    def _passes_trials(self, on_arrays: Callable[..., Array], varying: Array) -> bool:
         n_compared, n_probes = 0, self._probes.shape[1]
         for shared in self._probes.T[:3]:
             operands = np.where(varying[:, None], self._probes, shared[:, None])
@@ -76,61 +82,60 @@ class Fallback:
                 expected = self._one_by_one(operands)
             except Exception:  # this mixture of probes is outside the function's domain
                 continue
-            repeated = operands[:, np.arange(_TRIAL_LANES) % n_probes]
-            if self._matching(on_arrays, repeated, slice(n_probes), expected) is None:
+            mixing = self._find_mixing(on_arrays, operands)
+            results = None if mixing else _attempt(on_arrays, _as_trial(operands))
+            if results is None or not agree(results[:, :n_probes].T, expected.T):
+                self.mixing = self.mixing or mixing or ""
+                return False
+            if mixing is None:
+                self.mixing = (
+                    "it needs plain arrays, so its calls on whole arrays cannot be checked"
+                )
                 return False
             n_compared += 1
         return n_compared > 0
 
-    def _spot_checked(
-        self, call: Callable[..., Array], is_watched: bool, telling_row: int, operands: Array
-    ) -> Array:
-        # Compiled code can mix the lanes out of the watch's sight.
-        on_arrays = partial(call, [] if is_watched else None)
-        if operands.shape[1] >= _FEWEST_FOR_ARRAYS:
-            lanes = [operands[telling_row].argmin(), operands[telling_row].argmax()]
-            expected = self._one_by_one(operands[:, lanes])
-            results = self._matching(on_arrays, operands, lanes, expected)
-            if results is not None:
-                return results
+    def _find_mixing(self, on_arrays: Callable[..., Array], operands: Array) -> str | None:
+        return find_mixing(self.function.function, lambda f: on_arrays(_as_trial(operands), f))
+
+    def _spot_checked(self, on_arrays: Callable[..., Array], rows: Any, operands: Array) -> Array:
+        """Call on whole arrays, and compare a few lanes with single calls. `rows` vary."""
+        n_lanes = operands.shape[1]
+        if self.mixing or n_lanes < _FEWEST_FOR_ARRAYS:
+            return self._one_by_one(operands)
+        turn, mixing = next(self._calls), None
+        if turn % _CALLS_PER_SEARCH == 0:
+            mixing = self._find_mixing(on_arrays, operands)
+        if not mixing and (results := _attempt(on_arrays, operands.copy())) is not None:
+            # Mixing shows most often at the extremes, and else in most of the lanes.
+            row = operands[rows[turn % len(rows)]]
+            lanes = [row.argmin(), row.argmax(), (n_lanes // 2 + N_LANES * turn) % n_lanes]
+            actual, expected = results[:, lanes], self._one_by_one(operands[:, lanes])
+            with np.errstate(all="ignore"):
+                if agree(actual.T, expected.T):
+                    return results
+                is_close = np.abs(actual - expected) <= _GROSS * (self._scale + _largest(expected))
+            if not (is_close | (actual == expected) | np.isnan(expected)).all():
+                mixing = _DIFFERED
+        if mixing:
+            self.mixing = mixing
+            warn(
+                f"{self.function.label} is called once per trajectory from now on, which is slow, "
+                f"because {mixing}. Its earlier calls were checked on a few trajectories only.",
+                SlowFunctionWarning,
+            )
         return self._one_by_one(operands)
 
-    @staticmethod
-    def _matching(
-        on_arrays: LaneFunction, operands: Array, lanes: Any, expected: Array
-    ) -> Array | None:
-        """Return the results of one call on arrays, if it works and has the expected lanes."""
-        with np.errstate(all="ignore"):
-            try:
-                results = on_arrays(operands.copy())
-            except Exception:  # single calls will do, or show the real error
-                return None
-            return results if agree(results[:, lanes].T, expected.T) else None
-
     def _on_arrays(
-        self,
-        varying: set[str],
-        shared_as_columns: bool,
-        watches: list[LaneWatch] | None,
-        operands: Array,
+        self, varying: set[str], shared_as_columns: bool, operands: Array, function: Any = None
     ) -> Array:
-        """Call once, with the lanes along a last axis, so that x[0] is an array.
-
-        If there is a list of `watches`, the call is watched, and its watch is added to them.
-        """
+        """Call once, with the lanes along a last axis, so that x[0] is an array."""
         variables = {}
         for name, place in self._places.items():
             as_column = shared_as_columns and isinstance(place, slice)
             lanes = slice(None) if name in varying else slice(1) if as_column else 0
             variables[name] = operands[place, lanes]
-        if watches is None:
-            result = self.function.call(variables)
-        else:
-            watch = LaneWatch(self.function.function, operands.shape[1], variables.values())
-            watches.append(watch)
-            result = watch.run(partial(self.function.call, variables))
-            if watch.mixing:
-                raise ValueError(watch.mixing)
+        result = self.function.call(variables, function)
         return _spread(result, self.shape, operands.shape[1]).reshape(self.n_results, -1)
 
     def _one_by_one(self, operands: Array) -> Array:
@@ -155,6 +160,24 @@ class Fallback:
                 f"{self.function.describe(variables)}, and {self.shape} was expected."
             )
         return result.ravel()
+
+
+def _as_trial(operands: Array) -> Array:
+    """Return a copy with `N_LANES` lanes."""
+    return operands[:, np.arange(N_LANES) % operands.shape[1]]
+
+
+def _attempt(on_arrays: LaneFunction, operands: Array) -> Array | None:
+    try:
+        with np.errstate(all="ignore"):
+            return on_arrays(operands)
+    except Exception:  # single calls will do, or show the real error
+        return None
+
+
+def _largest(results: Array) -> Array:
+    """Return the largest finite size of each result, (E, 1), over the lanes."""
+    return np.where(np.isfinite(results), np.abs(results), 0.0).max(axis=1, keepdims=True)
 
 
 def _spread(value: Any, shape: tuple[int, ...], n_lanes: int) -> Array:

@@ -1,4 +1,4 @@
-"""Compare a function's recording with the function, as a second line behind the tracer."""
+"""Compare a function's recording with the function, which shows what tracing cannot see."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..._checks import Array
 from ..._kernels.runner import evaluate
+from ...exceptions import ignoring_warnings
 from ...model.arguments import UserFunction
 from ...model.state_space import StateSpace
 from ...tape.draft import Draft
@@ -20,9 +21,10 @@ from .probes import Trial, agree, one_probe
 
 Mask = NDArray[np.bool_]
 
-#: What replaces every variable, and then what replaces about a third of them.
+#: What replaces every variable at once.
 _FOR_ALL = (np.nan, 1234.5, -1234.5)
-_FOR_SOME = (np.nan, np.inf, -np.inf)
+#: What replaces some of them, and in how many turns it goes through them all.
+_FOR_SOME = ((np.nan, 11), (np.inf, 3), (-np.inf, 3))
 _NUDGES = (1e-13, -1e-13, 7e-13, -3e-13)
 _LAST_DIGITS = 2e-15
 
@@ -60,19 +62,24 @@ def _as_rows(probes: Mapping[str, Array]) -> Array:
 
 
 @cache
-def _replacements(n_variables: int) -> tuple[Array, Array]:
-    """Return extreme values, (V, N), and where they replace those of a probe."""
-    values = np.tile([*_FOR_ALL, *_FOR_SOME], (n_variables, 1))
-    places = np.ones(values.shape, dtype=bool)
-    turns = np.add.outer(np.arange(n_variables)[::-1], np.arange(len(_FOR_SOME)))
-    places[:, len(_FOR_ALL) :] = turns % min(3, n_variables) == 0
-    return values, places
+def _replacements(sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return extreme values, (N,), and where they replace those of a probe, (V, N).
+
+    `sizes` are those of the named variables. Each of them is also NaN alone, since a NaN
+    elsewhere would hide how the function treats a missing value.
+    """
+    index, names = np.arange(sum(sizes)), np.repeat(np.arange(len(sizes)), sizes)
+    cases = [(value, index >= 0) for value in _FOR_ALL]
+    cases += [(value, index % n == k) for value, n in _FOR_SOME for k in index[:n]]
+    cases += [(np.nan, names == k) for k in range(len(sizes)) if sizes[k] > 1]
+    values, places = zip(*cases, strict=True)
+    return np.array(values), np.transpose(places)
 
 
 def _far_trial(function: UserFunction, trial: Trial, space: StateSpace) -> tuple[Array, Array]:
     """Return the extreme arguments that the function accepts, (V, N), and its results, (N, E)."""
     ordinary = _as_rows(trial.probes)[:, -1:]
-    values, places = _replacements(len(ordinary))
+    values, places = _replacements(tuple(given[0].size for given in trial.probes.values()))
     rows = np.where(places, values, ordinary)
     probes, first = {}, 0
     for name, given in trial.probes.items():
@@ -83,7 +90,7 @@ def _far_trial(function: UserFunction, trial: Trial, space: StateSpace) -> tuple
         probes[name] = part if given.ndim > 1 else part[:, 0]
     size, results = trial.results[0].size, {}
     for index in range(rows.shape[1]):
-        with contextlib.suppress(Exception):  # it need not be defined out here
+        with contextlib.suppress(Exception), ignoring_warnings():  # it need not be defined out here
             results[index] = function.numbers(one_probe(probes, index)).reshape(size)
     return rows[:, list(results)], np.array(list(results.values())).reshape(len(results), size)
 

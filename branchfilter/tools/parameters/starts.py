@@ -43,7 +43,8 @@ class _Flattened(UserFunction):
         self.shapes = [np.shape(value) for part in example for value in _arguments(part)]
 
     def call(self, variables: Mapping[str, Any], function: Callable[..., Any] | None = None) -> Any:
-        given = [value for part in _parts(super().call(variables)) for value in _arguments(part)]
+        parts = _parts(super().call(variables, function))
+        given = [value for part in parts for value in _arguments(part)]
         pairs = zip(given, self.shapes, strict=True)
         return [entry for value, shape in pairs for entry in _entries(value, len(shape))]
 
