@@ -14,7 +14,7 @@ from .calendar import Calendar
 from .row_descriptions import RowDescriptions, describe_rows, describe_time
 from .row_times import Places
 from .stamps import as_stamps
-from .timeline import as_times
+from .timeline import as_times, rounding_error
 
 _EPSILON = float(np.finfo(float).eps)
 #: From so many `dt` on, a gap before a continuous reading holds an outage.
@@ -38,8 +38,12 @@ class Layout(NamedTuple):
         rows, pieces = self.rows[copies], owners + np.arange(len(owners))
         rows[pieces, Column.END] = rows[pieces + 1, Column.START] = times
         rows[pieces, Column.LENGTH] = times - rows[pieces, Column.START]
-        before = rows[kept, Column.START] - self.rows[:, Column.START]
-        rows[kept, Column.LENGTH] = self.rows[:, Column.LENGTH] - before
+        start, end = rows[kept, Column.START], rows[kept, Column.END]
+        before = start - self.rows[:, Column.START]
+        # The length may be more exact than the ends, unless most of it cancels.
+        is_cancelled = before > np.abs(start) + np.abs(end)
+        rest = self.rows[:, Column.LENGTH] - before
+        rows[kept, Column.LENGTH] = np.where(is_cancelled, end - start, rest)
         rows[pieces, Column.MEASURED], rows[pieces, -n_measured:] = False, np.nan
         rows[pieces + 1, Column.OPENING] = 0
         places = copies if self.places is None else self.places[copies]
@@ -114,7 +118,8 @@ def with_events(
         return layout
     rows, times = layout.rows, _event_times(compiled.model.events.times, calendar)
     # An event that differs from a row's time only by rounding is at that time, and after the row.
-    slack = 64 * _EPSILON * max(np.abs(times).max(initial=0), abs(compiled.start))
+    # The rows play no part in that slack, so that exactly one call of a stream takes each event.
+    slack = 64 * rounding_error(times, np.union1d(times, compiled.start))
     first, last = (times + slack).searchsorted([rows[0, Column.START], rows[-1, Column.END]])
     if first and last_row is None and compiled.model.t0 is None and compiled.effect:
         warn(
@@ -123,7 +128,7 @@ def with_events(
             "`initial` holds.",
             ModelWarning,
         )
-    times = times[first:last]
+    times, slack = times[first:last], slack[first:last]
     owners = rows[:, Column.END].searchsorted(times + slack, "right")
     is_inside = times - slack > rows[owners, Column.START]
     times = np.where(is_inside, times, rows[owners, Column.START])

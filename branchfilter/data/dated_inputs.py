@@ -15,7 +15,7 @@ from .cells import as_floats
 from .row_descriptions import describe_time
 from .row_times import Places, TimeSource, read_times
 from .stamps import time_kind
-from .timeline import as_times
+from .timeline import as_times, rounding_error
 
 #: Of the gaps between an input's times. A month or a day ahead may miss its date by so much.
 _NEAR = 0.1
@@ -129,12 +129,14 @@ class _Matching(NamedTuple):
     def at_rows(self, is_needed: Any, moves: bool, places: Places | None) -> Array:
         """Return the values. `places` are theirs as given, if they could go by position too."""
         times, values, labels = self.times, self.values, self.labels
-        slack = 8 * np.spacing(np.abs(labels.times).max())
+        slack = 8 * rounding_error(labels.times, labels.times)
         if times.shape == labels.times.shape and (np.abs(times - labels.times) <= slack).all():
             return values
         first, end = self._within(slack)
         if (is_needed & (end == first)).any() and (gaps := np.diff(times)).any():
             rough = _NEAR * gaps[gaps > 0].min()
+            if labels.is_rough:  # however sparse the input, a horizon is near its own date
+                rough = np.minimum(rough, np.maximum(_NEAR * labels.lengths.cumsum(), slack))
             near = self._within(rough)
             rows = np.arange(len(first)) if labels.places is None else labels.places
             is_in_place = places is not None and np.array_equal(
@@ -169,7 +171,7 @@ class _Matching(NamedTuple):
             )
         return np.where(end > first, np.append(values, np.nan)[first], np.nan)
 
-    def _within(self, slack: float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    def _within(self, slack: Array | float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         wanted = self.labels.times
         return self.times.searchsorted(wanted - slack), self.times.searchsorted(
             wanted + slack, "right"

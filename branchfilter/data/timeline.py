@@ -14,6 +14,8 @@ from .calendar import Calendar, mixed_kinds
 from .stamps import as_stamps, missing_time
 
 _EPSILON = float(np.finfo(float).eps)
+#: A time may have been counted from so many gaps away, but from no more units of time than that.
+_FARTHEST_ORIGIN = 1e4
 
 
 class Clock(NamedTuple):
@@ -79,6 +81,17 @@ def require_moment(value: Any, name: str) -> None:
     """Refuse a setting that is neither a finite number nor a date."""
     if not (is_date(value) or is_duration(value) or (is_number(value) and np.isfinite(value))):
         raise ValueError(f"{name} must be a finite number or a date; got {value!r}.")
+
+
+def rounding_error(times: Any, grid: Array) -> Array:
+    """Return a bound on what one rounding does to each time, among the ordered times of a grid.
+
+    A time near zero has the error of the one that it was counted from, as -0.3 + 3 * 0.1 does. That
+    allowance is capped, so that one distant time cannot make the others indistinguishable.
+    """
+    gaps = np.diff(grid)
+    origin = min(np.abs(grid).max(), _FARTHEST_ORIGIN * gaps[gaps > 0].min(initial=1.0))
+    return np.asarray(np.spacing(np.maximum(np.abs(times), origin)))
 
 
 def blank_rows(compiled: CompiledModel, n_rows: int) -> Array:

@@ -18,6 +18,7 @@ from ..data.horizons import is_offset, read_moments
 from ..data.row_descriptions import RowDescriptions, describe_time
 from ..data.row_times import Places
 from ..data.text_dates import is_date_text
+from ..data.timeline import rounding_error
 from .forecast_rows import Present, course_to
 from .recording import Recording
 from .solver import FilterSolver, Solver, State
@@ -44,16 +45,18 @@ class RequestedTimes(NamedTuple):
             )
         stamps, wanted = read_moments(at, "at", calendar)
         start = rows[0, Column.START]
-        slack = 8 * np.spacing(np.abs([start, rows[-1, Column.END]]).max())
-        if not (is_valid := (wanted >= start - slack) & (wanted < np.inf)).all():
+        grid = np.append(start, rows[:, Column.END])
+        earliest = start - 8 * rounding_error(start, grid)
+        if not (is_valid := (wanted >= earliest) & (wanted < np.inf)).all():
             raise ValueError(
                 f"at has {stamps[is_valid.argmin()]}, and the estimate starts at "
                 f"{describe_time(start, calendar)}. Ask for later times, or give the model an "
                 "earlier t0."
             )
         times, places = np.unique(np.maximum(wanted, start), return_inverse=True)
+        slack = 8 * rounding_error(times, grid)
         given = np.arange(len(rows)) if batch.shown is None else batch.shown
-        if times[-1] > rows[-1, Column.END] + slack:
+        if times[-1] > rows[-1, Column.END] + slack[-1]:
             rows = np.vstack([rows, _rows_beyond(rows[-1], times[-1], compiled, batch)])
         ends = rows[:, Column.END]
         # A row's own time means after its measurement, and before any event's effect.

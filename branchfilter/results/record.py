@@ -188,7 +188,9 @@ class RunRecord:
         span = self.measurement_time[-1] - first
         span = span if span > span * 0 else np.timedelta64(1, "s") if hasattr(span, "days") else 1
         known, wanted = (np.asarray((t - first) / span) for t in (self.measurement_time, self.time))
-        slack = 1e-9 * known[-1] / len(known) + 1e-12 * np.abs(wanted)
+        gaps = np.diff(np.unique(known))
+        usual_gap = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 0.0
+        slack = 1e-9 * usual_gap + 8 * np.spacing(np.abs(wanted))
         nearest = np.searchsorted(known, wanted - slack).clip(max=len(known) - 1)
         return np.where(
             (np.abs(known[nearest] - wanted) <= slack)[:, None], states[nearest], np.nan

@@ -186,3 +186,35 @@ def test_an_effect_may_be_defined_only_at_its_times():
     for kind in (bf.KalmanFilter, bf.BranchingFilter):
         found = kind(model).estimate([np.nan] * 3, t=[1, 50, 100])
         np.testing.assert_allclose(found.mean[:, 0], [10, 30, 70])
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+@pytest.mark.parametrize("far", [1e13, 1e15, 1e300, -1e15])
+def test_a_distant_event_moves_no_other(far, unit):
+    events = bf.Events([*DOSES * unit, far], lambda x: x + 2.5)
+    online = bf.KalmanFilter(still(drift=lambda x: -x / 2 / unit, events=events, t0=0))
+    np.testing.assert_allclose(online.transform(Z, t=TIMES * unit)[:, 0], dosed(TIMES))
+    np.testing.assert_allclose(online.fit(online.model).predict(TIMES * unit)[:, 0], dosed(TIMES))
+
+
+def test_a_distant_start_moves_no_event():
+    events = bf.Events([-0.3, 0.4], lambda x: np.array([x[0] + 1, 0.0]))
+    model = still(drift=[0, 1], initial=[0, 0], events=events, t0=-1e15)
+    found = bf.KalmanFilter(model).transform(np.zeros(2), t=[0, 1])
+    np.testing.assert_allclose(found, [[1, 0.3], [2, 0.6]])
+
+
+@pytest.mark.parametrize("t0", [None, -0.3])
+def test_an_event_at_zero_follows_a_row_that_was_counted_up_to_it(t0):
+    online = bf.KalmanFilter(still(events=bf.Events([0, 12], lambda x: x + 1), t0=t0))
+    found = [online.partial_fit(0.0, t=-0.3 + 0.1 * k).mean_[0] for k in range(6)]
+    assert found == [0, 0, 0, 0, 1, 1]
+
+
+def test_a_distant_row_confuses_no_inputs():
+    t, model = np.array([0, 0.25, 0.5, 1e15]), still(drift=lambda u: u, inputs=["u"])
+    u = pd.Series([9.0, 0, 4, 8, 0], [-1, *t])
+    found = bf.KalmanFilter(model).transform(np.zeros(4), t=t, inputs={"u": u})
+    np.testing.assert_allclose(found[:, 0], [0, 1, 3, 3])
+    with pytest.raises(ValueError, match="no value at t=5"):
+        bf.KalmanFilter().fit(model).predict(5.0, inputs={"u": pd.Series([1.0, 2], [1, 1e15])})

@@ -133,3 +133,18 @@ def test_replicates_pool_them_all(seed):
 def test_refusals(estimator, options, message):
     with pytest.raises(ValueError, match=message):
         estimator.estimate([1.0, 2.0], t=[1, 2], **options)
+
+
+@pytest.mark.parametrize("kind", [bf.KalmanFilter, bf.KalmanSmoother])
+def test_a_distant_row_moves_no_time(kind):
+    online, at = kind(bf.Model(1.0, 0.0, 0.0, sampled())), [0.25, 1, 1.5, 2.75]
+    found = online.estimate([0, 1, np.nan], t=[0, 1, 1e15], at=at)
+    np.testing.assert_allclose(found.mean[:, 0], at)
+    with pytest.raises(ValueError, match="earlier t0"):
+        online.estimate([0, 1, np.nan], t=[0, 1, 1e15], at=[-0.5])
+
+
+def test_times_counted_back_from_the_end_meet_their_rows():
+    z, at = np.arange(101.0), 10 - 0.1 * np.arange(101)
+    found = bf.KalmanFilter(bf.Model(10.0, 1.0, 0.0, sampled()), dt=0.1).estimate(z, at=at)
+    np.testing.assert_array_equal(found.measurements[:, 0], z[::-1])

@@ -49,3 +49,9 @@ def test_compare_reads_the_truth_by_name_and_takes_series_of_any_length():
     assert [
         len(e) for e in bf.compare([online], [np.ones(3), np.ones(5)]).estimates["KalmanFilter"]
     ] == [3, 5]
+
+
+def test_a_distant_row_leaves_each_estimate_its_own_truth():
+    t, model = np.array([0, 1, 2, 3, 2.0**45]), bf.Model(1, 0, 0, bf.SampledSensor(0.0, 1.0))
+    table = pd.Series(np.zeros(5), t)
+    assert bf.compare([bf.KalmanFilter(model)], table, t[:, None]).to_frame()["rmse"].iloc[0] < 0.01
