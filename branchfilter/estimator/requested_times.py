@@ -62,11 +62,17 @@ class RequestedTimes(NamedTuple):
         # A row's own time means after its measurement, and before any event's effect.
         last = given[np.maximum(ends[given].searchsorted(times + slack, "right") - 1, 0)]
         first = ends.searchsorted(times - slack).clip(max=len(rows) - 1)
-        owners = np.where(np.abs(ends[last] - times) <= slack, last, first)
-        is_inside = ends[owners] - times > slack
+        is_at_row = np.abs(ends[last] - times) <= slack
+        # So does the start, though no row ends there: it gets a piece of no length.
+        is_at_start = (times - start <= slack) & ~is_at_row
+        times[is_at_start] = start
+        owners = np.where(is_at_row, last, first)
+        is_inside = (ends[owners] - times > slack) | is_at_start
         layout, pieces = Layout(rows).cut(owners[is_inside], times[is_inside], compiled.sensor.size)
         assert layout.places is not None
         assert layout.shown is not None
+        if n_early := int(is_at_start.sum()):
+            layout.rows[[0, n_early], Column.OPENING] = 0, rows[0, Column.OPENING]
         fit_whole_steps(layout.rows, compiled, calendar)
         found, is_piece = layout.shown[owners], np.zeros(len(layout.rows), bool)
         found[is_inside], is_piece[pieces] = pieces, True

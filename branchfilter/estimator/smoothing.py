@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array, Key, is_number
-from .._engine.layout import Column
+from .._engine.layout import Column, Opening
 from ..data.breaks import Layout, fit_whole_steps
 from ..data.calendar import Calendar
 from ..data.inputs import held_inputs
@@ -246,9 +246,9 @@ class SmoothingSolver(Solver[SmootherState[State]]):
                 f"point={point:.12g} lies before the start of the data, t={start:.12g}. "
                 "Choose a later point, or give the model an earlier t0."
             )
-        if point >= end - slack:
+        if point >= end - slack and rows[k, Column.OPENING] < Opening.EVENT:
             return _Opening(k + 1, point, follows_row=True)
-        if point <= start + slack:
+        if point <= start + slack:  # and so before an event at the very start
             return _Opening(k, point)
         if not (self.compiled.sensor.covers_interval and rows[k, Column.MEASURED]):
             return _Opening(k, point, is_inside=True)

@@ -148,3 +148,22 @@ def test_times_counted_back_from_the_end_meet_their_rows():
     z, at = np.arange(101.0), 10 - 0.1 * np.arange(101)
     found = bf.KalmanFilter(bf.Model(10.0, 1.0, 0.0, sampled()), dt=0.1).estimate(z, at=at)
     np.testing.assert_array_equal(found.measurements[:, 0], z[::-1])
+
+
+def test_an_event_at_the_start_follows_its_time_too():
+    model = bf.Model(0.0, 0.0, 0.0, sampled(), events=bf.Events([0, 12], lambda x: x + 1), t0=0)
+    whole = [bf.KalmanSmoother(model), bf.BranchingSmoother(model, random_state=0)]
+    for estimator in [*all_estimators(model), *whole]:
+        if not isinstance(estimator, bf.BranchingPredictor):
+            found = estimator.estimate([1.0, 2.0], t=[6, 30], at=[0, 3, 12, 13])
+            np.testing.assert_allclose(found.mean[:, 0], [0, 1, 1, 2])
+    for smoother in whole:
+        assert smoother.set_params(point=0).fit([1.0, 2.0], t=[6, 30]).smoothed_.mean == 0
+
+
+@pytest.mark.parametrize("events", [None, bf.Events([1], lambda x: x + 10)])
+def test_the_last_fitted_time_is_before_the_restart(events):
+    model = bf.Model(1.0, 0.0, 0.0, sampled(), accumulators=[0], events=events, t0=0)
+    dose = 10 * (events is not None)
+    found = bf.KalmanFilter(model).fit([1.0], t=[1]).estimate([1.0 + dose], t=[2], at=[1, 1.5, 2])
+    np.testing.assert_allclose(found.mean[:, 0], [1, dose + 0.5, dose + 1])
