@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import compress, pairwise
 from typing import Any, NamedTuple
@@ -12,8 +12,10 @@ import numpy as np
 from .._checks import Array
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
+from ..compiler.plan import Tapes
 from ..data.batches import Batch
 from ..data.breaks import Layout, fit_whole_steps
+from ..data.calendar import Calendar
 from ..data.horizons import is_offset, read_moments
 from ..data.row_descriptions import RowDescriptions, describe_time
 from ..data.row_times import Places
@@ -22,6 +24,8 @@ from ..data.timeline import rounding_error
 from .forecast_rows import Present, course_to
 from .recording import Recording
 from .solver import FilterSolver, Solver, State
+
+_BEGINNING = [Column.START, Column.OPENING]
 
 
 class RequestedTimes(NamedTuple):
@@ -99,20 +103,41 @@ class RequestedTimes(NamedTuple):
             self._require_same_model(solver.compiled, describe_row)
             return fill(solver, state, self.cut, describe_row, recording)
         assert describe_row.places is not None
-        edges, parts = np.flatnonzero(np.diff(self.is_piece)) + 1, []
-        for first, last in pairwise([0, *edges.tolist(), len(self.cut)]):
-            is_aside, own = self.is_piece[first], slice(first, last)
-            rows = self.cut[own] if is_aside else self.whole[self.owners[own]]
+        parts = []
+        for own, rows in self._passes(solver.plan, describe_row.calendar):
+            is_aside = self.is_piece[own.start]
             after, statistics = fill(
                 solver,
                 solver.aside(state) if is_aside else state,
                 rows,
                 replace(describe_row, rows=rows, places=describe_row.places[own]),
-                recording.part(first, last),
+                recording.part(own.start, own.stop),
             )
             state = state if is_aside else after
             parts.append(statistics)
         return state, np.concatenate(parts)
+
+    def _passes(self, plan: Tapes, calendar: Calendar | None) -> Iterator[tuple[slice, Array]]:
+        """Yield each span of the cut rows that a filter takes in one go, and the rows for it.
+
+        Pieces follow one another, which is cheaper, unless that would shorten a fixed step. Then
+        each goes the whole way from its row's start, so that no time depends on the others.
+        """
+        edges = np.flatnonzero(np.diff(self.is_piece)) + 1
+        for first, last in pairwise([0, *edges.tolist(), len(self.cut)]):
+            own = slice(first, last)
+            pieces, rows = self.cut[own], self.whole[self.owners[own]]
+            if not self.is_piece[first]:
+                yield own, rows
+            elif plan.is_step_automatic or _are_whole_steps(pieces, plan.max_step):
+                yield own, pieces
+            else:
+                for k, piece in enumerate(pieces[:, None].copy(), first):
+                    if length := piece[0, Column.END] - rows[0, Column.START]:
+                        piece[0, _BEGINNING] = rows[0, _BEGINNING]
+                        piece[0, Column.LENGTH] = length
+                        fit_whole_steps(piece, plan.compiled, calendar)
+                    yield slice(k, k + 1), piece
 
     def _require_same_model(self, compiled: CompiledModel, describe: RowDescriptions) -> None:
         """Refuse cuts that would change what a smoother's rows mean."""
@@ -131,6 +156,11 @@ class RequestedTimes(NamedTuple):
                 f"at has {time}, within {what}, where a smoother cannot stop. Ask for times at "
                 "which those end, or use a filter."
             )
+
+
+def _are_whole_steps(rows: Array, step: float) -> bool:
+    counts = rows[:, Column.LENGTH] / step
+    return step < np.inf and np.allclose(counts, np.rint(counts), rtol=1e-9, atol=0)
 
 
 def _rows_beyond(last_row: Array, time: float, compiled: CompiledModel, batch: Batch) -> Array:

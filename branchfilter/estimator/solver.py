@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import Array, Key, optional_module, require_memory
 from .._engine.layout import DISTANCE, Column
 from ..compiler.compiled_model import CompiledModel
-from ..compiler.plan import EnsemblePlan
+from ..compiler.plan import EnsemblePlan, Tapes
 from ..data.calendar import Calendar
 from ..data.row_descriptions import RowDescriber, shifted
 from ..exceptions import Notice
@@ -183,6 +183,7 @@ class Solver(ABC, Generic[State]):
 class FilterSolver(Solver[State]):
     """A solver with no memory of the past, which can also look ahead."""
 
+    plan: Tapes
     #: Whether it takes each measurement to be normal, given the earlier ones.
     is_normal = True
 

@@ -167,3 +167,19 @@ def test_the_last_fitted_time_is_before_the_restart(events):
     dose = 10 * (events is not None)
     found = bf.KalmanFilter(model).fit([1.0], t=[1]).estimate([1.0 + dose], t=[2], at=[1, 1.5, 2])
     np.testing.assert_allclose(found.mean[:, 0], [1, dose + 0.5, dose + 1])
+
+
+@pytest.mark.parametrize("kind", [bf.KalmanFilter, bf.BranchingFilter, bf.EnsembleKalmanFilter])
+@pytest.mark.parametrize("is_discrete", [True, False])
+def test_no_time_depends_on_the_others(kind, is_discrete):
+    shared = {"initial": [1.0, 0.0], "sensor": sampled(), "accumulators": [1]}
+    if is_discrete:
+        online = kind(bf.DiscreteModel(lambda x, dt: [x[0] * (1 - dt / 2), x[1] + dt], **shared))
+    else:
+        online = kind(bf.Model(lambda x: [-x[0] / 2, 1], 0.0, **shared), scheme="euler", max_step=1)
+    at = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3.25, 3.5, 4.5, 5])
+    since = at - 3 * (at > 3)
+    steps = np.ceil(since)
+    level = 0.5 ** (at - since) * (1 - since / steps / 2) ** steps
+    found = online.estimate(np.full((2, 2), np.nan), t=[0, 3], at=at)
+    np.testing.assert_allclose(found.mean, np.c_[level, since])
