@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -310,6 +311,28 @@ def test_a_step_meets_every_whole_time(kind, dt, start):
     model = bf.DiscreteModel(lambda x, t: x + (t % 1 == 0), 0.0, READ, dt=dt, t0=start)
     found = kind(model).estimate([np.nan] * 4, t=start + 7 * np.arange(1, 5))
     np.testing.assert_allclose(found.mean[:, 0], [7, 14, 21, 28], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("dt", "start"),
+    [
+        *(("0.2", "0.1"), ("0.1", "-2.05"), ("1/24", "0.01"), ("0.25", "1/3"), ("7", "0.1")),
+        *(("0.1", "0.1234567"), ("0.2", "1700000000.123"), ("3e-9", "1e-9"), ("1/12", "1960.04")),
+    ],
+)
+@pytest.mark.parametrize("has_t0", [True, False])
+def test_a_step_gets_its_time_as_it_would_be_typed(dt, start, has_t0):
+    dt, start, count = Fraction(dt), Fraction(start if has_t0 else start.replace("1/3", "0.3")), 40
+    typed = [float(start + k * dt) for k in range(count + 1)]
+    step = lambda x, t: x + sum(1.0 * (t == each) for each in typed)
+    model = bf.DiscreteModel(step, 0.0, READ, dt=float(dt), t0=typed[0] if has_t0 else None)
+    for online in (bf.KalmanFilter(model), bf.BranchingFilter(model, n_trajectories=64)):
+        assert online.fit([np.nan] * 2, t=typed[::count]).mean_ == pytest.approx(count)
+
+
+def test_a_shorter_step_gets_its_time_as_it_would_be_typed():
+    model = bf.DiscreteModel(lambda x, t, dt: x + dt * (t == 1.7), 0.0, READ)
+    assert bf.KalmanFilter(model).fit([np.nan] * 2, t=[0.1, 3.3]).mean_ == pytest.approx(0.8)
 
 
 def test_a_start_from_a_table_of_chances():

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from ..._checks import positive_number
+from ..._checks import is_number, positive_number
 from ...model.discrete import DiscreteModel
 from ...model.time_units import as_length
 from ...tape.affine import affine_parts, are_affine
@@ -44,6 +45,8 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
         self.coefficients, self._end = [self._step], self._step.as_state()
         self.other_draws = self._step.other_draws
         self.takes_shorter_steps = "dt" in self._step.asks
+        t0 = as_length(model.t0, model.time_unit)
+        self._grids = _time_grids(self.step_length, float(t0) if is_number(t0) else 0.0)
         self._accumulators = scope.space.accumulators
         self._normals, self._uniforms = (
             self._draws(self._end, kind) for kind in ("normal", "uniform")
@@ -94,19 +97,42 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
         return self._step.fault(call) if call.coefficient is self._step else None
 
     def _stepped(self, at: Evaluator) -> Vector:
-        return at.vector("step", self._end, at.x, _without_rounding(at.t, self.step_length))
+        return at.vector("step", self._end, at.x, _without_rounding(at.t, self._grids))
 
     @staticmethod
     def _draws(expressions: Vector, kind: str) -> list[Node]:
         return [node for node in reachable(expressions) if node.operation == kind]
 
 
-def _without_rounding(t: Node, step: float) -> Expression:
+def _time_grids(step: float, start: float) -> list[tuple[float, float]]:
+    """Return the grids that times may be typed on, finest first: (points a unit, tolerance).
+
+    The last is that of the whole steps from `start`. The others add decimal places to it, for a
+    series that starts at its first row, and for shorter steps.
+    """
+    parts = math.lcm(_denominator(step), _denominator(start))
+    places = -math.floor(math.log10(step))
+    return [
+        (float(math.lcm(parts, 10 ** min(max(places + more, 0), 22))), tolerance * step)
+        for more, tolerance in ((6, 1e-10), (3, 1e-7))
+    ] + [(float(parts), 1e-6 * step)]
+
+
+def _denominator(value: float) -> int:
+    """Return that of the simple fraction which a float stands for, or else 1."""
+    fraction = Fraction(repr(value)).limit_denominator(100_000)
+    return fraction.denominator if math.isclose(fraction, value, rel_tol=1e-14) else 1
+
+
+def _without_rounding(t: Node, grids: list[tuple[float, float]]) -> Expression:
     """Return a time as it would be typed, since 168 steps of 1 / 24 add up to just under 7."""
-    fraction = Fraction(step).limit_denominator(100_000)
-    parts = float(fraction.denominator if math.isclose(fraction, step, rel_tol=1e-14) else 1)
-    nearest = apply_exactly("divide", apply("rint", t * parts), parts)
-    return where(apply("less", apply("absolute", t - nearest), 1e-6 * step), nearest, t)
+    found: Expression = t
+    error = apply("absolute", t) * (2 * sys.float_info.epsilon)
+    for parts, tolerance in grids:
+        nearest = apply_exactly("divide", apply("rint", t * parts), parts)
+        is_near = apply("less", apply("absolute", t - nearest), error + tolerance)
+        found = where(is_near, nearest, found)
+    return found
 
 
 compile_transition.register(DiscreteModel, RandomMap)
