@@ -110,8 +110,9 @@ class Calendar(NamedTuple):
         pandas = optional_module("pandas", "A date")
         if self.kind == "months":
             months = np.round(times * self.unit, 9)
-            starts = np.datetime64(self.origin[:7]) + np.floor(months).astype(int)
-            first, last = (np.asarray(starts + k, "datetime64[s]") for k in (0, 1))
+            month = np.timedelta64(1, "M")
+            starts = np.datetime64(self.origin[:7]) + np.floor(months).astype(int) * month
+            first, last = (np.asarray(each, "datetime64[s]") for each in (starts, starts + month))
             return pandas.DatetimeIndex(first + (last - first) * (months % 1))
         # No finer than the floats can tell, so that a stamp comes back as it was given.
         blur = 8 * np.spacing(np.abs(times).max()) * self.unit

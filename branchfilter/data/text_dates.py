@@ -84,7 +84,7 @@ def parse_dates(texts: Sequence[str], rows: Sequence[int], name: str) -> Any:
             "all the times a zone, or none."
         )
     plain = [
-        f"{np.datetime64(days[day]) + 1}T00:00{zone}"
+        f"{np.datetime64(days[day]) + np.timedelta64(1, 'D')}T00:00{zone}"
         if clock == "T24:00:00"
         else days[day] + clock + zone
         for day, clock, zone in zip(given_days, clocks, zones, strict=True)
