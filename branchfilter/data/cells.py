@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
+from .._checks import Array, optional_module
 
 _BLANKS = {"", ".", "..", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"}
 _BLANKS |= {"none"}
@@ -18,6 +18,26 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+
+
+def from_arrow(column: Any) -> Any:
+    """Return Arrow's arrays and scalars as NumPy's, pandas' or Python's; all else as it is.
+
+    NumPy's own conversion drops the time zone, and rounds large integers that have nulls.
+    """
+    if not type(column).__module__.startswith("pyarrow") or not hasattr(column, "type"):
+        return column
+    types, kind = optional_module("pyarrow.types", "An Arrow table"), column.type
+    is_extension = hasattr(kind, "extension_name")  # as pandas' periods are
+    if hasattr(column, "as_py"):
+        return column if is_extension else column.as_py()
+    if types.is_timestamp(kind) or types.is_duration(kind) or is_extension:
+        return optional_module("pandas", "A date").Index(column.to_pandas()).rename(None)
+    if types.is_integer(kind) and column.null_count:
+        return np.ma.array(np.asarray(column.fill_null(0)), mask=np.asarray(column.is_null()))
+    if types.is_integer(kind) or types.is_floating(kind):
+        return np.asarray(column)
+    return np.array(column.to_pylist(), dtype=object)
 
 
 def as_text(cell: Any) -> str | None:
@@ -48,6 +68,7 @@ def blanks(column: Any) -> NDArray[np.bool_]:
 
 def as_floats(values: Any, name: str) -> Array:
     """Return numbers as a float array, with NaN for a blank or a mask."""
+    values = from_arrow(values)
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.filled(0), name))
     demand = f"{name} must hold real numbers"

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.time_units import is_date, is_duration
+from .cells import from_arrow
 from .stamps import time_kind
 
 
@@ -27,7 +28,8 @@ class Frame(NamedTuple):
     def of(cls, data: Any, label: str) -> Frame | None:
         """Return the columns of a table, a dict or a structured array; None for anything else."""
         if isinstance(data, Mapping):
-            columns = [value if np.ndim(value) else [value] for value in data.values()]
+            given = map(from_arrow, data.values())
+            columns = [value if np.ndim(value) else [value] for value in given]
             return cls(label, list(data), columns, is_dict=True)
         if isinstance(data, list | tuple) and data and all(isinstance(r, Mapping) for r in data):
             names = list(dict.fromkeys(name for row in data for name in row))
@@ -38,7 +40,7 @@ class Frame(NamedTuple):
             return cls(label, list(data.columns), [each for _, each in data.items()], data.index)
         if hasattr(data, "columns"):
             names = list(getattr(data, "column_names", data.columns))
-            return cls(label, names, [data[name] for name in names])
+            return cls(label, names, [from_arrow(data[name]) for name in names])
         if fields := getattr(getattr(data, "dtype", None), "names", None):
             return cls(label, list(fields), [np.atleast_1d(data[field]) for field in fields])
         return None

@@ -11,6 +11,7 @@ from .._checks import Array, optional_module
 from ..compiler.compiled_model import CompiledModel
 from ..model.time_units import is_date, months_and_rest
 from .calendar import Calendar
+from .cells import from_arrow
 from .stamps import as_stamps
 from .text_dates import is_date_text
 from .timeline import as_times
@@ -27,6 +28,7 @@ def read_horizons(
         raise ValueError(
             "horizon is a table. Pass its dates as the horizon, and any of its inputs as inputs=."
         )
+    horizon = from_arrow(horizon)
     kind = getattr(getattr(horizon, "dtype", None), "kind", "O")
     first = next(iter(np.ravel(horizon)[:1]), None) if kind in "OUM" else None
     if kind == "M" or is_date(first) or (isinstance(first, str) and is_date_text(first)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import optional_module
 from ..model.time_units import is_date, is_duration
-from .cells import as_floats, as_text, blanks, is_blank
+from .cells import as_floats, as_text, blanks, from_arrow, is_blank
 from .text_dates import is_compact_date, is_date_text, is_time_of_day, parse_dates
 
 #: So many cells show what a column of objects holds.
@@ -38,6 +38,7 @@ def as_stamps(t: Any, name: str, rows: Any = None, has_unit: bool = True) -> Any
 
     `rows` picks some of them. Text like 20231231 is a date if the model `has_unit` of time.
     """
+    t = from_arrow(t)
     zone = getattr(getattr(t, "dtype", None), "time_zone", None)  # polars hands over UTC
     values = _values(t, name, rows)
     numbers = range(len(values)) if rows is None else rows

@@ -12,7 +12,7 @@ from .._checks import Array, default_measurement_names
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
 from ..model.time_units import known_length
-from .cells import as_floats
+from .cells import as_floats, from_arrow
 from .columns import Frame, fold, has_time_name, is_nameless, is_series, suggestion
 from .doubts import doubt_last_row, doubt_measurement
 from .inputs import Input, given_inputs
@@ -57,7 +57,7 @@ class Reader(NamedTuple):
         """Return what the data hold. `t` and `inputs` go before a table's own."""
         frame = self._frame(data)
         given = given_inputs(self.compiled, inputs, self.time_column, frame and frame.index)
-        source = None if t is None else TimeSource("t", t)
+        source = None if t is None else TimeSource("t", from_arrow(t))
         if frame is not None:
             return self._from_columns(frame, source, given)
         if source is None and self._names_time:

@@ -61,6 +61,7 @@ READERS = {
     "pandas, all text": lambda text: pd.read_csv(io.StringIO(text), dtype=str, na_filter=False),
     "pandas on Arrow": lambda text: pd.read_csv(io.StringIO(text), dtype_backend="pyarrow"),
     "polars": lambda text: pl.read_csv(text.encode()),
+    "Arrow": lambda text: pl.read_csv(text.encode()).to_arrow(),
 }
 
 

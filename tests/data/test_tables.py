@@ -326,3 +326,30 @@ def test_hints_at_a_misspelt_input_and_at_title_rows():
         online.fit(pd.DataFrame({"z": Z, "pushes": 1.0}))
     with pytest.raises(ValueError, match="title rows"):
         online.fit(pd.DataFrame({"Report": ["z", "1"], "Unnamed: 1": ["push", "2"]}))
+
+
+ZONED = pd.date_range("2024-06-01", periods=3, freq="h", tz="Asia/Tokyo")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        *(ZONED, ZONED - ZONED[0], ZONED.astype(str), pd.Categorical(ZONED)),
+        ZONED.tz_localize(None).to_period("h"),
+        pd.array(2**60 + np.arange(3), "Int64"),
+    ],
+)
+def test_arrow_keeps_the_kind_of_its_times(times):
+    frame = pd.DataFrame({"time": times, "v": [1.0, 2, 4]}).reindex([0, 1, 9, 2])
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    is_dated = times.dtype.kind != "i"
+    model = bf.Model(0, 1, 0, bf.SampledSensor(lambda x: x, 1), time_unit="h" if is_dated else None)
+    online = bf.KalmanFilter(model, time_column=None if is_dated else "time")
+    end = online.fit(frame).time_
+    for data in (table, pa.concat_tables([table[:1], table[1:]]), table.to_batches()[0]):
+        assert online.fit(data).time_ == end
+        assert online.mean_ == pytest.approx(2.8)
+    assert online.fit(table["v"], t=table["time"]).time_ == end
+    if is_dated:
+        spread = online.fit(table[:1]).predict(table["time"][3:], return_std=True)[1]
+        assert spread == pytest.approx(2**0.5)
