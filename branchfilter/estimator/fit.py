@@ -83,6 +83,7 @@ class Fit(Generic[State]):
     last_foreseen: Any = None
     is_rejected: bool = False  # the last row
     streaks: Any = None  # as in `Screening`
+    excess: Any = None  # likewise
 
     def foreseen(self) -> Array:
         """Return the last row's predicted mean, its sd and its residual, (3, m).
@@ -216,7 +217,7 @@ class Fit(Generic[State]):
         if gate is None:
             return batch.rows, RowNotes(z, batch.is_blind), None
         inner, state = solver.filtering(self.state)
-        found = Gate(inner, gate, describe_row).screen(state, batch.rows, self.streaks)
+        found = Gate(inner, gate, describe_row).screen(state, batch.rows, self.streaks, self.excess)
         return found.rows, RowNotes(z, batch.is_blind, found.rejected, found.foreseen), found
 
     def _after(
@@ -237,7 +238,8 @@ class Fit(Generic[State]):
             self.columns, self.warned, self.first_rows,
         )  # fmt: skip
         if screening is not None:
-            fit.is_rejected, fit.streaks = bool(screening.rejected[-1]), screening.streaks
+            fit.is_rejected = bool(screening.rejected[-1])
+            fit.streaks, fit.excess = screening.streaks, screening.excess
         if (table := batch.table) is not None:
             fit.columns = self.columns or table.columns
             fit.last_stamp = None if table.idle_stamps is None else table.idle_stamps[-1:]

@@ -19,6 +19,8 @@ from .solver import FilterSolver, State
 #: The gate opens after so many rejections in a row, or after more if chance could give as many
 #: with the second probability.
 _MOST_REJECTIONS, _BY_CHANCE = 5, 1e-7
+#: It warns if it keeps rejecting over this percentage of the rows that chance would let through.
+_MOST_PERCENT = 40
 #: The most rows that are tried at once. They are taken again if one of them is in doubt.
 _LONGEST_TRY, _LONGEST_ENSEMBLE_TRY = 4096, 8
 
@@ -42,6 +44,8 @@ class Screening(NamedTuple):
     foreseen: Array
     #: For each measured component, in how many of its last readings the row was too unlikely.
     streaks: NDArray[np.int64]
+    #: For each, a CUSUM of the rejections beyond the tolerated share, in hundredths of a row.
+    excess: NDArray[np.int64]
     notices: list[Notice]
 
 
@@ -54,18 +58,24 @@ class Gate(Generic[State]):
         self._solver, self._level, self._describe_row = solver, level, describe_row
         self._m = solver.compiled.sensor.size
         self._patience = max(_MOST_REJECTIONS, math.ceil(math.log(_BY_CHANCE, level)))
+        self._percent = round(_MOST_PERCENT + (100 - _MOST_PERCENT) * level)
+        self._most_excess = 120 * self._patience  # what two of the longest runs would add
 
-    def screen(self, state: State, rows: Array, streaks: Any) -> Screening:
-        """Return the rows as they are to be taken in, after rows that left these `streaks`."""
+    def screen(self, state: State, rows: Array, streaks: Any, excess: Any) -> Screening:
+        """Return the rows as they are to be taken in, after rows that left these counts."""
         solver, m, rows = self._solver, self._m, rows.copy()
-        streaks = streaks.copy() if np.shape(streaks) == (m,) else np.zeros(m, np.int64)
+        streaks, excess = (
+            each.copy() if np.shape(each) == (m,) else np.zeros(m, np.int64)
+            for each in (streaks, excess)
+        )
         rejected, foreseen = np.zeros(len(rows), bool), np.full((len(rows), 2 * m), np.nan)
         longest = _LONGEST_TRY if solver.is_normal else _LONGEST_ENSEMBLE_TRY
-        k, span, doubtful, opened = 0, 1, -1, []
+        k, span, doubtful, opened, frequent = 0, 1, -1, [], []
         while k < len(rows):
             part = rows[k : k + (1 if k == doubtful else span)]
             after, is_clear = self._try(state, part, k)
-            is_measured = ~np.isnan(part[:, -m:]).all(axis=0)
+            counts = np.count_nonzero(~np.isnan(part[:, -m:]), axis=0)
+            is_measured = counts > 0
             if len(part) > 1 and not is_clear.all():
                 doubtful = k + int(is_clear.argmin())
                 span = max(doubtful - k, 1)
@@ -78,13 +88,19 @@ class Gate(Generic[State]):
                 streaks[is_measured] += 1
                 rejected[k], span = streaks[is_measured].max() <= self._patience, 1
                 opened += [k] * (int(streaks[is_measured].max()) == self._patience + 1)
+            excess = np.maximum(excess + counts * (100 * int(rejected[k]) - self._percent), 0)
+            if rejected[k] and excess.max() > self._most_excess:
+                frequent.append(k)
+                excess[is_measured] = 0
+            excess[streaks > self._patience] = 0  # that run has a warning of its own
             if rejected[k]:
                 part[0, Column.MEASURED], part[0, -m:] = False, np.nan
                 after = solver.advance(state, part, shifted(self._describe_row, k), False)[0]
             if after is None:  # the run itself will say what is wrong
                 break
             state, k = after, k + len(part)
-        return Screening(rows, rejected, foreseen, streaks, self._notices(opened))
+        notices = self._on_opening(opened) + self._on_frequent_rejections(frequent)
+        return Screening(rows, rejected, foreseen, streaks, excess, notices)
 
     def _try(self, state: State, rows: Array, first: int) -> tuple[State | None, NDArray[np.bool_]]:
         """Return the state after the rows, unless they fail, and which of them surely pass."""
@@ -110,7 +126,7 @@ class Gate(Generic[State]):
         noted[:] = np.append(found.mean, np.sqrt(found.spread.diagonal())) + 0 * np.tile(z, 2)
         return is_settled or found.is_beyond(z, self._level)
 
-    def _notices(self, opened: list[int]) -> list[Notice]:
+    def _on_opening(self, opened: list[int]) -> list[Notice]:
         if not opened:
             return []
         message = (
@@ -118,5 +134,17 @@ class Gate(Generic[State]):
             f"have lost track. It opened at {describe_rows(opened, self._describe_row)}, and takes "
             "in every measurement until one is likely again. If the state really shifted, give the "
             "model jumps or more noise. If the sensor was at fault, replace its readings by NaN."
+        )
+        return [(LostTrackWarning, message)]
+
+    def _on_frequent_rejections(self, found: list[int]) -> list[Notice]:
+        if not found:
+            return []
+        message = (
+            f"The gate rejected over {self._percent}% of the measurements leading up to "
+            f"{describe_rows(found, self._describe_row)}. That is too many for outliers, so the "
+            "filter may be following the wrong ones. Compare the rejected readings with the rest. "
+            "If two sources are mixed, replace the faulty one's readings by NaN. If all are sound, "
+            "give the model or the sensor more noise."
         )
         return [(LostTrackWarning, message)]

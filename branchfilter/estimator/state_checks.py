@@ -130,7 +130,7 @@ _ARRAYS: dict[str, tuple[_Values, str]] = {
     "history": (_NUMBERS, "*"),
     "last_row": (_Values("numbers", "f", lambda values: True), "row"),
     "foreseen": (_Values("numbers", "f", lambda values: True), "3 *"),
-    "streaks": (_COUNTS, "*"),
+    "streaks|excess_rejections": (_COUNTS, "*"),
     "first_rows": (_ROW, "* *"),
     "window_times": (_FINITE, "K"),
     "window_counts": (_COUNTS, "2"),

@@ -134,7 +134,8 @@ def _header(fit: Fit[State]) -> dict[str, Any]:
 
 
 def _arrays(fit: Fit[State]) -> dict[str, Any]:
-    rows = {"last_row": fit.last_row, "first_rows": fit.first_rows, "streaks": fit.streaks}
+    rows = {"last_row": fit.last_row, "first_rows": fit.first_rows}
+    rows |= {"streaks": fit.streaks, "excess_rejections": fit.excess}
     if fit.last_foreseen is not None:
         rows |= {"foreseen": fit.foreseen(), "is_rejected": np.asarray(fit.is_rejected)}
     if fit.last_row is not None:  # how a past row opened is no part of the format
@@ -162,6 +163,7 @@ def _fit_from(
         last_foreseen=arrays.get("foreseen"),
         is_rejected=bool(arrays.get("is_rejected", False)),
         streaks=arrays.get("streaks"),
+        excess=arrays.get("excess_rejections"),
     )
 
 

@@ -203,6 +203,26 @@ def test_a_run_of_rejections_opens_the_gate(tmp_path):
         np.testing.assert_array_equal(each.mean_, found.mean[-1])
 
 
+def test_a_gate_that_rejects_every_second_row_warns(tmp_path):
+    z = np.tile([0.0, 130.0], 30)
+    online = bf.KalmanFilter(bf.Model(0, 0.05, stats.norm(100, 300), sampled()), dt=1, gate=1e-4)
+    # From row 1 to row 57, 29 of 57 are rejected, which is more than 6 + 0.4 * 57.
+    with pytest.warns(bf.LostTrackWarning, match=r"over 40% .* row 57 \(t=57\)\. .* by NaN"):
+        online.estimate(z)
+    online.fit(z[:40]).save_state(tmp_path / "state")
+    resumed = clone(online).load_state(tmp_path / "state").partial_fit(z[40:57])
+    with pytest.warns(bf.LostTrackWarning, match="row 57 since"):
+        resumed.partial_fit(z[57])
+    assert online.fit(np.where(z == 0, np.nan, z)).mean_ == pytest.approx(130)
+
+
+def test_frequent_outliers_are_no_lost_track(seed):
+    z = relaxing().simulate(600, dt=1, random_state=seed).measurements[:, 0]
+    is_wild = np.isin(np.arange(600) % 20, [3, 7, 8, 9, 10, 15])
+    found = bf.KalmanFilter(relaxing(), dt=1, gate=1e-8).estimate(z + 50 * is_wild)
+    np.testing.assert_array_equal(found.rejected, is_wild)
+
+
 def test_refusals():
     for gate in (3, 0, True, "auto"):
         with pytest.raises(ValueError, match="tail probability"):
