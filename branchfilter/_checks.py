@@ -25,6 +25,26 @@ Length: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 Times: TypeAlias = ArrayLike | datetime.date | datetime.timedelta | Sequence[Any]
 Key: TypeAlias = tuple[int, int]
 
+_MOST_ITEMS, _MOST_CHARACTERS = 12, 200
+
+
+def abridged(value: Any) -> str:
+    """Return a value as a message shows it: of a long list or array, only the first items."""
+    if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "biuf":
+        items = value[:_MOST_ITEMS].tolist()
+    elif type(value) in (list, tuple):
+        items = value[:_MOST_ITEMS]
+    else:
+        text = repr(value)
+        return text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}..."
+    texts: list[str] = []
+    for item in items:
+        if sum(map(len, texts)) < _MOST_CHARACTERS:
+            texts.append(abridged(float(f"{item:.10g}") if isinstance(item, float) else item))
+    if n_left := len(value) - len(texts):
+        texts.append(f"and {n_left:,} more")
+    return ("({})" if type(value) is tuple else "[{}]").format(", ".join(texts))
+
 
 def is_number(value: Any) -> bool:
     """Return whether the value is one real number. Truth values and durations are not."""
@@ -34,21 +54,23 @@ def is_number(value: Any) -> bool:
 def positive_number(value: Any, name: str) -> float:
     """Return the argument as a float, if it is finite and above zero."""
     if not (is_number(value) and 0 < value < math.inf):
-        raise ValueError(f"{name} must be a positive, finite number; got {value!r}.")
+        raise ValueError(f"{name} must be a positive, finite number; got {abridged(value)}.")
     return float(value)
 
 
 def positive_integer(value: Any, name: str) -> int:
     """Return the argument as an int, if it is a whole number above zero, such as 1e5."""
     if not (is_number(value) and 1 <= value < math.inf and value == int(value)):
-        raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}.")
+        raise ValueError(f"{name} must be a whole number, at least 1; got {abridged(value)}.")
     return int(value)
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     """Return the argument, if it is one of the named choices."""
     if not (isinstance(value, str) and value in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}; got {abridged(value)}."
+        )
     return value
 
 
@@ -56,7 +78,7 @@ def list_of_names(names: Any, argument: str) -> list[Any]:
     """Return distinct names as a list. A lone string is one name."""
     listed = [names] if isinstance(names, str) else list(names)
     if len(set(listed)) < len(listed):
-        raise ValueError(f"{argument} must not repeat a name; got {listed}.")
+        raise ValueError(f"{argument} must not repeat a name; got {abridged(listed)}.")
     return listed
 
 
@@ -75,7 +97,7 @@ def draw_key(random_state: Seed, *, advance: bool = True) -> Key:
     else:
         raise ValueError(
             "random_state must be None, an integer from 0 up, a numpy Generator or a "
-            f"RandomState; got {random_state!r}."
+            f"RandomState; got {abridged(random_state)}."
         )
     return int(words[0]), int(words[1])
 

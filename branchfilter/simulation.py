@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import Array, Seed, draw_key, optional_module, positive_integer, require_memory
+from ._checks import (
+    Array,
+    Seed,
+    abridged,
+    draw_key,
+    optional_module,
+    positive_integer,
+    require_memory,
+)
 from ._core import Engine
 from ._engine.errors import EngineError
 from ._engine.layout import Column
@@ -161,8 +169,8 @@ def simulate(
     if not is_finite.all():
         k = int(is_finite.argmin())
         raise ValueError(
-            f"The sensor gave {measurements[k].tolist()} at {describe_row(k)}, for "
-            f"x={states[k].tolist()}. Check its signal and noise, or its sample, at that state."
+            f"The sensor gave {abridged(measurements[k])} at {describe_row(k)}, for "
+            f"x={abridged(states[k])}. Check its signal and noise, or its sample, at that state."
         )
     given = dict(zip(compiled.input_names, rows[:, Column.KNOWN :].T.copy(), strict=False))
     return Simulation(

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Literal, overload
 
-from .._checks import Array, Length, Seed, is_number
+from .._checks import Array, Length, Seed, abridged, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
@@ -183,7 +183,7 @@ n_threads, progress, random_state
         lead = compiled.length(lead)
         if not (is_number(lead) and -rounding <= lead < math.inf):
             raise ValueError(
-                f"horizon must be a finite number that is not negative; it is {lead!r}"
+                f"horizon must be a finite number that is not negative; it is {abridged(lead)}"
                 + (f" at {place}." if callable(self.horizon) else ".")
             )
         return max(float(lead), 0.0)

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, abridged
 from .._engine.layout import Statistic
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber, describe_rows
 from ..exceptions import AncestryWarning, CollapseWarning, Notice, RateBoundWarning
+from ..model.sensors import LikelihoodSensor, SampledSensor
 from ..results.health import LONG_SPELL, few_ancestors, fewest_ancestors, is_lost
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
@@ -49,12 +50,11 @@ def ensemble_notices(
     is_beyond = statistics[:, Statistic.LOG_LIKELIHOOD] < _BEYOND_PRECISION
     ess = np.where(is_beyond, 1.0, statistics[:, Statistic.WEIGHED_ESS])
     if len(collapsed := np.flatnonzero(ess < fewest)):
-        z = rows[collapsed[0], -compiled.sensor.size :].tolist()
+        z = rows[collapsed[0], -compiled.sensor.size :]
         message = (
             f"The ensemble collapsed at {describe_rows(collapsed, describe_row)}: the measurement "
-            f"{z} left an effective {ess[collapsed[0]]:.3g} of {size:,} trajectories, so estimates "
-            "from there on are unreliable. If it is an outlier, replace it by NaN or give a "
-            "SampledSensor a df. Otherwise raise n_trajectories, or check noise."
+            f"{abridged(z)} left an effective {ess[collapsed[0]]:.3g} of {size:,} trajectories, so "
+            f"estimates from there on are unreliable. {_cure_for_collapse(compiled)}"
         )
         message += ' Try proposal="prior" too.' * (options.proposal == "guided")
         notices.append((CollapseWarning, message + _many_dimensions(compiled)))
@@ -83,6 +83,17 @@ def ensemble_notices(
         )
         notices.append((RateBoundWarning, message))
     return notices
+
+
+def _cure_for_collapse(compiled: CompiledModel) -> str:
+    """Return the advice on a collapse, in terms of the arguments that this sensor has."""
+    sensor = compiled.model.sensor
+    takes_df = isinstance(sensor, SampledSensor) and sensor.df is None
+    check = "that log_density is not too sharp" if isinstance(sensor, LikelihoodSensor) else "noise"
+    return (
+        f"If it is an outlier, replace it by NaN{' or give the sensor a df' * takes_df}. "
+        f"Otherwise raise n_trajectories, or check {check}."
+    )
 
 
 def _many_dimensions(compiled: CompiledModel) -> str:

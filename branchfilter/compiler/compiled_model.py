@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, is_number, positive_number
+from .._checks import Array, abridged, is_number, positive_number
 from .._kernels.runner import Function
 from ..exceptions import SlowFunctionWarning, warn
 from ..model.arguments import UserFunction
@@ -60,7 +60,9 @@ class CompiledModel:
         is_dated = is_date(model.t0)
         start = 0.0 if model.t0 is None or is_dated else self.length(model.t0)
         if not (is_number(start) and math.isfinite(start)):
-            raise ValueError(f"t0 must be a finite number, a date or None; got {model.t0!r}.")
+            raise ValueError(
+                f"t0 must be a finite number, a date or None; got {abridged(model.t0)}."
+            )
         #: The time at which `initial` holds, unless the data say otherwise.
         self.start = float(start)
         self.initial = self.initial_given({})

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks import abridged
 from ..model.time_units import is_date, is_duration
 from .cells import from_arrow
 from .stamps import time_kind
@@ -67,7 +68,7 @@ class Frame(NamedTuple):
         if len(places) > 1:
             raise ValueError(
                 f"{self.label} needs exactly one column {name!r}, and has "
-                f"{[self.names[k] for k in places]}. Drop or rename the others."
+                f"{abridged([self.names[k] for k in places])}. Drop or rename the others."
             )
         return places[0] if places else None
 
@@ -76,7 +77,7 @@ class Frame(NamedTuple):
         hint = self._heading_below(name) or suggestion(name, self.names)
         return ValueError(
             f"{self.label} needs exactly one column {name!r}, from {source}. Its columns are "
-            f"{self.names}.{hint}{self.unsplit()}"
+            f"{abridged(self.names)}.{hint}{self.unsplit()}"
         )
 
     def _heading_below(self, name: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
+from .._checks import Array, abridged
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
@@ -52,7 +52,7 @@ def given_inputs(
     if isinstance(inputs, Mapping) and others:
         unknown = [frame.names[k] for k in others]
         raise ValueError(
-            f"inputs has {unknown}, and the model's inputs are {names}."
+            f"inputs has {abridged(unknown)}, and the model's inputs are {abridged(names)}."
             + suggestion(unknown[0], names)
         )
     shared = _times_of(frame, others, time_column, index)
@@ -73,7 +73,7 @@ def _by_column(inputs: Mapping[Any, Any], compiled: CompiledModel) -> dict[Any, 
         elif np.shape(values)[-1:] != (len(own),) or np.ndim(values) > 2:
             raise ValueError(
                 f"inputs[{name!r}] has shape {np.shape(values)}, and ({len(own)},) or "
-                f"(K, {len(own)}) was expected: a value for each of {own}."
+                f"(K, {len(own)}) was expected: a value for each of {abridged(own)}."
             )
         elif set(own) == set(values.index if is_series(values) else getattr(values, "columns", ())):
             found |= {column: values[column] for column in own}
@@ -94,7 +94,7 @@ def _by_position(inputs: Any, names: list[str]) -> Frame:
     if array.ndim not in (1, 2) or array.shape[-1] != len(names):
         raise ValueError(
             f"inputs has shape {array.shape}, and (K, {len(names)}) was expected: a column "
-            f"for each of {names}. A dict by name also works."
+            f"for each of {abridged(names)}. A dict by name also works."
         )
     return Frame("inputs", names, list(array.T))
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._checks import Array, default_measurement_names
+from .._checks import Array, abridged, default_measurement_names
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
 from ..model.time_units import known_length
@@ -118,10 +118,10 @@ class Reader(NamedTuple):
         if len(z) == 0:
             raise ValueError(f"{self.name} is empty: it has 0 rows. Pass at least one measurement.")
         if np.isinf(z).any():
-            k = int(np.isinf(z).any(axis=1).argmax())
+            k, j = np.argwhere(np.isinf(z))[0]
             raise ValueError(
-                f"{self.name} holds infinity in row {k}: {z[k].tolist()}. Write NaN for a value "
-                "that was not measured."
+                f"{self.name} holds infinity in row {k}, as component {j} of {abridged(z[k])}. "
+                "Write NaN for a value that was not measured."
             )
         return z
 
@@ -206,10 +206,11 @@ class Reader(NamedTuple):
         if len(places) > size and by_name.keys() >= set(usual) and f"z{size}" not in by_name:
             places = [by_name[name] for name in usual]  # as in Simulation.to_frame
         if len(places) != size:
+            found = abridged([frame.names[k] for k in places or unread])
             raise ValueError(
-                f"{self.name} has the columns {[frame.names[k] for k in places or unread]}, and "
-                f"the sensor measures {size}. Select the columns, or give the sensor names=; name "
-                f"a column of times with time_column.{frame.unsplit()}"
+                f"{self.name} has the columns {found}, and the sensor measures {size}. Select the "
+                "columns, or give the sensor names=; name a column of times with time_column."
+                f"{frame.unsplit()}"
             )
         for k in places:
             if len(frame.names) > 1 and is_nameless(frame.names[k]):
@@ -231,7 +232,8 @@ class Reader(NamedTuple):
         if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
             listed = {frame.names[k]: values.shape for k, values in found.items()}
             raise ValueError(
-                f"The columns of {self.name} have the shapes {listed}. Give each one value a row."
+                f"The columns of {self.name} have the shapes {abridged(listed)}. Give each one "
+                "value a row."
             )
         absent = np.full(
             shapes.pop() if shapes else np.size(source.values) if source else 1, np.nan

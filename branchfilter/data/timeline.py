@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, is_number
+from .._checks import Array, abridged, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..model.time_units import DAY, is_date, is_duration
@@ -80,7 +80,7 @@ def as_moment(value: Any, calendar: Calendar | None, name: str) -> float:
 def require_moment(value: Any, name: str) -> None:
     """Refuse a setting that is neither a finite number nor a date."""
     if not (is_date(value) or is_duration(value) or (is_number(value) and np.isfinite(value))):
-        raise ValueError(f"{name} must be a finite number or a date; got {value!r}.")
+        raise ValueError(f"{name} must be a finite number or a date; got {abridged(value)}.")
 
 
 def rounding_error(times: Any, grid: Array) -> Array:

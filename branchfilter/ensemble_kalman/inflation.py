@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, is_number
+from .._checks import Array, abridged, is_number
 
 _USUAL, _MOST = 0.3, 4.0  # relaxations, times p / M
 _GAIN = 8.0  # over M
@@ -29,7 +29,7 @@ def fixed_factor(inflation: Any) -> float | None:
     if not (is_number(inflation) and 1 <= inflation < math.inf):
         raise ValueError(
             'inflation must be "auto", or a factor of at least 1, such as 1.02; 1 is none. Got '
-            f"{inflation!r}."
+            f"{abridged(inflation)}."
         )
     return float(inflation)
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .._checks import Array, is_number
+from .._checks import Array, abridged, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber, describe_rows, shifted
@@ -29,8 +29,8 @@ def require_gate(gate: Any, compiled: CompiledModel) -> None:
     """Refuse a setting that is no small probability, or a sensor whose tails are not known."""
     if not (is_number(gate) and 0 < gate < 0.5):
         raise ValueError(
-            f"gate must be None or a tail probability below 0.5, such as 1e-4; got {gate!r}. "
-            "For k standard deviations, give 2 * scipy.stats.norm.sf(k)."
+            f"gate must be None or a tail probability below 0.5, such as 1e-4; got "
+            f"{abridged(gate)}. For k standard deviations, give 2 * scipy.stats.norm.sf(k)."
         )
     compiled.sensor.require_draws("For a gate")
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, abridged
 from .._engine.ensemble import Ensemble
 from .._engine.layout import Column, Statistic
 from .._kernels.runner import evaluate
@@ -41,7 +41,7 @@ def outlier_notices(
     if len(suspects) == 0:
         return []
     message = (
-        f"The measurement {z[suspects[0]].tolist()} at "
+        f"The measurement {abridged(z[suspects[0]])} at "
         f"{describe_rows(suspects, describe_row)} is all but impossible under the model. If it "
         "is a fault or a code for a missing value, "
         "replace it by NaN; otherwise check the model's noise."

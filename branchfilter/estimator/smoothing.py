@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array, Key, is_number
+from .._checks import Array, Key, abridged, is_number
 from .._engine.layout import Column, Opening
 from ..data.breaks import Layout, fit_whole_steps
 from ..data.calendar import Calendar
@@ -53,7 +53,9 @@ class SmoothingSolver(Solver[SmootherState[State]]):
             raise ValueError("Give a smoother a lag or a point, not both.")
         lag = inner.compiled.length(lag)
         if lag is not None and not (is_number(lag) and 0 <= lag < math.inf):
-            raise ValueError(f"lag must be a finite number that is not negative; got {lag!r}.")
+            raise ValueError(
+                f"lag must be a finite number that is not negative; got {abridged(lag)}."
+            )
         if point is not None:
             require_moment(point, "point")
         self.inner, self.compiled = inner, inner.compiled

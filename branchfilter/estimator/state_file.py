@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Key
+from .._checks import Key, abridged
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
@@ -114,9 +114,9 @@ def _require_same_order(
         before = saved.get(argument, [])
         if any(old != new and new in before for old, new in zip(before, names, strict=False)):
             raise ValueError(
-                f"{path} was saved with {argument}={before}, and this model has {names}, so their "
-                "values would be mixed up. Give the model the saved order, or start afresh with "
-                "fit."
+                f"{path} was saved with {argument}={abridged(before)}, and this model has "
+                f"{abridged(names)}, so their values would be mixed up. Give the model the saved "
+                "order, or start afresh with fit."
             )
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from .._checks import Seed, Text, Times, list_of_names
+from .._checks import Seed, Text, Times, abridged, list_of_names
 from .arguments import UserFunction
 from .component import Component
 from .events import Events
@@ -123,10 +123,10 @@ class BaseModel(Component):
         if not isinstance(self.sensor, Sensor):
             raise TypeError(
                 "sensor must be a ContinuousSensor, a SampledSensor or a LikelihoodSensor; "
-                f"got {self.sensor!r}."
+                f"got {abridged(self.sensor)}."
             )
         if not isinstance(self.params, Mapping):
-            raise TypeError(f"params must be a dict of named values; got {self.params!r}.")
+            raise TypeError(f"params must be a dict of named values; got {abridged(self.params)}.")
         inputs, reserved = self._input_columns(), (*self._offered, "z")
         for name in [*inputs, *self.params]:
             is_double = name in inputs and name in self.params

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._checks import abridged
 from .base import BaseModel, Inputs
 from .events import Events
 from .jumps import Jumps
@@ -113,6 +114,8 @@ class Model(BaseModel):
     def _check(self) -> None:
         super()._check()
         if not isinstance(self.jumps, Jumps | None):
-            raise TypeError(f"jumps must be Jumps(rate, size) or None; got {self.jumps!r}.")
+            raise TypeError(f"jumps must be Jumps(rate, size) or None; got {abridged(self.jumps)}.")
         if not isinstance(self.events, Events | None):
-            raise TypeError(f"events must be Events(times, effect) or None; got {self.events!r}.")
+            raise TypeError(
+                f"events must be Events(times, effect) or None; got {abridged(self.events)}."
+            )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, is_number, list_of_names
+from .._checks import Array, abridged, is_number, list_of_names
 
 
 class StateSpace(NamedTuple):
@@ -32,7 +32,8 @@ class StateSpace(NamedTuple):
             )
         if not isinstance(limits, Mapping | None):
             raise ValueError(
-                f"limits must be a dict such as {{{names[0]!r}: (0, None)}}; got {limits!r}."
+                f"limits must be a dict such as {{{names[0]!r}: (0, None)}}; got "
+                f"{abridged(limits)}."
             )
         places = positions(angles, names, n, "angles", "state")
         ranges = {
@@ -74,9 +75,10 @@ def positions(
         ):
             found.append(int(each) % size)
         else:
+            by_name = "names" if names is None else f"one of {abridged(names)}"
             raise ValueError(
                 f"{argument} lists {each!r}, which is no component of the {vector}. Use positions "
-                f"from 0 to {size - 1}, or {'names' if names is None else f'one of {names}'}."
+                f"from 0 to {size - 1}, or {by_name}."
             )
     return found
 
@@ -94,5 +96,6 @@ def _checked_range(key: Any, pair: Any) -> tuple[float, float]:
         if low < high:
             return low, high
     raise ValueError(
-        f"limits[{key!r}] must be (low, high) with low < high, either of them None; got {pair!r}."
+        f"limits[{key!r}] must be (low, high) with low < high, either of them None; got "
+        f"{abridged(pair)}."
     )

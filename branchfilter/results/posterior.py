@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, Seed, Text, draw_key, positive_integer, require_memory
+from .._checks import Array, Seed, Text, abridged, draw_key, positive_integer, require_memory
 from .._sklearn.reprs import as_call
 from . import circle
 
@@ -20,7 +20,9 @@ def quantile_levels(q: ArrayLike, name: str) -> Array:
     """Return probabilities as an array, if they are a number or a list between 0 and 1."""
     levels = np.asarray(q, dtype=float)
     if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
-        raise ValueError(f"{name} must be a probability from 0 to 1, or a list of them; got {q!r}.")
+        raise ValueError(
+            f"{name} must be a probability from 0 to 1, or a list of them; got {abridged(q)}."
+        )
     return levels
 
 
@@ -39,7 +41,8 @@ def component_position(component: int | str | None, names: list[Any]) -> int:
     if component in names:
         return names.index(component)
     raise ValueError(
-        f"component must be a position from 0 to {n - 1} or one of {names}; got {component!r}."
+        f"component must be a position from 0 to {n - 1} or one of {abridged(names)}; got "
+        f"{abridged(component)}."
     )
 
 
@@ -183,7 +186,7 @@ class Posterior(ABC):
         position = self._position(component)
         ends = self._quantile(np.array([5e-10, 1 - 5e-10]))[:, position]
         if isinstance(bins, str):
-            raise ValueError(f"bins must be a number or an array of edges; got {bins!r}.")
+            raise ValueError(f"bins must be a number or an array of edges; got {abridged(bins)}.")
         edges = np.histogram_bin_edges(ends, np.asarray(bins)[()], range).astype(float)
         # As in NumPy, a bin holds its left edge, and the last one its right edge too.
         turns = self._turns(edges, position)

@@ -130,3 +130,34 @@ def test_an_error_names_its_row_when_rows_are_taken_in_parts(kind):
     model = relaxing(drift=lambda x, t: np.sqrt(2.5 - t) - x)
     with pytest.raises(ValueError, match=r"NaN at row 3 \(t=3\)"):
         kind(model, dt=1.0).estimate(np.zeros(5), quantiles=[0.5])
+
+
+def test_a_collapse_under_many_readings_is_told_briefly():
+    sensor = bf.LikelihoodSensor(lambda x, z: -0.5 * np.sum((z - 1e4 * x) ** 2), size=60)
+    online = bf.BranchingFilter(bf.Model(0, 1, 0, sensor, t0=0), n_trajectories=200, random_state=0)
+    with pytest.warns((bf.CollapseWarning, bf.OutlierWarning)) as seen:
+        online.fit([np.arange(60) / 7], t=[1])
+    assert max(len(str(each.message)) for each in seen) < 500
+    message = str(seen.pop(bf.CollapseWarning).message)
+    assert "[0.0, 0.1428571429, " in message
+    assert "and 48 more]" in message
+    assert "log_density" in message
+    assert "df" not in message
+
+
+WIDE = np.arange(500) / 7
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f: bf.KalmanFilter(relaxing(initial=WIDE[:60])).fit([[*WIDE[:59], np.inf]]),
+        lambda f: f.fit({f"column {k}": [1.0] for k in range(500)}),
+        lambda f: f.set_params(dt=WIDE).fit([1.0]),
+        lambda f: f.set_params(gate=np.outer(WIDE, WIDE).tolist()).fit([1.0]),
+        lambda f: f.estimate([1.0], quantiles=WIDE),
+    ],
+)
+def test_no_error_prints_a_whole_array(call):
+    with pytest.raises(ValueError, match=r"^.{40,600}$"):
+        call(bf.KalmanFilter(relaxing(), dt=1))

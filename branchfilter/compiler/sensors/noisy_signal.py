@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._checks import Array
+from ..._checks import Array, abridged
 from ...model.sensors import ContinuousSensor, SampledSensor
 from ...tape.graph import Expression, LaneFunction, apply, dot, known_value, total
 from ...tape.matrices import Matrix, Vector, cholesky, held_entries, lower_gram, off_diagonal
@@ -60,7 +60,7 @@ class NoisySignal(CompiledSensor):
                 f"noise is singular: noise @ noise.T must be invertible, and noise has shape "
                 f"{noise.shape}"
                 + (
-                    f" and the values {[*map(known_value, noise.expressions)]}"
+                    f" and the values {abridged([*map(known_value, noise.expressions)])}"
                     if not noise.asks
                     else ""
                 )
@@ -147,7 +147,7 @@ class NoisySignal(CompiledSensor):
             return None
         takes_exact = not self.covers_interval and self.df is None
         return (
-            f"noise is singular {call.place}, where it is {call.result.tolist()}. Give every "
+            f"noise is singular {call.place}, where it is {abridged(call.result)}. Give every "
             "component of the measurement some noise of its own"
             + (", or use KalmanFilter, which takes exact readings." if takes_exact else ".")
         )
