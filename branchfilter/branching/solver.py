@@ -105,6 +105,7 @@ class Lineage(NamedTuple):
 class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
     """The branching method, set up for one model."""
 
+    plan: EnsemblePlan
     is_normal = False
 
     def __init__(self, plan: EnsemblePlan, options: RuleOptions, n_threads: Any) -> None:

@@ -36,6 +36,8 @@ _N_STATISTICS = len(Statistic)
 class EnsembleKalmanSolver(TrajectorySolver[State]):
     """The filter, set up for one model. Its statistics hold no moments, which would cost n²."""
 
+    plan: EnsembleKalmanPlan
+
     is_sample = True
 
     def __init__(

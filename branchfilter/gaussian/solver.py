@@ -68,6 +68,8 @@ class GaussianState(NamedTuple):
 class GaussianSolver(FilterSolver[GaussianState]):
     """A Gaussian approximation, set up for one model."""
 
+    plan: GaussianPlan
+
     def __init__(self, plan: GaussianPlan) -> None:
         self.compiled = plan.compiled
         self.plan = plan
