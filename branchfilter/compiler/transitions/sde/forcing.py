@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+from scipy import special
 
 from ...._checks import Array
 from ...._engine.errors import TooManyStepsError
@@ -32,7 +33,7 @@ _SMOOTH = 1e-7
 _REACH, _TERMS = 2.0, 40
 
 # Lobatto's rule of nine points on (0, 1). It has both ends, so no jump can hide between two panels.
-_ROOTS = np.concatenate([[-1.0], legendre.Legendre.basis(8).deriv().roots(), [1.0]])
+_ROOTS = np.concatenate([[-1.0], special.roots_jacobi(7, 1, 1)[0], [1.0]])
 _NODES, _WEIGHTS = (_ROOTS + 1) / 2, 1 / (72 * legendre.Legendre.basis(8)(_ROOTS) ** 2)
 _LAST_TERMS = np.linalg.inv(legendre.legvander(_ROOTS, 8))[-2:].T
 
