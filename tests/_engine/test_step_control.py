@@ -228,3 +228,20 @@ def test_a_small_seed_that_grows_keeps_its_relative_accuracy():
     model = bf.Model(lambda x: x * (1 - x), 0.0, 1e-8, SENSOR)
     found = bf.BranchingFilter(n_trajectories=4).fit(model).predict(18.0)
     assert found == pytest.approx(1 / (1 + (1e8 - 1) * np.exp(-18.0)), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "times"),
+    [(-6.0, [*np.arange(0, 6.1, 0.5), 12]), (1.0, [0, 10.0])],
+    ids=["decay", "growth"],
+)
+def test_a_rate_that_differs_among_trajectories_costs_few_steps(rate, times, seed):
+    # Nearly all the variance of the first component comes to lie in a few trajectories.
+    drift = lambda x: [rate * np.exp(x[1]) * x[0], 0]
+    model = bf.Model(drift, 0.0, [1.0, stats.norm(0, 0.3)], FIRST)
+    online = bf.BranchingFilter(model, n_trajectories=3000, random_state=seed)
+    blank = np.full(len(times), np.nan)
+    found, log_rates = online.fit(blank, t=times).ensemble_.T
+    wanted = np.exp(rate * times[-1] * np.exp(log_rates))
+    assert np.sqrt(np.mean((found - wanted) ** 2)) < 0.05 * wanted.std()
+    assert np.sum(np.diff(times) / online.estimate(blank, t=times).step[1:]) < 3000

@@ -29,6 +29,19 @@ cdef inline Sweep sweep_of(const Cloud* source, const Index* ancestors, Cloud* t
     return request
 
 
+cdef double variance_of(const double* values, const Index* picks, Py_ssize_t size) noexcept nogil:
+    """Return the variance of the picked values, or of the first ones if `picks` is NULL."""
+    cdef double mean = 0, squares = 0, deviation
+    cdef Py_ssize_t k
+    for k in range(size):
+        mean += values[k if picks == NULL else picks[k]]
+    mean /= size
+    for k in range(size):
+        deviation = values[k if picks == NULL else picks[k]] - mean
+        squares += deviation * deviation
+    return squares / size
+
+
 cdef struct Store:
     # Where the ensemble waits between two batches.
     double* states
@@ -103,10 +116,7 @@ cdef class Sweeper(Pass):
                 schedule.refine(&place, 4, breakdowns > LOCAL_BREAKDOWNS, longest)
                 continue
             if is_checked and propagator.n_checks and segment.refinement < MOST_REFINEMENT:
-                excess = propagator.controller.unforeseen(
-                    self.checks, self.count_blocks(size), size, segment, place.steps,
-                    row[LENGTH],
-                )
+                excess = self._excess(propagator.controller, segment)
                 if excess > 1:
                     parts = <int>min(ceil(1.5 * sqrt(excess)), 6)
                     self._drop_trail()
@@ -123,6 +133,37 @@ cdef class Sweeper(Pass):
             self.foresight.finish(row[END], row, request.foreseen)
         self._end()
         return 0
+
+    cdef double _excess(self, StepController controller, const Segment* segment) noexcept nogil:
+        """Return the greatest change of drift in the last batch, over its allowance."""
+        cdef Py_ssize_t index, size = self.request.target.size
+        cdef double worst = 0, found, excess, length = self.request.row[LENGTH]
+        cdef int i, steps = self.batch.steps
+        for i in range(self.n):
+            found = 0
+            for index in range(self.count_blocks(size)):
+                found += self.checks[index * self.n + i] / size
+            excess = controller.unforeseen(i, found, 0, size, segment, steps, length)
+            if excess > 1:  # the trial may see almost none of a heavy-tailed component's variance
+                excess = controller.unforeseen(i, found, self._variance(i), size, segment, steps,
+                                               length)
+            worst = max(worst, excess)
+        return worst
+
+    cdef double _variance(self, int i) noexcept nogil:
+        """Return the lesser of a component's variances before and after the last batch.
+
+        So neither a vague start nor a trajectory that has blown up can excuse an error.
+        """
+        cdef const Batch* batch = &self.batch
+        cdef Py_ssize_t size = self.request.target.size
+        cdef double before
+        if batch.starts_row:
+            before = variance_of(row_of(self.request.source, i), self.request.ancestors, size)
+        else:
+            before = variance_of(batch.source.states + i * batch.source.stride, NULL, size)
+        cdef double after = variance_of(batch.target.states + i * batch.target.stride, NULL, size)
+        return after if after < before else before
 
     cdef int _take_batch(self, Propagator propagator, Schedule schedule, const Place* place,
                          bint keeps_source, bint may_fail) except -1 nogil:

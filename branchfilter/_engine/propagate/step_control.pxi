@@ -210,26 +210,21 @@ cdef class StepController:
         failure = self.trial.failure()
         raise TooManyStepsError(failure) if step_may_be_too_long else failure
 
-    cdef double unforeseen(self, const double* checks, Py_ssize_t n_blocks, Py_ssize_t size,
+    cdef double unforeseen(self, int i, double found, double variance, Py_ssize_t size,
                            const Segment* segment, int steps, double length) noexcept nogil:
-        """Return, over its allowance, how much more the ensemble's drift changed in some steps.
+        """Return, over its allowance, how much more a component's drift changed in the ensemble.
 
-        The trial can miss a stiff region, such as a wall, that a small share runs into.
+        The trial can miss a stiff region, such as a wall, that a small share runs into. `found`
+        is the mean squared change, summed over the steps. The allowance is a share of the trial's
+        variance, or of `variance` if that is larger.
         """
-        cdef const Expectation* seen = self.expectations + segment.planned * self.n
-        cdef double excess = 0, found, foreseen, spare, duration = steps * segment.h
-        cdef Py_ssize_t index
-        cdef int i
-        for i in range(self.n):
-            found = 0
-            for index in range(n_blocks):
-                found += checks[index * self.n + i] / size
-            foreseen = seen[i].drift_change / seen[i].steps * seen[i].h * duration / 4
-            spare = UNFORESEEN * seen[i].variance / seen[i].steps * max(duration / length, 0.02)
-            # The last factor keeps one unusual draw in a small ensemble from being thrown away.
-            excess = max(excess, ratio(found * segment.h * segment.h / 4,
-                                       (4 * foreseen + spare) * (1 + 50. / size)))
-        return excess
+        cdef const Expectation* seen = self.expectations + segment.planned * self.n + i
+        cdef double duration = steps * segment.h
+        cdef double foreseen = seen.drift_change / seen.steps * seen.h * duration / 4
+        variance = max(variance, seen.variance / seen.steps)
+        cdef double spare = UNFORESEEN * variance * max(duration / length, 0.02)
+        # The last factor keeps one unusual draw in a small ensemble from being thrown away.
+        return ratio(found * segment.h * segment.h / 4, (4 * foreseen + spare) * (1 + 50. / size))
 
 
 cdef inline double growth_at(double excess) noexcept nogil:
