@@ -14,7 +14,6 @@ from .._linalg import semidefinite_cholesky
 from ..tape.graph import Expression, Node, dependents, depends_on, dot, reachable
 from ..tape.listing import Listing, make_listing
 from ..tape.matrices import Vector
-from .binding.domain import clipped
 from .binding.evaluator import Evaluator, no_integrands
 from .compiled_model import CompiledModel
 from .guided import GuidedProposal
@@ -281,5 +280,4 @@ class EnsemblePlan(Tapes):
         rows = [*at.x, *times]
         rate = self.listing(at, [jumps.checked_rate(at, at.x, t, h)], rows)
         at = self.compiled.evaluator()
-        ends = zip(jumps.landing(at, at.x, t), *self.compiled.space.ends(), strict=True)
-        return JumpTapes(rate, self.listing(at, [clipped(*each) for each in ends], rows))
+        return JumpTapes(rate, self.listing(at, jumps.landing(at, at.x, t), rows))

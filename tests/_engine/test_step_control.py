@@ -245,3 +245,28 @@ def test_a_rate_that_differs_among_trajectories_costs_few_steps(rate, times, see
     wanted = np.exp(rate * times[-1] * np.exp(log_rates))
     assert np.sqrt(np.mean((found - wanted) ** 2)) < 0.05 * wanted.std()
     assert np.sum(np.diff(times) / online.estimate(blank, t=times).step[1:]) < 3000
+
+
+@pytest.mark.parametrize(
+    ("size", "changes"),
+    [
+        (lambda x, uniform: 2 * np.pi * uniform - np.pi - x, {"angles": [0]}),
+        (lambda x: np.where(x > np.pi, -3.0, 3.0), {}),
+        (lambda x: np.floor(x) - x, {}),
+        (-5.0, {"limits": {0: (0, None)}, "diffusion": lambda x: 0.03 * np.sqrt(x)}),
+    ],
+    ids=["angle", "threshold", "floor", "past a limit"],
+)
+def test_rare_jumps_whose_landing_is_not_smooth(size, changes, seed):
+    parts = {"drift": 0.25, "diffusion": 0.06, "initial": stats.norm(2.9, 0.1), "sensor": SENSOR}
+    model = bf.Model(**parts | changes, jumps=bf.Jumps(1e-6, size))
+    online = bf.BranchingFilter(n_trajectories=1000, random_state=seed).fit(model)
+    assert np.cos(online.predict(2.0) - 3.4) > np.cos(4 * 0.13 / np.sqrt(1000))
+    assert steps_taken(online, 2.0) < 500
+
+
+def test_jumps_that_change_direction_at_a_threshold(seed):
+    jumps = bf.Jumps(0.5, lambda x: [np.where(x[1] > 0, -1.0, 2.0), 0.0])
+    model = bf.Model([0.0, 1.0], 0.0, [0.0, stats.norm(-1.5, 0.1)], FIRST, jumps=jumps)
+    found = bf.BranchingFilter(random_state=seed).fit(model).predict(2.0)[0]
+    assert found == pytest.approx(0.5 * (2 * 1.5 - 0.5), abs=4 * np.sqrt(3.25 / 10_000))

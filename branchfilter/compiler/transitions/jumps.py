@@ -22,6 +22,7 @@ from ..binding.distributions import (
     is_multivariate_normal,
     normal_factor,
 )
+from ..binding.domain import clipped
 from ..binding.evaluator import Evaluator
 from ..binding.probes import N_PROBES
 
@@ -37,7 +38,7 @@ class CompiledJumps:
         (self.rate,) = rate.as_vector(1, "one rate for the whole state")
         if (value := known_value(self.rate)) is not None and value < 0:
             raise ValueError(f"The jumps' rate must not be negative; it is {value}.")
-        self.coefficients = [rate]
+        self.coefficients, self.space = [rate], scope.space
         #: What the size is drawn from, if it was not given as a function of draws.
         self.law: RandomVector | None = None
         self.is_drawn_in_python = False
@@ -76,9 +77,10 @@ class CompiledJumps:
         return where(is_usable, rate, math.nan)
 
     def landing(self, at: Evaluator, x: Vector, t: Expression) -> list[Expression]:
-        """Return the state after a jump from x."""
+        """Return the state after a jump from x, held within the limits."""
         size = self.size if self.law else at.vector(self.coefficients[1].label, self.size, x, t)
-        return [start + change for start, change in zip(x, size, strict=True)]
+        parts = zip(x, size, *self.space.ends(), strict=True)
+        return [clipped(start + change, low, high) for start, change, low, high in parts]
 
     def fault(self, call: FailedCall, blames_step: bool) -> str | None:
         """Return the message for a rate that is negative or, if `blames_step`, too high."""

@@ -14,6 +14,7 @@ from ...._engine.layout import ComponentRow, IntegralRow
 from ....tape.graph import Expression, apply, dot, leaves_read
 from ....tape.matrices import Vector
 from ....tape.ufuncs import where
+from ...binding.domain import clipped, wrapped
 from ...binding.evaluator import Evaluator
 from ...binding.features import excursions
 from ...sensors.base import CompiledSensor
@@ -24,6 +25,8 @@ from .schemes import SCHEMES, Equation, Step, drift_change, integrate
 
 #: An irrational split, so that periodic forcing cannot hide between the sampled times.
 _SPLIT = (3 - math.sqrt(5)) / 2
+#: The timing of jumps is judged as if each step had at least so many.
+_FEWEST_JUMPS = 0.05
 _ROUNDING = 16 * sys.float_info.epsilon
 
 
@@ -96,14 +99,19 @@ def trial_step(
         errors = [_enlarged(e, 0.5 * h * apply("absolute", a - b)) for e, a, b in changes]
     if jumps:
         # Jumps are put at the ends of steps, which adds a sixth of the squared difference
-        # between the two ends to the variance. When a rare one comes, its timing matters too.
+        # between the two ends to the variance.
         landed, expected = jumps.landing(at, x, t), jump_rate(x, t)[0] * h
         early, late = take(landed, t, h, path), [*jumps.landing(at, whole[:n], t + h), *whole[n:]]
-        weight = apply("maximum", expected, 0.05) * (1 / 6)
-        omitted = [
-            value + where(expected, weight * _square(_beyond_rounding(a - b, a)), 0.0)
-            for value, a, b in zip(omitted, early, late, strict=True)
-        ]
+        # When a rare one comes its timing matters too, so it counts as if it were less rare. That
+        # must leave out any discontinuity in where it lands, which no shorter step would lessen.
+        middle = [0.5 * (a + b) for a, b in zip(x, whole, strict=False)]
+        landings = zip(landed, jumps.landing(at, middle, t + 0.5 * h), late, strict=False)
+        smooth = [*(a + 2.0 * _minmod(b - a, c - b) for a, b, c in landings), *whole[n:]]
+        extra = apply("maximum", _FEWEST_JUMPS - expected, 0.0)
+        for i, (a, b, c) in enumerate(zip(early, late, smooth, strict=True)):
+            gap = wrapped(a - b) if i in jumps.space.angles else a - b
+            squares = [_square(_beyond_rounding(each, a)) for each in (gap, a - c)]
+            omitted[i] += where(expected, dot([expected, extra], squares) * (1 / 6), 0.0)
         added = [
             value + where(expected, expected * _square(a - b), 0.0)
             for value, a, b in zip(added, landed, x, strict=True)
@@ -147,6 +155,11 @@ def _no_area(r: int, j: int) -> Expression:
 
 def _square(value: Expression) -> Expression:
     return value * value
+
+
+def _minmod(a: Expression, b: Expression) -> Expression:
+    """Return whichever is nearer zero, or zero if their signs differ."""
+    return clipped(a, apply("minimum", b, 0.0), apply("maximum", b, 0.0))
 
 
 def _enlarged(error: Expression, size: Expression) -> Expression:
