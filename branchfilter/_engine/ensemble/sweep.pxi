@@ -11,7 +11,9 @@ cdef struct Sweep:
     const double* jitter  # the kernel that spreads the ancestors' offspring; see `Jitter`
     void* walk  # a prepared Propagator, whose one step perturbs each trajectory's parameters
     const double* look_ahead  # the scores by which the ancestors were resampled
-    int defensive_offset  # under the guided proposal, shifts which trajectories move unguided
+    # Under the guided proposal, these choose which trajectories move unguided.
+    int defensive_offset
+    unsigned int defensive_key  # 0 takes the same place in each group
     # Where to put the results that are wanted.
     double* moments
     double* weights
@@ -281,14 +283,9 @@ cdef class Sweeper(Pass):
 
     cdef int _propagate(self, Propagator propagator, Block* block, Py_ssize_t first,
                         bint find_fault) except -1 nogil:
-        cdef double* is_unguided = block.rows + (self.n + IS_UNGUIDED) * self.stride
-        cdef Py_ssize_t offset = first + self.request.defensive_offset
         cdef int i
         if self.batch.starts_row and propagator.is_guided():
-            i = (DEFENSIVE_EVERY - offset % DEFENSIVE_EVERY) % DEFENSIVE_EVERY
-            while i < block.count:
-                is_unguided[i] = 1
-                i += DEFENSIVE_EVERY
+            self._mark_unguided(block, first)
         block.trail = self.batch.trail + first if self.request.keeps_trail else NULL
         block.trail_stride = self.size
         if not propagate(propagator, block, self.batch.steps, find_fault):
@@ -298,6 +295,17 @@ cdef class Sweeper(Pass):
                 block.count, block.rows + (self.batch.n_rows + i) * self.stride
             )
         return True
+
+    cdef void _mark_unguided(self, Block* block, Py_ssize_t first) noexcept nogil:
+        """Choose one trajectory in each group of `DEFENSIVE_EVERY` neighbours."""
+        cdef double* is_unguided = block.rows + (self.n + IS_UNGUIDED) * self.stride
+        cdef Py_ssize_t group, place, lane, last = first + block.count - 1
+        for group in range(first // DEFENSIVE_EVERY, last // DEFENSIVE_EVERY + 1):
+            place = hashed_index(<unsigned int>group * self.request.defensive_key, DEFENSIVE_EVERY)
+            place = (place + DEFENSIVE_EVERY - self.request.defensive_offset) % DEFENSIVE_EVERY
+            lane = group * DEFENSIVE_EVERY + place - first
+            if 0 <= lane < block.count:
+                is_unguided[lane] = 1
 
     cdef const double* _weigh(self, Block* block, Py_ssize_t first, double* summary,
                               bint find_fault) except NULL nogil:

@@ -103,7 +103,12 @@ cdef class GuidedRule(BaseRule):
                    const double* look_ahead) except -1 nogil:
         cdef Sweep request = self.request_for(task)
         request.look_ahead = look_ahead
-        request.defensive_offset = <int>(DEFENSIVE_EVERY * self.workspace.draw_uniform())
+        cdef double draw = DEFENSIVE_EVERY * self.workspace.draw_uniform()
+        request.defensive_offset = <int>draw
+        # Trajectories that were not resampled keep their places and weights. If the same places
+        # went unguided together at every row, the error would not fall as the ensemble grows.
+        if self.parents == NULL and propagator is self.guided:
+            request.defensive_key = <unsigned int>((draw - <int>draw) * 4294967296.0)
         return self.propagate_and_weigh(propagator, &request, task)
 
     cdef void _pick(self, double* rows, Py_ssize_t stride, int count, bint spread) noexcept nogil:
