@@ -88,7 +88,7 @@ class OwnTimeRow(IntEnum):
 
 
 class GuidedRow(IntEnum):
-    """The rows after the state, under the guided proposal."""
+    """The first rows after the state, under the guided proposal."""
 
     LOG_RATIO = 0  # of the draws' own density to the proposal's, summed over the steps
     IS_UNGUIDED = auto()

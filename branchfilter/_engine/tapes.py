@@ -50,7 +50,7 @@ class Motion(NamedTuple):
 
 
 class GuidedTapes(NamedTuple):
-    """The guided proposal. After the state, its motion carries the rows of `layout.GuidedRow`."""
+    """The guided proposal. Its motion carries the state, `layout.GuidedRow`, then its own rows."""
 
     motion: Motion
     score: Listing
@@ -95,6 +95,7 @@ class TapeSource(Protocol):
     n_states: int
     n_measured: int
     n_known: int  # the inputs, any free parameters, and the measurement
+    n_guided_rows: int  # the most that a guided motion carries after the state
     block: int
     max_step: float
     integrals: list[Node]

@@ -24,7 +24,9 @@ from ..model.arguments import describe
 from ..tape.graph import Expression, Node, reachable, substitute
 from ..tape.matrices import Vector
 from .binding.coefficient import Coefficient, FailedCall
-from .plan import Tapes
+from .binding.evaluator import no_integrands
+from .guided import guided_rows
+from .plan import EnsemblePlan, Tapes
 
 #: A function that fails at a state this large is not to blame: the state has exploded.
 _OVERFLOWING = 1e75
@@ -58,10 +60,25 @@ def explained(error: EngineError, plan: Tapes, row: Array, place: str) -> ValueE
         }
         return ValueError(
             culprit(error, plan, place)
+            or _proposal_trouble(error, plan, place)
             or f"The state overflowed at {place}, in a step from {describe(state)}: drift or "
             f"diffusion make it grow without bound.{_shorter_steps(plan)}"
         )
     return ValueError(_population_trouble(error, place))
+
+
+def _proposal_trouble(error: NotFiniteError, plan: Tapes, place: str) -> str | None:
+    """Return the message for a guided step that failed where an unguided one would not."""
+    if not (isinstance(plan, EnsemblePlan) and guided_rows(plan.compiled)[0] in error.values):
+        return None
+    end = plan.stepper.step(plan.compiled.evaluator(), no_integrands).end
+    if not (np.abs(_in_failed_lane(error, end)) < _OVERFLOWING).all():
+        return None
+    return (
+        f"The guided proposal lost its precision at {place}: the sensor's noise is too small "
+        "beside the process noise, as when one noise drives several components that are all "
+        "measured almost exactly. Raise the sensor's noise, or use KalmanFilter."
+    )
 
 
 def _population_trouble(error: EngineError, place: str) -> str:
@@ -105,14 +122,16 @@ def _too_many_steps(plan: Tapes, length: float, place: str) -> str:
     )
 
 
+def _in_failed_lane(error: NotFiniteError, expressions: Vector) -> Array:
+    leaves = [node for node in reachable(expressions) if not node.operands]
+    leaves = [leaf for leaf in leaves if leaf.operation not in ("call", "constant")]
+    given = np.array([error.values.get(leaf, 0.0) for leaf in leaves])
+    return evaluate(expressions, leaves, given[:, None])[:, 0]
+
+
 def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = False) -> str | None:
     """Repeat the failed lane's calls in order, and describe the first that went wrong."""
-
-    def values(expressions: Vector) -> Array:
-        leaves = [node for node in reachable(expressions) if not node.operands]
-        leaves = [leaf for leaf in leaves if leaf.operation not in ("call", "constant")]
-        given = np.array([error.values.get(leaf, 0.0) for leaf in leaves])
-        return evaluate(expressions, leaves, given[:, None])[:, 0]
+    values = partial(_in_failed_lane, error)
 
     def values_at(replacements: Mapping[Node, Expression], expressions: Vector) -> Array:
         return values(substitute(expressions, replacements))

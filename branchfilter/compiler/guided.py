@@ -6,17 +6,22 @@ is exact for any scheme and any noise, however rough the linearisation; on a lin
 the best proposal there is. The rest is the sensor's noise and that of the steps to come, whose
 matrices `_engine/rules/guided.pxi` shares among all trajectories. Where there are many more
 readings than components, `pooling.py` first makes them few.
+
+A sensor's noise may be finer than the rounding of the state. The residual that a step leaves is
+then lost in z less the signal, so it is found without subtracting and carried beside the state.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from functools import cmp_to_key, partial
+from itertools import chain
 from operator import add, sub
 from typing import NamedTuple
 
-from .._engine.layout import DEFENSIVE_EVERY
+from .._engine.layout import DEFENSIVE_EVERY, GuidedRow
 from ..tape.affine import are_affine
 from ..tape.derivatives import jacobian
 from ..tape.graph import (
@@ -48,8 +53,10 @@ from ..tape.matrices import (
 )
 from ..tape.sparse import mapped, paired
 from ..tape.ufuncs import LOGICAL, NUMERIC, where
+from .binding.evaluator import Evaluator
 from .compiled_model import CompiledModel
 from .pooling import FEW_READINGS, Pool, pooled_readings
+from .sensors.base import Reading
 from .sensors.holes import without_holes
 from .sensors.noisy_signal import NoisySignal
 
@@ -57,6 +64,23 @@ from .sensors.noisy_signal import NoisySignal
 _SHARPEST = 1e-6
 #: Up to so many readings that may be exact are left as they are, at a cubic cost.
 _MOST_UNPOOLED = 64
+#: A residual's tolerance is this share of the terms that the signal is computed from, plus this
+#: share of the reading's predictive sd. To move z by so little does not change its likelihood.
+_ROUNDING, _NEGLIGIBLE = 64 * sys.float_info.epsilon, 1e-8
+
+
+def guided_rows(compiled: CompiledModel) -> list[Node]:
+    """Return the variables of `GuidedRow`."""
+    return compiled.graph.leaves("guided", len(GuidedRow))
+
+
+def most_guided_rows(compiled: CompiledModel) -> int:
+    """Return the most rows that a guided step may carry after the state."""
+    return len(GuidedRow) + len(_Residual._fields) * _most_residuals(compiled)
+
+
+def _most_residuals(compiled: CompiledModel) -> int:
+    return min(compiled.sensor.size, 2 * compiled.n_states + _MOST_UNPOOLED)
 
 
 def too_big_to_guide(compiled: CompiledModel, takes_steps: bool) -> str:
@@ -97,6 +121,17 @@ class _Angle(NamedTuple):
     slopes: Vector
     rest: Expression
     whole: Expression
+
+
+class _Residual(NamedTuple):
+    """What a guided step left of one reading's miss, to full relative precision."""
+
+    value: Expression
+    tolerance: Expression
+
+    def matches(self, computed: Expression) -> Expression:
+        """Return whether a residual that was computed from the state is this one, but rounded."""
+        return apply("less", apply("absolute", computed - self.value), self.tolerance)
 
 
 def _logistic_scale(variance: Expression) -> Expression:
@@ -168,16 +203,22 @@ class GuidedProposal:
         self._gains = self._slopes_in_x(self.sensor.signal)
         self._pooled = pooled_readings(self._gains, self.sensor.covariance, self._nearly_exact())
         self._first = self._linearised([0.0] * len(self.normals))
+        self._carried = guided_rows(compiled)
+        followed = [] if self.is_direct else self._first.pool.kept[: _most_residuals(compiled)]
+        pairs = {i: compiled.graph.leaves(f"residual {i}", 2) for i in followed}
+        self._residuals = {i: _Residual(*pair) for i, pair in pairs.items()}
+        #: What the step and the weight read of each trajectory.
+        self.rows = [*compiled.x, *self._carried, *chain(*pairs.values())]
 
     def _nearly_exact(self) -> set[int]:
-        """Return the components that pooling would round away, where the weights rest on it."""
-        if not self.is_direct or self.sensor.size <= FEW_READINGS:
+        """Return the components that pooling would round away."""
+        if not self._is_gain_shared or self.sensor.size <= FEW_READINGS:
             return set()
         m = self.sensor.size
         own = [row[-1] for row in cholesky(self.sensor.covariance, semidefinite=True)]
         gains = [apply("sqrt", dot(row, row)) for row in self._gains]
         if None in map(known_value, [*own, *gains]):  # any may become sharp
-            return set(range(m) if m <= _MOST_UNPOOLED else ())
+            return set(range(m) if self.is_exact and m <= _MOST_UNPOOLED else ())
         blurs = [apply("divide", a, b) for a, b in zip(own, gains, strict=True) if b != 0] or [0.0]
         least = _SHARPEST * sorted(blurs, key=cmp_to_key(_compared))[len(blurs) // 2]
         return {i for i in range(m) if apply("less_equal", own[i], least * gains[i])}
@@ -195,9 +236,9 @@ class GuidedProposal:
         score = self._first.log_density(self._first.miss)
         return score if self.is_exact else where(LOGICAL["isfinite"](score), 0.5 * score, 0.0)
 
-    def step(self, is_unguided: Expression) -> tuple[list[Expression], Expression]:
-        """Return the guided step's end, and the log of the draws' own density over the guided."""
-        linear = self._first
+    def step(self) -> list[Expression]:
+        """Return the `rows` after a guided step."""
+        linear, is_unguided = self._first, self._carried[GuidedRow.IS_UNGUIDED]
         if not self.is_signal_linear:  # again, about where the first try would land
             readings, _ = linear.pool.readings(linear.miss)
             linear = self._linearised(self._shifted(linear, solve_lower(linear.whole, readings)))
@@ -206,7 +247,7 @@ class GuidedProposal:
             readings, _ = linear.pool.readings(linear.miss)
             scores = (normal_log_density(each, readings) for each in (linear.whole, linear.rest))
             is_usable = LOGICAL["isfinite"](total(scores))
-        miss = self._with_windings(linear, is_unguided)
+        miss = self._with_windings(linear._replace(miss=self._unrounded(linear.miss)), is_unguided)
         readings, left_over = linear.pool.readings(miss)
         # Andrews' square root of the conditional covariance needs no draws but the step's own.
         summed = _summed(linear.whole, linear.rest)
@@ -218,18 +259,49 @@ class GuidedProposal:
         draws = [
             e + where(is_guided, shift, 0.0) for e, shift in zip(self.normals, shifts, strict=True)
         ]
-        left = [e - dot(row, draws) for e, row in zip(readings, linear.slopes, strict=True)]
         end = substitute(self.end, dict(zip(self.normals, draws, strict=True)))
         if self.is_direct:
             count = self.sensor.size - total(self.sensor.missing)
-            return end, before + left_over - 0.5 * math.log(2 * math.pi) * count
-        ratio = before - normal_log_density(linear.rest, left)
+            return self._after(end, before + left_over - 0.5 * math.log(2 * math.pi) * count, [])
+        left = [e - dot(row, draws) for e, row in zip(readings, linear.slopes, strict=True)]
+        # For guided draws that difference is L (Lᵀ W⁻ᵀ pull − shrink), where L is `rest` and W is
+        # `whole`. In this form nothing cancels, however small L is.
+        weights = solve_transposed(linear.whole, pull)
+        forms = zip(transposed(linear.rest), shrink, solve_lower(linear.rest, left), strict=True)
+        whitened = [where(is_guided, dot(column, weights) - a, b) for column, a, b in forms]
+        ratio = before + 0.5 * dot(whitened, whitened)
+        ratio = ratio + total(apply("log", row[-1]) for row in linear.rest)
         for j, angle in linear.angles.items():
             forward = _winding_chance(miss[j], _logistic_scale(angle.whole))
             after = miss[j] - dot(angle.slopes, draws)
             backward = _winding_chance(after, _hindsight_scale(angle.rest))
             ratio = ratio + apply("log", backward / forward)
-        return end, where(is_usable, ratio, 0.0)
+        residuals = [where(is_guided, e, 0.0) for e in chain(*self._left(linear, whitened, end))]
+        return self._after(end, where(is_usable, ratio, 0.0), residuals)
+
+    def _after(self, end: Vector, log_ratio: Expression, residuals: Vector) -> list[Expression]:
+        carried: list[Expression] = [*self._carried]
+        carried[GuidedRow.LOG_RATIO] += log_ratio
+        return [*end, *carried, *residuals]
+
+    def _left(self, linear: _Linear, whitened: Vector, end: Vector) -> Iterator[_Residual]:
+        """Yield the residuals after a step, given all that it left of the readings, whitened."""
+        size = partial(apply, "absolute")
+        sizes = [size(value) for value in end]
+        for k, (i, last) in enumerate(self._residuals.items()):
+            terms = dot(mapped(size, linear.pool.gains[k]), sizes)
+            terms = terms + where(self.sensor.missing[i], 0.0, size(self.sensor.z[i]))
+            own = _ROUNDING * terms + _NEGLIGIBLE * linear.whole[k][-1]
+            # A step whose noise does not reach the reading hands on what an earlier one left.
+            inherited = where(last.matches(linear.miss[i]), last.tolerance, 0.0)
+            yield _Residual(dot(linear.rest[k], whitened), apply("maximum", own, inherited))
+
+    def _unrounded(self, computed: Vector) -> list[Expression]:
+        """Return residuals with the carried ones in place of those that they match."""
+        found = list(computed)
+        for i, carried in self._residuals.items():
+            found[i] = where(carried.matches(found[i]), carried.value, found[i])
+        return found
 
     def _with_windings(self, linear: _Linear, is_unguided: Expression) -> list[Expression]:
         """Return the miss with a number of whole turns drawn for each angle.
@@ -250,12 +322,16 @@ class GuidedProposal:
             miss[j] = miss[j] + 2 * math.pi * apply("rint", aim * (0.5 / math.pi))
         return miss
 
-    def log_weight(self, log_likelihood: Expression, log_ratio: Expression) -> Expression:
-        """Return the row's log-weight, given the sum of the steps' log-ratios.
+    def log_weight(self, at: Evaluator) -> Expression:
+        """Return the measurement's log-weight, from the `rows` after the last step.
 
         An inexact proposal is a defensive mixture with the prior. That bounds the weights, and
         finds modes that the linearisation misses.
         """
+        mean, covariance = self.sensor.moments(at, Reading(at.x, [], at.t, at.h))
+        residuals = self._unrounded(self.sensor.residuals(mean))
+        log_likelihood = self.sensor.log_density(residuals, covariance)
+        log_ratio = self._carried[GuidedRow.LOG_RATIO]
         if self.is_exact:
             return log_ratio if self.is_direct else log_likelihood + log_ratio
         share = 1 / DEFENSIVE_EVERY

@@ -8,7 +8,7 @@ from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
 from .._checks import positive_number
-from .._engine.layout import GuidedRow, Opening, OwnTimeRow
+from .._engine.layout import Opening, OwnTimeRow
 from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes, Walk
 from .._linalg import semidefinite_cholesky
 from ..tape.graph import Expression, Node, dependents, depends_on, dot, reachable
@@ -16,7 +16,7 @@ from ..tape.listing import Listing, make_listing
 from ..tape.matrices import Vector
 from .binding.evaluator import Evaluator, no_integrands
 from .compiled_model import CompiledModel
-from .guided import GuidedProposal
+from .guided import GuidedProposal, most_guided_rows
 from .openings import opened_state
 from .reuse import TapeStore
 from .scan import scan_tape
@@ -106,6 +106,7 @@ class EnsemblePlan(Tapes):
         n_integrals = len(compiled.sensor.integrands(compiled.evaluator(), compiled.x, compiled.t))
         self.integrals = compiled.graph.leaves("integral", n_integrals)
         self._own_time_rows = compiled.graph.leaves("own time", len(OwnTimeRow))
+        self.n_guided_rows = most_guided_rows(compiled)
         self.has_pit, self.measured_angles = compiled.sensor.has_pit, list(compiled.sensor.angles)
         self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
         self.angles, self.limits = compiled.space.angles, compiled.space.ends()
@@ -211,21 +212,15 @@ class EnsemblePlan(Tapes):
         is_one_step = opens or not self.takes_steps()
         to_come = [] if is_one_step else compiled.graph.leaves("to come", 3 * n * n)
         proposal = GuidedProposal(compiled, end, to_come or None)
-        carried = compiled.graph.leaves("guided", len(GuidedRow))
-        log_ratio, is_unguided = carried[GuidedRow.LOG_RATIO], carried[GuidedRow.IS_UNGUIDED]
-        moved, added = proposal.step(is_unguided)
-        after = {GuidedRow.LOG_RATIO: log_ratio + added, GuidedRow.IS_UNGUIDED: is_unguided}
-        rows = [*compiled.x, *carried]
-        step = self.listing(at, [*moved, *(after[row] for row in GuidedRow)], rows, to_come)
-        scoring = compiled.evaluator()
-        score = compiled.sensor.log_likelihood(scoring, Reading(at.x, [], at.t, at.h))
+        rows, scoring = proposal.rows, compiled.evaluator()
+        step = self.listing(at, proposal.step(), rows, to_come)
         # Not used, but the proposal reads the sensor too, and a message should say if that fails.
         compiled.sensor.log_likelihood(at, Reading(at.x, [], at.end, at.h))
         return GuidedTapes(
             Motion(
                 step, None if opens else self._jumps(compiled.t, compiled.h, []), None, False, 0
             ),
-            self.listing(scoring, [proposal.log_weight(score, log_ratio)], rows),
+            self.listing(scoring, [proposal.log_weight(scoring)], rows),
             self.listing(at, [proposal.look_ahead()], compiled.x, to_come),
             self.listing(at, proposal.step_matrices(), compiled.x) if to_come else None,
             proposal.is_exact,

@@ -43,9 +43,11 @@ class Pool:
     def __init__(
         self, gains: Matrix, noise: Matrix, holes: Vector, pooled: Sequence[int], is_shared: bool
     ) -> None:
-        self._pooled, self._kept = pooled, sorted({*range(len(gains))} - {*pooled})
-        self.gains = [gains[i] for i in self._kept]
-        self.noise = [*without_holes(_part(noise, self._kept), [holes[i] for i in self._kept])]
+        self._pooled = pooled
+        #: The readings that stay as they are, and come first.
+        self.kept = sorted({*range(len(gains))} - {*pooled})
+        self.gains = [gains[i] for i in self.kept]
+        self.noise = [*without_holes(_part(noise, self.kept), [holes[i] for i in self.kept])]
         self._factor = factor_without_holes(_part(noise, pooled), [holes[i] for i in pooled])
         read = {j: e for j, e in enumerate(transposed([gains[i] for i in pooled])) if e.entries}
         columns = [solve_lower(self._factor, column) for column in read.values()]
@@ -56,7 +58,7 @@ class Pool:
 
     def readings(self, miss: Vector) -> tuple[list[Expression], Expression]:
         """Return the fewer readings, and the log-density, up to a constant, of what is left."""
-        found = [miss[i] for i in self._kept]
+        found = [miss[i] for i in self.kept]
         left: Vector = solve_lower(self._factor, [miss[i] for i in self._pooled])
         for axis in self._axes:
             along, left = _split(left, axis)

@@ -256,3 +256,73 @@ def test_an_exact_measurement_that_an_ensemble_cannot_meet_names_the_cure(change
     model = relaxing(sensor=bf.SampledSensor(lambda x: x, 0.0), **changes)
     with pytest.raises(ValueError, match=r"noise is singular.*KalmanFilter"):
         bf.BranchingFilter(model, dt=1.0, **settings).fit([0.5, 0.1])
+
+
+def autoregression(noise, **changes):
+    parts = {
+        "step": lambda x, rng: 0.9 * x + rng.normal(0, 0.4),
+        "initial": stats.norm(),
+        "sensor": bf.SampledSensor(lambda x: x, noise),
+        "dt": 0.25,
+    }
+    return bf.DiscreteModel(**parts | changes)
+
+
+def exactly_measured(z, decay=0.9, steps=4):
+    """Return the log-likelihood of an autoregression's own values."""
+    sd = 0.4 * np.sqrt(np.sum(decay ** (2 * np.arange(steps))))
+    return stats.norm.logpdf(z[0]) + stats.norm.logpdf(z[1:], decay**steps * z[:-1], sd).sum()
+
+
+SHORT_SERIES = np.array([0.0, -0.08, 0.38, 0.06, 0.0, 0.22, 0.78, 0.57, -0.42, -0.76, -0.37, 0.02])
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-16, 1e-28, 1e-100])
+@pytest.mark.parametrize("level", [0.0, 5e6])
+def test_the_likelihood_levels_off_as_the_noise_vanishes(noise, level, seed):
+    step = lambda x, rng: level + 0.9 * (x - level) + rng.normal(0, 0.4)
+    model = autoregression(noise, step=step, initial=stats.norm(level))
+    online = bf.BranchingFilter(model, dt=1.0, n_trajectories=100, random_state=seed)
+    wanted = exactly_measured(SHORT_SERIES)
+    assert online.score(level + SHORT_SERIES) == pytest.approx(wanted, abs=1e-6)
+
+
+def test_a_vanishing_noise_on_a_component_that_the_last_step_does_not_blur(seed):
+    # The first component is the second, one step later.
+    step = lambda x, rng: [x[1], 0.9 * x[1] + rng.normal(0, 0.4)]
+    initial = stats.multivariate_normal([0, 0], [[1, 0.9], [0.9, 0.81 + 0.16]])
+    sensor = bf.SampledSensor(lambda x: x[0], 1e-28)
+    model = bf.DiscreteModel(step, initial, sensor, dt=0.25)
+    found = bf.BranchingFilter(model, dt=1.0, random_state=seed).score(SHORT_SERIES)
+    # A row's weights have a relative sd below 1.
+    assert found == pytest.approx(exactly_measured(SHORT_SERIES), abs=4 * np.sqrt(12 / 10_000))
+
+
+def test_a_vanishing_noise_beside_many_ordinary_ones(seed):
+    others = np.random.default_rng(0).normal(0, 0.5, (12, 19))
+    sensor = bf.SampledSensor(lambda x: x[0] * np.ones(20), [1e-28] + [0.5] * 19)
+    online = bf.BranchingFilter(
+        autoregression(0, sensor=sensor), dt=1.0, n_trajectories=100, random_state=seed
+    )
+    wanted = exactly_measured(SHORT_SERIES) + stats.norm.logpdf(others, 0, 0.5).sum()
+    z = SHORT_SERIES[:, None] + np.c_[np.zeros(12), others]
+    assert online.score(z) == pytest.approx(wanted, abs=1e-6)
+
+
+@pytest.mark.parametrize("sampling", ["quasi", "random"])
+@pytest.mark.parametrize("noise", [1e-6, 1e-28])
+def test_a_nonlinear_step_that_is_measured_almost_exactly(noise, sampling, seed):
+    z, step = SHORT_SERIES, lambda x, rng: np.sin(x) + rng.normal(0, 0.4)
+    online = bf.BranchingFilter(
+        autoregression(noise, step=step, dt=1.0), sampling=sampling, random_state=seed
+    )
+    wanted = stats.norm.logpdf(z[0]) + stats.norm.logpdf(z[1:], np.sin(z[:-1]), 0.4).sum()
+    # Each row loses the one trajectory in 13 that is not guided, out of 5,000 or more.
+    assert online.score(z) == pytest.approx(wanted, abs=4 * np.sqrt(12 / 12 / 5000))
+
+
+def test_one_noise_behind_two_nearly_exact_readings_names_the_cure():
+    step = lambda x, rng: 0.5 * x[::-1] + np.array([0.3, 1.0]) * rng.normal()
+    model = autoregression(1e-12, step=step, initial=stats.norm([0, 0]))
+    with pytest.raises(ValueError, match=r"noise is too small.*KalmanFilter"):
+        bf.BranchingFilter(model, dt=1.0, random_state=0).fit(SHORT_SERIES.reshape(-1, 2))

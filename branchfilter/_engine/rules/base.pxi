@@ -38,7 +38,7 @@ cdef class BaseRule:
     # Where each trajectory was in the ensemble before the last row; NULL if in the same place.
     cdef const Index* parents
 
-    def __init__(self, plan, options, int n_threads, bint weighs=True):
+    def __init__(self, plan, options, int n_threads, bint weighs=True, int n_carried=0):
         self.plan, self.options = plan, options
         self.n = plan.n_states
         self.threshold, self.few_ancestors = options.threshold, options.few_ancestors
@@ -49,8 +49,8 @@ cdef class BaseRule:
         self.sensing = Propagator(plan.motion(True), options, self.n, stride, n_threads)
         if not plan.integrals:
             self.coasting = self.sensing
-        # A block also has room for the step's checks, or for the guided proposal's rows.
-        n_rows = self.sensing.n_rows + self.n + len(layout.GuidedRow)
+        # A block also has room for the step's checks, and for the rows that a rule carries.
+        n_rows = self.sensing.n_rows + self.n + n_carried
         self.workspace = Workspace(self.n, n_rows, plan.block, n_threads)
         self.systematic = SystematicResampler(self.workspace)
         if weighs:

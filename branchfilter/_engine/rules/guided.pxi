@@ -24,7 +24,7 @@ cdef class GuidedRule(BaseRule):
     cdef int n_shared
 
     def __init__(self, plan, options, int n_threads):
-        BaseRule.__init__(self, plan, options, n_threads)
+        BaseRule.__init__(self, plan, options, n_threads, n_carried=plan.n_guided_rows)
         self.is_automatic = options.proposal == "auto"
         self.has_opening = plan.starts_normal
         self.n_shared = 1 + plan.n_known
@@ -135,8 +135,9 @@ cdef class GuidedRule(BaseRule):
         if propagator is self.guided:
             self.look_ahead.program.run(0, 0, block.rows, block.spare, half, NULL)
             memcpy(foreseen, block.spare, half * sizeof(double))
+        memset(block.rows + self.n * stride, 0,
+               (propagator.n_rows - self.n) * stride * sizeof(double))
         for lane in range(TRIAL_LANES):
-            block.rows[(self.n + LOG_RATIO) * stride + lane] = 0
             block.rows[(self.n + IS_UNGUIDED) * stride + lane] = lane >= half
         if not self.move_aside(propagator, block, row):
             return False
@@ -187,13 +188,14 @@ cdef class GuidedRule(BaseRule):
         self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
         self.likelihood.run(0, 0, block.rows, block.spare, PROBES, NULL)
         cdef double mean = self.workspace.kernels.sum(PROBES, block.spare) / PROBES
-        cdef double squares = self.workspace.kernels.comoment(
-            PROBES, self.workspace.ones, block.spare, mean, block.spare, mean
-        )
-        if squares != squares:  # the measurement is exact, or nearly so
+        cdef double variance = 0  # over the squared mean, since the squares could overflow
+        cdef int lane
+        if not fabs(mean) < INFINITY:  # the measurement is exact, or nearly so
             return True
+        for lane in range(PROBES):
+            variance += (block.spare[lane] / mean - 1) ** 2 / PROBES
         # Guiding would follow a wild measurement wherever it leads, and hide that it was one.
-        return squares > SHARP * SHARP * PROBES and mean * mean < 1e4 * squares / PROBES
+        return sqrt(variance) * fabs(mean) > SHARP and variance > 1e-4
 
     cdef int _fill_tables(self, const double* row) except -1 nogil:
         """Find Φ, Ψ and Q for 0, 1, 2, ... steps to come, from the steps' mean matrices."""

@@ -78,7 +78,8 @@ class NoisySignal(CompiledSensor):
 
     def log_likelihood(self, at: Evaluator, reading: Reading) -> Expression:
         """Return the log-density of the components of z that were measured."""
-        return self.log_density(*self.moments(at, reading))
+        mean, covariance = self.moments(at, reading)
+        return self.log_density(self.residuals(mean), covariance)
 
     def residuals(self, mean: Vector) -> list[Expression]:
         """Return z less a mean, with angles wrapped and zero in the holes."""
@@ -115,13 +116,13 @@ class NoisySignal(CompiledSensor):
             return [NUMERIC["ndtr"](score) for score in scores]
         return [*self.scope.graph.call(_StudentDistribution(self.df, self.size), scores)]
 
-    def log_density(self, mean: Vector, covariance: Matrix) -> Expression:
-        """Return the log-density of z about a mean."""
+    def log_density(self, residuals: Vector, covariance: Matrix) -> Expression:
+        """Return the log-density of z, given its `residuals`."""
         factor = factor_without_holes(covariance, self.missing)
         pivots = [row[-1] for row in factor]
         weights = [1.0 / (pivot * pivot) for pivot in pivots]
         # What is new in each component, given those before it.
-        surprises = self.residuals(mean)
+        surprises = list(residuals)
         for i, row in enumerate(factor):
             before = off_diagonal(row, i).entries.items()
             slopes = Sparse(self.size, ((j, entry / pivots[j]) for j, entry in before))
