@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from ..._checks import Array, Seed, Text, one_of, optional_module
+from ..._checks import Array, Seed, Text, one_of, optional_module, positive_integer
 from ..._sklearn import BaseEstimator, TransformerMixin
 from ...data.tables import is_table
 from ...exceptions import holding_warnings
@@ -312,7 +312,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         points = np.array(
             [
                 problem.profile_point(peak.centre + k * ridge, i)
-                for k in np.linspace(-3, 3, n_points)
+                for k in np.linspace(-3, 3, positive_integer(n_points, "n_points"))
             ]
         )
         ax = axes_or_new(ax)

@@ -34,7 +34,7 @@ def off_plateaus(terms: Terms, peak: Peak, is_bounded: Mask, level: Level) -> Ar
         seen = [*sides[0], *sides[1]]
         falls = [side[-1][1] for side in sides if any(-math.inf < h < floor for h, _ in side)]
         if (best := max(height for height, _ in seen)) > top + level.plain:
-            top, centre = next(each for each in seen if each[0] > best - level.plain / 10)
+            top, centre = next(each for each in seen if each[0] >= best - level.plain / 10)
         elif len(falls) == 1 and direction[leading] == 1 and peak.is_level[leading]:
             edge = edge + falls[0] - centre
     return edge if centre is peak.centre else centre
