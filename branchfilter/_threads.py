@@ -1,14 +1,17 @@
-"""Load the compiled engine with its OpenMP runtime, and say how many threads it may use."""
+"""Threads and forks: load the engine's OpenMP, count its threads, and keep locks usable."""
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import os
+import sys
+import threading
+import weakref
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import joblib
 from threadpoolctl import threadpool_info
@@ -75,11 +78,49 @@ with _unbound():
     from ._core import forbid_threads, openmp_threads
 if _was_forked:
     forbid_threads()
+
+#: A fork waits for this lock, so a child sees all or none of a brief change that is made under it.
+between_forks = threading.RLock()
+_locks: weakref.WeakSet[ForkSafeLock] = weakref.WeakSet()
+
+
+class ForkSafeLock:
+    """Holds a re-entrant `lock`. A forked child gets a free one, as it has no other threads."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        with between_forks:
+            _locks.add(self)
+
+
+def _after_fork_in_child() -> None:
+    forbid_threads()
+    for each in _locks:
+        each.lock = threading.RLock()
+    between_forks.release()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=forbid_threads)
+    os.register_at_fork(
+        before=between_forks.acquire,
+        after_in_parent=between_forks.release,
+        after_in_child=_after_fork_in_child,
+    )
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    cached_property = functools.cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """As from Python 3.12 on: with no lock, which a forked child might wait on for ever."""
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
-@cache
+@functools.cache
 def _usable_cores() -> int:
     with _unbound():
         return int(joblib.cpu_count())

@@ -106,6 +106,9 @@ class TapeSource(Protocol):
     accumulators: tuple[int, ...]
     limits: tuple[Array, Array]  # the lowest and the highest value of each component
 
+    def starts_continuous(self) -> list[bool]:
+        """Return, for each component, whether its initial distribution is continuous."""
+
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
 

@@ -29,7 +29,8 @@ class WeightedBranching(Component):
     jitter : bool
         Whether to spread the offspring by a normal kernel that keeps the ensemble's mean and
         covariance. Components with no noise, such as unknown constants, need that to survive
-        many resamplings. It smooths the posterior a little, towards a normal one.
+        many resamplings. It smooths the posterior a little, towards a normal one. Discrete
+        components, such as regimes and counts, are left as they are.
     """
 
     def __init__(self, threshold: float = _HALF, *, jitter: bool = False) -> None:

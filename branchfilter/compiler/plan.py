@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from .._checks import positive_number
 from .._engine.layout import Opening, OwnTimeRow
 from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes, Walk
 from .._linalg import semidefinite_cholesky
+from .._threads import cached_property
 from ..tape.graph import Expression, Node, dependents, depends_on, dot, reachable
 from ..tape.listing import Listing, make_listing
 from ..tape.matrices import Vector
@@ -111,6 +114,11 @@ class EnsemblePlan(Tapes):
         self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
         self.angles, self.limits = compiled.space.angles, compiled.space.ends()
         self.accumulators = compiled.space.accumulators
+
+    def starts_continuous(self) -> list[bool]:
+        """Return, for each component, whether draws from the initial distribution all differ."""
+        draws = self.compiled.initial.sample(64, np.random.default_rng(0))
+        return [len(np.unique(values)) == len(values) for values in draws.T]
 
     @kept
     def motion(self, measured: bool) -> Motion:

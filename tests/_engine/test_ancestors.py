@@ -87,6 +87,48 @@ def test_jitter_keeps_the_mean_and_the_covariance_and_a_known_component(seed):
     np.testing.assert_allclose(online.ensemble_[:, 2], 7.0, rtol=1e-14)
 
 
+@pytest.mark.parametrize("levels", [(0.0, 1.0), (0.25, 0.7)])
+def test_jitter_leaves_a_regime_alone(levels, seed):
+    low, high = levels
+    model = bf.DiscreteModel(
+        lambda x, rng: np.where((rng.random() < 0.05) == (x == low), high, low),
+        low,
+        bf.SampledSensor(lambda x: 1.0 * (x == high), 0.5),
+    )
+    z, masses = np.r_[np.zeros(8), np.ones(3)], np.array([1.0, 0.0])
+    for reading in z[1:]:
+        masses = masses @ [[0.95, 0.05], [0.05, 0.95]] * stats.norm.pdf(reading, [0, 1], 0.5)
+    online = bf.BranchingFilter(model, method=bf.WeightedBranching(1.0, jitter=True))
+    states = online.set_params(random_state=seed).fit(z).ensemble_[:, 0]
+    assert set(states) == {low, high}
+    # The 500 trajectories that switch in a row leave an error of about 0.002 in the chance.
+    assert online.weights_ @ (states == high) == pytest.approx(masses[1] / masses.sum(), abs=0.01)
+
+
+def test_jitter_keeps_counts_whole_and_their_covariance_with_a_constant(seed):
+    initial = [stats.norm(0, 100), stats.poisson(10_000), stats.bernoulli(0.5)]
+    sensor = bf.SampledSensor(lambda x: x[0] + x[1] + 100 * x[2], 50.0)
+    method = bf.WeightedBranching(1.0, jitter=True)
+    online = bf.BranchingFilter(
+        bf.Model(0.0, 0.0, initial, sensor), dt=1.0, method=method, random_state=seed
+    )
+    before = online.fit([10_050.0]).posterior_
+    after = online.partial_fit(np.nan).posterior_
+    assert len(np.unique(online.ensemble_[:, 0])) == 10_000
+    assert not (online.ensemble_[:, 1:] % 1).any()
+    # Shrinking towards the overall mean would take 0.04 off the first correlation.
+    change = (after.covariance - before.covariance) / np.outer(before.std, before.std)
+    np.testing.assert_allclose(change, 0, atol=0.02)
+
+
+def test_jitter_renews_a_constant_that_resampling_has_thinned(seed):
+    model = bf.Model(0.0, 0.0, stats.norm(), bf.SampledSensor(lambda x: x, 0.05))
+    online = bf.BranchingFilter(model, dt=1.0, proposal="prior", random_state=seed)
+    assert len(np.unique(online.fit([0.0, 0.0]).ensemble_)) < 2000
+    online.set_params(method=bf.WeightedBranching(1.0, jitter=True)).partial_fit(0.0)
+    assert len(np.unique(online.ensemble_)) == 10_000
+
+
 @pytest.mark.parametrize("sampling", ["quasi", "antithetic"])
 def test_a_lasting_shift_draws_a_warning_in_a_batch_and_in_a_stream(sampling, seed):
     online = bf.BranchingFilter(LEVEL, dt=1.0, sampling=sampling, random_state=seed)

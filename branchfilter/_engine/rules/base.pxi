@@ -183,7 +183,7 @@ cdef class BaseRule:
         cdef double total_before = self.cloud.total if self.parents == NULL else self.cloud.size
         if self.jitter is not None and self.parents != NULL:
             self.gather(NULL, self.cloud.size, self.jitter.moments)
-            request.jitter = self.jitter.fitted_kernel(self.cloud.ess)
+            request.jitter = self.jitter.fitted_kernel(&self.cloud)
         if self.walk is not None and task.row[MEASURED]:
             self.walk.prepare(task.row[START], 0, 0, 1, &self.walk_shared[0])
             request.walk = <void*>self.walk
