@@ -20,6 +20,7 @@ from .stand_ins import StandIn, cells_of, typed, wrap
 #: A loop that waits for some draw may never end on made-up ones.
 _MOST_CALLS = 3000
 _COUNTS = ("poisson", "binomial", "negative_binomial", "multinomial")
+_HANDED_ON = "it hands rng on, as to .rvs(), or tests its type; call rng's own methods"
 
 
 class Draw(NamedTuple):
@@ -129,9 +130,19 @@ class RecordingGenerator:
         chosen = self._record("choice", size, [options.ravel(), chances], options.shape[1:], given)
         return chosen.item() if size is None and cells_of(a).ndim == 0 else chosen
 
+    def spawn(self, n_children: int) -> list[RecordingGenerator]:
+        return [self] * n_children  # its draws are all independent as it is
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # `isinstance` would send the step down another branch than a real generator does.
+        raise TracingError(_HANDED_ON)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if name == "capsule":  # `default_rng` looks for it
+            raise TracingError(_HANDED_ON)
         raise unlisted(f"uses rng.{name}")
 
     def _each(self, method: str, size: Any, *arguments: Any) -> Any:

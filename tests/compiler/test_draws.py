@@ -1,5 +1,6 @@
 """Each method of `rng`, as a step uses it, against SciPy's distribution."""
 
+import copy
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from scipy import stats
 
 import branchfilter as bf
+from branchfilter.compiler.binding.seeded import SeededGenerator
 
 NO_SENSOR = bf.SampledSensor(0.0, 1.0)
 
@@ -162,3 +164,51 @@ def test_a_sensor_draws_from_the_state_s_floats(seed):
     sensor = bf.LikelihoodSensor(lambda z: -z, sample=lambda x, rng: rng.binomial(x, 0.5))
     run = bf.DiscreteModel(lambda x: x, [10], sensor).simulate(2000, random_state=seed)
     assert_follows(run.measurements[:, 0], stats.binom(10, 0.5))
+
+
+@pytest.mark.parametrize("method", ["normal", "standard_normal", "lognormal"])
+@pytest.mark.parametrize("size", [None, (), 1, (2, 1), 0])
+def test_an_uncompiled_step_gets_numpys_types(method, size):
+    ours = getattr(SeededGenerator(np.ones(2), 0.5), method)(size=size)
+    numpys = getattr(np.random.default_rng(0), method)(size=size)
+    assert (type(ours), np.shape(ours)) == (type(numpys), np.shape(numpys))
+
+
+def filled(rng):
+    rng.standard_normal(out=(values := np.empty(1)))
+    return 2 * values
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.SlowFunctionWarning")
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda rng, law=stats.Normal(mu=0.0, sigma=2.0): law.sample(rng=rng),  # noqa: B008
+        lambda rng: sum(child.normal() for child in rng.spawn(4)),
+        lambda rng: sum(float(child.normal()) for child in rng.spawn(4)),
+        filled,
+        lambda rng: rng.normal(0, 2) if isinstance(rng, np.random.Generator) else 0.0,
+    ],
+    ids=["sample", "spawn", "spawn, not traced", "out", "isinstance"],
+)
+def test_other_ways_to_a_normal_draw(step):
+    online = bf.KalmanFilter(bf.DiscreteModel(step, 0.0, NO_SENSOR)).fit([np.nan] * 2)
+    assert online.covariance_.item() == pytest.approx(4)
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.SlowFunctionWarning")
+@pytest.mark.parametrize(
+    "seeded",
+    [
+        lambda bits: bits.spawn(1)[0],
+        lambda bits: bits.seed_seq,
+        lambda bits: bits.jumped(),
+        copy.copy,
+    ],
+    ids=["spawn", "seed_seq", "jumped", "copy"],
+)
+def test_a_generator_that_a_step_seeds_from_its_own(seeded, seed):
+    step = lambda rng: np.random.default_rng(seeded(rng.bit_generator)).random()
+    assert_follows(drawn(step, 0.0, seed, size=500)[:, 0], stats.uniform())
+    with pytest.raises(ValueError, match="draws are all normal"):
+        bf.KalmanFilter().fit(bf.DiscreteModel(step, 0.0, NO_SENSOR))

@@ -14,6 +14,30 @@ from .counts import CountingGenerator
 _spare = threading.local()
 
 
+class _DrawnSeeds(np.random.SeedSequence):
+    """Seeds new generators from the step's own stream, so they too follow from its seed."""
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        if not hasattr(_spare, "bits"):  # they are being made
+            return super().generate_state(n_words, dtype)
+        return self.spawn(1)[0].generate_state(n_words, dtype)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        return np.random.SeedSequence(_spare.bits.random_raw(2)).spawn(n_children)
+
+
+class _Bits(np.random.PCG64):
+    """Moves on when it is copied, so that the copy's draws count as a use of the seed."""
+
+    def jumped(self, jumps: int = 1) -> Any:
+        self.random_raw()
+        return super().jumped(jumps)
+
+    def __reduce__(self) -> Any:
+        self.random_raw()
+        return super().__reduce__()
+
+
 class SeededGenerator(CountingGenerator):
     """Hands out given standard normals while they last, and draws all else from a seed.
 
@@ -23,7 +47,7 @@ class SeededGenerator(CountingGenerator):
 
     def __init__(self, normals: Array, seed: float) -> None:
         if not hasattr(_spare, "bits"):  # a new one would take longer than most steps
-            _spare.bits = np.random.PCG64(0)
+            _spare.bits = _Bits(_DrawnSeeds(0))
         # Odd multipliers spread a uniform's bits over the state and the increment.
         word = int(seed * 2**53) + 1
         self._start = {
@@ -31,7 +55,7 @@ class SeededGenerator(CountingGenerator):
             "inc": word * 0xD1342543DE82EF95DA942042E4DD58B5 % 2**128 | 1,
         }
         _spare.bits.state = {
-            "bit_generator": "PCG64",
+            "bit_generator": _Bits.__name__,
             "state": self._start,
             "has_uint32": 0,
             "uinteger": 0,
@@ -44,24 +68,33 @@ class SeededGenerator(CountingGenerator):
         """Whether it has drawn anything but the given normals."""
         return bool(self.bit_generator.state["state"] != self._start)
 
-    def standard_normal(self, size: Any = None, *others: Any, **options: Any) -> Any:
-        shape = () if size is None else np.empty(size, dtype=bool).shape
+    def spawn(self, n_children: int) -> list[Any]:
+        # Its draws are all independent as it is, and the children's normals stay the given ones.
+        return [self] * n_children
+
+    def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+        shape = np.shape(out) if size is None else np.empty(size, dtype=bool).shape
         first, last = self.n_normals, self.n_normals + math.prod(shape)
-        if others or options or last > len(self._normals):
-            return super().standard_normal(size, *others, **options)
+        if np.dtype(dtype) != np.float64 or last > len(self._normals):
+            return super().standard_normal(size, dtype, out)
         self.n_normals = last
-        return _plain(self._normals[first:last].reshape(shape).copy())
+        drawn = self._normals[first:last].reshape(shape).copy()
+        if out is None:
+            return _as_numpy_gives(drawn, size)
+        out[...] = drawn
+        return out
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        if np.any(np.less(scale, 0)):
+        loc, scale = np.asarray(loc, float), np.asarray(scale, float)
+        if (scale < 0).any():
             raise ValueError("scale < 0")
         shape = np.broadcast(loc, scale).shape if size is None else size
-        return _plain(np.add(loc, np.multiply(scale, self.standard_normal(shape))))
+        return _as_numpy_gives(loc + scale * self.standard_normal(shape), size)
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-        return _plain(np.exp(self.normal(mean, sigma, size)))
+        return _as_numpy_gives(np.exp(self.normal(mean, sigma, size)), size)
 
 
-def _plain(drawn: Any) -> Any:
-    """Return one draw as a Python number, as NumPy does."""
-    return drawn if drawn.ndim else float(drawn)
+def _as_numpy_gives(drawn: Any, size: Any) -> Any:
+    """Return one draw as a Python number, unless a size asks for an array, as even () does."""
+    return float(drawn) if size is None and not drawn.ndim else np.asarray(drawn)
