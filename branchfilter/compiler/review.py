@@ -52,7 +52,7 @@ def review_model(
 def review_linear_update(coefficients: Sequence[Coefficient], estimator: str) -> None:
     """Warn if the state shows only in a sensor's noise, which a linear update ignores."""
     signal, noise = coefficients
-    if "x" in noise.reads and "x" not in signal.reads:
+    if noise.varies_with_state() and not signal.varies_with_state():
         warn(
             f"Only the sensor's noise depends on the state, and {estimator} learns only from the "
             "signal, so its estimates will ignore the measurements. Use BranchingFilter.",

@@ -67,9 +67,29 @@ def test_a_prior_may_have_column_vectors():
     assert (online.mean_.tolist(), online.posterior_.std.tolist()) == ([1, 2], [3, 4])
 
 
+@pytest.mark.filterwarnings("ignore::branchfilter.SlowFunctionWarning")
+@pytest.mark.parametrize(
+    "signal",
+    [0.0, lambda x: 0 * x, lambda x: np.zeros((1, 1)) @ x + 2, lambda x: 0 * float(x[0])],
+    ids=["constant", "product", "matrix", "not traced"],
+)
 @pytest.mark.parametrize("kind", [bf.KalmanFilter, bf.EnsembleKalmanFilter])
-def test_a_linear_update_cannot_learn_from_the_size_of_the_noise(kind):
-    model = bf.Model(0, 1, 0.0, bf.SampledSensor(0.0, lambda x: np.exp(x[0])))
+def test_a_linear_update_cannot_learn_from_the_size_of_the_noise(kind, signal):
+    model = bf.Model(0, 1, 0.0, bf.SampledSensor(signal, lambda x: np.exp(x[0])))
     with pytest.warns(bf.ModelWarning, match="Only the sensor's noise.*BranchingFilter"):
         kind().fit(model)
     bf.BranchingFilter().fit(model)
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.SlowFunctionWarning")
+@pytest.mark.parametrize("signal", [lambda x: x, lambda x: float(x[0])])
+def test_a_noise_that_depends_on_the_state_beside_the_signal(signal):
+    model = bf.Model(0, 1, stats.norm(), bf.SampledSensor(signal, lambda x: np.exp(x[0] / 100)))
+    assert bf.KalmanFilter(model, dt=1.0).fit([2.0]).mean_ == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.SlowFunctionWarning")
+def test_a_signal_that_is_flat_only_near_the_start():
+    sensor = bf.SampledSensor(lambda x: max(x[0], 1e6), lambda x: 1 + 1e-7 * x[0])
+    online = bf.KalmanFilter(bf.Model(2e6, 1, 0.0, sensor, t0=0)).fit([2e6 + 1], t=[1.0])
+    assert online.mean_ - 2e6 == pytest.approx(1 / (1 + 1.2**2), rel=1e-3)

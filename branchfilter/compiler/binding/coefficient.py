@@ -15,7 +15,7 @@ from ..._checks import Array
 from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction, as_numbers
 from ...model.state_space import StateSpace
-from ...tape.graph import Expression, Graph, Node, reachable
+from ...tape.graph import Expression, Graph, Node, depends_on, reachable
 from ...tape.matrices import Matrix, Vector, diagonal
 from ...tape.refusals import TracingError
 from ...tape.tracing import trace
@@ -95,6 +95,8 @@ class Coefficient:
         self.reads: list[str] = []
         self._fallback: Fallback | None = None
         self._refusal = ""
+        #: Whether it cannot be traced, and gave one and the same result whenever it was tried.
+        self._is_flat = False
         #: Which results are angles, because they follow one of the state.
         self.turning: list[int] = []
         if not self.is_function:
@@ -124,6 +126,12 @@ class Coefficient:
         if not any(varying):
             return Path.ONCE_A_STEP
         return Path.ON_ARRAYS if self._fallback.takes_arrays(varying) else Path.PER_TRAJECTORY
+
+    def varies_with_state(self) -> bool:
+        """Return whether the state matters to it, as it does not to ``0 * x``."""
+        # A function that branches may vary in states at which it was not tried.
+        is_flat = self._is_flat and not self._refusal.startswith("it branches")
+        return not is_flat and depends_on(self.expressions, self.scope.x)
 
     def wrong_shape(self, expected: str) -> ValueError:
         """Return the error for a result that does not fit the model."""
@@ -186,6 +194,7 @@ class Coefficient:
             self._confine()
         else:
             self._set_constant(trial.results[0])
+        self._is_flat = bool(self._fallback and (trial.results == trial.results[0]).all())
 
     def _set_constant(self, numbers: Array) -> None:
         if not np.isfinite(numbers).all():
