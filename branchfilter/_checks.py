@@ -6,9 +6,11 @@ import contextlib
 import copy
 import datetime
 import importlib
+import inspect
 import math
 import os
-from collections.abc import Collection, Sequence
+import sys
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -44,6 +46,15 @@ def abridged(value: Any) -> str:
     if n_left := len(value) - len(texts):
         texts.append(f"and {n_left:,} more")
     return ("({})" if type(value) is tuple else "[{}]").format(", ".join(texts))
+
+
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Return a callable's parameters. Its annotations may name what only a type checker imports."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.STRING).parameters
+    return inspect.signature(function).parameters
 
 
 def is_number(value: Any) -> bool:

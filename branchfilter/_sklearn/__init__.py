@@ -5,12 +5,11 @@ A class with an untyped base has every attribute, so a type checker would miss a
 
 from __future__ import annotations
 
-import inspect
 from typing import TYPE_CHECKING, Any, Self
 
 from sklearn import get_config
 
-from .._checks import Text
+from .._checks import Text, parameters_of
 from .reprs import as_call, is_default, short
 
 if TYPE_CHECKING:
@@ -46,10 +45,10 @@ class BaseEstimator(_Estimator):
         return as_call(type(self).__name__, self._shown_arguments())
 
     def _shown_arguments(self) -> dict[str, Any]:
-        given, signature = self.get_params(deep=False), inspect.signature(type(self).__init__)
+        given = self.get_params(deep=False)
         return {
             name: given[name]
-            for name, parameter in signature.parameters.items()
+            for name, parameter in parameters_of(type(self).__init__).items()
             if name in given
             and not (
                 get_config()["print_changed_only"] and is_default(given[name], parameter.default)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Text
+from .._checks import Text, parameters_of
 
 _WIDTH = 88
 _INDENT = "    "
@@ -118,7 +118,7 @@ def _plain(value: Any) -> str:
     if inspect.isfunction(value) or inspect.ismethod(value):
         name = getattr(value, "__name__", "method").strip("<>_")
         try:
-            return f"<{name}({', '.join(inspect.signature(value).parameters)})>"
+            return f"<{name}({', '.join(parameters_of(value))})>"
         except (TypeError, ValueError):  # it wraps a built-in
             return f"<{name}>"
     if type(value).__repr__ is object.__repr__:

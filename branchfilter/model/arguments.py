@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, parameters_of
 
 
 class UserFunction:
@@ -91,7 +91,7 @@ def _parameters(function: Any, label: str, offers_x: bool) -> list[inspect.Param
     if isinstance(function, np.ufunc) and function.nin == 1 and offers_x:
         return [inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)]
     try:
-        return [*inspect.signature(getattr(function, "pyfunc", function)).parameters.values()]
+        return [*parameters_of(getattr(function, "pyfunc", function)).values()]
     except (TypeError, ValueError):
         raise ValueError(
             f"The arguments of {label} ({function!r}) cannot be read. Wrap it in a lambda."

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
-import pickle
 import reprlib
 from collections.abc import Hashable
 from functools import lru_cache
@@ -12,7 +10,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from .._checks import is_number
+from .._checks import is_number, parameters_of
 from .._sklearn.reprs import as_call, is_default
 from . import pickling
 
@@ -34,26 +32,26 @@ def _independent_copy(value: Any) -> Any:
 
 @lru_cache(maxsize=64)
 def _argument_names(kind: Any) -> tuple[str, ...]:
-    return tuple(inspect.signature(kind).parameters)
+    return tuple(parameters_of(kind))
 
 
 def _blank(kind: type[Component]) -> Component:
     """Return a component with its defaults, as a pickle lacks the arguments added since."""
     component = kind.__new__(kind)
-    for name, parameter in inspect.signature(kind).parameters.items():
+    for name, parameter in parameters_of(kind).items():
         if parameter.default is not parameter.empty:
             setattr(component, name, parameter.default)
     return component
 
 
-def _fill(component: Component, state: tuple[bytes, list[Any]]) -> None:
+def _fill(component: Component, state: tuple[Any, ...]) -> None:
     vars(component).update(pickling.loads(component, *state))
 
 
 def _restore(kind: type[Component], payload: bytes) -> Component:
     """Open a pickle of format version 1, in which a default's value stands for the default."""
     component = _blank(kind)
-    for name, value in pickle.loads(payload).items():
+    for name, value in pickling.loads(component, payload, []).items():
         default = getattr(component, name, None)
         if not (isinstance(default, Unset) and is_number(value) and value == default):
             setattr(component, name, value)
@@ -132,6 +130,6 @@ class Component:
     def _shown_arguments(self) -> dict[str, Any]:
         return {
             name: getattr(self, name)
-            for name, parameter in inspect.signature(type(self)).parameters.items()
+            for name, parameter in parameters_of(type(self)).items()
             if not _is_default(getattr(self, name), parameter.default)
         }

@@ -10,28 +10,42 @@ from __future__ import annotations
 import io
 import pickle
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeAlias
 
 import cloudpickle
+from scipy import stats
+
+from .pickled_code import PYTHON, require_same_python, without_annotations
+from .pickled_distributions import OldNormal, define_parameters, reduced_normal
 
 #: Returns what `__reduce__` should for an object that would start a pickle of its own; else None.
 Reducer: TypeAlias = Callable[[Any], Any]
 
 
-def dumps(holder: Any, reduced: Reducer) -> tuple[bytes, list[Any]]:
-    """Return the pickle of an object's attributes, and the owners that are left out of it."""
+def dumps(holder: Any, reduced: Reducer) -> tuple[bytes, list[Any], str]:
+    """Return the pickle of an object's attributes, the owners left out of it, and its Python."""
     pickler = _Pickler(holder, reduced, seeks_owners=False)
     if pickler.has_come_back:
         pickler = _Pickler(holder, reduced, seeks_owners=True)
-    return pickler.output.getvalue(), pickler.left_out[1:]
+    return pickler.output.getvalue(), pickler.left_out[1:], PYTHON
 
 
-def loads(holder: Any, payload: bytes, owners: list[Any]) -> dict[str, Any]:
-    """Return the attributes that `dumps` stored, for a new holder."""
+def loads(
+    holder: Any, payload: bytes, owners: list[Any], python: str | None = None
+) -> dict[str, Any]:
+    """Return the attributes that `dumps` stored, for a new holder. Old pickles name no Python."""
+    require_same_python(payload, python)
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
             return [holder, *owners][place]
+
+        def find_class(self, module: str, name: str) -> Any:
+            found = super().find_class(module, name)
+            if isinstance(found, type) and hasattr(found, "icdf"):
+                define_parameters()
+            return OldNormal if python is None and found is stats.Normal else found
 
     attributes: dict[str, Any] = Unpickler(io.BytesIO(payload)).load()
     return attributes
@@ -49,7 +63,15 @@ class _Pickler(cloudpickle.Pickler):
         self.dump(vars(holder))
 
     def reducer_override(self, value: Any) -> Any:
-        return self.reduced(value) or super().reducer_override(value)
+        if isinstance(value, stats.Normal):  # `copyreg` misses subclasses
+            return reduced_normal(value)
+        try:
+            return self.reduced(value) or super().reducer_override(value)
+        except (NameError, AttributeError):
+            # From Python 3.14 on, annotations are first evaluated here, and may name anything.
+            if not isinstance(value, FunctionType):
+                raise
+            return super().reducer_override(without_annotations(value))
 
     def persistent_id(self, value: Any) -> int | None:
         self.has_come_back |= value is self.holder

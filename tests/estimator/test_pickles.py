@@ -1,19 +1,23 @@
 """Fitted estimators in pickles: today's, and those that format version 1 was released with."""
 
 import copy
+import copyreg
 import json
 import pickle
 import pickletools
 import sys
 from pathlib import Path
 
+import cloudpickle
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.base import clone
 
 import branchfilter as bf
+from branchfilter.model import component, pickling
 from models import all_estimators, double_well, plane, relaxing, snapshot
 
 KEPT = Path(__file__).parents[1] / "states" / "version-1" / "pickles"
@@ -156,3 +160,67 @@ def test_a_window_of_another_kind_is_not_saved_to_a_file(tmp_path):
     smoother = bf.KalmanSmoother(relaxing(), lag=2, dt=1).fit(Z).set_params(form="differential")
     with pytest.raises(ValueError, match="fitted for a lag"):
         smoother.save_state(tmp_path / "state")
+
+
+def pickled_by(python, value, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(pickling, "PYTHON", python)
+        return pickle.dumps(value)
+
+
+def test_code_from_another_python_is_refused(monkeypatch):
+    payload = pickled_by("3.9", bf.KalmanFilter(relaxing(drift=lambda x: -x)), monkeypatch)
+    with pytest.raises(ValueError, match=r"code for Python 3\.9.*save_state"):
+        pickle.loads(payload)
+
+
+def test_importable_functions_open_on_another_python(monkeypatch):
+    model = bf.Model(np.negative, 1.0, stats.norm(), bf.SampledSensor(np.positive, 1.0))
+    online = bf.KalmanFilter(model, dt=1.0).fit([2.0])
+    twin = pickle.loads(pickled_by("3.9", online, monkeypatch))
+    assert twin.predict(1.0) == pytest.approx(np.exp(-1))
+
+
+def test_released_lambdas_are_refused_on_another_python(monkeypatch):
+    if sys.version_info[:2] == (3, 11):
+        monkeypatch.setenv("BRANCHFILTER_PICKLED_BY", "3.12")
+    with pytest.raises(ValueError, match=r"cannot run.*BRANCHFILTER_PICKLED_BY"):
+        kept("lambdas-python-3.11")
+
+
+class OwnNormal(stats.Normal):
+    pass
+
+
+NORMAL = stats.Normal(mu=1000.0, sigma=30.0)
+
+
+@pytest.mark.parametrize("copier", [again, copy.deepcopy])
+@pytest.mark.parametrize(
+    ("law", "median"),
+    [
+        (NORMAL, 1000),
+        (2 * NORMAL + 1, 2001),
+        (stats.truncate(NORMAL, 990, 1010), 1000),
+        (stats.log(stats.truncate(NORMAL, 1, 1999)), np.log(1000)),
+        (stats.Normal(), 0),
+    ],
+)
+def test_new_style_normals_keep_their_parameters(law, median, copier):
+    model = copier(relaxing(initial=law, jumps=bf.Jumps(1.0, lambda: law), params={"law": [law]}))
+    for twin in (model.initial, model.jumps.size(), model.params["law"][0]):
+        assert type(twin) is type(law)
+        assert twin.icdf(0.5) == pytest.approx(median)
+
+
+def test_a_normal_outside_the_model_and_a_subclass():
+    assert again(NORMAL).cdf(1000.0) == 0.5
+    assert again(relaxing(initial=OwnNormal(mu=5.0, sigma=1.0))).initial.cdf(5.0) == 0.5
+
+
+def test_a_normal_in_a_released_pickle(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delitem(copyreg.dispatch_table, stats.Normal)
+        payload = cloudpickle.dumps(vars(bf.Jumps(1.0, [NORMAL, stats.Normal])))
+    law, kind = component._restore(bf.Jumps, payload).size
+    assert law.cdf(1000.0) == kind(mu=3.0).cdf(3.0) == 0.5

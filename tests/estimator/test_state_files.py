@@ -137,6 +137,7 @@ import branchfilter as bf
 
 def write_half(file, array, **options):
     file.write(array.tobytes()[: array.nbytes // 2])
+    file.write(bytes(1 << 20))  # more than any buffer holds
     os.kill(os.getpid(), signal.SIGKILL)
 
 online = bf.BranchingFilter(bf.catalog.local_level(), dt=1).load_state(sys.argv[1])

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -92,3 +93,26 @@ def test_every_argument_of_the_other_kind_of_model_is_explained(kind, other):
             kind(**{name: 1.0})
     with pytest.raises(TypeError, match="unexpected keyword argument 'colour'"):
         kind(colour=1)
+
+
+ANNOTATED = """
+def drift(x: Missing, *, rate: np.missing = 2.0) -> Missing:
+    return -rate * x
+
+class Signal:
+    def __call__(self, x: Missing) -> Missing:
+        return x
+
+class Sensor(bf.SampledSensor):
+    def __init__(self, signal: Missing, noise: Missing = 1.0):
+        super().__init__(signal, noise)
+"""
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_annotations_may_name_what_only_a_type_checker_imports():
+    exec(ANNOTATED, made := {"np": np, "bf": bf, "__name__": "__main__"})
+    model = bf.Model(made["drift"], 0.0, 1.0, made["Sensor"](made["Signal"]()))
+    assert "drift=<drift(x, rate)>" in repr(model)
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        assert bf.KalmanFilter().fit(each).predict(1.0) == pytest.approx(np.exp(-2))
