@@ -56,10 +56,27 @@ class Replicates(TransformerMixin, BaseEstimator):
     True
     """
 
+    model_: BaseModel
+
     def __init__(self, estimator: Any, n_replicates: int = 8, n_jobs: int | None = None) -> None:
         self.estimator = estimator
         self.n_replicates = n_replicates
         self.n_jobs = n_jobs
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, and return this object.
+
+        After ``fit(model)``, names such as ``estimator__model__noise`` change that model.
+        """
+        is_bound = hasattr(self, "model_")
+        if is_bound and any(name.startswith("estimator__model__") for name in params):
+            given = getattr(params.get("estimator"), "model", None)
+            params = {"estimator__model": clone(given or self.model_)} | params
+        super().set_params(**params)
+        model = getattr(self.estimator, "model", None)
+        if is_bound and model is not None and params.keys() & {"estimator", "estimator__model"}:
+            self.model_ = clone(model)
+        return self
 
     def fit(self, X: Any, y: None = None, *, t: Any = None, inputs: Any = None) -> Self:
         """Bind a `Model`, if `X` is one, and return self. Measurements leave nothing to keep."""

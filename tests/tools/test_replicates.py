@@ -118,3 +118,12 @@ def test_copies_of_an_unknown_angle_pool_to_a_uniform_one(copies):
     uniform = np.full((3, 1, 1), np.pi**2 / 3)
     runs = [replace(turned(run, k), covariance=uniform) for k, run in enumerate(copies)]
     np.testing.assert_allclose(pooled_runs(runs).covariance, uniform)
+
+
+@pytest.mark.parametrize("unused", [None, bf.catalog.local_level()])
+def test_set_params_changes_a_model_that_was_fitted(unused):
+    model = bf.Model(lambda v: v, 0.0, 0.0, bf.SampledSensor(lambda x: x, 1.0), params={"v": 0.0})
+    pooled = bf.Replicates(bf.BranchingFilter(unused, dt=1.0, n_trajectories=50), 2).fit(model)
+    pooled.set_params(estimator__model__v=2.0)
+    assert pooled.transform([0.0, 2.0])[:, 0] == pytest.approx([0, 2])
+    assert model.params == {"v": 0.0}

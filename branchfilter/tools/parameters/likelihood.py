@@ -11,7 +11,7 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from ..._checks import Array, Seed, Text, one_of, optional_module, positive_integer
-from ..._sklearn import BaseEstimator, TransformerMixin
+from ..._sklearn import TransformerMixin
 from ...data.tables import is_table
 from ...exceptions import holding_warnings
 from ...results.estimates import Estimates
@@ -23,13 +23,14 @@ from .groups import Series, split
 from .old_fits import upgraded
 from .peak import Peak
 from .problem import MOST_NOISE, Problem
+from .scenarios import ScenarioMixin, in_scenario
 from .surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MaximumLikelihood(TransformerMixin, BaseEstimator):
+class MaximumLikelihood(TransformerMixin, ScenarioMixin):
     """Fit some of a model's `params` by maximum likelihood, starting from their present values.
 
     The search measures each parameter's scale as it goes, and passes over a trial value that
@@ -170,7 +171,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
             peak.noise if _is_chancy(surface, peak) else None,
         )
 
-        self._given, self._found = given, peak._asdict()
+        self._given, self._found, self._scenario = given, peak._asdict(), None
         self.best_params_, self.best_estimator_ = coordinates.params(peak.centre), best
         self.log_likelihood_, self.converged_ = score, is_converged
         self.on_bound_ = [labels[i] for i in on_bound]
@@ -217,8 +218,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
 
     def estimate(self, X: Any, **options: Any) -> Estimates:
         """Return ``best_estimator_.estimate(X)``."""
-        check_is_fitted(self)
-        estimates: Estimates = self.best_estimator_.estimate(X, **options)
+        estimates: Estimates = self._best().estimate(X, **options)
         return estimates
 
     def transform(
@@ -247,8 +247,7 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
     def predict(self, horizon: Any, *, inputs: Any = ..., **options: Any) -> Any: ...
     def predict(self, horizon: Any, *, inputs: Any = None, **options: Any) -> Any:
         """Return ``best_estimator_.predict(horizon)``."""
-        check_is_fitted(self)
-        estimator = self.best_estimator_ if is_table(horizon) else self._at_the_end()
+        estimator = self._best() if is_table(horizon) else self._at_the_end()
         return estimator.predict(horizon, inputs=inputs, **options)
 
     def forecast(self, horizon: Any, **options: Any) -> Any:
@@ -275,9 +274,9 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
         **options: Any,
     ) -> float:
         """Return ``best_estimator_.score(X)``, summed over any `groups`."""
-        check_is_fitted(self)
+        best = self._best()
         return math.fsum(
-            self.best_estimator_.score(each.X, t=each.t, inputs=each.inputs, **options)
+            best.score(each.X, t=each.t, inputs=each.inputs, **options)
             for each in split(X, t, inputs, groups)
         )
 
@@ -386,7 +385,12 @@ class MaximumLikelihood(TransformerMixin, BaseEstimator):
                 "This was fitted to groups, so there is no one series to go on from. Call "
                 "best_estimator_.fit on the series that you mean, and then its predict."
             )
-        return self.best_estimator_
+        return self._best()
+
+    def _best(self) -> Any:
+        """Return the best estimator, with any changes that `set_params` has made since."""
+        check_is_fitted(self)
+        return in_scenario(self.best_estimator_, self._scenario, self.best_params_)
 
     def _surface(self) -> Surface:
         check_is_fitted(self)

@@ -150,3 +150,14 @@ def test_forecasts_and_paths_are_the_best_estimators():
         [table.mean, table.std], [[[LEVELS.mean()]] * 2, [[1]] * 2], atol=1e-4
     )
     np.testing.assert_allclose(search.sample_paths(1, 2, of="signal"), LEVELS.mean(), atol=1e-4)
+
+
+def test_a_scenario_keeps_the_fitted_values_until_the_next_fit():
+    sensor, z = bf.SampledSensor(lambda x: x, 1.0), [0.0, 2.0, 4.0, 6.0]
+    model = bf.Model(lambda v, push: v + push, 0.0, 0.0, sensor, params={"v": 1.0, "push": 0.0})
+    search = bf.MaximumLikelihood(bf.KalmanFilter(model, dt=1.0), {"v": (None, None)}).fit(z)
+    search.set_params(estimator__model__push=1.0)
+    assert search.predict(3.0) == pytest.approx(6 + 3 * (2 + 1), rel=1e-3)
+    assert search.best_estimator_.predict(3.0) == pytest.approx(6 + 3 * 2, rel=1e-3)
+    assert search.set_params(estimator__model__v=0.0).predict(3.0) == pytest.approx(9, rel=1e-3)
+    assert search.fit(z).predict(3.0) == pytest.approx(6 + 3 * 2, rel=1e-3)

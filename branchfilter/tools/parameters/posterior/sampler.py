@@ -24,7 +24,6 @@ from ...._checks import (
     positive_integer,
     require_memory,
 )
-from ...._sklearn import BaseEstimator
 from ....compiler.compiled_model import CompiledModel
 from ....estimator.forecasting import table_levels
 from ....exceptions import ConvergenceWarning, holding_warnings, warn
@@ -34,13 +33,14 @@ from ...parallel import Result, seeds, unfitted
 from ...replicates import share_of_paths, shared_out
 from ..coordinates import Coordinates
 from ..groups import Series, split
+from ..scenarios import ScenarioMixin, in_scenario
 from . import averaging, report
 from .diagnostics import FEWEST_DRAWS, effective_samples, r_hat
 from .drawing import draw
 from .priors import Priors
 
 
-class PosteriorSampler(BaseEstimator):
+class PosteriorSampler(ScenarioMixin):
     """Draw some of a model's `params` from their posterior, with nothing to tune.
 
     For an ensemble this is particle marginal Metropolis–Hastings, whose draws are from the exact
@@ -158,6 +158,7 @@ class PosteriorSampler(BaseEstimator):
             "seed": later_seed,
             "verdict": report.trouble(coordinates.labels, ratios, worth, facts["noise"]),
         }
+        self._scenario = None
         self.samples_: dict[str, Array] = coordinates.named(draws)
         self.r_hat_, self.effective_samples_ = coordinates.named(ratios), coordinates.named(worth)
         if draws.shape[1] < n_samples:
@@ -253,7 +254,7 @@ class PosteriorSampler(BaseEstimator):
         """
         check_is_fitted(self)
         levels = listed_levels(quantiles)
-        goes_on = len(self._run["series"]) == 1 and self._run["estimator"].start != "initial"
+        goes_on = len(self._run["series"]) == 1 and self._present().start != "initial"
         options = {"t": t, "inputs": inputs, "quantiles": averaging.levels_for(levels), "at": at}
         options["n_paths"] = share_of_paths(n_paths, averaging.count_draws(self.samples_))
         asks = self._seeded(self._run["seed"], "estimate", X, **options)
@@ -317,7 +318,7 @@ class PosteriorSampler(BaseEstimator):
         ask = methodcaller("predict", horizon, return_cov=True, of=of, inputs=inputs)
         parts = self._for_draws(repeat(ask), self._past(group))
         with holding_warnings():  # the draws have given them
-            compiled = CompiledModel(next(self._estimators()).model)
+            compiled = CompiledModel(self._present().model)
         angles = compiled.space.angles if of == "state" else compiled.sensor.angles
         mean, covariance = averaging.mixed_moments(parts, angles)
         if return_std:
@@ -426,6 +427,10 @@ class PosteriorSampler(BaseEstimator):
         template = unfitted(run["estimator"], self.n_jobs).set_params(start=run["estimator"].start)
         return averaging.at_draws(template, self.samples_, run["seed"])
 
+    def _present(self) -> Any:
+        """Return the estimator at one of the draws, with any changes that were made after `fit`."""
+        return in_scenario(next(self._estimators()), self._scenario, self.samples_)
+
     def _seeded(self, seed: int, method: str, *arguments: Any, **options: Any) -> list[Any]:
         """Return a call of the method for each draw, with random numbers of its own."""
         drawn = seeds(seed, averaging.count_draws(self.samples_))
@@ -434,7 +439,15 @@ class PosteriorSampler(BaseEstimator):
     def _for_draws(
         self, asks: Iterable[Callable[[Any], Result]], past: Series | None
     ) -> list[Result]:
+        asks = (partial(_in_scenario, ask, self._scenario, list(self.samples_)) for ask in asks)
         return averaging.for_each(asks, self._estimators(), past, self._run["size"], self.n_jobs)
+
+
+def _in_scenario(
+    ask: Callable[[Any], Result], scenario: Any, drawn: list[str], estimator: Any
+) -> Result:
+    """Ask an estimator that has taken in the past under the model that was fitted."""
+    return ask(in_scenario(estimator, scenario, drawn))
 
 
 def _prior_density(prior: Any, shape: tuple[int, ...], place: tuple[int, ...], x: Array) -> Array:

@@ -3,6 +3,7 @@
 An unknown normal drift is one more state of a linear model, so every answer is a normal one.
 """
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -110,3 +111,22 @@ def test_a_draw_gets_the_whole_ensemble_only_if_a_part_collapses(noise, size):
     online = bf.BranchingFilter(model, n_trajectories=50_000, proposal="prior", random_state=0)
     past = Series([0.0], t=[0.0])
     assert for_each([lambda each: each.n_alive_], [online], past, 100, None) == [size]
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.ConvergenceWarning")
+def test_a_scenario_goes_on_from_the_fitted_past():
+    sensor = bf.SampledSensor(lambda x: x, NOISE)
+    model = bf.Model(lambda v, push: v + push, SIGMA, 0.0, sensor, params={"v": 0.0, "push": 0.0})
+    sampler = bf.PosteriorSampler(
+        bf.KalmanFilter(model, dt=1.0), {"v": stats.norm()}, n_samples=4, n_chains=2, random_state=0
+    ).fit(Z)
+    now, later = sampler.predict([0.0, 3.0])[:, 0]
+    sampler.set_params(estimator__model__push=1.0)
+    assert sampler.predict([0.0, 3.0])[:, 0] == pytest.approx([now, later + 3])
+    assert sampler.forecast(3.0).mean == pytest.approx(later + 3)
+    sampler.set_params(estimator__model__v=5.0, estimator__model__diffusion=lambda: SIGMA)
+    assert pickle.loads(pickle.dumps(sampler)).predict(3.0) == pytest.approx(now + 18)
+    sampler.set_params(estimator__model=model.set_params(push=-1.0))
+    assert sampler.predict(3.0) == pytest.approx(later - 3)
+    with pytest.raises(ValueError, match="Call fit again"):
+        sampler.set_params(estimator=bf.BranchingFilter(model, dt=1.0)).predict(3.0)
