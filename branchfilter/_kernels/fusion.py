@@ -39,7 +39,7 @@ class _Account:
 
 class _Compiler:
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()
         self.llvm: Any = None
         #: Why nothing is fused, or else nothing.
         self.hindrance = ""
@@ -52,7 +52,7 @@ class _Compiler:
         return _LOADING * (self.llvm is None) + _MODULE + _INSTRUCTION * n_instructions
 
     def compiled(self, body: tuple[Step, ...], layout: Layout) -> Code | None:
-        # No thread waits for another's turn, and nor does a child that was forked during one.
+        # No thread waits for another's turn.
         if not self.lock.acquire(blocking=False):
             return None
         try:
@@ -82,6 +82,12 @@ class _Compiler:
 
 
 _compiler = _Compiler()
+if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midst of its work
+    os.register_at_fork(
+        before=_compiler.lock.acquire,
+        after_in_parent=_compiler.lock.release,
+        after_in_child=_compiler.lock.release,
+    )
 
 
 @lru_cache(maxsize=128)

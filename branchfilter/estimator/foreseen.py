@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import special
 
 from .._checks import Array, require_memory
 from .._engine.ensemble import Ensemble
+from .._threads import cached_property
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..model.state_space import StateSpace
 from ..results.circle import wrapped

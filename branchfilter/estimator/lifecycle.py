@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._checks import Key, Length, Seed, draw_key, one_of
 from .._sklearn import BaseEstimator
+from .._threads import ForkSafeLock, between_forks
 from ..compiler.compiled_model import CompiledModel
 from ..model.base import BaseModel
 from . import state_file
@@ -40,7 +40,7 @@ class Lifecycle(BaseEstimator, ABC, Generic[State]):
         What only shapes the start, such as `random_state`, waits for the next `fit`. After
         ``fit(model)``, names such as ``model__noise`` change that model.
         """
-        with self._lock():
+        with self._lock(), between_forks:
             self._set_params(params)
         return self
 
@@ -142,7 +142,8 @@ class Lifecycle(BaseEstimator, ABC, Generic[State]):
 
     def _lock(self) -> Any:
         """Return the lock that makes threads take turns to change the estimator."""
-        return self.__dict__.get("_turns") or self.__dict__.setdefault("_turns", threading.RLock())
+        own = self.__dict__
+        return (own.get("_turns") or own.setdefault("_turns", ForkSafeLock())).lock
 
     def _public_name(self) -> str:
         """Return the name of the nearest class that is branchfilter's own."""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._engine.ensemble import Ensemble
 from .._engine.layout import Column, shared_at_end
 from .._engine.tapes import RuleOptions
 from .._kernels.runner import Function
+from .._threads import cached_property
 from ..compiler.diagnosis import explained
 from ..compiler.plan import EnsemblePlan
 from ..compiler.sensors.base import Reading, SimulatedPath
@@ -38,7 +38,6 @@ class Simulator:
         self.plan, self.compiled = plan, plan.compiled
         self._reading = Reading(plan.compiled.x, plan.integrals, plan.compiled.t, plan.compiled.h)
         self._functions: dict[tuple[Expression, ...], Function] = {}
-        self._turns = threading.RLock()  # a Function serves one caller at a time
 
     @cached_property
     def _engines(self) -> EnginePool[Engine]:
@@ -86,7 +85,7 @@ class Simulator:
 
     @cached_property
     def _moments(self) -> tuple[Sequence[Expression], Sequence[Expression], Array]:
-        """The signal, the noise's entries that are not zero, and their rows and columns."""
+        """Return the signal, the noise's entries that are not zero, and their rows and columns."""
         sensor = self.compiled.sensor
         assert isinstance(sensor, NoisySignal)
         signal, covariance = sensor.moments(self.compiled.evaluator(), self._reading)
@@ -96,11 +95,14 @@ class Simulator:
     def _evaluate(self, seen: Array, row: Array, expressions: Sequence[Expression]) -> Array:
         if not (key := tuple(expressions)):
             return np.empty((0, seen.shape[1]))
-        with self._turns:
-            if key not in self._functions:
-                rows = [*self.compiled.x, *self.plan.integrals]
-                self._functions[key] = Function(make_listing(key, self.compiled.shared, rows))
-            return self._functions[key](seen, shared_at_end(row))
+        # A Function serves one caller at a time, so it is taken out while it runs.
+        if (function := self._functions.pop(key, None)) is None:
+            rows = [*self.compiled.x, *self.plan.integrals]
+            function = Function(make_listing(key, self.compiled.shared, rows))
+        try:
+            return function(seen, shared_at_end(row))
+        finally:
+            self._functions[key] = function
 
     def _holes(self, row: Array) -> Any:
         return np.isnan(row[-self.compiled.sensor.size :])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from .._checks import Array, Key, optional_module, require_memory
 from .._engine.layout import DISTANCE, Column
+from .._threads import cached_property
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import EnsemblePlan, Tapes
 from ..data.calendar import Calendar
@@ -202,7 +203,7 @@ class FilterSolver(Solver[State]):
 
     @cached_property
     def simulator(self) -> Simulator:
-        """What draws the model's future."""
+        """Return what draws the model's future."""
         return Simulator(self.motion_plan())
 
     def filtering(self, state: State) -> tuple[Self, State]:

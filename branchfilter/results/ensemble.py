@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .._engine.ensemble import Ensemble
+from .._threads import cached_property
 from ..model.state_space import StateSpace, wrap_angle
 from . import peaks
 from .kernel_density import Axis, Marginal
@@ -49,7 +49,7 @@ class EnsemblePosterior(Posterior):
 
     @cached_property
     def _marginals(self) -> dict[int, Marginal]:
-        """The densities that have been fitted so far."""
+        """Return the densities that have been fitted so far."""
         return {}
 
     def _axis(self, position: int) -> Axis:

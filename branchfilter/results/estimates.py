@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array, Text, default_measurement_names, optional_module, require_memory
 from .._sklearn.reprs import short
+from .._threads import cached_property
 from . import plots, track_plot
 from .record import RunRecord
 from .summary import summarise

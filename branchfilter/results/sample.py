@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import special
 
 from .._checks import Array, require_memory
 from .._engine.ensemble import Ensemble
+from .._threads import cached_property
 from ..model.state_space import StateSpace
 from .circle import laid_out
 from .ensemble import EnsemblePosterior
@@ -35,7 +35,7 @@ class SamplePosterior(EnsemblePosterior):
 
     @cached_property
     def covariance(self) -> Array:  # type: ignore[override]
-        """The covariance, of shape (n, n), which is made when it is first asked for."""
+        """Return the covariance, of shape (n, n), which is made when it is first asked for."""
         n = len(self.mean)
         require_memory(n * n, f"The covariance of {n:,} components", "Use std.")
         return self._factor @ self._factor.T

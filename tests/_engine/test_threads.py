@@ -4,15 +4,18 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
+import numpy as np
 import pytest
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import branchfilter as bf
 from branchfilter._core import openmp_threads
+from branchfilter._threads import cached_property
 from models import relaxing, small_filter, snapshot
 
 needs_threads = pytest.mark.skipif(
@@ -98,6 +101,58 @@ def test_a_child_that_imports_us_has_threads_unless_its_parent_had_our_openmp():
         if "/libgomp.so.1" not in loaded.read():
             pytest.skip("the engine does not use the system's GNU OpenMP")
     assert output_of(FORKED) == ["True", "False"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs a fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda online: online.partial_fit(1.0).mean_,
+        lambda online: online.predict(1.0, of="measurement"),
+    ],
+    ids=["partial_fit", "predict"],
+)
+def test_a_child_that_is_forked_during_a_call_goes_on_from_before_it(call):
+    is_inside, may_leave = threading.Event(), threading.Event()
+
+    def signal_of(x):
+        if threading.current_thread().name == "busy":
+            is_inside.set()
+            may_leave.wait(60)
+        return np.asarray(x, dtype=float).view(np.int64).view(float)  # not to be traced
+
+    model = relaxing(sensor=bf.SampledSensor(signal_of, 1.0))
+    online, twin = (small_filter(model, dt=1.0).fit([0.5]) for _ in range(2))
+    wanted = call(twin)
+    busy = threading.Thread(target=call, args=(online,), name="busy")
+    busy.start()
+    try:
+        assert is_inside.wait(60)
+        if not (child := os.fork()):
+            try:
+                signal.signal(signal.SIGALRM, signal.SIG_DFL)
+                signal.alarm(20)
+                os._exit(0 if call(online) == wanted else 1)
+            finally:
+                os._exit(2)
+    finally:
+        may_leave.set()
+        busy.join()
+    assert os.waitpid(child, 0)[1] == 0
+
+
+def test_a_property_that_one_thread_is_computing_holds_up_no_other():
+    class Holder:
+        @cached_property
+        def depth(self):
+            if self is not first:
+                return 0
+            return 1 + pool.submit(lambda: Holder().depth).result(20)
+
+    with ThreadPoolExecutor(1) as pool:
+        first = Holder()
+        assert first.depth == vars(first)["depth"] == 1
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")

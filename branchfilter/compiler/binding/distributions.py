@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +13,7 @@ from scipy.linalg import block_diag
 from ..._checks import Array
 from ..._kernels.sobol import sobol_points
 from ..._linalg import principal_factor
+from ..._threads import cached_property
 from ...model.arguments import as_numbers
 from ...tape.distributions import given_parameters
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._checks import Array, positive_integer
+from ..._threads import cached_property
 from ...exceptions import SlowFunctionWarning, warn
 from ...model.arguments import UserFunction, as_numbers
 from ...model.sensors import LikelihoodSensor
