@@ -109,6 +109,8 @@ class Survey(NamedTuple):
     level: Level
     #: Moves in directions where the step may be far too short.
     detours: tuple[Array, ...] = ()
+    #: The rows whose terms depend on the unknowns.
+    n_rows: int = 0
 
     @property
     def gain(self) -> float:
@@ -169,7 +171,7 @@ def _surveyed(peak: Peak, probes: list[_Probe], level: Level) -> Survey:
         newton = slopes.sum(axis=1)[is_hidden] / bends[is_hidden]
         detours.append(offsets[:, is_hidden] @ newton / _STRETCH)
     peak = peak._replace(noise=math.sqrt(level.variance))
-    return Survey(peak, steps.sum(axis=0), level, tuple(detours))
+    return Survey(peak, steps.sum(axis=0), level, tuple(detours), int(slopes.any(axis=0).sum()))
 
 
 def stepped(terms: Terms, found: Survey) -> tuple[Peak, float]:

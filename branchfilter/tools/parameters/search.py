@@ -12,12 +12,16 @@ from scipy import optimize
 from ..._checks import Array
 from .peak import Mask, Peak, Terms
 from .plateaus import off_plateaus
+from .quasi_newton import by_quasi_newton
 from .scoring import Level, Survey, detoured, first_survey, stepped, survey
 
 #: Moves far from a surveyed point, or gives None if it has nothing to offer there.
 Leap: TypeAlias = Callable[[Survey], Array | None]
 #: A simplex follows kinks and edges that slopes do not, but it is slow in more dimensions.
 _MOST_FOR_SIMPLEX = 4
+#: An exact likelihood goes to the quasi-Newton search if it has fewer rows than this for each
+#: unknown, or if scoring has not settled in so many rounds.
+_FEWEST_ROWS, _MOST_SCORING_ROUNDS = 2, 25
 
 
 def climb(
@@ -50,9 +54,16 @@ def ascend(
 ) -> Peak:
     """Step or leap, and measure the scales anew each time, until that gains nothing."""
     n_stalls, was_level = 0, is_bounded | found.peak.is_level
-    for _ in range(most_rounds * (1 if found.level.margin > 0.1 else 5)):
+    may_pay = True
+    for k in range(most_rounds * (1 if found.level.margin > 0.1 else 5)):
+        is_slow = found.n_rows < _FEWEST_ROWS * len(is_bounded) or k >= _MOST_SCORING_ROUNDS
         if leap and (centre := leap(found)) is not None:
             peak = found.peak._replace(centre=centre)
+        elif may_pay and is_slow and found.level.n_runs and not found.level.is_noisy:
+            centre = by_quasi_newton(terms, found.peak, is_bounded, found.level.height)
+            may_pay = centre is not None
+            found = found if centre is None else first_survey(terms, centre, is_bounded)
+            continue
         else:
             peak, gain = stepped(terms, found)
             peak, extra = detoured(terms, found, peak, found.level.height + gain)

@@ -16,6 +16,8 @@ from branchfilter.tools.parameters.coordinates import Coordinates
 from branchfilter.tools.parameters.groups import Series
 from branchfilter.tools.parameters.iterated import IteratedFilter
 from branchfilter.tools.parameters.peak import Peak
+from branchfilter.tools.parameters.plateaus import off_plateaus
+from branchfilter.tools.parameters.scoring import Level
 from branchfilter.tools.parameters.surface import Surface
 from models import LEVELS, constant_level, nile_problem
 
@@ -101,6 +103,20 @@ def test_fewer_rows_than_unknowns():
     np.testing.assert_allclose(search.standard_errors_["means"], 3**-0.5, rtol=0.01)
 
 
+@pytest.mark.parametrize(("n_rows", "distance"), [(1, 30.0), (3, 3.0), (3, 300.0)])
+def test_few_rows_and_correlated_unknowns_take_few_trials(n_rows, distance, seed, monkeypatch):
+    rng, trials, terms = np.random.default_rng(seed), [], Surface.terms
+    monkeypatch.setattr(Surface, "terms", lambda *given: trials.append(1) or terms(*given))
+    design = rng.normal(size=(12, 8)) + 3 * rng.normal(size=(12, 1))
+    z = rng.normal(design @ (distance * np.arange(8)), 1, (n_rows, 12))
+    sensor = bf.SampledSensor(lambda x, b: x[0] + design @ b, 1.0)
+    model = bf.Model(0.0, 0.0, [0.0], sensor, params={"b": np.zeros(8)})
+    search = bf.MaximumLikelihood(bf.KalmanFilter(model, dt=1.0), {"b": FREE}).fit(z)
+    wanted = np.linalg.lstsq(design, z.mean(axis=0))[0]
+    np.testing.assert_allclose(search.best_params_["b"], wanted, atol=1e-3)
+    assert len(trials) < 2000
+
+
 def test_loadings_that_start_on_a_saddle():
     z = np.random.default_rng(0).multivariate_normal([0, 0], [[5, 2], [2, 2]], 100)
     model = bf.DiscreteModel(
@@ -179,6 +195,26 @@ def test_a_start_where_one_noise_does_not_matter(start, size, seed):
         reference.model.loglikeobs(each).sum() for each in ([noise**2, sigma**2], [15099, 1469.1])
     )
     assert found > best - (0.2 if size else 1e-4)
+
+
+def test_a_rise_beyond_a_plateau_that_dwarfs_the_tolerance():
+    terms = lambda point: np.where(point > 5, 1e25, 0.0)
+    peak = Peak(np.zeros(1), np.eye(1), np.ones(1))
+    assert off_plateaus(terms, peak, np.array([True]), Level.at(terms, peak.centre)) > 5
+
+
+def test_an_ensembles_fit_of_a_noise_that_the_data_do_not_have(seed):
+    z = np.sin(np.arange(12) / 2)
+    sensor = bf.SampledSensor(lambda x: x, lambda noise: noise)
+    step = lambda x, rng: x + rng.normal(0, 0.3)
+    model = bf.DiscreteModel(step, stats.norm(), sensor, dt=0.25, params={"noise": 0.5})
+    online = bf.BranchingFilter(model, dt=1.0, n_trajectories=500, random_state=seed)
+    with pytest.warns(bf.ConvergenceWarning, match="bound"):
+        search = bf.MaximumLikelihood(online, {"noise": POSITIVE}).fit(z)
+    wanted = stats.norm.logpdf(z[0]) + stats.norm.logpdf(np.diff(z), 0, 0.6).sum()
+    assert search.log_likelihood_ == pytest.approx(wanted, abs=0.2)
+    with pytest.raises(ValueError, match="n_points must be a whole number"):
+        search.plot_profile("noise", n_points=0)
 
 
 def decay(rate=1.0, start=0.0, dose=0.0, **changes):
