@@ -276,3 +276,12 @@ def test_paths_restart_accumulators_and_meet_events(seed):
 def test_refusals(model, call, message):
     with pytest.raises(ValueError, match=message):
         call(bf.BranchingFilter(n_trajectories=500, random_state=0).fit(model))
+
+
+@pytest.mark.parametrize(("count", "share"), [(10, 0.24), (40, 0.28)])
+def test_paths_miss_crossings_unless_the_level_is_moved(count, share, seed):
+    walk, size, h = bf.KalmanFilter().fit(bf.Model(0.0, 1.0, 0.0, sampled())), 50_000, 1 / count
+    highest = walk.sample_paths(h * np.arange(1, count + 1), size, random_state=seed).max(axis=1)
+    exact, error = 2 * stats.norm.sf(1), 4 * np.sqrt(0.25 / size)  # by the reflection principle
+    assert abs((highest > 1).mean() - share) < error + 0.005  # the manual gives two digits
+    assert abs((highest > 1 - 0.583 * np.sqrt(h)).mean() - exact) < error + 0.1 * (exact - share)
