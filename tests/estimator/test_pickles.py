@@ -1,4 +1,4 @@
-"""Fitted estimators in pickles: today's, and those that format version 1 was released with."""
+"""Fitted estimators in pickles: today's, and those of the releases."""
 
 import copy
 import copyreg
@@ -17,6 +17,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import branchfilter as bf
+import released
 from branchfilter.model import component, pickling
 from models import all_estimators, double_well, plane, relaxing, snapshot
 
@@ -109,6 +110,41 @@ def test_the_tools_and_results_of_version_2():
     assert list(found["simulation"].to_frame()) == ["level", "z0"]
     assert found["discrete"].simulate(2).states.tolist() == [[1], [-1]]
     assert relaxing(events=found["events"]).simulate(2, dt=1.0).states.shape == (2, 1)
+
+
+def released_with_version_2(stem):
+    """Return the objects that `released.py` kept, once they have shown what they did then."""
+    path = released.STATES / "version-2" / "pickles" / f"{stem}.pkl"
+    values = pickle.loads(path.read_bytes())
+    for name, wanted in json.loads(path.with_suffix(".json").read_text()).items():
+        found = released.shown(values[name])
+        assert {key: found[key] for key in wanted} == pytest.approx(wanted, rel=1e-9), name
+    return values
+
+
+@pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")
+def test_everything_of_version_2_opens_whole_and_goes_on():
+    for name, value in again(released_with_version_2("all")).items():
+        assert repr(value)
+        if hasattr(value, "partial_fit"):
+            assert value.partial_fit(0.5).time_ == 12 + (name in ("grid", "thinning"))
+        if hasattr(value, "predict") and name != "exact search":  # which has groups
+            assert np.isfinite(value.predict(1.0)).all()
+        if hasattr(value, "summary"):
+            assert value.summary()
+        if hasattr(value, "to_frame"):
+            assert len(value.to_frame())
+        if isinstance(value, bf.Posterior):
+            assert value.density(value.quantile(0.5)) > 0
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a pickled lambda holds byte code")
+def test_the_catalog_of_version_2_simulates_as_todays_does():
+    kept_models = released_with_version_2("catalog-python-3.11")
+    for name, model in released.catalog():
+        dt = None if isinstance(model, bf.DiscreteModel) else 0.01
+        old, new = (each.simulate(3, dt=dt, random_state=0) for each in (kept_models[name], model))
+        np.testing.assert_array_equal(old.measurements, new.measurements, name)
 
 
 def our_names(payload):
