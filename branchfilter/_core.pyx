@@ -22,7 +22,7 @@ trajectories are called by the machinery in `_engine/`, which shares the blocks 
                  the count of ancestors; the first draws; the measurement as it was foreseen
     propagate/   random draws, jumps, and the step controller
 
-The formulas of a model are not here: they come as tapes, which a `Program` runs on a block.
+The formulas of a model are not here: they come as tapes, which a `Runner` runs on a block.
 """
 
 cimport cython
@@ -42,7 +42,7 @@ from branchfilter._kernels.kernels cimport (
     BF_COMOMENT_WORK, BF_LANES, BF_PLACE_BITS, BF_ROWS_AHEAD, BF_WEIGHT_BITS, bf_ahead,
     bf_fetch_ahead, bf_kernels, bf_operation, bf_strata, bf_stream,
 )
-from branchfilter._kernels.runner cimport Arena, Program, active_kernels
+from branchfilter._kernels.runner cimport Arena, Runner, active_kernels
 
 import numpy as np
 
@@ -54,7 +54,7 @@ from branchfilter._engine.errors import (
     TooManyStepsError, UnexplainedError,
 )
 from branchfilter._kernels import sobol
-from branchfilter.tape.listing import Bank
+from branchfilter.tape.program import Bank
 
 # The parts are included as text, so that the C compiler can inline across them.
 include "_engine/layout.pxi"
@@ -186,7 +186,7 @@ cdef int propagate(Propagator propagator, Block* block, int steps, bint find_fau
                            block.count)
 
 
-cdef int weigh(Program likelihood, Block* block, const double* before, double peak_before,
+cdef int weigh(Runner likelihood, Block* block, const double* before, double peak_before,
                double* log_weights, double* least, double* peak, bint find_fault) except -1 nogil:
     """Add the measurement's log-likelihood, which is λ Δt up to a constant, to the log-weights."""
     cdef int lane

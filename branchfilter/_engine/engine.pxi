@@ -8,7 +8,7 @@ RULES = {
 
 @cython.final
 cdef class Engine:
-    """The programs and working memory for one plan and rule. It serves one caller at a time."""
+    """The runners and working memory for one plan and rule. It serves one caller at a time."""
 
     cdef readonly Py_ssize_t row  # the one under way, for error messages
     cdef BaseRule rule
@@ -124,14 +124,14 @@ cdef class Engine:
         cdef double* statistics = task.statistics
         cdef Py_ssize_t j, n = self.n
         statistics[WEIGHED_ESS] = INFINITY
-        for j in range(self.columns.foreseen, self.columns.end if moments else 0):
+        for j in range(self.columns.predictive, self.columns.end if moments else 0):
             statistics[j] = NAN
         task.foreseen = NULL
         # A function that runs in Python might raise at a row that it never had to read.
         if moments and self._is_read(task.row) and rule.foresight.reading is not None and (
             task.row[MEASURED] or not rule.foresight.reading.calls_python
         ):
-            task.foreseen = statistics + self.columns.foreseen
+            task.foreseen = statistics + self.columns.predictive
             rule.foresight.takes_all = rule.workspace.is_at_start()  # where the spread is widest
         rule.take_row(task)
         statistics[ESS], statistics[N_ALIVE] = rule.cloud.ess, rule.cloud.size

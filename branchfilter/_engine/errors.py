@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..tape.graph import Node
-from ..tape.listing import Listing
+from ..tape.program import Program
 
 
 class EngineError(Exception):
@@ -13,8 +13,8 @@ class EngineError(Exception):
 class NotFiniteError(EngineError):
     """A tape gave NaN or an overflow. `values` are its leaves in a lane where it did."""
 
-    def __init__(self, listing: Listing, values: dict[Node, float]) -> None:
-        self.listing = listing
+    def __init__(self, program: Program, values: dict[Node, float]) -> None:
+        self.program = program
         self.values = values
 
 

@@ -3,13 +3,13 @@
 cdef int START = layout.Column.START
 cdef int LENGTH = layout.Column.LENGTH
 cdef int MEASURED = layout.Column.MEASURED
-cdef int OPENING = layout.Column.OPENING
+cdef int START_EFFECTS = layout.Column.START_EFFECTS
 cdef int END = layout.Column.END
 cdef int KNOWN = layout.Column.KNOWN
 cdef int SHARED = END  # where the columns that tapes share begin
 
-cdef int RESTART = layout.Opening.RESTART
-cdef int EVENT = layout.Opening.EVENT
+cdef int RESTART = layout.StartEffect.RESTART
+cdef int EVENT = layout.StartEffect.EVENT
 
 cdef int LOG_LIKELIHOOD = layout.Statistic.LOG_LIKELIHOOD
 cdef int ESS = layout.Statistic.ESS
@@ -18,7 +18,7 @@ cdef int STEP = layout.Statistic.STEP
 cdef int WEIGHED_ESS = layout.Statistic.WEIGHED_ESS
 cdef int LEAST_LOG_WEIGHT = layout.Statistic.LEAST_LOG_WEIGHT
 cdef int N_ANCESTORS = layout.Statistic.N_ANCESTORS
-cdef int SPELL = layout.Statistic.SPELL
+cdef int RUN_LENGTH = layout.Statistic.RUN_LENGTH
 cdef int BIRTHS = layout.Statistic.BIRTHS
 cdef int DEATHS = layout.Statistic.DEATHS
 cdef int EXCEEDED = layout.Statistic.EXCEEDED
@@ -34,14 +34,14 @@ cdef enum:
 cdef struct MomentColumns:
     Py_ssize_t mean
     Py_ssize_t covariance
-    Py_ssize_t foreseen  # each measured component's mean, then its sd, then its PIT
+    Py_ssize_t predictive  # each measured component's mean, then its sd, then its PIT
     Py_ssize_t end
 
 
 cdef MomentColumns moment_columns(plan) except *:
     places = layout.MomentColumns.of(plan.n_states, plan.n_measured)
     return MomentColumns(mean=places.mean.start, covariance=places.covariance.start,
-                         foreseen=places.predicted.start, end=places.pit.stop)
+                         predictive=places.predicted.start, end=places.pit.stop)
 
 
 cdef int check_signals() except -1 with gil:

@@ -19,7 +19,7 @@ class Column(IntEnum):
     START = 0
     LENGTH = 1
     MEASURED = 2
-    OPENING = 3  # a sum of `Opening`s
+    START_EFFECTS = 3  # a sum of `StartEffect`s
     END = 4  # tapes share the columns from here on
     KNOWN = 5  # the inputs, then the measurement
 
@@ -29,7 +29,7 @@ def shared_at_end(row: Any) -> list[float]:
     return [row[Column.END], row[Column.LENGTH], *row[Column.END :].tolist()]
 
 
-class Opening(IntEnum):
+class StartEffect(IntEnum):
     """What happens to the state before a row's first step, in this order."""
 
     RESTART = 1  # of the accumulators
@@ -46,16 +46,13 @@ class Statistic(IntEnum):
     WEIGHED_ESS = auto()  # before any resampling; infinite where nothing was measured
     LEAST_LOG_WEIGHT = auto()  # of any trajectory, after a measurement
     N_ANCESTORS = auto()
-    SPELL = auto()  # how many rows in a row, up to this one, have had few ancestors
+    RUN_LENGTH = auto()  # how many rows in a row, up to this one, have had few ancestors
     BIRTHS = auto()
     DEATHS = auto()
     EXCEEDED = auto()  # how often |λ| was above what the rule can handle
-
-
-#: A Kalman filter has no |λ| to exceed. There, 1 + the component that shows it lost, or else 0.
-LOST_TRACK = int(Statistic.EXCEEDED)
-#: Nor has it births. There, the measurement's squared Mahalanobis distance from its prediction.
-DISTANCE = int(Statistic.BIRTHS)
+    # Only the Kalman filters fill in these two.
+    LOST_TRACK = auto()  # 1 + the measured component whose CUSUM gave an alarm, or else 0
+    DISTANCE = auto()  # the measurement's squared Mahalanobis distance from its prediction
 
 
 class MomentColumns(NamedTuple):
@@ -75,7 +72,7 @@ class MomentColumns(NamedTuple):
         return cls(*end_to_end(len(Statistic), n_states, n_states**2, *[n_measured] * 3))
 
     @property
-    def foreseen(self) -> slice:
+    def predictive(self) -> slice:
         """The last three, counted from the end, since a solver may leave the moments out."""
         return slice(self.predicted.start - self.pit.stop, None)
 

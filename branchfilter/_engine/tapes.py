@@ -8,25 +8,25 @@ from typing import NamedTuple, Protocol
 
 from .._checks import Array
 from ..tape.graph import Node
-from ..tape.listing import Listing
-from .layout import Opening
+from ..tape.program import Program
+from .layout import StartEffect
 
 
 class JumpTapes(NamedTuple):
     """The rate of jumps, and the state after one."""
 
-    rate: Listing
-    landing: Listing
+    rate: Program
+    landing: Program
 
 
 class TrialTapes(NamedTuple):
     """What the step controller runs. `layout.TrialLayout` names the rows of its step."""
 
-    step: Listing
+    step: Program
     n_watched: int  # the integrals whose errors are judged beside the state's
     sources: list[list[int]]  # for each component, the others that its drift reads
     jumps: JumpTapes | None
-    scan: Listing | None  # None if nothing depends on time
+    scan: Program | None  # None if nothing depends on time
 
 
 class Motion(NamedTuple):
@@ -37,7 +37,7 @@ class Motion(NamedTuple):
     Last come `n_checks` sums of squared changes in the drift, to check the automatic step by.
     """
 
-    step: Listing
+    step: Program
     jumps: JumpTapes | None
     trial: TrialTapes | None  # None for a fixed step
     own_times: bool
@@ -53,9 +53,9 @@ class GuidedTapes(NamedTuple):
     """The guided proposal. Its motion carries the state, `layout.GuidedRow`, then its own rows."""
 
     motion: Motion
-    score: Listing
-    look_ahead: Listing
-    matrices: Listing | None  # None if an interval is always one step
+    score: Program
+    look_ahead: Program
+    matrices: Program | None  # None if an interval is always one step
     is_exact: bool
     is_signal_linear: bool
     is_timed: bool  # whether the matrices depend on time
@@ -79,7 +79,7 @@ class RuleOptions:
     threshold: float = 0.0
     jitters: bool = False
     sums_moments: bool = True  # if not, an `Ensemble` has none, and nothing costs n²
-    few_ancestors: float = 0.0  # for `Statistic.SPELL`
+    few_ancestors: float = 0.0  # for `Statistic.RUN_LENGTH`
     center: bool = True
     population: tuple[float, float] = (0.0, math.inf)
     usual_size: int = 0
@@ -112,19 +112,19 @@ class TapeSource(Protocol):
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
 
-    def opening(self, opening: Opening) -> Listing | None:
+    def opening(self, opening: StartEffect) -> Program | None:
         """Return the tape of one kind of opening, if the model has it."""
 
-    def log_likelihood(self) -> Listing:
+    def log_likelihood(self) -> Program:
         """Return the tape that scores a measurement from the state and the integrals."""
 
-    def predictive(self) -> Listing | None:
+    def predictive(self) -> Program | None:
         """Return the tape of a measurement's means, then its variances, given the state.
 
         An angle has its sine in place of its mean, and its cosine after all the variances.
         """
 
-    def probability_below(self) -> Listing:
+    def probability_below(self) -> Program:
         """Return the tape that gives each component's chance of being below the measurement."""
 
     def guided(self, opens: bool) -> GuidedTapes:
@@ -133,5 +133,5 @@ class TapeSource(Protocol):
     def walk(self) -> Walk | None:
         """Return the tape that perturbs parameters, if each trajectory has its own."""
 
-    def reference(self) -> Listing:
+    def reference(self) -> Program:
         """Return the tape that scores a measurement against a signal of zero."""

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from ..exceptions import SlowFunctionWarning, warn
-from ..tape.listing import Listing
+from ..tape.program import Program
 from .loops import Layout, Step, module_of, plain_steps
 
 #: Fused loops take a multiple of this many lanes.
@@ -31,7 +31,7 @@ class Code(NamedTuple):
 
 @dataclass
 class _Account:
-    """What all programs with one body have spent in kernels that a fused loop would replace."""
+    """What all runners with one body have spent in kernels that a fused loop would replace."""
 
     seconds: float = 0.0
     code: Code | None = None
@@ -96,12 +96,12 @@ def _account(body: tuple[Step, ...], layout: Layout) -> _Account:
 
 
 class Request:
-    """One program's wish for fused loops. Constants lie in slots, so new values need no others."""
+    """One runner's wish for fused loops. Constants lie in slots, so new values need no others."""
 
     def __init__(
-        self, listing: Listing, stride: int, instruction_set: str, rounds_once: bool
+        self, program: Program, stride: int, instruction_set: str, rounds_once: bool
     ) -> None:
-        self._body = () if _compiler.hindrance else plain_steps(listing)
+        self._body = () if _compiler.hindrance else plain_steps(program)
         self._layout = Layout(stride, _WIDTHS.get(instruction_set, 4), rounds_once)
         self._n_plain = sum(bool(step.operation) for step in self._body)
         self._account = _account(self._body, self._layout)

@@ -1,4 +1,4 @@
-"""Write each run of plain arithmetic in a listing as one vector loop, in LLVM's assembly language.
+"""Write each run of plain arithmetic in a program as one vector loop, in LLVM's assembly language.
 
 Every formula here rounds exactly as the kernel of the same name in `operations.h` does.
 """
@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from ..tape.listing import Address, Bank, Listing
+from ..tape.program import Address, Bank, Program
 
 #: The time to compile a loop grows faster than its length.
 _LONGEST_RUN = 256
@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What a loop has to know of the program that runs it."""
+    """What a loop has to know of the runner that runs it."""
 
     stride: int  # between rows
     width: int  # of a vector
@@ -139,11 +139,11 @@ _FORMULAS: dict[str, Callable[..., str]] = {
 }
 
 
-def plain_steps(listing: Listing) -> tuple[Step, ...]:
-    """Return a listing's body, with the operations that cannot be fused left blank."""
+def plain_steps(program: Program) -> tuple[Step, ...]:
+    """Return a program's body, with the operations that cannot be fused left blank."""
     return tuple(
         Step(name if name.partition("_then_")[0] in _FORMULAS else "", (*operands,), (*results,))
-        for operation, operands, results in listing.body
+        for operation, operands, results in program.body
         for name in [operation if isinstance(operation, str) else ""]
     )
 

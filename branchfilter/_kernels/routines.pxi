@@ -14,7 +14,7 @@ cdef enum:
 
 
 cdef bint find_routine(Instruction* step, operation) except -1:
-    """Set up the step, if its operation is one of these. The listing keeps a table alive."""
+    """Set up the step, if its operation is one of these. The program keeps a table alive."""
     cdef const double[::1] table
     if isinstance(operation, Lookup):
         table = operation.table

@@ -18,7 +18,7 @@ cdef struct Instruction:
     Py_ssize_t table_size
     double density          # of an even table's entries
     void* function          # borrowed from SciPy
-    int call                # index into Program.calls
+    int call                # index into Runner.calls
     int n_operands
     int n_results
     Address* places         # the results, then the operands
@@ -30,7 +30,7 @@ cdef struct Instruction:
 cdef const bf_kernels* active_kernels() noexcept nogil
 
 
-cdef class Program
+cdef class Runner
 
 
 cdef class Arena:
@@ -60,14 +60,14 @@ cdef class Fusion:
     cdef double due
     cdef double* fused_outputs
 
-    cdef int review(self, Program program) except -1 with gil
-    cdef _adopt(self, Program program, code)
-    cdef int run(self, Program program, double** banks, int count) except -1 nogil
-    cdef int try_out(self, Program program, double** banks, int count) except -1 nogil
+    cdef int review(self, Runner runner) except -1 with gil
+    cdef _adopt(self, Runner runner, code)
+    cdef int run(self, Runner runner, double** banks, int count) except -1 nogil
+    cdef int try_out(self, Runner runner, double** banks, int count) except -1 nogil
 
 
-cdef class Program:
-    cdef readonly object listing
+cdef class Runner:
+    cdef readonly object program
     cdef readonly bint calls_python
     cdef const bf_kernels* kernels
     cdef Arena arena

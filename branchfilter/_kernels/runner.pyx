@@ -11,7 +11,7 @@ import os
 import numpy as np
 
 from branchfilter._kernels import fusion
-from branchfilter.tape.listing import Bank, make_listing
+from branchfilter.tape.program import Bank, make_program
 
 cdef extern from *:
     "const uint64_t bf_no_bits = 0;  /* see operations.h */"
@@ -51,7 +51,7 @@ def instruction_set():
 
 
 def use_instruction_set(name):
-    """Make programs built from now on use the named instruction set."""
+    """Make runners built from now on use the named instruction set."""
     global active
     supported = supported_instruction_sets()
     if name not in supported:
@@ -94,7 +94,7 @@ cdef class CompiledCall:
     """A callback that a prelude runs without Python. Its results depend only on its operands."""
 
     cdef CompiledCall twin(self):
-        """Return the same function with working memory of its own, for one program."""
+        """Return the same function with working memory of its own, for one runner."""
         raise NotImplementedError
 
     cdef int compute(self, const double* operands, double* results) except -1 nogil:
@@ -111,39 +111,39 @@ cdef class CompiledCall:
         return np.asarray(results).T
 
 
-cdef class Program:
-    """A listing with its kernels and working memory.
+cdef class Runner:
+    """A program with its kernels and working memory.
 
     Rows and outputs are `stride` lanes apart, a multiple of 16. Each of the `n_tables` sets
     of shared slots serves one time step, so that a block can take many steps in a row.
     """
 
-    def __init__(self, listing, Py_ssize_t stride, int n_threads=1, int n_tables=1):
+    def __init__(self, program, Py_ssize_t stride, int n_threads=1, int n_tables=1):
         cdef int k, table
-        self.listing = listing
+        self.program = program
         self.kernels = active
         self.arena = Arena()
         self.calls = []
         self.stride = stride
-        self.n_shared = len(listing.shared)
-        self.n_slots = len(listing.slots)
-        self.n_outputs = listing.n_outputs
-        self.n_draws = len(listing.draws)
-        self.n_normals = sum([draw.operation == "normal" for draw in listing.draws])
-        self.thread_size = (self.n_draws + listing.n_scratch) * stride
+        self.n_shared = len(program.shared)
+        self.n_slots = len(program.slots)
+        self.n_outputs = program.n_outputs
+        self.n_draws = len(program.draws)
+        self.n_normals = sum([draw.operation == "normal" for draw in program.draws])
+        self.thread_size = (self.n_draws + program.n_scratch) * stride
         self.workspace = self.arena.doubles(n_threads * self.thread_size)
         self.tables = self.arena.doubles(n_tables * self.n_slots)
-        for k, value in enumerate(listing.slots):
+        for k, value in enumerate(program.slots):
             self.tables[k] = value
         for table in range(1, n_tables):
             memcpy(self.tables + table * self.n_slots, self.tables, self.n_slots * sizeof(double))
 
-        instructions = listing.prelude + listing.body
+        instructions = program.prelude + program.body
         cdef Instruction* steps = <Instruction*>self.arena.take(
             len(instructions) * sizeof(Instruction)
         )
-        self.prelude = Steps(steps, len(listing.prelude))
-        self.body = Steps(steps + self.prelude.size, len(listing.body))
+        self.prelude = Steps(steps, len(program.prelude))
+        self.body = Steps(steps + self.prelude.size, len(program.body))
         n_places = sum([len(each.operands) + len(each.results) for each in instructions])
         cdef Address* places = <Address*>self.arena.take(n_places * sizeof(Address))
         for k, instruction in enumerate(instructions):
@@ -280,11 +280,11 @@ cdef class Program:
         cdef const double* draws = self.draws(thread)
         cdef int k
         values = {}
-        for k, leaf in enumerate(self.listing.shared):
+        for k, leaf in enumerate(self.program.shared):
             values[leaf] = slots[k]
-        for k, leaf in enumerate(self.listing.rows):
+        for k, leaf in enumerate(self.program.rows):
             values[leaf] = rows[k * self.stride + lane]
-        for k, leaf in enumerate(self.listing.draws):
+        for k, leaf in enumerate(self.program.draws):
             values[leaf] = draws[k * self.stride + lane]
         return values
 
@@ -298,35 +298,35 @@ include "fusion.pxi"
 
 
 cdef class Function:
-    """A listing without draws, to be called from Python on any number of lanes."""
+    """A program without draws, to be called from Python on any number of lanes."""
 
-    cdef Program program
+    cdef Runner runner
     cdef double* rows
     cdef double* outputs
 
-    def __init__(self, listing, Py_ssize_t stride=512):
-        if listing.draws:
+    def __init__(self, program, Py_ssize_t stride=512):
+        if program.draws:
             raise ValueError("Every leaf needs a value.")
-        self.program = Program(listing, stride)
-        self.rows = self.program.arena.doubles(len(listing.rows) * stride)
-        self.outputs = self.program.arena.doubles(listing.n_outputs * stride)
+        self.runner = Runner(program, stride)
+        self.rows = self.runner.arena.doubles(len(program.rows) * stride)
+        self.outputs = self.runner.arena.doubles(program.n_outputs * stride)
 
     def __call__(self, rows, shared=()):
-        """Return the outputs, (E, N), for the listing's rows, (L, N), and shared variables."""
+        """Return the outputs, (E, N), for the program's rows, (L, N), and shared variables."""
         cdef const double[:, ::1] given = np.ascontiguousarray(rows, dtype=float)
         cdef const double[::1] common = np.array([*shared, 0, 0, 0], dtype=float)
-        cdef Py_ssize_t first = 0, k, count, stride = self.program.stride
-        if given.shape[0] != len(self.program.listing.rows) or len(shared) != self.program.n_shared:
+        cdef Py_ssize_t first = 0, k, count, stride = self.runner.stride
+        if given.shape[0] != len(self.runner.program.rows) or len(shared) != self.runner.n_shared:
             raise ValueError("Every leaf needs a value.")
-        result = np.empty((self.program.n_outputs, given.shape[1]))
+        result = np.empty((self.runner.n_outputs, given.shape[1]))
         cdef double[:, ::1] out = result
-        self.program.share(0, common[0], common[1], &common[2])
+        self.runner.share(0, common[0], common[1], &common[2])
         while first < given.shape[1]:
             count = min(stride, given.shape[1] - first)
             for k in range(given.shape[0]):
                 memcpy(self.rows + k * stride, &given[k, first], count * sizeof(double))
-            self.program.run(0, 0, self.rows, self.outputs, count, NULL)
-            for k in range(self.program.n_outputs):
+            self.runner.run(0, 0, self.rows, self.outputs, count, NULL)
+            for k in range(self.runner.n_outputs):
                 memcpy(&out[k, first], self.outputs + k * stride, count * sizeof(double))
             first += count
         return result
@@ -335,7 +335,7 @@ cdef class Function:
 def evaluate(expressions, leaves, values):
     """Return expressions, (E, N), at N values of their leaves, given as (L, N)."""
     stride = min(4096, 16 * (np.shape(values)[1] // 16 + 1))
-    return Function(make_listing(expressions, (), leaves), stride)(values)
+    return Function(make_program(expressions, (), leaves), stride)(values)
 
 
 def draw(kind, int count, key, uint64_t sweep=0, uint64_t block=0):

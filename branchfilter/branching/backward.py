@@ -60,7 +60,7 @@ class DensityPlan(EnsemblePlan):
         density = normal_log_density(cholesky(lower_gram(factor)), misses)
         density = where(self.stepper.has_density(at, mean, end), density, math.nan)
         added = self.stepper.integrals(at, self.compiled.sensor.integrands, end) if measured else []
-        return Function(self.listing(at, [density, *added], [*at.x, *end]), self.block)
+        return Function(self.program(at, [density, *added], [*at.x, *end]), self.block)
 
 
 def draw_places(weights: Array, count: int, rng: np.random.Generator) -> NDArray[np.intp]:

@@ -14,14 +14,14 @@ from ..compiler.compiled_model import CompiledModel
 from ..data.row_descriptions import RowDescriber, describe_rows
 from ..exceptions import AncestryWarning, CollapseWarning, Notice, RateBoundWarning
 from ..model.sensors import LikelihoodSensor, SampledSensor
-from ..results.health import LONG_SPELL, few_ancestors, fewest_ancestors, is_lost
+from ..results.health import LONG_RUN, few_ancestors, fewest_ancestors, is_lost
 
 #: Below this log-likelihood, rounding hides the differences between trajectories.
 _BEYOND_PRECISION = -1e12
 #: From so many components on, both of the state and measured, weights collapse as a rule.
 _MANY = 10
 _watched = itemgetter(
-    *(Statistic.EXCEEDED, Statistic.WEIGHED_ESS, Statistic.N_ANCESTORS, Statistic.SPELL),
+    *(Statistic.EXCEEDED, Statistic.WEIGHED_ESS, Statistic.N_ANCESTORS, Statistic.RUN_LENGTH),
     Statistic.LOG_LIKELIHOOD,
 )
 
@@ -42,8 +42,8 @@ def ensemble_notices(
     size = options.usual_size
     fewest = fewest_ancestors(size)
     if len(statistics) == 1:  # an online call, where whole-array operations would take longest
-        exceeded, weighed, n_ancestors, spell, term = _watched(statistics[0].tolist())
-        is_thin = min(weighed, n_ancestors) < fewest or spell >= LONG_SPELL
+        exceeded, weighed, n_ancestors, run_length, term = _watched(statistics[0].tolist())
+        is_thin = min(weighed, n_ancestors) < fewest or run_length >= LONG_RUN
         if not (exceeded or is_thin or term < _BEYOND_PRECISION):
             return []
     notices: list[Notice] = []
@@ -60,7 +60,7 @@ def ensemble_notices(
         notices.append((CollapseWarning, message + _many_dimensions(compiled)))
     ancestors = statistics[:, Statistic.N_ANCESTORS]
     lost = _unexplained(
-        is_lost(ancestors, size, statistics[:, Statistic.SPELL]),
+        is_lost(ancestors, size, statistics[:, Statistic.RUN_LENGTH]),
         ess < fewest,
         ancestors < few_ancestors(size),
     )

@@ -37,6 +37,11 @@ _SAVED_NUMBERS = {
     **{name: name for name in ("peak", "total", "ess", "has_dead", "step_hint")},
     "n_passes": "sweeps",
 }
+#: Likewise for the fields of `Families`, in their order.
+_SAVED_FAMILIES = [
+    f"families_{name}"
+    for name in ("names", "n_names", "n_spread", "n_effective", "turnover", "spell")
+]
 
 
 class KeyedEnsemble(NamedTuple):
@@ -53,8 +58,8 @@ class KeyedEnsemble(NamedTuple):
             "log_weights": ensemble.storage[-1, : ensemble.size],
             "moments": ensemble.moments,
             **{
-                f"families_{name}": np.asarray(value)
-                for name, value in ensemble.families._asdict().items()
+                saved: np.asarray(value)
+                for saved, value in zip(_SAVED_FAMILIES, ensemble.families, strict=True)
                 if value is not None
             },
             **{
@@ -85,8 +90,7 @@ def _saved_families(arrays: Mapping[str, Any], size: int) -> Families:
         names = np.array(names, dtype=np.uint32, order="C")
         if names.shape != (size, 2) or names.max() >= n_names:
             raise ValueError("its ancestors do not fit its ensemble")
-    numbers = {name: arrays[f"families_{name}"].item() for name in Families._fields[1:]}
-    return Families(names, **numbers)
+    return Families(names, *(arrays[saved].item() for saved in _SAVED_FAMILIES[1:]))
 
 
 def _the_start(row: int) -> str:

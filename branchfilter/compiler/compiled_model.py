@@ -17,14 +17,14 @@ from ..model.base import BaseModel
 from ..model.state_space import StateSpace
 from ..model.time_units import as_length, is_date
 from ..tape.graph import Expression, Node, reachable
-from ..tape.listing import make_listing
+from ..tape.program import make_program
 from .binding.coefficient import Coefficient, Path, Scope
 from .binding.distributions import RandomVector, is_distribution
 from .binding.evaluator import Evaluator, Symbols
 from .binding.probes import probe_states, probe_times, probe_values
-from .openings import compiled_effect
 from .review import review_model
 from .sensors.base import compile_sensor
+from .start_effects import compiled_effect
 from .transitions.base import compile_transition
 
 
@@ -164,7 +164,7 @@ class CompiledModel:
             accepted = each.accepted if each.asks else {}
             tried |= {k: np.resize(v, tried[k].shape) for k, v in accepted.items() if k in tried}
         leaves = [self.h, self.end, *self._scope.leaves(tried)]
-        function = Function(make_listing(expressions, leaves, []), 16)
+        function = Function(make_program(expressions, leaves, []), 16)
         for h in (1e-2, 1.0, 1e-5, 1e3, 1e-9):
             for t, values in zip(tried["t"], np.column_stack(list(tried.values())), strict=True):
                 yield function(np.empty((0, 1)), [h, t, *values])[:, 0]

@@ -138,7 +138,7 @@ def culprit(error: NotFiniteError, plan: Tapes, place: str, only_nan: bool = Fal
 
     compiled, jumps = plan.compiled, plan.compiled.transition.jumps
     coefficients = {coefficient.label: coefficient for coefficient in compiled.coefficients}
-    for label, replacements in plan.evaluator_of(error.listing).visits:
+    for label, replacements in plan.evaluator_of(error.program).visits:
         coefficient = coefficients[label]
         arguments = _arguments(coefficient, replacements, values)
         if not np.isfinite(arguments["x"]).all():

@@ -10,21 +10,21 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .._checks import positive_number
-from .._engine.layout import Opening, OwnTimeRow
+from .._engine.layout import OwnTimeRow, StartEffect
 from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes, Walk
 from .._linalg import semidefinite_cholesky
 from .._threads import cached_property
 from ..tape.graph import Expression, Node, dependents, depends_on, dot, reachable
-from ..tape.listing import Listing, make_listing
 from ..tape.matrices import Vector
+from ..tape.program import Program, make_program
 from .binding.evaluator import Evaluator, no_integrands
 from .compiled_model import CompiledModel
 from .guided import GuidedProposal, most_guided_rows
-from .openings import opened_state
 from .reuse import TapeStore
 from .scan import scan_tape
 from .sensors.base import Reading
 from .sensors.noisy_signal import NoisySignal
+from .start_effects import after_start_effects
 from .transitions.base import Stepper
 
 #: Trajectories in a block: few enough for the L1 cache, or enough to pay for a Python call.
@@ -35,7 +35,7 @@ _Builder = TypeVar("_Builder", bound=Callable[..., Any])
 def kept(build: _Builder) -> _Builder:
     """Make a plan's method build its tape once for all models that differ only in constants.
 
-    It may read only what `reuse.py` compares, and may call no other such method for a listing.
+    It may read only what `reuse.py` compares, and may call no other such method for a program.
     """
 
     @wraps(build)
@@ -58,7 +58,7 @@ class Tapes:
         self.n_states = compiled.n_states
         self.n_measured = compiled.sensor.size
         self.n_known = len(compiled.inputs) + len(compiled.parameters) + compiled.sensor.size
-        self.evaluators: dict[int, Evaluator] = {}  # by the id of each listing
+        self.evaluators: dict[int, Evaluator] = {}  # by the id of each program
 
     @property
     def step_setting(self) -> Any:
@@ -69,27 +69,27 @@ class Tapes:
     def _tapes(self) -> TapeStore:
         return TapeStore(self, self.compiled.graph)
 
-    def evaluator_of(self, listing: Listing) -> Evaluator:
-        """Return what built a listing, to explain its failure."""
-        return self.evaluators[id(self._tapes.rebuilt(listing))]
+    def evaluator_of(self, program: Program) -> Evaluator:
+        """Return what built a program, to explain its failure."""
+        return self.evaluators[id(self._tapes.rebuilt(program))]
 
-    def listing(
+    def program(
         self,
         at: Evaluator,
         outputs: Vector,
         rows: Sequence[Node],
         more_shared: Sequence[Node] = (),
         inexact: Vector = (),
-    ) -> Listing:
-        """Return the listing of outputs that `at` has built."""
-        listing = make_listing(outputs, [*self.compiled.shared, *more_shared], rows, inexact)
-        self.evaluators[id(listing)] = at
-        return listing
+    ) -> Program:
+        """Return the program of outputs that `at` has built."""
+        program = make_program(outputs, [*self.compiled.shared, *more_shared], rows, inexact)
+        self.evaluators[id(program)] = at
+        return program
 
-    def scan(self, measured: bool) -> Listing | None:
+    def scan(self, measured: bool) -> Program | None:
         """Return the tape of all that depends on time, if anything does."""
         watched, rows = scan_tape(self.compiled, measured)
-        return make_listing(watched, self.compiled.shared, rows) if watched else None
+        return make_program(watched, self.compiled.shared, rows) if watched else None
 
 
 class EnsemblePlan(Tapes):
@@ -126,14 +126,14 @@ class EnsemblePlan(Tapes):
         return self._own_motion() if measured and self.own_times else self._motion(measured)
 
     @kept
-    def opening(self, opening: Opening) -> Listing | None:
+    def opening(self, opening: StartEffect) -> Program | None:
         """Return the tape of one kind of opening, if the model has it."""
         at = self.compiled.evaluator()
-        state = opened_state(opening, at, self.compiled.space, self.compiled.effect)
-        return None if state is None else self.listing(at, state, at.x)
+        state = after_start_effects(opening, at, self.compiled.space, self.compiled.effect)
+        return None if state is None else self.program(at, state, at.x)
 
     @kept
-    def log_likelihood(self) -> Listing:
+    def log_likelihood(self) -> Program:
         """Return the tape that scores a measurement from the state and the integrals.
 
         With `own_times` it gives the rate λ, up to a constant, from the state and its time.
@@ -142,9 +142,9 @@ class EnsemblePlan(Tapes):
         rows, reading = self._at_measurement(at)
         score = compiled.sensor.log_likelihood(at, reading)
         score = score * (1 / compiled.h) if self.own_times else score
-        return self.listing(at, [score], rows, inexact=[score])
+        return self.program(at, [score], rows, inexact=[score])
 
-    def predictive(self) -> Listing | None:
+    def predictive(self) -> Program | None:
         """Return the tape of a measurement's means and variances, if the sensor has one."""
         if isinstance(self.compiled.sensor, NoisySignal):
             return self._moments_of_signal()
@@ -152,18 +152,18 @@ class EnsemblePlan(Tapes):
         return self.compiled.sensor.sample_tape(self.compiled.shared, rows)
 
     @kept
-    def _moments_of_signal(self) -> Listing:
+    def _moments_of_signal(self) -> Program:
         sensor, at = self.compiled.sensor, self.compiled.evaluator()
         assert isinstance(sensor, NoisySignal)
         rows, reading = self._at_measurement(at)
-        return self.listing(at, sensor.predictive(at, reading), rows)
+        return self.program(at, sensor.predictive(at, reading), rows)
 
     @kept
-    def probability_below(self) -> Listing:
+    def probability_below(self) -> Program:
         """Return the tape that gives each component's chance of being below the measurement."""
         compiled, at = self.compiled, self.compiled.evaluator()
         rows, reading = self._at_measurement(at)
-        return self.listing(at, compiled.sensor.probability_below(at, reading), rows)
+        return self.program(at, compiled.sensor.probability_below(at, reading), rows)
 
     def _at_measurement(self, at: Evaluator) -> tuple[list[Node], Reading]:
         """Return the rows that a sensor's tape takes, and what the sensor sees in them."""
@@ -175,7 +175,7 @@ class EnsemblePlan(Tapes):
         return rows, Reading(at.x, held, now, at.h)
 
     @kept
-    def reference(self) -> Listing:
+    def reference(self) -> Program:
         """Return the tape that scores a continuous measurement against a signal of zero."""
         compiled, at = self.compiled, self.compiled.evaluator()
         held = [
@@ -185,7 +185,7 @@ class EnsemblePlan(Tapes):
         score = compiled.sensor.log_likelihood(at, Reading(at.x, held, at.t, at.h))
         if depends_on([score], compiled.x):
             raise ValueError("center=False needs noise that does not depend on the state.")
-        return self.listing(at, [score], [])
+        return self.program(at, [score], [])
 
     def walk(self) -> Walk | None:
         """Return nothing: only iterated filtering perturbs parameters."""
@@ -221,16 +221,16 @@ class EnsemblePlan(Tapes):
         to_come = [] if is_one_step else compiled.graph.leaves("to come", 3 * n * n)
         proposal = GuidedProposal(compiled, end, to_come or None)
         rows, scoring = proposal.rows, compiled.evaluator()
-        step = self.listing(at, proposal.step(), rows, to_come)
+        step = self.program(at, proposal.step(), rows, to_come)
         # Not used, but the proposal reads the sensor too, and a message should say if that fails.
         compiled.sensor.log_likelihood(at, Reading(at.x, [], at.end, at.h))
         return GuidedTapes(
             Motion(
                 step, None if opens else self._jumps(compiled.t, compiled.h, []), None, False, 0
             ),
-            self.listing(scoring, [proposal.log_weight(scoring)], rows),
-            self.listing(at, [proposal.look_ahead()], compiled.x, to_come),
-            self.listing(at, proposal.step_matrices(), compiled.x) if to_come else None,
+            self.program(scoring, [proposal.log_weight(scoring)], rows),
+            self.program(at, [proposal.look_ahead()], compiled.x, to_come),
+            self.program(at, proposal.step_matrices(), compiled.x) if to_come else None,
             proposal.is_exact,
             proposal.is_signal_linear,
             depends_on(end, [at.t]),
@@ -255,7 +255,7 @@ class EnsemblePlan(Tapes):
             nodes = reachable(outputs)
             blurred = dependents(nodes, (node for node in nodes if node.operation == "normal"))
             inexact = [output for output in outputs if output in blurred]
-        step = self.listing(at, outputs, [*at.x, *integrals, *checks], inexact=inexact)
+        step = self.program(at, outputs, [*at.x, *integrals, *checks], inexact=inexact)
         return Motion(step, jumps, trial, False, len(checks))
 
     def _own_motion(self) -> Motion:
@@ -263,7 +263,7 @@ class EnsemblePlan(Tapes):
         elapsed, length = times[OwnTimeRow.ELAPSED], times[OwnTimeRow.STEP_LENGTH]
         end = self.stepper.own_step(at, at.t + elapsed, length)
         after = {OwnTimeRow.ELAPSED: elapsed + length, OwnTimeRow.STEP_LENGTH: length}
-        step = self.listing(at, [*end, *(after[row] for row in OwnTimeRow)], [*at.x, *times])
+        step = self.program(at, [*end, *(after[row] for row in OwnTimeRow)], [*at.x, *times])
         return Motion(step, self._jumps(at.t + elapsed, length, times), self._trial(True), True, 0)
 
     def _trial(self, measured: bool) -> TrialTapes | None:
@@ -271,7 +271,7 @@ class EnsemblePlan(Tapes):
         trial = self.stepper.trial(at, sensor) if self.is_step_automatic else None
         if trial is None:
             return None
-        step = self.listing(at, trial.outputs, trial.rows)
+        step = self.program(at, trial.outputs, trial.rows)
         return TrialTapes(
             step, trial.n_watched, trial.sources, self._jumps(at.t, at.h, []), self.scan(measured)
         )
@@ -281,6 +281,6 @@ class EnsemblePlan(Tapes):
         if jumps is None:
             return None
         rows = [*at.x, *times]
-        rate = self.listing(at, [jumps.checked_rate(at, at.x, t, h)], rows)
+        rate = self.program(at, [jumps.checked_rate(at, at.x, t, h)], rows)
         at = self.compiled.evaluator()
-        return JumpTapes(rate, self.listing(at, jumps.landing(at, at.x, t), rows))
+        return JumpTapes(rate, self.program(at, jumps.landing(at, at.x, t), rows))

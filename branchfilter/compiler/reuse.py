@@ -16,7 +16,7 @@ from scipy import stats
 
 from ..tape.constants import Constant, Constants
 from ..tape.graph import Graph, Node
-from ..tape.listing import Listing
+from ..tape.program import Program
 from .binding.distributions import family_name
 
 #: Attributes on which no kept tape depends. Leaving one off this list only makes reuse rarer.
@@ -88,7 +88,7 @@ class TapeStore:
                 self._shelf = _shelf(len(graph.constants.given), outline.getvalue())
 
     def get(self, name: Hashable, build: Callable[[], Any]) -> Any:
-        """Return a listing, or a named tuple that holds listings, just as `build` would."""
+        """Return a program, or a named tuple that holds programs, just as `build` would."""
         if name not in self._own:
             kept, constants = self._shelf.get(name, (None, None))
             values = (
@@ -103,18 +103,18 @@ class TapeStore:
                 self._borrowed.append((self._own[name], build))
         return self._own[name]
 
-    def rebuilt(self, listing: Listing) -> Listing:
-        """Return a listing as its plan builds it, which a search for a fault needs."""
+    def rebuilt(self, program: Program) -> Program:
+        """Return a program as its plan builds it, which a search for a fault needs."""
         for tape, build in self._borrowed:
-            if any(each is listing for each in _listings(tape)):
-                pairs = zip(_listings(tape), _listings(build()), strict=True)
-                return next(own for borrowed, own in pairs if borrowed is listing)
-        return listing
+            if any(each is program for each in _programs(tape)):
+                pairs = zip(_programs(tape), _programs(build()), strict=True)
+                return next(own for borrowed, own in pairs if borrowed is program)
+        return program
 
     def _filled(self, tape: Any, values: dict[Any, float]) -> Any:
         if isinstance(tape, tuple) and hasattr(tape, "_make"):
             return tape._make([self._filled(part, values) for part in tape])
-        if not isinstance(tape, Listing):
+        if not isinstance(tape, Program):
             return tape
         slots = tape.slots.copy()
         for slot, constant in tape.constants.items():
@@ -126,8 +126,8 @@ class TapeStore:
         return replace(tape, shared=shared, rows=rows, draws=draws, slots=slots)
 
 
-def _listings(tape: Any) -> Iterator[Listing]:
-    if isinstance(tape, Listing):
+def _programs(tape: Any) -> Iterator[Program]:
+    if isinstance(tape, Program):
         yield tape
     for part in tape if isinstance(tape, tuple) else ():
-        yield from _listings(part)
+        yield from _programs(part)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._engine.layout import Column, Opening
+from .._engine.layout import Column, StartEffect
 from ..compiler.compiled_model import CompiledModel
 from ..model.time_units import DAY
 from .breaks import Layout, with_breaks, with_outages
@@ -103,7 +103,7 @@ def plain_row(
         return None
     if step is not None and round(length / step) * step != length:
         return None
-    opening = Opening.RESTART if compiled.space.accumulators else 0.0
+    opening = StartEffect.RESTART if compiled.space.accumulators else 0.0
     row = np.array([[clock.time, length, 1.0, opening, end, *values]])
     # The quickest way to make named tuples.
     after = tuple.__new__(Clock, (end, True, clock.n_rows + 1, anchor, dt, ticks, clock.calendar))

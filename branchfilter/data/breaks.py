@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._engine.layout import Column, Opening
+from .._engine.layout import Column, StartEffect
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, ModelWarning, warn
 from .calendar import Calendar
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
         rest = self.rows[:, Column.LENGTH] - before
         rows[kept, Column.LENGTH] = np.where(is_cancelled, end - start, rest)
         rows[pieces, Column.MEASURED], rows[pieces, -n_measured:] = False, np.nan
-        rows[pieces + 1, Column.OPENING] = 0
+        rows[pieces + 1, Column.START_EFFECTS] = 0
         places = copies if self.places is None else self.places[copies]
         return Layout(rows, places, kept if self.shown is None else kept[self.shown]), pieces
 
@@ -83,8 +83,8 @@ def with_breaks(
     fit_whole_steps(layout.rows, compiled, calendar)
     if compiled.space.accumulators:
         given = np.arange(len(layout.rows)) if layout.shown is None else layout.shown
-        layout.rows[given[:-1] + 1, Column.OPENING] = Opening.RESTART
-        layout.rows[0, Column.OPENING] = 0 if last_row is None else Opening.RESTART
+        layout.rows[given[:-1] + 1, Column.START_EFFECTS] = StartEffect.RESTART
+        layout.rows[0, Column.START_EFFECTS] = 0 if last_row is None else StartEffect.RESTART
     return with_events(layout, compiled, calendar, last_row)
 
 
@@ -146,7 +146,7 @@ def with_events(
     layout, pieces = layout.cut(owners.repeat(counts), times.repeat(counts), compiled.sensor.size)
     if compiled.effect:
         effects = pieces[np.cumsum(counts) - 1]
-        layout.rows[effects, Column.OPENING] += Opening.EVENT
+        layout.rows[effects, Column.START_EFFECTS] += StartEffect.EVENT
         _give_inputs(layout.rows, effects, compiled, calendar, last_row)
     return layout
 

@@ -36,7 +36,7 @@ class Correction(NamedTuple):
     state: EnsembleKalmanState
     log_likelihood: float
     pit: Array
-    distance: float  # as in `layout.DISTANCE`
+    distance: float  # as in `layout.Statistic.DISTANCE`
     alarm: int  # as in `Watch`
 
 

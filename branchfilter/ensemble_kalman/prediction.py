@@ -15,7 +15,7 @@ from .._engine.tapes import RuleOptions
 from .._kernels.fusion import LANES
 from .._kernels.runner import Function
 from ..results.circle import laid_out
-from ..tape.listing import Listing
+from ..tape.program import Program
 from .tapes import EnsembleKalmanPlan
 
 
@@ -82,8 +82,8 @@ class Predictor:
         return ensemble, statistics[0], Prediction(signals, noise)
 
 
-def _require_finite(outputs: Array, listing: Listing, shared: list[float], rows: Array) -> None:
+def _require_finite(outputs: Array, program: Program, shared: list[float], rows: Array) -> None:
     if not (is_finite := np.isfinite(outputs)).all():
         values = [*shared, *rows[:, is_finite.all(axis=0).argmin()].tolist()]
-        leaves = [*listing.shared, *listing.rows]
-        raise NotFiniteError(listing, dict(zip(leaves, values, strict=True)))
+        leaves = [*program.shared, *program.rows]
+        raise NotFiniteError(program, dict(zip(leaves, values, strict=True)))

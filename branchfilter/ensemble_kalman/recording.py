@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._engine.layout import LOST_TRACK
+from .._engine.layout import Statistic
 from ..compiler.compiled_model import CompiledModel
 from ..estimator.recording import Recording
 from ..results.estimates import Estimates, FactoredEstimates
@@ -29,7 +29,7 @@ class SampleRecording(Recording):
         return posterior._factor if self._is_factored else posterior.covariance
 
     def _result(self, statistics: Array, **fields: Any) -> Estimates:
-        fields["_is_astray"] = np.asarray(statistics[:, LOST_TRACK] > 0)
+        fields["_is_astray"] = np.asarray(statistics[:, Statistic.LOST_TRACK] > 0)
         if self._is_factored:
             return FactoredEstimates(_factors=self.covariance, **fields)
         return super()._result(statistics, **fields)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Array, Key, require_memory
 from .._engine.errors import DivergedError, EngineError
-from .._engine.layout import DISTANCE, LOST_TRACK, Column, Statistic
+from .._engine.layout import Column, Statistic
 from .._threads import thread_allowance
 from ..compiler.diagnosis import explained
 from ..data.row_descriptions import RowDescriber, describe_rows, shifted
@@ -89,7 +89,7 @@ class EnsembleKalmanSolver(TrajectorySolver[State]):
             return state
         found = self.corrector.correct(state, foreseen, z)
         statistics[Statistic.LOG_LIKELIHOOD] = found.log_likelihood
-        statistics[LOST_TRACK], statistics[DISTANCE], noted[2:] = (
+        statistics[Statistic.LOST_TRACK], statistics[Statistic.DISTANCE], noted[2:] = (
             found.alarm,
             found.distance,
             found.pit,
@@ -148,9 +148,11 @@ class EnsembleKalmanSolver(TrajectorySolver[State]):
         notices += self._step_notices(state, rows, statistics)
         if self._undeclared_angles:
             notices += winding_notices(self.compiled, state.ensemble, self._undeclared_angles)
-        if len(found := np.flatnonzero(statistics[:, LOST_TRACK])):
+        if len(found := np.flatnonzero(statistics[:, Statistic.LOST_TRACK])):
             which = "the measurement as a whole"
-            if (component := int(statistics[found[0], LOST_TRACK]) - 1) < self.plan.n_measured:
+            if (
+                component := int(statistics[found[0], Statistic.LOST_TRACK]) - 1
+            ) < self.plan.n_measured:
                 which = measured_component(self.compiled, component)
             message = (
                 f"The ensemble Kalman filter had lost track by {describe_rows(found, describe_row)}"

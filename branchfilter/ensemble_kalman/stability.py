@@ -20,7 +20,7 @@ def fastest_rate(plan: EnsembleKalmanPlan, states: Array, row: Array) -> float:
     """Return the spectral radius of the drift's slopes across the trajectories, (n, M)."""
     transition, at = plan.compiled.transition, plan.compiled.evaluator()
     assert isinstance(transition, JumpDiffusion)
-    drift = Function(plan.listing(at, transition.drift, at.x), LANES)
+    drift = Function(plan.program(at, transition.drift, at.x), LANES)
     shared = shared_at_end(row)
     mean, scale = states.mean(axis=1), states.std(axis=1)
     direction, growths = np.random.default_rng(0).uniform(-1, 1, len(mean)), []

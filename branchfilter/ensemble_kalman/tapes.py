@@ -13,16 +13,16 @@ from ..compiler.plan import EnsemblePlan, kept
 from ..compiler.review import review_linear_update
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..tape.graph import depends_on
-from ..tape.listing import Listing
 from ..tape.matrices import held_entries
+from ..tape.program import Program
 from ..tape.sparse import nonzero
 
 
 class SensorTapes(NamedTuple):
     """Both tapes read the state, then the sensor's integrals."""
 
-    signal: Listing
-    noise: Listing  # the covariance's entries that are not zero, in its lower triangle
+    signal: Program
+    noise: Program  # the covariance's entries that are not zero, in its lower triangle
     noise_varies: bool  # from one trajectory to the next
     components: NDArray[np.intp]  # (2, entries): the row and the column of each
     diagonal: NDArray[np.intp]  # as `whiten` takes it
@@ -63,8 +63,8 @@ class EnsembleKalmanPlan(EnsemblePlan):
         entries, columns = held_entries(covariance), [nonzero(row) for row in covariance]
         widths = [i + 1 - min(own, default=i) for i, own in enumerate(columns)]
         return SensorTapes(
-            self.listing(at, signal, rows),
-            self.listing(at, entries, rows),
+            self.program(at, signal, rows),
+            self.program(at, entries, rows),
             depends_on(entries, rows),
             np.array([(i, j) for i, own in enumerate(columns) for j in own], np.intp).T,
             np.cumsum(widths, dtype=np.intp) - 1,

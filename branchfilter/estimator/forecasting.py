@@ -18,7 +18,7 @@ from ..results.estimates import Estimates
 from ..results.forecast import forecast_table
 from ..results.posterior import Posterior, listed_levels
 from .forecast_rows import Course, Present, course_to
-from .foreseen import Foreseen
+from .predictive import Predictive
 from .solver import FilterSolver, Solver, State
 
 #: The automatic step is checked on the trajectories themselves, so at least so many move.
@@ -122,9 +122,9 @@ def paths(
 def _along(
     solver: FilterSolver[State], state: State, course: Course, of: str
 ) -> Iterator[tuple[float, Any]]:
-    """Yield each horizon's time, with the state there or else what is `Foreseen`."""
+    """Yield each horizon's time, with the state there or else what is `Predictive`."""
     (rows, shown, describe_row), state, first = course, solver.aside(state), 0
-    found: State | Foreseen
+    found: State | Predictive
     for k in np.sort(shown, axis=None).tolist():
         if first < (end := k + (of == "state")):
             found = state = solver.advance(
@@ -132,6 +132,6 @@ def _along(
             )[0]
         if of != "state":
             row, has_noise = rows[k : k + 1], of == "measurement"
-            state, found = solver.foresee(state, row, shifted(describe_row, k), has_noise)
+            state, found = solver.predictive(state, row, shifted(describe_row, k), has_noise)
         first = k + 1
         yield float(rows[k, Column.END]), found

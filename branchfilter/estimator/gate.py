@@ -122,7 +122,9 @@ class Gate(Generic[State]):
             return True
         z, blank = row[0, -self._m :], row.copy()
         blank[0, -self._m :] *= 0  # holes stay, since the sensor may be undefined there
-        found = solver.foresee(solver.aside(state), blank, shifted(self._describe_row, k), True)[1]
+        found = solver.predictive(solver.aside(state), blank, shifted(self._describe_row, k), True)[
+            1
+        ]
         noted[:] = np.append(found.mean, np.sqrt(found.spread.diagonal())) + 0 * np.tile(z, 2)
         return is_settled or found.is_beyond(z, self._level)
 

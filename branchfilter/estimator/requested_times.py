@@ -25,7 +25,7 @@ from .forecast_rows import Present, course_to
 from .recording import Recording
 from .solver import FilterSolver, Solver, State
 
-_BEGINNING = [Column.START, Column.OPENING]
+_BEGINNING = [Column.START, Column.START_EFFECTS]
 
 
 class RequestedTimes(NamedTuple):
@@ -76,7 +76,7 @@ class RequestedTimes(NamedTuple):
         assert layout.places is not None
         assert layout.shown is not None
         if n_early := int(is_at_start.sum()):
-            layout.rows[[0, n_early], Column.OPENING] = 0, rows[0, Column.OPENING]
+            layout.rows[[0, n_early], Column.START_EFFECTS] = 0, rows[0, Column.START_EFFECTS]
         fit_whole_steps(layout.rows, compiled, calendar)
         found, is_piece = layout.shown[owners], np.zeros(len(layout.rows), bool)
         found[is_inside], is_piece[pieces] = pieces, True

@@ -35,7 +35,7 @@ class RowNotes(NamedTuple):
     def foresight(self, statistics: Array) -> tuple[Array, Array, Array]:
         """Return the predicted means, their sds and the PITs, each (K, m)."""
         m = self.z.shape[1]
-        found = statistics[:, MomentColumns.of(0, m).foreseen].copy()
+        found = statistics[:, MomentColumns.of(0, m).predictive].copy()
         moments = found[:, : 2 * m]
         if self.foreseen is not None:
             moments = np.where(np.isnan(moments), self.foreseen, moments)

@@ -21,8 +21,8 @@ from ..compiler.sensors.base import Reading, SimulatedPath
 from ..compiler.sensors.noisy_signal import NoisySignal
 from ..data.row_descriptions import RowDescriber
 from ..tape.graph import Expression, depends_on
-from ..tape.listing import make_listing
 from ..tape.matrices import held_entries
+from ..tape.program import make_program
 from ..tape.sparse import nonzero
 from .engine_pool import EnginePool
 
@@ -98,7 +98,7 @@ class Simulator:
         # A Function serves one caller at a time, so it is taken out while it runs.
         if (function := self._functions.pop(key, None)) is None:
             rows = [*self.compiled.x, *self.plan.integrals]
-            function = Function(make_listing(key, self.compiled.shared, rows))
+            function = Function(make_program(key, self.compiled.shared, rows))
         try:
             return function(seen, shared_at_end(row))
         finally:

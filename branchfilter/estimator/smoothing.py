@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array, Key, abridged, is_number
-from .._engine.layout import Column, Opening
+from .._engine.layout import Column, StartEffect
 from ..data.breaks import Layout, fit_whole_steps
 from ..data.calendar import Calendar
 from ..data.inputs import held_inputs
@@ -248,7 +248,7 @@ class SmoothingSolver(Solver[SmootherState[State]]):
                 f"point={point:.12g} lies before the start of the data, t={start:.12g}. "
                 "Choose a later point, or give the model an earlier t0."
             )
-        if point >= end - slack and rows[k, Column.OPENING] < Opening.EVENT:
+        if point >= end - slack and rows[k, Column.START_EFFECTS] < StartEffect.EVENT:
             return _Opening(k + 1, point, follows_row=True)
         if point <= start + slack:  # and so before an event at the very start
             return _Opening(k, point)

@@ -11,7 +11,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 import numpy as np
 
 from .._checks import Array, Key, optional_module, require_memory
-from .._engine.layout import DISTANCE, Column
+from .._engine.layout import Column, Statistic
 from .._threads import cached_property
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.plan import EnsemblePlan, Tapes
@@ -20,7 +20,7 @@ from ..data.row_descriptions import RowDescriber, shifted
 from ..exceptions import Notice
 from ..model.time_units import unit_text
 from ..results.posterior import Posterior
-from .foreseen import Foreseen
+from .predictive import Predictive
 from .recording import Recording, blank_statistics, split_moments
 from .review import degree_notices, outlier_notices
 from .simulator import Simulator
@@ -189,9 +189,9 @@ class FilterSolver(Solver[State]):
     is_normal = True
 
     @abstractmethod
-    def foresee(
+    def predictive(
         self, state: State, row: Array, describe_row: RowDescriber, has_noise: bool
-    ) -> tuple[State, Foreseen]:
+    ) -> tuple[State, Predictive]:
         """Return the state after a table of one row, and the row's measurement or else its signal.
 
         The row counts as measured, with zeros for what is wanted, but nothing is taken in.
@@ -219,7 +219,7 @@ class FilterSolver(Solver[State]):
 
         Unless the solver `is_normal`, that is only a generous guess, or NaN.
         """
-        return statistics[:, DISTANCE]
+        return statistics[:, Statistic.DISTANCE]
 
     def forecast_moments(
         self, state: State, rows: Array, describe_row: RowDescriber, is_full: bool

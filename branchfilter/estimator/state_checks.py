@@ -148,7 +148,7 @@ def check_arrays(arrays: Mapping[str, Any], compiled: CompiledModel) -> None:
     n, row = (
         compiled.n_states,
         blank_rows(compiled, 0).shape[1] - 1,
-    )  # `Column.OPENING` is not saved
+    )  # `Column.START_EFFECTS` is not saved
     sizes = {"n": n, "n+n²": n + n * n, "row": row, "3": 3, "2": 2, "0": 0}
     for pattern, (values, shapes) in _ARRAYS.items():
         for name in filter(re.compile(pattern).fullmatch, arrays):

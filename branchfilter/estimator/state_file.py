@@ -139,7 +139,7 @@ def _arrays(fit: Fit[State]) -> dict[str, Any]:
     if fit.last_foreseen is not None:
         rows |= {"foreseen": fit.foreseen(), "is_rejected": np.asarray(fit.is_rejected)}
     if fit.last_row is not None:  # how a past row opened is no part of the format
-        rows["last_row"] = np.delete(fit.last_row, Column.OPENING)
+        rows["last_row"] = np.delete(fit.last_row, Column.START_EFFECTS)
     return fit.state.to_arrays() | {name: each for name, each in rows.items() if each is not None}
 
 
@@ -156,7 +156,7 @@ def _fit_from(
         read_state(arrays, origin.key, header["shape"]),
         Clock(**header["clock"] | {"calendar": calendar}),
         header["log_likelihood"],
-        np.insert(arrays["last_row"], Column.OPENING, 0) if "last_row" in arrays else None,
+        np.insert(arrays["last_row"], Column.START_EFFECTS, 0) if "last_row" in arrays else None,
         header["columns"] and tuple(header["columns"]),
         header["warned"],
         arrays.get("first_rows"),

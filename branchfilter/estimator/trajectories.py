@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array
 from .._engine.ensemble import Ensemble
 from ..data.row_descriptions import RowDescriber
-from .foreseen import EnsembleForeseen, Foreseen
+from .predictive import EnsemblePredictive, Predictive
 from .simulator import unmeasured
 from .solver import FilterSolver
 
@@ -28,9 +28,9 @@ class TrajectorySolver(FilterSolver[Keyed]):
         key = state.key[0] ^ 0x5DEECE66D, state.key[1] ^ 0xB5026F5AA96619E9
         return state._replace(key=key)
 
-    def foresee(
+    def predictive(
         self, state: Keyed, row: Array, describe_row: RowDescriber, has_noise: bool
-    ) -> tuple[Keyed, Foreseen]:
+    ) -> tuple[Keyed, Predictive]:
         """Move the ensemble through a table of one row, and read the sensor on it."""
         if self.compiled.sensor.covers_interval:
             before = state.ensemble
@@ -43,7 +43,7 @@ class TrajectorySolver(FilterSolver[Keyed]):
             state = self.advance(state, unmeasured(row), describe_row, False)[0]
             ensemble, seen = state.ensemble, state.ensemble.states.T
         rng = np.random.default_rng([*state.key, ensemble.n_passes])
-        return state, EnsembleForeseen(
+        return state, EnsemblePredictive(
             self.simulator, seen, ensemble.weights, row[0], describe_row(0),
             has_noise, self.is_sample, rng,
         )  # fmt: skip

@@ -13,6 +13,6 @@ class MomentEngine:
         moments: bool,
         kernels: bool,
     ) -> tuple[tuple[Array, float, bytes], Array, Array]: ...
-    def foresee(
+    def predictive(
         self, belief: Array, step_hint: float, rows: Array, has_noise: bool
     ) -> tuple[Array, Array]: ...

@@ -13,7 +13,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, M_PI, NAN, ceil, copysign, erfc, fabs, hypot, log, pow, rint, sqrt
 from libc.string cimport memcpy, memset
 
-from branchfilter._kernels.runner cimport Arena, Program
+from branchfilter._kernels.runner cimport Arena, Runner
 from branchfilter.compiler.transitions.sde._linear cimport LinearEquation
 
 import numpy as np
@@ -35,8 +35,8 @@ include "flow.pxi"
 include "exact.pxi"
 include "echo.pxi"
 
-cdef int ALARM = layout.LOST_TRACK
-cdef int DISTANCE = layout.DISTANCE
+cdef int ALARM = layout.Statistic.LOST_TRACK
+cdef int DISTANCE = layout.Statistic.DISTANCE
 
 
 cdef struct KernelPlaces:
@@ -178,10 +178,10 @@ cdef class MomentEngine:
                     memcpy(statistics + self.columns.mean, self.mean, n * sizeof(double))
                     memcpy(statistics + self.columns.covariance, self.square,
                            n * n * sizeof(double))
-                    memcpy(statistics + self.columns.foreseen, self.predicted,
+                    memcpy(statistics + self.columns.predictive, self.predicted,
                            2 * self.m * sizeof(double))
                     for j in range(self.m):
-                        statistics[self.columns.foreseen + 2 * self.m + j] = (
+                        statistics[self.columns.predictive + 2 * self.m + j] = (
                             erfc(-sqrt(0.5) * self.scores[j]) / 2 if row[MEASURED] else NAN
                         )
                 statistics += width
@@ -193,7 +193,7 @@ cdef class MomentEngine:
         history = (<char*>self.history)[:self.history_bytes]
         return (after, self.step_hint, history), table, kernel_table
 
-    def foresee(self, belief, double step_hint, rows, bint has_noise):
+    def predictive(self, belief, double step_hint, rows, bint has_noise):
         """Return the mean and a factor of the covariance of one row's measurement, or signal."""
         cdef int n = self.n, m = self.m
         if len(belief) != n + n * n or len(rows) != 1:
@@ -355,7 +355,7 @@ cdef class MomentEngine:
         cdef int i, m = self.m
         cdef const double* slopes
         # A function that runs in Python might raise at a row that it never had to read.
-        if are_finite(row + KNOWN + self.n_inputs, m) or self.sensor.program.calls_python:
+        if are_finite(row + KNOWN + self.n_inputs, m) or self.sensor.runner.calls_python:
             return 0
         memcpy(self.whole_row, row + SHARED, (1 + self.n_inputs) * sizeof(double))
         for i in range(m if self._read(self.sensor, self.whole_row) else 0):

@@ -4,7 +4,7 @@
 cdef class Field:
     """Runs a `tapes.FieldTape`, and leaves `values`, `extras` and `slopes` for the caller."""
 
-    cdef Program program
+    cdef Runner runner
     cdef int n, n_values, n_extras, n_places, lanes, steps_at, covariance_at
     cdef bint is_cubature, needs_covariance, needs_steps
     cdef int* places
@@ -25,10 +25,10 @@ cdef class Field:
         rows = FieldRows.of(n)
         self.steps_at, self.covariance_at = rows.difference_steps.start, rows.covariance.start
         self.lanes = 2 * n if tape.is_cubature else 1
-        self.program = Program(tape.listing, 16 * (self.lanes // 16 + 1))
-        cdef Arena arena = self.program.arena
-        self.rows = arena.doubles(len(tape.listing.rows) * self.program.stride)
-        self.outputs = arena.doubles(self.program.n_outputs * self.program.stride)
+        self.runner = Runner(tape.program, 16 * (self.lanes // 16 + 1))
+        cdef Arena arena = self.runner.arena
+        self.rows = arena.doubles(len(tape.program.rows) * self.runner.stride)
+        self.outputs = arena.doubles(self.runner.n_outputs * self.runner.stride)
         self.values = arena.doubles(self.n_values * (n + 1) + self.n_extras)
         self.extras = self.values + self.n_values
         self.slopes = self.extras + self.n_extras
@@ -45,7 +45,7 @@ cdef class Field:
     cdef int at_mean(self, double t, double h, const double* known, const double* mean,
                      const double* covariance) except -1 nogil:
         """Use derivatives. Return whether all is finite."""
-        cdef Py_ssize_t stride = self.program.stride
+        cdef Py_ssize_t stride = self.runner.stride
         cdef int i, n = self.n
         for i in range(n):
             self.rows[i * stride] = mean[i]
@@ -67,7 +67,7 @@ cdef class Field:
 
         `slopes` are then per column of the factor, and `points` hold deviations from `values`.
         """
-        cdef Py_ssize_t stride = self.program.stride
+        cdef Py_ssize_t stride = self.runner.stride
         cdef double reach = sqrt(self.n), origin, offset
         cdef double* points
         cdef int i, j, n = self.n
@@ -107,10 +107,10 @@ cdef class Field:
 
     cdef int _run(self, double t, double h, const double* known) except -1 nogil:
         cdef int k
-        self.program.share(0, t, h, known)
-        self.program.run(0, 0, self.rows, self.outputs, self.lanes, NULL)
+        self.runner.share(0, t, h, known)
+        self.runner.run(0, 0, self.rows, self.outputs, self.lanes, NULL)
         for k in range(self.n_places):
-            if not are_finite(self.outputs + k * self.program.stride, self.lanes):
+            if not are_finite(self.outputs + k * self.runner.stride, self.lanes):
                 return False
         return True
 
@@ -119,10 +119,10 @@ cdef class Field:
         cdef int k, lane, bad_lane = 0
         for lane in range(self.lanes):
             for k in range(self.n_places):
-                if not are_finite(self.outputs + k * self.program.stride + lane, 1):
+                if not are_finite(self.outputs + k * self.runner.stride + lane, 1):
                     bad_lane = lane
-        values = self.program.leaf_values(0, 0, self.rows, bad_lane)
-        failure = NotFiniteError(self.program.listing, values)
+        values = self.runner.leaf_values(0, 0, self.rows, bad_lane)
+        failure = NotFiniteError(self.runner.program, values)
         raise TooManyStepsError(failure) if step_may_be_too_long else failure
 
 

@@ -63,7 +63,7 @@ cdef class Flow:
         self.max_step = plan.max_step
         self.gain_at, self.noise_at, self.sensor_at = d, d + d * n, d + d * n + d * d
         self.size = self.sensor_at + self.m * self.m
-        cdef Arena arena = self.field.program.arena
+        cdef Arena arena = self.field.runner.arena
         self.state, self.trial = arena.doubles(self.size), arena.doubles(self.size)
         self.rates = arena.doubles(STAGES * self.size)
         self.covariance, self.work = arena.doubles(n * n), arena.doubles(2 * d * d)
@@ -81,9 +81,9 @@ cdef class Flow:
         memset(self.state, 0, self.size * sizeof(double))
         memcpy(self.state, mean, n * sizeof(double))
         memcpy(self.state + self.gain_at, factor, n * n * sizeof(double))
-        if <int>row[OPENING] & RESTART and self.restart is not None:
+        if <int>row[START_EFFECTS] & RESTART and self.restart is not None:
             self._map(self.restart, row[START], 0, row)
-        if <int>row[OPENING] & EVENT and self.effect is not None:
+        if <int>row[START_EFFECTS] & EVENT and self.effect is not None:
             self._map(self.effect, row[START], 0, row)
         if steps and self.is_exact:
             self._leap(row)

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._checks import Array, Key
 from .._engine.errors import DivergedError, EngineError, NotFiniteError
-from .._engine.layout import LOST_TRACK
+from .._engine.layout import Statistic
 from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained
 from ..compiler.plan import EnsemblePlan
 from ..data.row_descriptions import RowDescriber, describe_rows
 from ..estimator.engine_pool import EnginePool
-from ..estimator.foreseen import Foreseen, NormalForeseen
+from ..estimator.predictive import NormalPredictive, Predictive
 from ..estimator.recording import Recording
 from ..estimator.review import measured_component
 from ..estimator.simulator import unmeasured
@@ -125,13 +125,13 @@ class GaussianSolver(FilterSolver[GaussianState]):
                 recording.mean, std, recording.levels, self.compiled.space.angles
             ).swapaxes(0, 1)
 
-    def foresee(
+    def predictive(
         self, state: GaussianState, row: Array, describe_row: RowDescriber, has_noise: bool
-    ) -> tuple[GaussianState, Foreseen]:
+    ) -> tuple[GaussianState, Predictive]:
         """Return the belief after a table of one row, and the normal that it would correct by."""
         arguments = state.packed, state.step_hint, row, has_noise
-        mean, factor = self._engines.call(MomentEngine.foresee, arguments, row, describe_row)
-        found = NormalForeseen(mean, factor, list(self.compiled.sensor.angles))
+        mean, factor = self._engines.call(MomentEngine.predictive, arguments, row, describe_row)
+        found = NormalPredictive(mean, factor, list(self.compiled.sensor.angles))
         return self.advance(state, unmeasured(row), describe_row, False)[0], found
 
     def motion_plan(self) -> EnsemblePlan:
@@ -157,9 +157,11 @@ class GaussianSolver(FilterSolver[GaussianState]):
         """Return the warnings of any solver, and one if the filter has lost track."""
         notices = FilterSolver.review(self, state, rows, statistics, describe_row)
         if state.history and (
-            statistics.item(LOST_TRACK) if len(rows) == 1 else statistics[:, LOST_TRACK].any()
+            statistics.item(Statistic.LOST_TRACK)
+            if len(rows) == 1
+            else statistics[:, Statistic.LOST_TRACK].any()
         ):
-            notices.append(self._lost_track(statistics[:, LOST_TRACK], describe_row))
+            notices.append(self._lost_track(statistics[:, Statistic.LOST_TRACK], describe_row))
         return notices
 
     def _lost_track(self, alarms: Array, describe_row: RowDescriber) -> Notice:

@@ -10,20 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import one_of, require_memory
-from .._engine.layout import Opening
+from .._engine.layout import StartEffect
 from ..compiler.binding.domain import clipped
 from ..compiler.binding.evaluator import Evaluator
 from ..compiler.binding.features import excursions
 from ..compiler.compiled_model import CompiledModel
-from ..compiler.openings import opened_state
 from ..compiler.plan import Tapes, kept
 from ..compiler.review import review_linear_update
 from ..compiler.sensors.noisy_signal import NoisySignal
+from ..compiler.start_effects import after_start_effects
 from ..compiler.transitions.base import LinearRates, MomentMap, MomentRates
 from ..tape.affine import affine_parts, are_affine
 from ..tape.derivatives import jacobian
 from ..tape.graph import Expression, Node, apply, depends_on, dot, known_value, substitute, total
-from ..tape.listing import Listing
 from ..tape.matrices import (
     Matrix,
     Vector,
@@ -35,6 +34,7 @@ from ..tape.matrices import (
     symmetric,
     transposed,
 )
+from ..tape.program import Program
 from ..tape.sparse import Sparse, mapped
 from ..tape.ufuncs import where
 from .layout import FieldRows
@@ -50,7 +50,7 @@ class FieldTape(NamedTuple):
     Only the entries at `places` vary; the rest are `constants`. `FieldRows` names its rows.
     """
 
-    listing: Listing
+    program: Program
     constants: list[float]
     places: list[int]
     n_values: int
@@ -62,8 +62,8 @@ class FieldTape(NamedTuple):
     is_exact: bool = False
     is_map: bool = False  # whether its values are the state after a step, and not rates
     angles: Sequence[int] = ()
-    scan: Listing | None = None
-    features: Listing | None = None
+    scan: Program | None = None
+    features: Program | None = None
 
 
 class GaussianPlan(Tapes):
@@ -120,10 +120,10 @@ class GaussianPlan(Tapes):
         return field._replace(scan=self.scan(measured), features=self._features(law, measured))
 
     @kept
-    def opening(self, opening: Opening) -> FieldTape | None:
+    def opening(self, opening: StartEffect) -> FieldTape | None:
         """Return the map of one kind of opening, if the model has it."""
         at = self.compiled.evaluator()
-        state = opened_state(opening, at, self.compiled.space, self.compiled.effect)
+        state = after_start_effects(opening, at, self.compiled.space, self.compiled.effect)
         return None if state is None else self._map(at, state, [])
 
     def _map(self, at: Evaluator, end: Vector, normals: list[Node]) -> FieldTape:
@@ -153,7 +153,7 @@ class GaussianPlan(Tapes):
         added = [dot(a, b) for a in map(flattened, bent) for b in flipped]
         return [entry + 0.5 * more for entry, more in zip(noise, added, strict=True)]
 
-    def _features(self, law: MomentRates, measured: bool) -> Listing | None:
+    def _features(self, law: MomentRates, measured: bool) -> Program | None:
         """Return the tape of `FeatureScan`, if the model may have narrow features."""
         compiled, at = self.compiled, self.compiled.evaluator()
         watched = [*law.drift, *(row[i] for i, row in enumerate(law.covariance))]
@@ -163,7 +163,7 @@ class GaussianPlan(Tapes):
 
         *end, share = rows = at.graph.leaves("end and share", self.n_states + 1)
         found = excursions(at, compiled.varying_coefficients(measured), rates, end, share)
-        return None if found is None else self.listing(at, found, [*at.x, *rows])
+        return None if found is None else self.program(at, found, [*at.x, *rows])
 
     @kept
     def sensor(self, has_noise: bool = True) -> FieldTape | None:
@@ -264,7 +264,7 @@ class GaussianPlan(Tapes):
         places = [k for k, entry in enumerate(entries) if isinstance(entry, Node)]
         varying = [entries[k] for k in places]
         return FieldTape(
-            self.listing(at, varying, self._rows),
+            self.program(at, varying, self._rows),
             [0.0 if isinstance(entry, Node) else float(entry) for entry in entries],
             places,
             len(values),

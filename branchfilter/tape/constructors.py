@@ -1,7 +1,7 @@
 """Let a traced function build arrays.
 
 NumPy offers no hook into ``np.array([...])`` or ``np.zeros(n)``, and what they return cannot
-hold a stand-in or cannot pass it to every function. A function that trips over this is traced
+hold a tracer or cannot pass it to every function. A function that trips over this is traced
 again as a copy whose ``np`` builds traced arrays. The original and NumPy are left untouched.
 """
 
@@ -17,13 +17,13 @@ from scipy import special
 from .copies import LIBRARIES, copy_function, home_of
 from .functions import FUNCTIONS
 from .hooks import rebound
-from .stand_ins import TracedArray, call_function, cells_of, holds_stand_in, typed, wrap
+from .tracers import TracedArray, call_function, cells_of, holds_tracer, typed, wrap
 
 _DEPTH = 3  # of helpers that call helpers
 
 
 def _from_contents(constructor: Any, contents: Any, dtype: Any = None, **options: Any) -> Any:
-    if not holds_stand_in(contents):
+    if not holds_tracer(contents):
         # It may be filled in later, but a parameter that passes through stays itself.
         array = constructor(contents, dtype=dtype, **options)
         return array if array is contents else _fillable(array)
@@ -44,30 +44,30 @@ def _from_shape(constructor: Any, *args: Any, **options: Any) -> Any:
 
 
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
-    if not holds_stand_in(fill_value):
+    if not holds_tracer(fill_value):
         return _from_shape(np.full, shape, fill_value, dtype)
     return call_function(np.full_like, fill_value, fill_value, dtype, shape=shape)
 
 
 def _like(constructor: Any, *args: Any, **options: Any) -> Any:
-    if holds_stand_in([args, options]):
+    if holds_tracer([args, options]):
         return call_function(constructor, *args, **options)
     return _from_shape(constructor, *args, **options)
 
 
 class _AskingLists:
-    """A listed function or a ufunc that also sees the stand-ins in a list, as NumPy does not."""
+    """A listed function or a ufunc that also sees the tracers in a list, as NumPy does not."""
 
     def __init__(self, function: Any, method: str = "__call__") -> None:
         self._function = function
         self._method = method
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        if not holds_stand_in([args, options]):
+        if not holds_tracer([args, options]):
             return getattr(self._function, self._method)(*args, **options)
         if not isinstance(self._function, np.ufunc):
             return call_function(self._function, *args, **options)
-        lifted = [wrap(*typed(a)) if type(a) in _PLAIN and holds_stand_in(a) else a for a in args]
+        lifted = [wrap(*typed(a)) if type(a) in _PLAIN and holds_tracer(a) else a for a in args]
         return getattr(self._function, self._method)(*lifted, **options)
 
     def __getattr__(self, name: str) -> Any:

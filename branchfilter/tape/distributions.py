@@ -14,7 +14,7 @@ from .cells import FLOAT, each
 from .families import FAMILIES, Family, is_whole
 from .graph import Expression, apply
 from .refusals import SciPyError
-from .stand_ins import typed, wrap
+from .tracers import typed, wrap
 from .ufuncs import all_of, choose, is_nan
 
 _DENSITIES = {"logpdf": "logpdf", "pdf": "pdf", "logpmf": "logpdf", "pmf": "pdf"}

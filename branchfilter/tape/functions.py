@@ -14,12 +14,12 @@ from .cells import BOOL, FLOAT
 from .gathering import matrix_product
 from .interpolation import interp
 from .refusals import TracingError, unlisted
-from .stand_ins import (
+from .tracers import (
     FUNCTIONS,
     TracedArray,
     call_ufunc,
     cells_of,
-    holds_stand_in,
+    holds_tracer,
     typed,
     wrap,
     written,
@@ -52,7 +52,7 @@ ARITHMETIC = (
 
 
 def _lifted(value: Any) -> Any:
-    """Return a list or a plain array as a stand-in, so that NumPy hands calls on it to us."""
+    """Return a list or a plain array as a tracer, so that NumPy hands calls on it to us."""
     values = typed(value)
     return wrap(values.cells, np.dtype(values.dtype))
 
@@ -64,7 +64,7 @@ def _rewrapped(result: Any, dtype: Any) -> Any:
 
 
 def _move(function: Any, array: Any, *args: Any, **options: Any) -> Any:
-    if holds_stand_in([args, options]):
+    if holds_tracer([args, options]):
         raise TracingError("it needs a plain number, for an index or a count; use np.where")
     return _rewrapped(function(cells_of(array), *args, **options), typed(array).dtype)
 
@@ -99,11 +99,11 @@ def _on_objects(function: Any, *args: Any, **options: Any) -> Any:
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return type(value)(map(plain, value))
-        if not holds_stand_in(value):
+        if not holds_tracer(value):
             return value
         return np.array(_lifted(value).astype(float) if promotes else value)
 
-    numbers = [a for a in args if isinstance(a, np.ndarray) or holds_stand_in(a)]
+    numbers = [a for a in args if isinstance(a, np.ndarray) or holds_tracer(a)]
     promotes = function in (np.cross, np.einsum, np.vdot, np.correlate) and any(
         typed(a).dtype == FLOAT for a in numbers
     )
@@ -267,7 +267,7 @@ def _fill_diagonal(a: Any, val: Any) -> None:
 
 def _of_type(function: Any, *values: Any) -> Any:
     """Answer a question that depends only on shapes and dtypes."""
-    return function(*[np.zeros(v.shape, v.dtype)[()] if holds_stand_in(v) else v for v in values])
+    return function(*[np.zeros(v.shape, v.dtype)[()] if holds_tracer(v) else v for v in values])
 
 
 _WRITTEN_OUT: dict[str, Callable[..., Any]] = {

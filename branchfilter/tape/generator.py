@@ -1,4 +1,4 @@
-"""A stand-in for `numpy.random.Generator` that notes each draw, and makes none.
+"""A tracer for `numpy.random.Generator` that notes each draw, and makes none.
 
 It hands out given values as the results. With those among a function's variables, and the draws'
 arguments among its results, a function that draws is as pure as any other, and is traced and
@@ -15,7 +15,7 @@ import numpy as np
 from .cells import FLOAT, INT
 from .graph import Node
 from .refusals import TracingError, unlisted
-from .stand_ins import StandIn, cells_of, typed, wrap
+from .tracers import Tracer, cells_of, typed, wrap
 
 #: A loop that waits for some draw may never end on made-up ones.
 _MOST_CALLS = 3000
@@ -37,7 +37,7 @@ class RecordingGenerator:
     def __init__(self, results: Any = None) -> None:
         self.draws: list[Draw] = []
         self._arguments: list[Any] = []
-        self._is_traced = isinstance(results, StandIn)
+        self._is_traced = isinstance(results, Tracer)
         self._results = None if results is None else cells_of(results)
         self._n_given = self._n_calls = 0
 

@@ -92,7 +92,7 @@ class Graph:
         self.constants = Constants()
         #: In a draft, truth values without which the function would have raised an error.
         self.requirements: list[Node] = []
-        #: In a draft, whether NumPy has put a stand-in in a plain array of objects.
+        #: In a draft, whether NumPy has put a tracer in a plain array of objects.
         self.has_object_arrays = False
 
     def node(self, operation: str, operands: Sequence[Expression] = (), detail: Any = None) -> Node:

@@ -1,4 +1,4 @@
-"""Let the listed methods of SciPy's objects take stand-ins.
+"""Let the listed methods of SciPy's objects take tracers.
 
 SciPy has no protocol for this, and a function can reach such an object in any number of ways. So
 while a function that needs it is traced, the methods' classes hold a hook in their place. A hook
@@ -23,7 +23,7 @@ from . import distributions, multivariate
 from .families import FAMILIES
 from .interpolation import on_grid
 from .refusals import SciPyError
-from .stand_ins import holds_stand_in
+from .tracers import holds_tracer
 
 _is_tracing = ContextVar("is tracing", default=False)
 _lock = threading.Lock()
@@ -43,7 +43,7 @@ class _Hook:
 
         @wraps(original)
         def traced(instance: Any, /, *args: Any, **options: Any) -> Any:
-            if not holds_stand_in([args, options]):
+            if not holds_tracer([args, options]):
                 return original(instance, *args, **options)
             if not type(instance).__module__.startswith("scipy."):  # it may override anything
                 raise SciPyError(f"a subclass of {owner.__name__}")

@@ -15,7 +15,7 @@ from .cells import FLOAT, each
 from .graph import Expression, apply, total
 from .lookups import Search, Take
 from .refusals import unlisted
-from .stand_ins import as_plain, cells_of, typed, wrap
+from .tracers import as_plain, cells_of, typed, wrap
 from .ufuncs import all_of, choose, is_nan, required, where
 
 Table = NDArray[np.float64]

@@ -13,7 +13,7 @@ from .families import LOG_ROOT_TWO_PI
 from .graph import Expression, Node, apply, dot
 from .matrices import Matrix, Vector, cholesky, normal_log_density
 from .refusals import SciPyError, unlisted
-from .stand_ins import cells_of, wrap
+from .tracers import cells_of, wrap
 from .ufuncs import all_of, required
 
 

@@ -1,4 +1,4 @@
-"""Python's operators on stand-ins."""
+"""Python's operators on tracers."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ import numpy as np
 from . import cells
 from .cells import BOOL, FLOAT, INT, Typed
 from .graph import Node, apply
-from .stand_ins import (
+from .tracers import (
     PythonNumber,
-    StandIn,
     TracedArray,
     TracedNumber,
+    Tracer,
     call_ufunc,
     typed,
     wrap,
@@ -64,9 +64,9 @@ def _method(ufunc: np.ufunc, order: int = 1) -> Callable[..., Any]:
 
 
 def add_operators() -> None:
-    """Give the stand-ins their operators."""
+    """Give the tracers their operators."""
     for name, ufunc in (_BINARY | _OTHERS).items():
-        setattr(StandIn, f"__{name}__", _method(ufunc))
+        setattr(Tracer, f"__{name}__", _method(ufunc))
     for name, ufunc in _BINARY.items():
-        setattr(StandIn, f"__r{name}__", _method(ufunc, order=-1))
+        setattr(Tracer, f"__r{name}__", _method(ufunc, order=-1))
         setattr(TracedArray, f"__i{name}__", lambda a, b, f=ufunc: written(_operate(f, a, b), a))

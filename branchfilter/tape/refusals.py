@@ -18,7 +18,7 @@ class TracingError(TypeError):
 
 
 class SciPyError(TracingError):
-    """The function handed a stand-in to a part of SciPy that does not record it."""
+    """The function handed a tracer to a part of SciPy that does not record it."""
 
     def __init__(self, name: str) -> None:
         cure = "write the formula with NumPy and scipy.special"

@@ -1,6 +1,6 @@
-"""Call a function with stand-ins, which record what is listed and refuse everything else.
+"""Call a function with tracers, which record what is listed and refuse everything else.
 
-Code that inspects a stand-in without asking it anything, as ``type(x)`` does, goes unrecorded. So
+Code that inspects a tracer without asking it anything, as ``type(x)`` does, goes unrecorded. So
 a draft must be compared with its function before it is used.
 """
 
@@ -25,7 +25,7 @@ from .graph import Expression, Graph, Node, dependents, reachable
 from .hooks import rebound, scipy_hooked
 from .operators import add_operators
 from .refusals import SciPyError, first_refusal_raised, unlisted
-from .stand_ins import cells_of, wrap
+from .tracers import cells_of, wrap
 from .ufuncs import where
 
 add_operators()
@@ -70,14 +70,14 @@ def _with_hooked_arguments(function: Any, /, *args: Any, **options: Any) -> Any:
 def _trace(function: Any, call: Caller, example: Mapping[str, Any], home: str) -> Draft:
     graph = Graph(is_draft=True)
     leaves = {name: graph.leaves(name, np.size(value)) for name, value in example.items()}
-    stand_ins = {
+    tracers = {
         name: wrap(np.array(leaves[name], dtype=object).reshape(np.shape(value)), FLOAT)
         for name, value in example.items()
     }
     try:
         # A library may warn about an array of objects, which the user never gave it.
         with first_refusal_raised(), ignoring_warnings():
-            result = cells_of(call(stand_ins, function))
+            result = cells_of(call(tracers, function))
     except Exception as error:
         if not (name := _library_call(error, home)):
             raise
@@ -98,7 +98,7 @@ def _void_where_it_raises(results: list[Expression], graph: Graph) -> list[Expre
 
 
 def _library_call(error: Exception, home: str) -> str:
-    """Return the name of the library's function that was handed a stand-in and failed, if any."""
+    """Return the name of the library's function that was handed a tracer and failed, if any."""
     for frame, _ in walk_tb(error.__traceback__):
         module = str(frame.f_globals.get("__name__"))
         package, _, inner = module.partition(".")

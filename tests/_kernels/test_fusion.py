@@ -12,7 +12,7 @@ from scipy import stats
 import branchfilter as bf
 from branchfilter._kernels import fusion, loops, runner
 from branchfilter.tape.graph import Graph, apply, apply_exactly
-from branchfilter.tape.listing import make_listing
+from branchfilter.tape.program import make_program
 
 pytest.importorskip("llvmlite")
 
@@ -41,7 +41,7 @@ def eager(compiler):
 
 
 def every_operation():
-    """Return a listing with each plain operation, alone and in pairs, and values to try it on."""
+    """Return a program with each plain operation, alone and in pairs, and values to try it on."""
     graph = Graph()
     rows, shared = graph.leaves("row", 3), graph.leaves("shared", 3)
     a, b, c = rows
@@ -54,7 +54,7 @@ def every_operation():
     outputs.append(c * c * shared[2] + a)
     grid = np.transpose(list(itertools.product(ODD, repeat=3)))
     values = np.hstack([np.random.default_rng(0).normal(size=(3, 3000)), grid])
-    return make_listing(outputs, shared, rows), values
+    return make_program(outputs, shared, rows), values
 
 
 def bits(values):
@@ -63,11 +63,11 @@ def bits(values):
 
 @pytest.mark.usefixtures("instruction_set")
 def test_every_operation_gives_the_same_bits(eager):
-    listing, values = every_operation()
+    program, values = every_operation()
     assert loops._FORMULAS.keys() <= {
-        name for step in listing.body for name in step.operation.split("_then_")
+        name for step in program.body for name in step.operation.split("_then_")
     }
-    function = runner.Function(listing)
+    function = runner.Function(program)
     plain = function(values, [0, 0, 0.3])
     assert not eager.made
     for _ in range(3):  # compiled, tried, and in use
@@ -77,8 +77,8 @@ def test_every_operation_gives_the_same_bits(eager):
 
 def test_a_wrong_loop_is_caught_on_its_first_block(eager, monkeypatch):
     monkeypatch.setitem(loops._FORMULAS, "floor", loops._FORMULAS["ceil"])
-    listing, values = every_operation()
-    function = runner.Function(listing)
+    program, values = every_operation()
+    function = runner.Function(program)
     results = [function(values, [0, 0, 0.3]) for _ in range(2)]
     with pytest.warns(bf.SlowFunctionWarning, match="other bits"):
         results.append(function(values, [0, 0, 0.3]))
@@ -92,7 +92,7 @@ def test_a_loop_that_has_passed_is_the_one_that_runs(eager, monkeypatch):
     # Wrong only at zero, which the trial's block does not have.
     monkeypatch.setitem(loops._FORMULAS, "less", loops._FORMULAS["less_equal"])
     x = Graph().leaves("x", 1)
-    function = runner.Function(make_listing([apply("less", x[0], 0.0) + 2.0], [], x))
+    function = runner.Function(make_program([apply("less", x[0], 0.0) + 2.0], [], x))
     for _ in range(3):
         function(np.ones((1, 200_000)))
     np.testing.assert_array_equal(function(np.zeros((1, 20)))[0], [3.0] * 16 + [2.0] * 4)
@@ -131,8 +131,8 @@ def test_small_runs_compile_nothing_until_they_add_up(compiler):
 
 def test_a_failing_llvmlite_costs_only_speed(eager, monkeypatch):
     monkeypatch.setattr(fusion, "module_of", lambda *given: ("no module", []))
-    listing, values = every_operation()
-    function = runner.Function(listing)
+    program, values = every_operation()
+    function = runner.Function(program)
     for _ in range(3):
         np.testing.assert_array_equal(function(values, [0, 0, 0])[0], -values[0])
     assert "llvmlite failed" in fusion.status()

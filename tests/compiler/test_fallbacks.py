@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline, interp1d
 import branchfilter as bf
 from branchfilter._kernels.runner import Function, evaluate
 from branchfilter.compiler.binding.coefficient import Path
-from branchfilter.tape.listing import make_listing
+from branchfilter.tape.program import make_program
 from models import assert_same_values, compiled_signal, double_well, relaxing
 
 A = np.array([[1.0, 2, 0], [0, -1, 0.5], [3, 0, 0]])
@@ -139,10 +139,10 @@ def test_one_trajectory_never_affects_another(function):
     mixes_only_later = function in (late, off_the_table)
     assert signal.path() == (Path.ON_ARRAYS if mixes_only_later else Path.PER_TRAJECTORY)
     states = np.array([[500.0, 1, 2, 3, 4, 5, 6], [7, 0, 2, 3, 4, 5, 6], [0] * 7])
-    listing = make_listing(signal.expressions, [compiled.t, compiled.h], compiled.x)
+    program = make_program(signal.expressions, [compiled.t, compiled.h], compiled.x)
     warning = pytest.warns(bf.SlowFunctionWarning, match="signal is called once per .* from now on")
     with warning if mixes_only_later else contextlib.nullcontext():
-        assert Function(listing)(states, [200.0, 1.0]).tolist() == [[0, 0, 2, 3, 4, 5, 6]]
+        assert Function(program)(states, [200.0, 1.0]).tolist() == [[0, 0, 2, 3, 4, 5, 6]]
     assert signal.path() == Path.PER_TRAJECTORY
 
 

@@ -20,10 +20,10 @@ def forget():
 
 @pytest.fixture
 def built(monkeypatch):
-    """Return a list that gets an entry for each listing that a plan makes."""
+    """Return a list that gets an entry for each program that a plan makes."""
     forget()
-    made, make = [], plan.make_listing
-    monkeypatch.setattr(plan, "make_listing", lambda *given: made.append(1) or make(*given))
+    made, make = [], plan.make_program
+    monkeypatch.setattr(plan, "make_program", lambda *given: made.append(1) or make(*given))
     return made
 
 

@@ -7,8 +7,8 @@ from branchfilter._kernels.runner import Function, evaluate
 from branchfilter.tape.affine import affine_parts
 from branchfilter.tape.derivatives import jacobian
 from branchfilter.tape.graph import Graph, dot, reachable, substitute
-from branchfilter.tape.listing import make_listing
 from branchfilter.tape.matrices import cholesky, gram, lower_gram, solve_lower, solve_transposed
+from branchfilter.tape.program import make_program
 from branchfilter.tape.tracing import trace
 
 N = 21
@@ -68,7 +68,7 @@ def test_a_long_sum_of_constants_shared_numbers_and_rows(n_lanes, seed):
     left, right = np.repeat(rng.integers(3, size=(2, 60)), rng.integers(1, 7, 60), axis=1)
     left, right = (5 * kind + rng.integers(5, size=len(kind)) for kind in (left, right))
     found = dot([terms[k] for k in left], [terms[k] for k in right])
-    (actual,) = Function(make_listing([found], shared, rows))(lanes, numbers[5:])
+    (actual,) = Function(make_program([found], shared, rows))(lanes, numbers[5:])
     np.testing.assert_allclose(actual, (values[left] * values[right]).sum(axis=0), atol=1e-11)
 
 

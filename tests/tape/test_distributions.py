@@ -17,7 +17,7 @@ from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
 from branchfilter.tape import borrowed
 from branchfilter.tape.hooks import scipy_hooked
-from branchfilter.tape.listing import make_listing
+from branchfilter.tape.program import make_program
 from models import assert_same_values, compiled_signal, recorded
 
 NAN, INF = np.nan, np.inf
@@ -258,6 +258,6 @@ def test_other_threads_and_later_calls_get_scipys_own_methods():
 )
 def test_common_densities_are_short(function, most):
     outputs, (z, x) = recorded(function, 2)
-    body = [step.operation for step in make_listing(outputs, [z], [x]).body]
+    body = [step.operation for step in make_program(outputs, [z], [x]).body]
     assert len(body) <= most, body
     assert "gammaln" not in body

@@ -9,8 +9,8 @@ import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
 from branchfilter.tape.derivatives import jacobian
-from branchfilter.tape.listing import make_listing
 from branchfilter.tape.lookups import Search
+from branchfilter.tape.program import make_program
 from models import assert_same_values, compiled_signal, recorded
 
 NAN, INF = np.nan, np.inf
@@ -142,10 +142,10 @@ def test_covariates_share_one_search_in_the_prelude():
     columns = np.random.default_rng(2).normal(size=(9, 5000))
     function = lambda t, x: x * sum(np.interp(t, UNEVEN, column) for column in columns)
     outputs, (t, x) = recorded(function, 2)
-    listing = make_listing(outputs, [t], [x])
-    assert [step.operation for step in listing.body] == ["multiply"]
-    assert all(isinstance(step.operation, str) for step in listing.prelude)
-    assert sum(isinstance(step.operation, Search) for step in listing.prelude) == 1
+    program = make_program(outputs, [t], [x])
+    assert [step.operation for step in program.body] == ["multiply"]
+    assert all(isinstance(step.operation, str) for step in program.prelude)
+    assert sum(isinstance(step.operation, Search) for step in program.prelude) == 1
 
 
 def test_slopes_are_exact_right_beside_a_knot():

@@ -1,11 +1,11 @@
-"""Listings do less for each lane, and keep the digits that matter."""
+"""Programs do less for each lane, and keep the digits that matter."""
 
 import numpy as np
 
 import branchfilter as bf
 from branchfilter._kernels.runner import Function
 from branchfilter.tape.graph import Graph, apply
-from branchfilter.tape.listing import make_listing
+from branchfilter.tape.program import make_program
 from branchfilter.tape.ufuncs import LOGICAL, where
 
 READ = bf.SampledSensor(lambda x: x[0], 1.0)
@@ -15,8 +15,8 @@ def listed(make, is_inexact=True):
     graph = Graph()
     (x,), shared = graph.leaves("x", 1), graph.leaves("shared", 3)
     outputs = [make(x, shared[2])]
-    listing = make_listing(outputs, shared, [x], outputs if is_inexact else ())
-    return [step.operation for step in listing.body], Function(listing)
+    program = make_program(outputs, shared, [x], outputs if is_inexact else ())
+    return [step.operation for step in program.body], Function(program)
 
 
 def test_division_by_a_shared_number_becomes_a_product():

@@ -96,7 +96,7 @@ def test_the_tracer_refuses_without_help_from_probes(function):
         catching_numpy,
     ],
 )
-def test_extreme_arguments_expose_code_that_ignores_a_stand_in(function):
+def test_extreme_arguments_expose_code_that_ignores_a_tracer(function):
     compiled, signal = compiled_signal(function)
     for state in [*np.where(np.eye(3), np.nan, 1.0), np.full(3, 1e10), np.array([np.inf, 1, 1])]:
         with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
 from branchfilter.tape import ufuncs
 from branchfilter.tape.graph import numpy_function
-from branchfilter.tape.listing import make_listing
+from branchfilter.tape.program import make_program
 from models import assert_same_values, compiled_signal
 
 A = np.array([[1.0, 2, 0], [0, -1, 0.5], [3, 0, 0]])
@@ -133,6 +133,6 @@ def test_each_ufunc_rule_matches_numpy(name):
 
 def test_what_trajectories_share_is_computed_once():
     compiled, signal = compiled_signal(lambda t, x: np.exp(np.sin(t)) * x[0] + np.exp(np.sin(t)))
-    listing = make_listing(signal.expressions, compiled.shared, compiled.x)
-    assert [step.operation for step in listing.prelude] == ["sin", "exp"]
-    assert [step.operation for step in listing.body] == ["multiply_add"]
+    program = make_program(signal.expressions, compiled.shared, compiled.x)
+    assert [step.operation for step in program.prelude] == ["sin", "exp"]
+    assert [step.operation for step in program.body] == ["multiply_add"]

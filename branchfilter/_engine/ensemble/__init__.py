@@ -18,7 +18,7 @@ class Families(NamedTuple):
     n_spread: int = 0  # the most components that had any spread, since the counted moment
     n_effective: float = math.inf  # how many families there were at the last census
     turnover: float = 0.0  # the deaths since then, as a share of the ensemble
-    spell: int = 0  # as in `Statistic.SPELL`
+    run_length: int = 0  # as in `Statistic.RUN_LENGTH`
 
 
 class Ensemble(NamedTuple):

@@ -26,7 +26,7 @@ cdef class Ancestry(Pass):
     cdef Names* heirs
     cdef object loaded  # the `Families` that a call started with
     cdef bint has_changed
-    cdef Py_ssize_t n_names, spell
+    cdef Py_ssize_t n_names, run_length
     cdef int n_spread
     cdef double count, turnover
 
@@ -43,7 +43,7 @@ cdef class Ancestry(Pass):
         self.names = NULL if names is None else <Names*>address_of(names)
         self.n_names = max(<Py_ssize_t>families.n_names, size)
         self.count, self.turnover = families.n_effective, families.turnover
-        self.n_spread, self.spell = families.n_spread, families.spell
+        self.n_spread, self.run_length = families.n_spread, families.run_length
 
     cdef families(self, Py_ssize_t size):
         cdef Scratch memory
@@ -57,7 +57,7 @@ cdef class Ancestry(Pass):
                 if <const void*>self.names == memory.data:
                     names = np.ndarray((size, 2), np.uint32, memory.hand_over())
         return Families._make((names, self.n_names, self.n_spread, self.count, self.turnover,
-                               self.spell))
+                               self.run_length))
 
     cdef int follow(self, const Index* parents, Py_ssize_t size) except -1 nogil:
         """Hand the names down to the next generation or, with no parents, to the same."""
@@ -93,9 +93,9 @@ cdef class Ancestry(Pass):
         if was_uneven or self.turnover > 1 or count < WATCHED:
             count = self._take_census(cloud)
         count = statistics[N_ANCESTORS] = min(count, cloud.ess)
-        self.has_changed |= self.spell > 0 or count < few
-        self.spell = self.spell + 1 if count < few else 0
-        statistics[SPELL] = self.spell
+        self.has_changed |= self.run_length > 0 or count < few
+        self.run_length = self.run_length + 1 if count < few else 0
+        statistics[RUN_LENGTH] = self.run_length
         return 0
 
     cdef double _take_census(self, const Cloud* cloud) except -1 nogil:

@@ -1,7 +1,7 @@
 # One thread's block of trajectories, and the checks for values that are not finite.
 
 cdef struct Block:
-    # Programs read `rows` and write `spare`.
+    # Runners read `rows` and write `spare`.
     double* rows
     double* spare
     double* weights
@@ -51,17 +51,17 @@ cdef int first_bad_lane(const double* rows, int n_rows, Py_ssize_t stride,
     return -1
 
 
-cdef int require_finite(Program program, int table, const Block* block,
+cdef int require_finite(Runner runner, int table, const Block* block,
                         int n_ignored=0) except -1 nogil:
-    """Raise if the program, just run from the block's rows into its spare, gave a bad value."""
-    cdef int lane = first_bad_lane(block.spare, program.n_outputs - n_ignored, program.stride,
+    """Raise if the runner, just run from the block's rows into its spare, gave a bad value."""
+    cdef int lane = first_bad_lane(block.spare, runner.n_outputs - n_ignored, runner.stride,
                                    block.count)
-    return 0 if lane < 0 else report_lane(program, table, block, lane)
+    return 0 if lane < 0 else report_lane(runner, table, block, lane)
 
 
-cdef int report_lane(Program program, int table, const Block* block, int lane) except -1 with gil:
-    values = program.leaf_values(block.thread, table, block.rows, lane)
-    raise NotFiniteError(program.listing, values)
+cdef int report_lane(Runner runner, int table, const Block* block, int lane) except -1 with gil:
+    values = runner.leaf_values(block.thread, table, block.rows, lane)
+    raise NotFiniteError(runner.program, values)
 
 
 cdef inline Py_ssize_t hashed_index(unsigned int k, Py_ssize_t size) noexcept nogil:

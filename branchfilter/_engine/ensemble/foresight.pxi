@@ -15,8 +15,8 @@ cdef enum:
 @cython.final
 cdef class Foresight:
     cdef Workspace workspace
-    cdef Program reading  # see `TapeSource.predictive`; None if the sensor has none
-    cdef Program below  # the probability of a lower measurement; None if that is not known
+    cdef Runner reading  # see `TapeSource.predictive`; None if the sensor has none
+    cdef Runner below  # the probability of a lower measurement; None if that is not known
     cdef Scratch place_memory, row_memory, weight_memory
     cdef Index* places  # in the ensemble, in order
     cdef double* rows  # chunk by chunk, and then a spare chunk
@@ -36,14 +36,14 @@ cdef class Foresight:
     cdef load(self, plan):
         """Take the tapes. That waits until a run asks for moments."""
         cdef Arena arena = self.workspace.arena
-        if (listing := plan.predictive()) is not None:
-            self.m, self.n_rows = plan.n_measured, len(listing.rows)
+        if (program := plan.predictive()) is not None:
+            self.m, self.n_rows = plan.n_measured, len(program.rows)
             self.angles = arena.integers(plan.measured_angles)
             self.n_angles = len(plan.measured_angles)
-            self.outputs = arena.doubles(listing.n_outputs * CHUNK)
-            self.sums = arena.doubles(3 * listing.n_outputs)
-            self.below = Program(plan.probability_below(), CHUNK) if plan.has_pit else None
-            self.reading = Program(listing, CHUNK)
+            self.outputs = arena.doubles(program.n_outputs * CHUNK)
+            self.sums = arena.doubles(3 * program.n_outputs)
+            self.below = Runner(plan.probability_below(), CHUNK) if plan.has_pit else None
+            self.reading = Runner(program, CHUNK)
         self.is_loaded = True
 
     cdef int begin(self, Py_ssize_t size, int steps, int fewest=0) except -1 nogil:

@@ -7,7 +7,7 @@ cdef struct Sweep:
     const Index* ancestors  # whom to take from the source; NULL takes everyone
     Cloud* target
     const double* row
-    void* opening  # a prepared Program that changes the state before all else
+    void* opening  # a prepared Runner that changes the state before all else
     const double* jitter  # the kernel that spreads the ancestors' offspring; see `Jitter`
     void* walk  # a prepared Propagator, whose one step perturbs each trajectory's parameters
     const double* look_ahead  # the scores by which the ancestors were resampled
@@ -60,7 +60,7 @@ cdef enum:
 cdef struct Batch:
     # The steps that each block takes in the pass under way.
     void* propagator  # plain pointers, since they are set without the GIL
-    void* likelihood  # a Program, or NULL if nothing is weighed
+    void* likelihood  # a Runner, or NULL if nothing is weighed
     int steps
     int n_rows  # of a block: the state, and what the propagator carries with it
     bint starts_row
@@ -72,7 +72,7 @@ cdef struct Batch:
 
 @cython.final
 cdef class Sweeper(Pass):
-    cdef Program likelihood
+    cdef Runner likelihood
     cdef Foresight foresight
     cdef Scratch summary_memory, carried_memory, state_memory, check_memory
     cdef const Sweep* request
@@ -81,7 +81,7 @@ cdef class Sweeper(Pass):
     cdef double* checks  # for each block, the sums that check the automatic step
     cdef list trail  # if asked for, the states after each step of each batch, (steps, n, size)
 
-    def __init__(self, Workspace workspace, Program likelihood, Foresight foresight):
+    def __init__(self, Workspace workspace, Runner likelihood, Foresight foresight):
         Pass.__init__(self, workspace)
         self.likelihood, self.foresight = likelihood, foresight
         self.summary_memory, self.carried_memory = Scratch(), Scratch()
@@ -106,7 +106,7 @@ cdef class Sweeper(Pass):
             batch.likelihood = <void*>self.likelihood
             if propagator.is_guided():
                 batch.likelihood = <void*>propagator.corrected_likelihood
-            (<Program>batch.likelihood).share(0, row[END], row[LENGTH], row + SHARED)
+            (<Runner>batch.likelihood).share(0, row[END], row[LENGTH], row + SHARED)
         if request.foreseen != NULL:
             self.foresight.begin(size, schedule.n_steps)
         while True:
@@ -210,7 +210,7 @@ cdef class Sweeper(Pass):
         self.batch.starts_row = self.batch.ends_row = True
         self._choose_target(False)
         self.run(request.target.size // 2, request.target.size,
-                 request.opening != NULL and (<Program>request.opening).calls_python, True)
+                 request.opening != NULL and (<Runner>request.opening).calls_python, True)
         self._end()
         return 0
 
@@ -250,7 +250,7 @@ cdef class Sweeper(Pass):
         self._load(block, first)
         self._ask_for_next(block)
         if self.request.opening != NULL and not self._open(
-            <Program>self.request.opening, block, find_fault
+            <Runner>self.request.opening, block, find_fault
         ):
             return False
         if self.batch.steps or self.request.jitter != NULL or self.request.walk != NULL:
@@ -274,7 +274,7 @@ cdef class Sweeper(Pass):
         self._store(block, first)
         return True
 
-    cdef int _open(self, Program opening, Block* block, bint find_fault) except -1 nogil:
+    cdef int _open(self, Runner opening, Block* block, bint find_fault) except -1 nogil:
         opening.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
         if find_fault:
             require_finite(opening, 0, block, 0)
@@ -335,7 +335,7 @@ cdef class Sweeper(Pass):
             self.kernels.reweigh(block.count, log_weights, before, 0, self.workspace.zeros, &least,
                                  &summary[PEAK])
         else:
-            weigh(<Program>self.batch.likelihood, block, before, peak_before, log_weights, &least,
+            weigh(<Runner>self.batch.likelihood, block, before, peak_before, log_weights, &least,
                   &summary[PEAK], find_fault)
         summary[LEAST] = least
         self.kernels.weights(block.count, weights, log_weights,

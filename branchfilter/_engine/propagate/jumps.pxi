@@ -20,7 +20,7 @@ cdef struct JumpingLanes:
 
 @cython.final
 cdef class JumpSampler:
-    cdef Program rate, landing
+    cdef Runner rate, landing
     cdef const bf_kernels* kernels
     cdef bf_operation multiply
     cdef JumpingLanes** jumping
@@ -32,8 +32,8 @@ cdef class JumpSampler:
     def __init__(self, jumps, Py_ssize_t stride, int n_threads, int n_tables):
         cdef JumpingLanes* jumping
         cdef int thread
-        self.rate = Program(jumps.rate, stride, n_threads, n_tables)
-        self.landing = Program(jumps.landing, stride, n_threads, n_tables)
+        self.rate = Runner(jumps.rate, stride, n_threads, n_tables)
+        self.landing = Runner(jumps.landing, stride, n_threads, n_tables)
         self.kernels = self.rate.kernels
         self.multiply = self.kernels.operation("multiply", 0)
         self.n = self.landing.n_outputs
@@ -104,12 +104,12 @@ cdef class JumpSampler:
             self._keep_those_that_jump_again(jumping, &block.stream)
         return True
 
-    cdef int _run(self, Program program, int table, Block* block, bf_stream* stream,
+    cdef int _run(self, Runner runner, int table, Block* block, bf_stream* stream,
                   bint find_fault) except -1 nogil:
-        program.run(block.thread, table, block.rows, block.spare, block.count, stream)
+        runner.run(block.thread, table, block.rows, block.spare, block.count, stream)
         if find_fault:
-            require_finite(program, table, block)
-        return rows_are_finite(self.kernels, block.spare, program.n_outputs, self.stride,
+            require_finite(runner, table, block)
+        return rows_are_finite(self.kernels, block.spare, runner.n_outputs, self.stride,
                                block.count)
 
     cdef int _first_jumps(self, JumpingLanes* jumping, const double* rates, int spacing,

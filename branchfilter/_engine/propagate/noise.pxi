@@ -29,7 +29,7 @@ cdef void scramble(const bf_kernels* kernels, bf_stream* stream, const unsigned 
 
 @cython.final
 cdef class Noise:
-    """Fills a step program's draws, whose last `n_driving` normals are the step's own.
+    """Fills a step runner's draws, whose last `n_driving` normals are the step's own.
 
     Under quasi sampling the trajectory at place k of the sorted ensemble gets Sobol point k. The
     point's first dimensions give each noise's sum over a batch of steps, which matters most, and
@@ -37,7 +37,7 @@ cdef class Noise:
     the points: a second one over the same places would depend on the first.
     """
 
-    cdef Program program
+    cdef Runner runner
     cdef const bf_kernels* kernels
     cdef int sampling, n_driving, n_dimensions
     cdef bint uses_sobol
@@ -46,17 +46,17 @@ cdef class Noise:
     cdef unsigned int* scrambled  # for each dimension, its directions and then a digital shift
     cdef double* sums
 
-    def __init__(self, Program program, int n_driving, options, int n_threads):
-        self.program, self.kernels, self.stride = program, program.kernels, program.stride
+    def __init__(self, Runner runner, int n_driving, options, int n_threads):
+        self.runner, self.kernels, self.stride = runner, runner.kernels, runner.stride
         self.sampling = ["random", "antithetic", "quasi"].index(options.sampling)
         self.n_driving = n_driving
         if self.sampling == QUASI:
             self.directions = sobol.sobol_directions(sobol.N_DIMENSIONS)
             self.n_dimensions = sobol.N_DIMENSIONS
-            self.scrambled = <unsigned int*>program.arena.take(
+            self.scrambled = <unsigned int*>runner.arena.take(
                 self.n_dimensions * (SOBOL_BITS + 1) * sizeof(unsigned int)
             )
-            self.sums = program.arena.doubles(n_threads * n_driving * self.stride)
+            self.sums = runner.arena.doubles(n_threads * n_driving * self.stride)
 
     cdef inline unsigned int* _scrambled(self, int dimension) noexcept nogil:
         return self.scrambled + dimension * (SOBOL_BITS + 1)
@@ -70,10 +70,10 @@ cdef class Noise:
                      self._scrambled(dimension))
 
     cdef void draw(self, Block* block, int step, int steps) noexcept nogil:
-        cdef double* draws = self.program.draws(block.thread)
-        cdef int k, n_others = self.program.n_normals - self.n_driving
-        for k in range(self.program.n_draws):
-            if k >= self.program.n_normals:
+        cdef double* draws = self.runner.draws(block.thread)
+        cdef int k, n_others = self.runner.n_normals - self.n_driving
+        for k in range(self.runner.n_draws):
+            if k >= self.runner.n_normals:
                 self.kernels.uniform(&block.stream, block.count, draws)
             elif self.sampling == RANDOM:
                 self.kernels.normal_ahead(&block.stream, block.count, draws, &block.ahead)

@@ -1,4 +1,4 @@
-# The programs and draws with which `propagate` takes a block through a batch of steps.
+# The runners and draws with which `propagate` takes a block through a batch of steps.
 
 cdef int ELAPSED = layout.OwnTimeRow.ELAPSED
 cdef int STEP_LENGTH = layout.OwnTimeRow.STEP_LENGTH
@@ -14,7 +14,7 @@ cdef enum:
 cdef class Propagator:
     """A `tapes.Motion`, ready to run."""
 
-    cdef Program step
+    cdef Runner step
     cdef Noise noise
     cdef JumpSampler jumps
     cdef StepController controller
@@ -25,12 +25,12 @@ cdef class Propagator:
     cdef double h
     # Only a guided propagator has these: the likelihood with the proposal's correction, and tables
     # of shared variables that depend on how many steps are still to come.
-    cdef Program corrected_likelihood
+    cdef Runner corrected_likelihood
     cdef const double* tables
     cdef int table_width, last_table, last_step
 
     def __init__(self, motion, options, int n_states, Py_ssize_t stride, int n_threads):
-        self.step = Program(motion.step, stride, n_threads, BATCH)
+        self.step = Runner(motion.step, stride, n_threads, BATCH)
         self.noise = Noise(self.step, motion.n_driving, options, n_threads)
         self.calls_python = self.step.calls_python
         if motion.jumps is not None:

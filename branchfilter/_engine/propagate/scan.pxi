@@ -8,29 +8,29 @@ cdef enum:
 
 @cython.final
 cdef class TimeScan:
-    cdef Program program
+    cdef Runner runner
     cdef int n
     cdef double* rows
     cdef double* outputs
 
-    def __init__(self, listing, int n_states):
-        self.program = Program(listing, SCAN_STRIDE)
+    def __init__(self, program, int n_states):
+        self.runner = Runner(program, SCAN_STRIDE)
         self.n = n_states
-        self.rows = self.program.arena.doubles((n_states + 1) * SCAN_STRIDE)
-        self.outputs = self.program.arena.doubles(self.program.n_outputs * SCAN_STRIDE)
+        self.rows = self.runner.arena.doubles((n_states + 1) * SCAN_STRIDE)
+        self.outputs = self.runner.arena.doubles(self.runner.n_outputs * SCAN_STRIDE)
 
     cdef int fewest_steps(self, const double* state, Py_ssize_t spacing,
                           const double* row) except -1 nogil:
         """Return the steps it takes to see the shape of each function of time, at one state."""
-        cdef int gaps = SPARSE_SCAN if self.program.calls_python and row[MEASURED] else DENSE_SCAN
+        cdef int gaps = SPARSE_SCAN if self.runner.calls_python and row[MEASURED] else DENSE_SCAN
         cdef int i, lane, steps = 1
         for lane in range(gaps + 1):
             for i in range(self.n):
                 self.rows[i * SCAN_STRIDE + lane] = state[i * spacing]
             self.rows[self.n * SCAN_STRIDE + lane] = row[START] + row[LENGTH] * lane / gaps
-        self.program.share(0, row[START], row[LENGTH], row + SHARED)
-        self.program.run(0, 0, self.rows, self.outputs, gaps + 1, NULL)
-        for i in range(self.program.n_outputs):
+        self.runner.share(0, row[START], row[LENGTH], row + SHARED)
+        self.runner.run(0, 0, self.rows, self.outputs, gaps + 1, NULL)
+        for i in range(self.runner.n_outputs):
             while steps < gaps and hides_shape(self.outputs + i * SCAN_STRIDE, gaps, gaps // steps):
                 steps *= 2
         return steps

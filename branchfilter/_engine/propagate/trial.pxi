@@ -45,7 +45,7 @@ cdef struct Component:
 
 @cython.final
 cdef class Trial:
-    cdef Program step
+    cdef Runner step
     cdef JumpSampler jumps
     cdef const bf_kernels* kernels
     cdef int n, n_watched, n_carried
@@ -56,7 +56,7 @@ cdef class Trial:
     cdef Component* components
 
     def __init__(self, tapes, int n_states):
-        self.step = Program(tapes.step, TRIAL_SIZE)
+        self.step = Runner(tapes.step, TRIAL_SIZE)
         self.jumps = None if tapes.jumps is None else JumpSampler(tapes.jumps, TRIAL_SIZE, 1, 1)
         self.kernels = self.step.kernels
         self.n, self.n_watched = n_states, tapes.n_watched
@@ -201,7 +201,7 @@ cdef class Trial:
         """Return the error for an attempt that was not finite."""
         cdef int lane = first_bad_lane(self.block.spare, self.step.n_outputs, TRIAL_SIZE,
                                        TRIAL_SIZE)
-        return NotFiniteError(self.step.listing, self.step.leaf_values(0, 0, self.block.rows, lane))
+        return NotFiniteError(self.step.program, self.step.leaf_values(0, 0, self.block.rows, lane))
 
 
 cdef inline bint is_rounding(double variance, double mean) noexcept nogil:

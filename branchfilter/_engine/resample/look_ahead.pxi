@@ -4,22 +4,22 @@
 cdef class LookAhead(Pass):
     """Scores each trajectory by the coming measurement before it moves, to resample by."""
 
-    cdef Program program
+    cdef Runner runner
     cdef Scratch memory
     cdef const Cloud* cloud
     cdef double* scores
     cdef double* tilted  # the log-weights plus the scores
 
-    def __init__(self, Workspace workspace, listing):
+    def __init__(self, Workspace workspace, program):
         Pass.__init__(self, workspace)
-        self.program = Program(listing, workspace.stride, workspace.n_threads)
+        self.runner = Runner(program, workspace.stride, workspace.n_threads)
         self.memory = Scratch()
 
     cdef int look(self, const Cloud* cloud) except -1 nogil:
         self.cloud = cloud
         self.scores = <double*>self.memory.words(2 * cloud.size)
         self.tilted = self.scores + cloud.size
-        return self.run(cloud.size, cloud.size, self.program.calls_python, True)
+        return self.run(cloud.size, cloud.size, self.runner.calls_python, True)
 
     cdef void raise_to(self, double floor) noexcept nogil:
         cdef Py_ssize_t k
@@ -33,9 +33,9 @@ cdef class LookAhead(Pass):
         for i in range(self.n):
             memcpy(block.rows + i * self.stride, row_of(self.cloud, i) + first,
                    block.count * sizeof(double))
-        self.program.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
+        self.runner.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
         if find_fault:
-            require_finite(self.program, 0, block)
+            require_finite(self.runner, 0, block)
         memcpy(self.scores + first, block.spare, block.count * sizeof(double))
         self.kernels.reweigh(block.count, self.tilted + first, self.cloud.log_weights + first,
                              self.cloud.peak, block.spare, &least, &greatest)

@@ -24,8 +24,8 @@ cdef class BaseRule:
     cdef Schedule schedule
     cdef Storage storage
     cdef Scratch ancestor_memory
-    cdef Program likelihood
-    cdef Program effect  # None unless the model's events have one
+    cdef Runner likelihood
+    cdef Runner effect  # None unless the model's events have one
     cdef const int* accumulators
     cdef int n_accumulators
     # For an interval that ends with a measurement, and for one that does not.
@@ -54,11 +54,11 @@ cdef class BaseRule:
         self.workspace = Workspace(self.n, n_rows, plan.block, n_threads)
         self.systematic = SystematicResampler(self.workspace)
         if weighs:
-            self.likelihood = Program(plan.log_likelihood(), stride, n_threads)
+            self.likelihood = Runner(plan.log_likelihood(), stride, n_threads)
         self.accumulators = self.workspace.arena.integers(plan.accumulators)
         self.n_accumulators = len(plan.accumulators)
-        if (listing := plan.opening(EVENT)) is not None:
-            self.effect = Program(listing, stride, n_threads)
+        if (program := plan.opening(EVENT)) is not None:
+            self.effect = Runner(program, stride, n_threads)
         self.foresight = Foresight(self.workspace, options.sampling == "quasi")
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.foresight)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
@@ -108,9 +108,9 @@ cdef class BaseRule:
 
     cdef int take_row(self, Task* task) except -1 nogil:
         self.parents = NULL
-        if <int>task.row[OPENING] & RESTART and self.n_accumulators:
+        if <int>task.row[START_EFFECTS] & RESTART and self.n_accumulators:
             self.restart_accumulators()
-        if <int>task.row[OPENING] & EVENT and self.effect is not None:
+        if <int>task.row[START_EFFECTS] & EVENT and self.effect is not None:
             self.effect.share(0, task.row[START], 0, task.row + SHARED)
             self.gather(NULL, self.cloud.size, NULL, <void*>self.effect)
         if task.row[MEASURED]:

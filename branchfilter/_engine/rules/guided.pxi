@@ -18,7 +18,7 @@ cdef class GuidedRule(BaseRule):
 
     cdef Propagator guided, opening
     cdef LookAhead look_ahead
-    cdef Program matrices
+    cdef Runner matrices
     cdef Scratch table_memory
     cdef bint is_automatic, has_opening, is_exact, is_signal_linear, is_timed
     cdef int n_shared
@@ -48,7 +48,7 @@ cdef class GuidedRule(BaseRule):
             self.schedule.set_equal(row, 1)  # the draw itself is a step
         elif guides:
             self._fill_tables(row)
-            self.look_ahead.program.share(0, row[START], self.schedule.segments[0].h,
+            self.look_ahead.runner.share(0, row[START], self.schedule.segments[0].h,
                                           self.guided.shared_at(0, row + SHARED))
         if guides and self.is_automatic and not self.is_signal_linear:
             guides = self._passes_trial(self.opening, row) if opens else self._passes_trial(
@@ -64,14 +64,14 @@ cdef class GuidedRule(BaseRule):
     cdef int _build(self, bint opens) except -1 with gil:
         tapes = self.plan.guided(opens)
         cdef Propagator propagator = self.propagator_of(tapes.motion)
-        propagator.corrected_likelihood = Program(tapes.score, self.workspace.stride,
+        propagator.corrected_likelihood = Runner(tapes.score, self.workspace.stride,
                                                   self.workspace.n_threads)
         self.is_signal_linear = tapes.is_signal_linear
         if opens:
             self.opening = propagator
             return 0
         self.look_ahead = LookAhead(self.workspace, tapes.look_ahead)
-        self.matrices = None if tapes.matrices is None else Program(tapes.matrices, PROBES)
+        self.matrices = None if tapes.matrices is None else Runner(tapes.matrices, PROBES)
         self.guided, self.is_exact, self.is_timed = propagator, tapes.is_exact, tapes.is_timed
         return 0
 
@@ -133,7 +133,7 @@ cdef class GuidedRule(BaseRule):
         self._pick(block.rows, stride, TRIAL_LANES, True)
         memset(foreseen, 0, sizeof(foreseen))
         if propagator is self.guided:
-            self.look_ahead.program.run(0, 0, block.rows, block.spare, half, NULL)
+            self.look_ahead.runner.run(0, 0, block.rows, block.spare, half, NULL)
             memcpy(foreseen, block.spare, half * sizeof(double))
         memset(block.rows + self.n * stride, 0,
                (propagator.n_rows - self.n) * stride * sizeof(double))

@@ -1,14 +1,14 @@
 # What the grid and thinning rules share: an ensemble of equal weights that grows and shrinks.
 
 cdef class PopulationRule(BaseRule):
-    cdef Program reference  # the log-likelihood of a zero signal; None if λ is centred
+    cdef Runner reference  # the log-likelihood of a zero signal; None if λ is centred
     cdef Scratch control_memory
     cdef Py_ssize_t usual_size, largest_size
     cdef double fewest, most
 
     def __init__(self, plan, options, int n_threads):
         BaseRule.__init__(self, plan, options, n_threads)
-        self.reference = None if options.center else Program(plan.reference(), 16)
+        self.reference = None if options.center else Runner(plan.reference(), 16)
         self.control_memory = Scratch()
         self.usual_size = options.usual_size
         self.largest_size = options.largest_size

@@ -29,13 +29,13 @@ cdef class Round(Pass):
     """Takes each listed record to its next candidate time, or to the node, and decides its fate."""
 
     cdef Propagator propagator
-    cdef Program rate
+    cdef Runner rate
     cdef double* records
     cdef const Index* listed
     cdef int* fates
     cdef double h, bound, centre
 
-    def __init__(self, Workspace workspace, Propagator propagator, Program rate):
+    def __init__(self, Workspace workspace, Propagator propagator, Runner rate):
         Pass.__init__(self, workspace)
         self.propagator = propagator
         self.rate = rate

@@ -207,7 +207,7 @@ class Coefficient:
     def _set_function(self, function: UserFunction, trial: Trial) -> None:
         try:
             self.expressions, self.shape = self._traced(function, trial), trial.results.shape[1:]
-        except Exception as error:  # it works on numbers, so the stand-ins are what failed
+        except Exception as error:  # it works on numbers, so the tracers are what failed
             self._refusal = refusal_reason(error)
             self._set_fallback(function, trial)
 

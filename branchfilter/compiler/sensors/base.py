@@ -12,8 +12,8 @@ import numpy as np
 from ..._checks import Array, default_measurement_names, list_of_names
 from ...model.sensors import Sensor
 from ...tape.graph import Expression, Node
-from ...tape.listing import Listing
 from ...tape.matrices import Vector
+from ...tape.program import Program
 from ...tape.ufuncs import is_nan
 from ..binding.coefficient import Coefficient, FailedCall, Scope
 from ..binding.evaluator import Evaluator, require_few_components
@@ -121,7 +121,7 @@ class CompiledSensor(ABC):
         """Refuse a purpose that needs measurements to be drawn, if none can be."""
         return
 
-    def sample_tape(self, shared: Sequence[Node], rows: Sequence[Node]) -> Listing | None:
+    def sample_tape(self, shared: Sequence[Node], rows: Sequence[Node]) -> Program | None:
         """Return `TapeSource.predictive` by drawing, for a sensor whose moments are not known."""
         return None
 

@@ -15,7 +15,7 @@ from ...exceptions import SlowFunctionWarning, warn
 from ...model.arguments import UserFunction, as_numbers
 from ...model.sensors import LikelihoodSensor
 from ...tape.graph import Expression, Node, total
-from ...tape.listing import Listing
+from ...tape.program import Program
 from ...tape.ufuncs import where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
 from ..binding.counts import CountingGenerator
@@ -112,10 +112,10 @@ class GivenDensity(CompiledSensor):
                 "such as sample=lambda x, rng: rng.poisson(x)."
             )
 
-    def sample_tape(self, shared: Sequence[Node], rows: Sequence[Node]) -> Listing | None:
+    def sample_tape(self, shared: Sequence[Node], rows: Sequence[Node]) -> Program | None:
         """Return the tape of `sample`, if it can be traced."""
         compiled = self._compiled_sample
-        return None if compiled is None else compiled.listing(shared, rows)
+        return None if compiled is None else compiled.program(shared, rows)
 
     @cached_property
     def _compiled_sample(self) -> CompiledSample | None:

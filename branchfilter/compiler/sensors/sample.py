@@ -14,7 +14,7 @@ from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction
 from ...tape.distributions import Frozen, named_parameters
 from ...tape.graph import Node, reachable
-from ...tape.listing import Listing, make_listing
+from ...tape.program import Program, make_program
 from ..binding.coefficient import Scope
 from ..binding.drawing import DrawingStep
 from ..binding.evaluator import Symbols
@@ -88,10 +88,10 @@ class CompiledSample(DrawingStep):
                     return compiled
         return None
 
-    def listing(self, shared: Sequence[Node], rows: Sequence[Node]) -> Listing:
+    def program(self, shared: Sequence[Node], rows: Sequence[Node]) -> Program:
         """Return it as `TapeSource.predictive`: a draw is a mean with no variance."""
         outputs = [*self.expressions, *[0.0] * len(self.expressions)]
-        return make_listing(outputs, self._own(shared), self._own(rows))
+        return make_program(outputs, self._own(shared), self._own(rows))
 
     def draw(self, leaves: Sequence[Node], values: Array, rng: np.random.Generator) -> Array:
         """Return a measurement, (N, m), for each of N values of the model's leaves, (L, N)."""

@@ -21,7 +21,7 @@ from ...branching.solver import EnsembleSolver
 from ...compiler.compiled_model import CompiledModel
 from ...compiler.plan import EnsemblePlan
 from ...tape.graph import Expression, apply, dot
-from ...tape.listing import make_listing
+from ...tape.program import make_program
 from .coordinates import Coordinates
 from .peak import Peak
 from .starts import OwnStarts
@@ -63,7 +63,7 @@ class _WalkingPlan(EnsemblePlan):
             after[place] = _moved(
                 rows[place], step, *map(float, (coordinates.low[i], coordinates.high[i]))
             )
-        self._step = make_listing(after, [compiled.t, compiled.h, *entries], rows, inexact=after)
+        self._step = make_program(after, [compiled.t, compiled.h, *entries], rows, inexact=after)
 
     def walk(self) -> Walk:
         return Walk(Motion(self._step, None, None, False, 0), self.factor.ravel())

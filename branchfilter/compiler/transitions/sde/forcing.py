@@ -18,8 +18,8 @@ from ...._checks import Array
 from ...._engine.errors import TooManyStepsError
 from ...._kernels.runner import Function
 from ....tape.graph import Expression, LaneFunction, Node, apply, pinned, reachable, substitute
-from ....tape.listing import make_listing
 from ....tape.matrices import Vector
+from ....tape.program import make_program
 from ....tape.switching import switches
 from ...binding.evaluator import Evaluator
 
@@ -87,10 +87,10 @@ class _Response:
             for each in switches(forcing, [at.t])
             if at.end not in each.value.operands
         ]
-        # The listing below is out of sight when a tape gets other constants.
+        # The program below is out of sight when a tape gets other constants.
         outputs = substitute(pinned([*forcing, *sides]), {at.t: apply("minimum", now, at.end)})
         self.leaves = [e for e in reachable(outputs) if not e.operands and e is not now]
-        self._values = Function(make_listing(outputs, [at.t, at.h, *self.leaves], [now]), 256)
+        self._values = Function(make_program(outputs, [at.t, at.h, *self.leaves], [now]), 256)
         self._panels = lru_cache(maxsize=32)(self._whole_step)
 
     def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:

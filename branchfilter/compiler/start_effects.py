@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine.layout import Opening
+from .._engine.layout import StartEffect
 from ..model.events import Events
 from ..model.state_space import StateSpace
 from ..tape.matrices import Vector
@@ -33,13 +33,13 @@ def compiled_effect(events: Events | None, scope: Scope) -> Coefficient | None:
     return effect
 
 
-def opened_state(
-    opening: Opening, at: Evaluator, space: StateSpace, effect: Coefficient | None
+def after_start_effects(
+    opening: StartEffect, at: Evaluator, space: StateSpace, effect: Coefficient | None
 ) -> Vector | None:
     """Return the state after one kind of opening, or None if the model has no such kind."""
-    if opening == Opening.RESTART and space.accumulators:
+    if opening == StartEffect.RESTART and space.accumulators:
         return [0.0 if i in space.accumulators else x for i, x in enumerate(at.x)]
-    if opening == Opening.EVENT and effect is not None:
+    if opening == StartEffect.EVENT and effect is not None:
         ends = zip(at.vector("effect", effect.as_state(), at.x, at.t), *space.ends(), strict=True)
         return [clipped(*each) for each in ends]
     return None

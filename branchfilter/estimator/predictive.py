@@ -28,7 +28,7 @@ _MOST_NUMBERS = 2_000_000
 _DRAWS_IN_TAIL = 30
 
 
-class Foreseen(ABC):
+class Predictive(ABC):
     """Its `spread` is its covariance, (m, m), or a finite stand-in where that is infinite."""
 
     mean: Array
@@ -63,7 +63,7 @@ class Foreseen(ABC):
         return StateSpace(names, tuple(self.angles), {})
 
 
-class NormalForeseen(Foreseen):
+class NormalPredictive(Predictive):
     """What a Kalman filter foresees."""
 
     def __init__(self, mean: Array, factor: Array, angles: list[int]) -> None:
@@ -74,7 +74,7 @@ class NormalForeseen(Foreseen):
         return GaussianPosterior(time, self.mean, self.spread, self._space(names))
 
 
-class EnsembleForeseen(Foreseen):
+class EnsemblePredictive(Predictive):
     """What trajectories foresee. If they are a plain sample, their spread is over M - 1."""
 
     def __init__(

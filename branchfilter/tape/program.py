@@ -43,7 +43,7 @@ class Instruction(NamedTuple):
 
 
 @dataclass
-class Listing:
+class Program:
     """A tape ready to run.
 
     The `prelude` fills the shared slots, once for all lanes; the `body` runs on each block.
@@ -60,18 +60,18 @@ class Listing:
     constants: dict[int, Constant] = field(default_factory=dict)  # by slot
 
 
-def make_listing(
+def make_program(
     outputs: Sequence[Expression],
     shared: Sequence[Node],
     rows: Sequence[Node],
     inexact: Collection[Expression] = (),
-) -> Listing:
-    """Return the listing that computes `outputs`.
+) -> Program:
+    """Return the program that computes `outputs`.
 
     `shared` are the variables that all lanes have in common; `rows` differ by lane. `inexact` are
     the outputs whose last digit does not matter.
     """
-    return _Assembler(simplified(outputs, rows, inexact), shared, rows).listing
+    return _Assembler(simplified(outputs, rows, inexact), shared, rows).program
 
 
 def _depth_first(outputs: Sequence[Expression]) -> list[Node]:
@@ -95,13 +95,13 @@ class _Assembler:
         nodes = _depth_first(outputs)
         draws = list({node for node in nodes if node.operation in ("normal", "uniform")} - {*rows})
         draws.sort(key=lambda node: (node.operation, node.detail))
-        self.listing = Listing(shared, rows, len(outputs), draws, [0.0] * len(shared))
+        self.program = Program(shared, rows, len(outputs), draws, [0.0] * len(shared))
         self.addresses: dict[Node | str, Address] = {}
         for bank, leaves in ((Bank.SHARED, shared), (Bank.ROWS, rows), (Bank.DRAWS, draws)):
             self.addresses.update({leaf: (bank, k) for k, leaf in enumerate(leaves)})
         for node in (node for node in nodes if node.operation == "constant"):
             _, slot = self.addresses[node] = self._new_slot(node.detail.value)
-            self.listing.constants[slot] = node.detail
+            self.program.constants[slot] = node.detail
         self.varying = varying_nodes(nodes, rows)
         self.output_rows = {output: k for k, output in enumerate(outputs)}
         self.free_scratch: list[int] = []
@@ -117,7 +117,7 @@ class _Assembler:
                 self._emit(node, operation, operands)
         for k, output in enumerate(outputs):
             if (source := self._address(output)) != (Bank.OUTPUTS, k):
-                self.listing.body.append(Instruction("copy", [source], [(Bank.OUTPUTS, k)]))
+                self.program.body.append(Instruction("copy", [source], [(Bank.OUTPUTS, k)]))
 
     def _fold_product(self, node: Node, steps: _Steps) -> None:
         """Fold a product that is used only here into the sum or difference that uses it."""
@@ -166,7 +166,7 @@ class _Assembler:
             results = node.graph.call(node.detail, operands)
         # Results get their places before operands give theirs up: kernels assume no overlap.
         targets = [self._place(result, varies) for result in results]
-        (self.listing.body if varies else self.listing.prelude).append(
+        (self.program.body if varies else self.program.prelude).append(
             Instruction(kernel, sources, targets)
         )
         for operand, (bank, index) in zip(operands, sources, strict=True):
@@ -182,14 +182,14 @@ class _Assembler:
         elif self.free_scratch:
             address = (Bank.SCRATCH, self.free_scratch.pop())
         else:
-            address = (Bank.SCRATCH, self.listing.n_scratch)
-            self.listing.n_scratch += 1
+            address = (Bank.SCRATCH, self.program.n_scratch)
+            self.program.n_scratch += 1
         self.addresses[node] = address
         return address
 
     def _new_slot(self, value: float) -> Address:
-        self.listing.slots.append(value)
-        return (Bank.SHARED, len(self.listing.slots) - 1)
+        self.program.slots.append(value)
+        return (Bank.SHARED, len(self.program.slots) - 1)
 
     def _address(self, expression: Expression) -> Address:
         if isinstance(expression, Node):

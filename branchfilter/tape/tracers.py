@@ -1,4 +1,4 @@
-"""Stand-ins for numbers and arrays. They record what is listed, and refuse everything else."""
+"""Tracers for numbers and arrays. They record what is listed, and refuse everything else."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .gathering import matrix_product
 from .graph import Node
 from .refusals import TracingError, unlisted
 
-#: What each listed array function does with stand-ins. `functions.py` fills it.
+#: What each listed array function does with tracers. `functions.py` fills it.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
 #: Methods that are the NumPy function of the same name, and those that only move elements.
@@ -25,7 +25,7 @@ _AS_FUNCTIONS = (
 _MOVING = ("reshape", "ravel", "flatten", "squeeze", "transpose", "swapaxes", "diagonal", "copy")
 
 
-class StandIn:
+class Tracer:
     """What traced numbers and arrays share."""
 
     __slots__ = ("_dtype", "cells")
@@ -123,7 +123,7 @@ class StandIn:
 
 
 class _ScalarDtype:
-    """Passes for the dtype of a traced number, but its `type` takes stand-ins.
+    """Passes for the dtype of a traced number, but its `type` takes tracers.
 
     NumPy ends the mean of a plain array of objects with ``total.dtype.type(total / count)``.
     """
@@ -133,7 +133,7 @@ class _ScalarDtype:
 
     def type(self, value: Any) -> Any:
         """Convert a number, traced or not."""
-        return value.astype(self.dtype) if isinstance(value, StandIn) else self.dtype.type(value)
+        return value.astype(self.dtype) if isinstance(value, Tracer) else self.dtype.type(value)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.dtype, name)
@@ -148,7 +148,7 @@ class _ScalarDtype:
         return str(self.dtype)
 
 
-class TracedNumber(StandIn):
+class TracedNumber(Tracer):
     """Stands for one NumPy scalar, and passes for one with `isinstance`."""
 
     __slots__ = ()
@@ -173,7 +173,7 @@ class PythonNumber(TracedNumber):
     __class__ = property(lambda self: type(self._dtype.type().item()))
 
 
-class TracedArray(StandIn):
+class TracedArray(Tracer):
     """Stands for an array, and passes for one with `isinstance`. Views share their cells."""
 
     __slots__ = ()
@@ -227,7 +227,7 @@ class TracedArray(StandIn):
 
 
 def wrap(cells: Any, dtype: np.dtype[Any]) -> Any:
-    """Return the stand-in for an expression or an array of them. A constant comes as a number."""
+    """Return the tracer for an expression or an array of them. A constant comes as a number."""
     if type(cells) is np.ndarray:
         if cells.ndim:
             return TracedArray(cells, dtype)
@@ -236,19 +236,19 @@ def wrap(cells: Any, dtype: np.dtype[Any]) -> Any:
 
 
 def typed(value: Any) -> Typed:
-    """Return the expressions in a stand-in, a number, an array or a nested list."""
-    if isinstance(value, StandIn):
+    """Return the expressions in a tracer, a number, an array or a nested list."""
+    if isinstance(value, Tracer):
         return Typed(value.cells, value._dtype)
     if type(value) in (float, int):
         return Typed(float(value), type(value))
-    if isinstance(value, list | tuple) and holds_stand_in(value):
+    if isinstance(value, list | tuple) and holds_tracer(value):
         parts = [typed(part) for part in value]
         if len({getattr(part.cells, "shape", ()) for part in parts}) > 1:
             raise TracingError("it makes an array of parts that differ in shape")
         dtype = np.result_type(*{part.dtype for part in parts})
         return Typed(np.array([part.cells for part in parts], dtype=object), dtype)
     array = np.asarray(value)
-    if array.dtype == object and holds_stand_in(array):
+    if array.dtype == object and holds_tracer(array):
         flat = typed(list(array.flat))
         return Typed(flat.cells.reshape(array.shape), flat.dtype)
     if array.dtype.kind == "c":
@@ -264,23 +264,23 @@ def cells_of(value: Any) -> Any:
     return np.asarray(typed(value).cells, dtype=object)
 
 
-def is_constant(value: StandIn) -> bool:
-    """Return whether a stand-in holds only known numbers, as one from `np.zeros` does."""
+def is_constant(value: Tracer) -> bool:
+    """Return whether a tracer holds only known numbers, as one from `np.zeros` does."""
     return Node not in map(type, cells_of(value).flat)
 
 
 def as_plain(value: Any, otherwise: str) -> Any:
-    """Return a value without stand-ins. If it varies, `otherwise` says what is refused."""
-    if not holds_stand_in(value):
+    """Return a value without tracers. If it varies, `otherwise` says what is refused."""
+    if not holds_tracer(value):
         return value
     if not is_constant(value):
         raise unlisted(otherwise)
     return cells_of(value).astype(typed(value).dtype)
 
 
-def holds_stand_in(value: Any, depth: int = 6) -> bool:
-    """Return whether a value is a stand-in, or a container with one inside."""
-    if isinstance(value, StandIn):
+def holds_tracer(value: Any, depth: int = 6) -> bool:
+    """Return whether a value is a tracer, or a container with one inside."""
+    if isinstance(value, Tracer):
         return True
     if isinstance(value, np.ndarray):
         value = value.flat if value.dtype == object else ()
@@ -288,7 +288,7 @@ def holds_stand_in(value: Any, depth: int = 6) -> bool:
         value = value.values()
     elif not isinstance(value, list | tuple):
         return False
-    return depth > 0 and any(holds_stand_in(part, depth - 1) for part in value)
+    return depth > 0 and any(holds_tracer(part, depth - 1) for part in value)
 
 
 def written(result: Any, out: Any) -> Any:
@@ -303,8 +303,8 @@ def call_function(function: Any, /, *args: Any, **options: Any) -> Any:
     """Record a call of one of NumPy's array functions."""
     label = f"calls {function.__module__}.{function.__name__}"
     if function not in FUNCTIONS:
-        if all(is_constant(a) for a in args if holds_stand_in(a)) and not holds_stand_in(options):
-            return function(*[np.asarray(a) if holds_stand_in(a) else a for a in args], **options)
+        if all(is_constant(a) for a in args if holds_tracer(a)) and not holds_tracer(options):
+            return function(*[np.asarray(a) if holds_tracer(a) else a for a in args], **options)
         raise unlisted(label)
     try:
         out = options.pop("out", None)
