@@ -71,11 +71,6 @@ class MomentColumns(NamedTuple):
         """Return the columns for a state and a measurement of these sizes."""
         return cls(*end_to_end(len(Statistic), n_states, n_states**2, *[n_measured] * 3))
 
-    @property
-    def predictive(self) -> slice:
-        """The last three, counted from the end, since a solver may leave the moments out."""
-        return slice(self.predicted.start - self.pit.stop, None)
-
 
 class OwnTimeRow(IntEnum):
     """The rows after the state, where each trajectory takes steps of its own."""

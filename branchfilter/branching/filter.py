@@ -14,10 +14,12 @@ from ..compiler.compiled_model import CompiledModel
 from ..compiler.guided import too_big_to_guide
 from ..compiler.plan import EnsemblePlan
 from ..estimator.base import StateEstimator
-from ..estimator.solver import Solver
+from ..estimator.fit import Fit
+from ..estimator.recording import Recording
 from ..model.base import BaseModel
 from ..model.component import Unset
-from ..results.health import few_ancestors
+from ..results.thresholds import few_ancestors
+from .health import is_jitter_a_cure
 from .rules import Rule, rule_options
 from .solver import EnsembleSolver, KeyedEnsemble
 
@@ -210,12 +212,12 @@ class BranchingFilter(StateEstimator[Any]):
             return "exact"
         return self.scheme
 
-    def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
-        return self._filtering_solver(compiled)
+    def _recording(self, fit: Fit[Any], n_rows: int, levels: Array | None) -> Recording:
+        recording = super()._recording(fit, n_rows, levels)
+        recording.is_jitter_a_cure = is_jitter_a_cure(self._solver(fit))
+        return recording
 
-    def _state_from_arrays(
-        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
-    ) -> Any:
+    def _state_from_arrays(self, arrays: Mapping[str, Any], key: Key) -> Any:
         return KeyedEnsemble.from_arrays(arrays, key)
 
     def _filtering_solver(self, compiled: CompiledModel) -> EnsembleSolver:

@@ -1,4 +1,4 @@
-"""What an ensemble smoother remembers of earlier nodes. See `estimator.windows.Window`."""
+"""What an ensemble smoother remembers of earlier nodes. See `collectors.windows.Window`."""
 
 from __future__ import annotations
 

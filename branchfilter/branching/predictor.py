@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, overload
 
 from .._checks import Array, Length, Seed, abridged, is_number
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
+from ..data.batches import Batch
 from ..data.calendar import Calendar
 from ..data.horizons import is_offset, read_horizons
 from ..data.inputs import held_inputs
-from ..data.row_descriptions import RowDescriptions, describe_time
+from ..data.row_descriptions import describe_time
 from ..data.timeline import as_moment, require_moment
+from ..estimator.collectors.estimates import Posteriors
+from ..estimator.driver import Collector
+from ..estimator.fit import Fit
 from ..estimator.forecast_rows import Present
 from ..estimator.forecasting import forecast
+from ..estimator.protocol import Solver
 from ..estimator.recording import Recording
-from ..estimator.solver import Solver
 from ..model.base import BaseModel
 from ..results.posterior import Posterior
 from .filter import BranchingFilter
@@ -204,25 +208,15 @@ n_threads, progress, random_state
             posterior.time = as_moment(self.target_time, calendar, "target_time")
         return posterior
 
-    def _fill(
-        self,
-        solver: Solver[KeyedEnsemble],
-        state: KeyedEnsemble,
-        rows: Array,
-        describe_row: RowDescriptions,
-        recording: Recording,
-    ) -> tuple[KeyedEnsemble, Array]:
-        times = rows[:, Column.END].tolist()
-        numbers = range(len(rows)) if describe_row.places is None else describe_row.places
+    def _recorder(self, fit: Fit[Any], batch: Batch, recording: Recording) -> Collector:
+        solver, calendar = self._solver(fit), batch.clock.calendar
+        times = batch.rows[:, Column.END].tolist()
+        numbers = range(len(times)) if batch.places is None else batch.places
         leads = [
-            self._lead(solver.compiled, now, describe_row.calendar, f"row {k}")
+            self._lead(solver.compiled, now, calendar, f"row {k}")
             for k, now in zip(numbers, times, strict=True)
         ]
-
-        def report(states: Iterator[KeyedEnsemble]) -> Iterator[Posterior]:
-            for k, state in enumerate(states):
-                yield self._forecast(
-                    solver, state, times[k], leads[k], rows[k], describe_row.calendar
-                )
-
-        return solver.record_posteriors(state, rows, describe_row, recording, report)
+        return Posteriors(
+            recording,
+            lambda k, row, state: self._forecast(solver, state, times[k], leads[k], row, calendar),
+        )

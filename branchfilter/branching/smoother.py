@@ -14,19 +14,20 @@ from .._engine.layout import Column
 from .._engine.tapes import RuleOptions
 from ..compiler.compiled_model import CompiledModel
 from ..compiler.transitions.base import NoDensityError
-from ..data.row_descriptions import RowDescriber, describe_time, shifted
-from ..estimator.recording import Recording, blank_statistics
+from ..estimator.collectors.smoothing import Smoother
+from ..estimator.collectors.windows import Moves, TimedWindow
+from ..estimator.driver import Collector, Needs, Outcome, Step
+from ..estimator.health import Finding
+from ..estimator.recording import Recording
 from ..estimator.smoother_mixin import SmootherMixin
-from ..estimator.smoothing import SmoothingSolver
-from ..estimator.solver import counted
-from ..estimator.windows import Moves, SmootherState
-from ..exceptions import AncestryWarning, Notice
 from ..model.base import BaseModel
 from ..model.state_space import StateSpace
 from ..results.ensemble import EnsemblePosterior
+from ..results.thresholds import fewest_for_smoothing
 from .backward import BackwardSampler, DensityPlan, draw_places
 from .filter import BranchingFilter
 from .genealogy import Genealogy, Generation
+from .health import FewSmoothedAncestors
 from .rules import Rule
 from .solver import EnsembleSolver, KeyedEnsemble
 
@@ -104,23 +105,22 @@ n_threads, progress, random_state
         self.lag = lag
         self.point = point
 
-    def _make_solver(self, compiled: CompiledModel) -> EnsembleSmoothing:
-        inner = self._filtering_solver(compiled)
+    def _make_solver(self, compiled: CompiledModel) -> EnsembleSolver:
+        solver = self._filtering_solver(compiled)
         if self.lag is None and self.point is None:
             # The same steps in every call, so that `score` is the likelihood of `estimate`.
             with contextlib.suppress(NoDensityError):  # it then follows the ancestors
-                inner = inner.with_plan(
-                    DensityPlan(inner, self._scheme(compiled, inner.options), self.max_step)
-                )
-        return EnsembleSmoothing(inner, self.lag, self.point)
+                plan = DensityPlan(solver, self._scheme(compiled, solver.options), self.max_step)
+                solver = EnsembleSolver(plan, solver.options, self.n_threads)
+                solver.keeps_trail = True
+        return solver
+
+    def _smoother(self, solver: EnsembleSolver) -> Smoother:
+        return EnsembleSmoother(solver, self.lag, self.point)
 
     def _sampling(self, compiled: CompiledModel, options: RuleOptions, sorts: bool = True) -> str:
         # Resampling at every row would thin out the ancestors.
         return super()._sampling(compiled, options, sorts=False)
-
-    def _ensemble(self) -> Ensemble:
-        ensemble: Ensemble = self._fitted().state.present.ensemble
-        return ensemble
 
 
 class AncestralPosterior(EnsemblePosterior):
@@ -135,36 +135,22 @@ class AncestralPosterior(EnsemblePosterior):
         self._n_ancestors = np.inf if is_known else self._ensemble.ess
 
 
-class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
+class EnsembleSmoother(Smoother):
     """Smoothing by the parents that each row leaves."""
 
-    inner: EnsembleSolver
+    solver: EnsembleSolver
     window_type = Genealogy
 
     def slide(
-        self,
-        state: SmootherState[KeyedEnsemble],
-        rows: Array,
-        describe_row: RowDescriber,
-        moves: Moves,
-        moments: bool,
-        recording: Recording | None,
-    ) -> tuple[KeyedEnsemble, Genealogy, Array]:
-        """Take in the rows one by one, each with its lineage."""
-        present, window, n_dropped, n_read = state.present, state.window, 0, 0
-        assert isinstance(window, Genealogy)
-        statistics = blank_statistics(self.compiled, len(rows), moments)
-        for k, (oldest, first, last) in enumerate(moves.table.tolist()):
-            statistics[k], lineage = self.inner.advance_with_lineage(
-                present, rows[k : k + 1], shifted(describe_row, k), moments, False
-            )
-            present = lineage.after
-            window, n_dropped = window.moved(lineage, moves.adds_nodes, oldest - n_dropped), oldest
-            if recording is not None:
-                for node in window.read(first - oldest, last - oldest):
-                    recording.keep(n_read, self._posterior(node, present, recording.time[n_read]))
-                    n_read += 1
-        return present, window, statistics
+        self, window: Genealogy, step: Step, moves: Moves, due: Recording | None
+    ) -> Genealogy:
+        """Return the window after one row."""
+        ((oldest, first, last),) = moves.table.tolist()
+        window = window.moved(step.links, moves.adds_nodes, oldest)
+        if due is not None:
+            for k, node in enumerate(window.read(first - oldest, last - oldest)):
+                due.keep(k, self._posterior(node, step.after.state, due.time[k]))
+        return window
 
     def oldest(self, window: Genealogy, present: KeyedEnsemble, time: float) -> AncestralPosterior:
         """Return the distribution of the present trajectories' ancestors at the oldest node."""
@@ -173,72 +159,66 @@ class EnsembleSmoothing(SmoothingSolver[KeyedEnsemble]):
     def _posterior(self, node: Generation, state: KeyedEnsemble, time: float) -> AncestralPosterior:
         return AncestralPosterior(time, node, state.ensemble.weights, self.compiled.space)
 
-    def review_state(self, state: SmootherState[KeyedEnsemble]) -> list[Notice]:
-        """Return a warning if `smoothed_` now rests on few ancestors."""
-        if state.window is None:
-            return []
-        oldest = self.smoothed(state, 0.0, None)
-        return self._few_ancestors(oldest._n_ancestors, oldest.time)
+    def whole_interval(self, rows: Array, recording: Recording) -> Collector:
+        """Return the collector of the rows' lineages."""
+        return BackwardPass(self, len(rows), recording)
 
-    def review_recording(self, recording: Recording) -> list[Notice]:
-        """Return a warning if a row rests on few ancestors."""
-        return self._few_ancestors(*recording.thinnest)
+    def check(self, kept: TimedWindow | None, present: Any, recording: Any) -> list[Finding]:
+        """Return `FewSmoothedAncestors` for the estimate that has the fewest, if they are few."""
+        count, time = (np.inf, 0.0) if recording is None else recording.thinnest
+        if recording is None and kept is not None:
+            assert isinstance(kept.window, Genealogy)
+            count = self.oldest(kept.window, present, time := float(kept.times[0]))._n_ancestors
+        is_sound = count >= fewest_for_smoothing(self.solver.size)
+        return [] if is_sound else [FewSmoothedAncestors(self, [], count, time=time)]
 
-    def _few_ancestors(self, count: float, time: float) -> list[Notice]:
-        if count >= min(50, self.inner.size / 20):
-            return []
-        cure = "Use a shorter lag"
-        if self.lag is None and self.point is None:
-            has_density = isinstance(self.inner.plan, DensityPlan)
-            cure = "These steps have no density to sample backwards by. " * (not has_density)
-            cure += "Give a lag"
-        message = (
-            f"The smoothed estimate at {describe_time(time, self.calendar)} rests on an effective "
-            f"{count:.3g} distinct ancestors of {self.inner.size:,} trajectories, so it is noisy "
-            f"and too narrow. {cure}, or raise n_trajectories."
+
+class BackwardPass(Collector):
+    """Keeps each row's lineage. At the end it samples paths backwards, or follows the parents."""
+
+    def __init__(self, smoother: EnsembleSmoother, n_rows: int, recording: Recording) -> None:
+        self._smoother, self._n_rows, self._recording = smoother, n_rows, recording
+        self._steps: list[Step] = []
+        self._n_kept = 0
+
+    def needs(self, row: int) -> Needs:
+        """Ask for one row at a time."""
+        return Needs(row + 1, links=True)
+
+    def collect(self, step: Step) -> None:
+        """Keep the step, unless all the rows' steps look too large for the memory."""
+        self._n_kept += 2 * step.after.state.ensemble.storage.size
+        self._n_kept += 0 if step.links.trail is None else step.links.trail.size
+        require_memory(
+            self._n_kept * self._n_rows / max(step.after.row, min(self._n_rows, 10)),
+            f"Keeping every step of {self._n_rows:,} rows",
+            "Lower n_trajectories, or give a lag.",
         )
-        return [(AncestryWarning, message)]
+        self._steps.append(step)
 
-    def whole_interval(
-        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, recording: Recording
-    ) -> tuple[KeyedEnsemble, Array]:
-        """Filter forwards, then sample paths backwards or, with no density, follow the parents."""
-        forward, plan = self.inner, self.inner.plan
+    def finish(self, outcome: Outcome) -> None:
+        """Go back through the rows, and fill in the recording."""
+        plan, recording, (ensemble, key) = (
+            self._smoother.solver.plan,
+            self._recording,
+            outcome.state,
+        )
         sampler = BackwardSampler(plan) if isinstance(plan, DensityPlan) else None
-        first, lineages, n_kept = state, [], 0
-        statistics = blank_statistics(self.compiled, len(rows))
-        for k in counted(range(len(rows)), len(rows), recording.progress):
-            statistics[k], lineage = forward.advance_with_lineage(
-                state, rows[k : k + 1], shifted(describe_row, k), True, sampler is not None
-            )
-            n_kept += 2 * lineage.after.ensemble.storage.size + (
-                0 if lineage.trail is None else lineage.trail.size
-            )
-            require_memory(
-                n_kept * len(rows) / max(k + 1, min(len(rows), 10)),
-                f"Keeping every step of {len(rows):,} rows",
-                "Lower n_trajectories, or give a lag.",
-            )
-            lineages.append(lineage)
-            state = lineage.after
-
-        rng = np.random.default_rng([*state.key, state.ensemble.n_passes])
-        size, weights = state.ensemble.size, state.ensemble.weights
-        places = np.arange(size)
+        rng = np.random.default_rng([*key, ensemble.n_passes])
+        size, weights, places = ensemble.size, ensemble.weights, np.arange(ensemble.size)
         if sampler is not None:
             places, weights = draw_places(weights, size, rng), np.full(size, 1 / size)
         if recording.paths is not None and recording.path_rng is not None:
             drawn = draw_places(weights, recording.paths.shape[1], recording.path_rng)
-        for k in reversed(range(len(rows))):
-            lineage = lineages.pop()
-            node = Generation(lineage.after.ensemble.states.T, places)
-            time = rows[k, Column.END]
-            recording.keep(k, AncestralPosterior(time, node, weights, self.compiled.space))
+        while self._steps:
+            (k, before), (_, after), (row,), _, lineage = self._steps.pop()
+            node = Generation(after.ensemble.states.T, places)
+            space = plan.compiled.space
+            recording.keep(k, AncestralPosterior(row[Column.END], node, weights, space))
             if recording.paths is not None:
                 recording.paths[k] = node.states.T[places[drawn]]
-            before = lineages[-1].after if lineages else first
             if sampler is not None:
-                places = sampler.parents(places, before.ensemble, lineage, rows[k], rng)
+                places = sampler.parents(places, before.ensemble, lineage, row, rng)
             elif lineage.parents is not None:
                 places = lineage.parents[places]
-        return state, statistics
+        outcome.findings += self._smoother.check(None, outcome.state, recording)

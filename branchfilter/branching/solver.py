@@ -1,4 +1,4 @@
-"""Drive the compiled engine: set it up, explain its failures, and review its statistics."""
+"""Drive the compiled engine: set it up, explain its failures, and check its statistics."""
 
 from __future__ import annotations
 
@@ -13,23 +13,18 @@ from numpy.typing import NDArray
 from .._checks import Array, Key, require_memory
 from .._core import Engine
 from .._engine.ensemble import Ensemble, Families
-from .._engine.layout import MomentColumns
 from .._engine.tapes import RuleOptions
 from .._threads import thread_allowance
 from ..compiler.diagnosis import explained
 from ..compiler.plan import EnsemblePlan
 from ..data.row_descriptions import RowDescriber
 from ..estimator.engine_pool import EnginePool
-from ..estimator.review import winding_notices
+from ..estimator.health import Finding, check_measurements, check_turns
 from ..estimator.trajectories import TrajectorySolver
-from ..exceptions import Notice
 from ..results.ensemble import EnsemblePosterior
-from ..results.record import standardised
-from .review import ensemble_notices, is_jitter_a_cure
+from .health import check_ensemble
 from .start import mean_and_factor
 
-#: For the error of a residual, which comes from a sample of the trajectories.
-_MARGIN = 1.6
 #: An ensemble of more numbers takes so long over a row that a prediction adds little to it.
 _MOST_KEPT = 250_000
 #: The saved name of each of an ensemble's numbers.
@@ -79,10 +74,6 @@ class KeyedEnsemble(NamedTuple):
             key,
         )
 
-    def shape(self) -> dict[str, Any]:
-        """Return nothing: the arrays say all."""
-        return {}
-
 
 def _saved_families(arrays: Mapping[str, Any], size: int) -> Families:
     names, n_names = arrays.get("families_names"), int(arrays["families_n_names"])
@@ -110,7 +101,9 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
     """The branching method, set up for one model."""
 
     plan: EnsemblePlan
-    is_normal = False
+    is_weighted = True
+    #: Whether a row's `Lineage` has the state after each step.
+    keeps_trail = False
 
     def __init__(self, plan: EnsemblePlan, options: RuleOptions, n_threads: Any) -> None:
         self.compiled = plan.compiled
@@ -119,7 +112,8 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
         self._undeclared_angles = self.compiled.sensor.undeclared_angles()
         self.size = options.usual_size
         self.is_bulky = self.size * (plan.n_states + 1) > _MOST_KEPT
-        self.n_threads = n_threads
+        # Guided first draws come from a tape that holds the initial distribution.
+        self.has_initial_built_in = plan.starts_normal and options.proposal != "prior"
         most, follows_openmp = thread_allowance(n_threads)
         most = min(most, math.ceil(self.size / plan.block))  # each thread has working memory
         # Three copies of the states and weights, room to branch, and the sensor's integrals.
@@ -131,10 +125,6 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
             partial(Engine, plan, options, most, follows_openmp),
             lambda error, row, place: explained(error, plan, row, place),
         )
-
-    def with_plan(self, plan: EnsemblePlan) -> EnsembleSolver:
-        """Return a solver that differs only in its plan."""
-        return EnsembleSolver(plan, self.options, self.n_threads)
 
     def start(self, key: Key) -> KeyedEnsemble:
         """Return draws from the initial distribution."""
@@ -159,40 +149,24 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
         )
         return tuple.__new__(KeyedEnsemble, (ensemble, state.key)), statistics  # the quickest way
 
-    def advance_with_lineage(
-        self,
-        state: KeyedEnsemble,
-        row: Array,
-        describe_row: RowDescriber,
-        moments: bool,
-        keeps_trail: bool,
-    ) -> tuple[Array, Lineage]:
-        """Take in a table of one row, and return its statistics and its lineage."""
+    def advance_with_links(
+        self, state: KeyedEnsemble, rows: Array, describe_row: RowDescriber, moments: bool
+    ) -> tuple[KeyedEnsemble, Array, Lineage]:
+        """Take in a table of one row, and add its lineage."""
         if self.options.name != "weighted" and state.ensemble.total != state.ensemble.size:
             raise ValueError("A smoother cannot change its rule midway. Call fit to start afresh.")
         ensemble, statistics, parents, *trail = self._engines.call(
-            Engine.run_with_lineage, (*state, row, moments, keeps_trail), row, describe_row
+            Engine.run_with_lineage, (*state, rows, moments, self.keeps_trail), rows, describe_row
         )
-        return statistics, Lineage(KeyedEnsemble(ensemble, state.key), parents, *trail)
+        after = KeyedEnsemble(ensemble, state.key)
+        return after, statistics, Lineage(after, parents, *trail)
 
-    def motion_plan(self) -> EnsemblePlan:
+    def _motion_plan(self) -> EnsemblePlan:
         """Return its own plan, but with steps that all trajectories share."""
         plan = self.plan
         return (
             EnsemblePlan(self.compiled, plan.stepper, plan.step_setting) if plan.own_times else plan
         )
-
-    def distances(self, rows: Array, statistics: Array) -> Array:
-        """Return more than the squared residual of a lone component; NaN for several."""
-        sensor, columns = (
-            self.compiled.sensor,
-            MomentColumns.of(self.plan.n_states, self.plan.n_measured),
-        )
-        z = rows[:, -sensor.size :]
-        mean, std = statistics[:, columns.predicted], statistics[:, columns.predicted_std]
-        sizes = np.where(np.isnan(z), 0, np.abs(standardised(z, mean, std, sensor.angles))).sum(1)
-        is_lone = np.count_nonzero(~np.isnan(z), axis=1) == 1
-        return np.where(is_lone, (_MARGIN * np.minimum(sizes, 1e100)) ** 2, np.nan)
 
     def posterior(self, state: KeyedEnsemble, time: Any) -> EnsemblePosterior:
         """Return the weighted ensemble as a distribution."""
@@ -202,27 +176,9 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
         """Return the mean alone."""
         return state.ensemble.moments[: self.compiled.n_states].copy()
 
-    def shape(self) -> dict[str, Any]:
-        """Return what must be the same for a saved state to suit this solver."""
-        return super().shape() | {"n_trajectories": self.size}
-
-    def review(
-        self, state: KeyedEnsemble, rows: Array, statistics: Array, describe_row: RowDescriber
-    ) -> list[Notice]:
-        """Return the warnings about the measurements, and those about the ensemble."""
-        notices = super().review(state, rows, statistics, describe_row)
+    def check(self, state: KeyedEnsemble, rows: Array, statistics: Array) -> list[Finding]:
+        """Return any trouble with the measurements, and with the ensemble."""
+        found = check_measurements(self, state, rows, statistics)
         if self._undeclared_angles:
-            notices += winding_notices(self.compiled, state.ensemble, self._undeclared_angles)
-        return notices + ensemble_notices(
-            self.compiled, self.options, rows, statistics, describe_row
-        )
-
-    @property
-    def is_jitter_a_cure(self) -> bool:
-        """Whether jitter would keep components alive that now get no noise."""
-        return is_jitter_a_cure(self.compiled, self.options)
-
-    @property
-    def has_initial_built_in(self) -> bool:
-        """Whether the first draws may be guided, by a tape that holds the initial distribution."""
-        return self.plan.starts_normal and self.options.proposal != "prior"
+            found += check_turns(self, state.ensemble, self._undeclared_angles)
+        return found + check_ensemble(self, statistics)

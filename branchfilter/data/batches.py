@@ -28,7 +28,8 @@ class Batch(NamedTuple):
     table: Table | None = None
     places: Places | None = None  # each row's number among those given, unless it is the same
     shown: Places | None = None  # the rows that are the table's, if others were put in between
-    is_blind: Any = None  # as in `RowNotes`
+    #: (K, m): the sensor's inputs were not given, so its prediction there means nothing.
+    is_blind: Any = None
 
 
 def engine_rows(

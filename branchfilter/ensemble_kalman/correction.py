@@ -1,4 +1,4 @@
-"""Take in one measurement: shift the trajectories, inflate their spread, and keep watch."""
+"""Take in one measurement: shift the trajectories, inflate their spread, and check the fit."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from .._engine.errors import DivergedError, EngineError
 from ..model.state_space import wrap_angle
 from ..results.circle import laid_out
 from . import _update, inflation
-from .erosion import eroded
+from .cusum import Cusum
 from .localization import Localization
 from .prediction import Prediction
 from .state import EnsembleKalmanState
 from .tapes import EnsembleKalmanPlan
-from .watch import Watch
+from .underdispersion import narrowed
 
 #: With so many trajectories for each direction, they are mixed after each measurement. Left alone,
 #: a square-root update lets a few stray and carry the whole variance (Sakov and Oke, 2008). A
@@ -31,13 +31,13 @@ class NoNoiseError(EngineError):
 
 
 class Correction(NamedTuple):
-    """What a measurement leaves, and how it was foreseen."""
+    """What a measurement leaves, and how it was predicted."""
 
     state: EnsembleKalmanState
     log_likelihood: float
     pit: Array
     distance: float  # as in `layout.Statistic.DISTANCE`
-    alarm: int  # as in `Watch`
+    alarm: int  # as in `Cusum`
 
 
 class Corrector:
@@ -54,19 +54,19 @@ class Corrector:
         self._may_mix = not (compiled.space.limits or compiled.space.angles)
 
     @np.errstate(all="ignore")  # what is not finite is reported at the end
-    def correct(self, state: EnsembleKalmanState, foreseen: Prediction, z: Array) -> Correction:
-        """Return the state after the measurement z. `foreseen` is used up."""
+    def correct(self, state: EnsembleKalmanState, prediction: Prediction, z: Array) -> Correction:
+        """Return the state after the measurement z. `prediction` is used up."""
         n, size = state.states.shape
         local, is_measured = self.localization, ~np.isnan(z)
-        spread, means = self._centred(state.states, foreseen.signals, np.where(is_measured, z, 0))
+        spread, means = self._centred(state.states, prediction.signals, np.where(is_measured, z, 0))
         before = _variances(spread)
-        total = np.where(is_measured, before[n:] + foreseen.noise[self._diagonal], np.nan)
+        total = np.where(is_measured, before[n:] + prediction.noise[self._diagonal], np.nan)
         scores = -means[n:] / np.sqrt(total)
-        watch = Watch(state.history, len(z))
-        watch.weigh_each(scores, before[n:] / total)
+        cusum = Cusum(state.history, len(z))
+        cusum.weigh_each(scores, before[n:] / total)
 
         log_scale, singular = _update.whiten(
-            spread[n:], means[n:], foreseen.noise, self._diagonal, is_measured
+            spread[n:], means[n:], prediction.noise, self._diagonal, is_measured
         )
         if singular >= 0:
             raise NoNoiseError(singular)
@@ -75,9 +75,9 @@ class Corrector:
         # Along the measured directions, which keeps any sum of components that is known. With
         # localisation no such sum is kept anyway, and each component by itself does better.
         along = shares.mean() if self.factor is None and local.reach is None else 0.0
-        log_density, surprises = _update.condition(spread, means, is_measured, local.reach, along)
+        log_density, innovations = _update.condition(spread, means, is_measured, local.reach, along)
         if size <= local.dimensions.max():
-            watch.weigh_together(surprises[is_measured])
+            cusum.weigh_together(innovations[is_measured])
 
         after, adjustment = _variances(spread), state.adjustment
         if self.factor is not None:
@@ -86,21 +86,23 @@ class Corrector:
             if local.reach is not None:
                 spread[:n] *= inflation.widening(shares, before[:n], after[:n])[:, None]
             left = -means[n:]
-            slope = local.summed((misses - left) * left - after[n:])
-            evidence = slope / (1 + local.summed(after[n:]))
+            gradient = local.summed((misses - left) * left - after[n:])
+            evidence = gradient / (1 + local.summed(after[n:]))
             adjustment = inflation.adjusted(adjustment, crowding, evidence, size)
         expected = local.summed(np.where(is_measured, after[n:], 0)) / (size - 1)
         expected *= 1 - along
-        erosion = eroded(state.erosion, expected, before[:n], after[:n], _variances(spread[:n]))
+        underdispersion = narrowed(
+            state.underdispersion, expected, before[:n], after[:n], _variances(spread[:n])
+        )
         ensemble = self._rebuilt(state, spread[:n], means[:n])
         if not (
             np.isfinite(ensemble.storage).all() and np.isfinite(adjustment.sum() + log_density)
         ):
             raise DivergedError
-        state = EnsembleKalmanState(ensemble, state.key, adjustment, watch.history, erosion)
+        state = EnsembleKalmanState(ensemble, state.key, adjustment, cusum.history, underdispersion)
         pit = _pit(scores, before[n:] / total, size)
         return Correction(
-            state, log_density - log_scale, pit, float(surprises @ surprises), watch.alarm
+            state, log_density - log_scale, pit, float(innovations @ innovations), cusum.alarm
         )
 
     def _centred(self, states: Array, signals: Array, z: Array) -> tuple[Array, Array]:

@@ -8,9 +8,11 @@ from typing import Any
 from .._checks import Array, Key, Length, Seed, positive_integer
 from ..compiler.compiled_model import CompiledModel
 from ..estimator.base import StateEstimator
-from ..estimator.solver import Solver
+from ..estimator.fit import Fit
+from ..estimator.recording import Recording
 from ..model.base import BaseModel
 from .correction import Corrector
+from .recording import SampleRecording
 from .solver import EnsembleKalmanSolver
 from .state import EnsembleKalmanState
 from .tapes import EnsembleKalmanPlan
@@ -100,7 +102,7 @@ class EnsembleKalmanFilter(StateEstimator[Any]):
         states: Array = self._fitted().state.ensemble.states
         return states
 
-    def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
+    def _filtering_solver(self, compiled: CompiledModel) -> EnsembleKalmanSolver:
         size = positive_integer(self.n_trajectories, "n_trajectories")
         if size < 2:
             raise ValueError("n_trajectories must be at least 2, to have a spread; got 1.")
@@ -113,7 +115,8 @@ class EnsembleKalmanFilter(StateEstimator[Any]):
         compiled.warn_if_slow(False)
         return EnsembleKalmanSolver(plan, corrector, size, self.n_threads)
 
-    def _state_from_arrays(
-        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
-    ) -> Any:
+    def _recording(self, fit: Fit[Any], n_rows: int, levels: Array | None) -> Recording:
+        return SampleRecording(self._solver(fit).compiled, n_rows, levels, fit.state.ensemble.size)
+
+    def _state_from_arrays(self, arrays: Mapping[str, Any], key: Key) -> Any:
         return EnsembleKalmanState.from_arrays(arrays, key)

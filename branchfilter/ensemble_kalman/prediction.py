@@ -20,7 +20,7 @@ from .tapes import EnsembleKalmanPlan
 
 
 class Prediction(NamedTuple):
-    """A measurement as the ensemble foresees it. Components that were not measured are zero."""
+    """A measurement as the ensemble predicts it. Components that were not measured are zero."""
 
     signals: Array  # (m, M)
     noise: Array  # the mean covariance, as `whiten` takes it

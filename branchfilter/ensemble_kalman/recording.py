@@ -19,10 +19,14 @@ class SampleRecording(Recording):
     """With M ≤ n trajectories, `covariance` holds a factor of each row's, (K, n, M)."""
 
     def __init__(
-        self, compiled: CompiledModel, n_rows: int, levels: Array | None, progress: bool, size: int
+        self, compiled: CompiledModel, n_rows: int, levels: Array | None, size: int
     ) -> None:
-        super().__init__(compiled, n_rows, levels, progress, min(size, compiled.n_states))
+        super().__init__(compiled, n_rows, levels, min(size, compiled.n_states))
         self._is_factored = size <= compiled.n_states
+
+    def needs_posteriors(self) -> bool:
+        """Return True, since the solver sums no moments."""
+        return True
 
     def _spread(self, posterior: Posterior) -> Array:
         assert isinstance(posterior, SamplePosterior)

@@ -11,13 +11,11 @@ from .._kernels.runner import Function
 from ..compiler.transitions.sde.transition import JumpDiffusion
 from .tapes import EnsembleKalmanPlan
 
-#: A step times the fastest rate. Beyond this, what should decay grows instead.
-MOST_STABLE = 2.0
 _SETTLING, _COUNTED = 20, 10  # rounds of the power iteration
 
 
 def fastest_rate(plan: EnsembleKalmanPlan, states: Array, row: Array) -> float:
-    """Return the spectral radius of the drift's slopes across the trajectories, (n, M)."""
+    """Return the spectral radius of the drift's Jacobian across the trajectories, (n, M)."""
     transition, at = plan.compiled.transition, plan.compiled.evaluator()
     assert isinstance(transition, JumpDiffusion)
     drift = Function(plan.program(at, transition.drift, at.x), LANES)

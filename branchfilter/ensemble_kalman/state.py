@@ -17,8 +17,8 @@ class EnsembleKalmanState(NamedTuple):
     ensemble: Ensemble  # with no moments
     key: Key
     adjustment: Array  # (n,), of the automatic inflation
-    history: Array  # the evidence of lost track; see `Watch`
-    erosion: Array  # (n,); see `erosion.py`
+    history: Array  # the evidence of lost track; see `Cusum`
+    underdispersion: Array  # (n,); see `underdispersion.py`
 
     @property
     def states(self) -> Array:
@@ -33,7 +33,7 @@ class EnsembleKalmanState(NamedTuple):
             "step_hint": np.asarray(self.ensemble.step_hint),
             "inflation": self.adjustment,
             "history": self.history,
-            "erosion": self.erosion,
+            "erosion": self.underdispersion,
         }
 
     @classmethod
@@ -46,7 +46,3 @@ class EnsembleKalmanState(NamedTuple):
         )
         others = (np.asarray(arrays[k], float) for k in ("inflation", "history", "erosion"))
         return cls(ensemble, key, *others)
-
-    def shape(self) -> dict[str, Any]:
-        """Return nothing: the arrays say all."""
-        return {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,18 +13,22 @@ from .._checks import Array, Seed, Times, draw_key, positive_integer
 from .._sklearn import TransformerMixin
 from ..compiler.compiled_model import CompiledModel
 from ..data.batches import Batch, engine_rows, plain_row
-from ..data.row_descriptions import RowDescriptions
 from ..data.row_times import BlankTableError
 from ..data.tables import Reader, Table
+from ..exceptions import warn
 from ..model.base import BaseModel
 from ..model.time_units import known_length
 from ..results.estimates import Estimates
 from ..results.posterior import Posterior, listed_levels
-from .fit import Fit, Request
+from .collectors.estimates import filtered
+from .driver import Collector, Outcome
+from .fit import Fit, last_prediction, summed
 from .forecaster import Forecaster
+from .policies.gate import Gate
+from .policies.requested_times import RequestedTimes
+from .protocol import Solver, State
 from .recording import Recording
 from .restarts import warn_of_restart
-from .solver import Solver, State
 
 
 class StateEstimator(TransformerMixin, Forecaster[State]):
@@ -54,7 +59,8 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
             self._restart(self._fresh(X))
         else:
             fit = self._fresh()
-            self._restart(self._take_in(fit, self._read(fit, X, "X", t, inputs)))
+            batch = self._rows(fit, self._read(fit, X, "X", t, inputs))
+            self._restart(self._take_in(fit, self._solver(fit), batch))
         return self
 
     def partial_fit(
@@ -92,7 +98,7 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
                 if not fit.clock.n_rows:
                     raise
                 return self
-            self._fit = fit.take_in(solver, batch, self.progress, self.gate)
+            self._fit = self._take_in(fit, solver, batch)
         return self
 
     def estimate(
@@ -130,20 +136,25 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
         -------
         Estimates
         """
-        request = Request(self.progress, listed_levels(quantiles))
+        levels = listed_levels(quantiles)
         fit, table = self._starting_point(X, t, inputs)
-        solver = self._solver(fit)
+        solver, batch = self._solver(fit), self._rows(fit, table)
+        policies: list[Collector] = []
+        if at is not None:
+            batch, policies = self._at(solver, RequestedTimes.among(at, batch, solver.compiled))
+        recording = self._recording(fit, len(batch.rows), levels)
         if n_paths is not None:
-            if not solver.draws_paths:
+            if not self._draws_paths():
                 raise ValueError(
                     "n_paths needs a BranchingSmoother or a KalmanSmoother with no lag and no "
                     "point. For paths into the future, use sample_paths."
                 )
             key = fit.origin.key if random_state is None else draw_key(random_state)
-            request = request._replace(n_paths=positive_integer(n_paths, "n_paths"), path_key=key)
-        if at is None:
-            return self._record(fit, table, request)[1]
-        return fit.estimate_at(at, solver, self._rows(fit, table), self.gate, request, self._fill)
+            rng = np.random.default_rng([*key, 2])
+            recording.make_room_for_paths(positive_integer(n_paths, "n_paths"), rng)
+        _, statistics, outcome = self._run(fit, batch, recording, *policies)
+        found = recording.estimates(batch, statistics, outcome.rejected)
+        return found if at is None else replace(found, _total_log_likelihood=summed(statistics))
 
     def transform(self, X: Any, *, t: Times | None = None, inputs: Any = None) -> Array:
         """Return the means of ``estimate(X)``, of shape (K, n).
@@ -157,20 +168,14 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
     ) -> Array:
         """Do ``fit(X)`` and return the means along the way, of shape (K, n), in one pass."""
         fit = self._fresh()
-        fit, estimates = self._record(
-            fit, self._read(fit, X, "X", t, inputs), Request(self.progress)
-        )
-        last = estimates._oldest_first()
-        fit.last_foreseen = np.array(
-            [last.predicted[-1], last.predicted_std[-1], last.residuals[-1]]
-        )
+        fit, estimates = self._record(fit, self._read(fit, X, "X", t, inputs))
         self._restart(fit)
         return estimates._means_as_given()
 
     def score(self, X: Any, y: None = None, *, t: Times | None = None, inputs: Any = None) -> float:
         """Return the log-likelihood of ``estimate(X)``, constants included."""
         fit, table = self._starting_point(X, t, inputs)
-        return fit.score(self._solver(fit), self._rows(fit, table), self.progress, self.gate)
+        return summed(self._run(fit, self._rows(fit, table), None)[1])
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Return the names of `transform`'s columns, of shape (n,): the model's `state_names`."""
@@ -214,18 +219,18 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
 
     @property
     def predicted_(self) -> Array:
-        """The last row's measurement as the earlier rows foresaw it, (m,); NaN before any."""
-        return np.asarray(self._foreseen()[0])
+        """The last row's measurement as predicted from the earlier rows, (m,); NaN before any."""
+        return np.asarray(self._prediction()[0])
 
     @property
     def predicted_std_(self) -> Array:
         """The sd that goes with `predicted_`, sensor noise included, of shape (m,)."""
-        return np.asarray(self._foreseen()[1])
+        return np.asarray(self._prediction()[1])
 
     @property
     def residual_(self) -> Array:
         """By how many of those sd the last measurement missed `predicted_`, of shape (m,)."""
-        return np.asarray(self._foreseen()[2])
+        return np.asarray(self._prediction()[2])
 
     @property
     def rejected_(self) -> bool:
@@ -284,30 +289,57 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
         compiled = self._solver(fit).compiled
         return engine_rows(table, compiled, fit.clock, compiled.spacing(self.dt), fit.last_row)
 
-    def _take_in(self, fit: Fit[State], table: Table) -> Fit[State]:
-        return fit.take_in(self._solver(fit), self._rows(fit, table), self.progress, self.gate)
+    def _take_in(self, fit: Fit[State], solver: Solver[State], batch: Batch) -> Fit[State]:
+        return fit.take_in(solver, batch, self._collectors(fit, batch, None), self.progress)
 
-    def _record(
-        self, fit: Fit[State], table: Table, request: Request
-    ) -> tuple[Fit[State], Estimates]:
-        return fit.record(self._solver(fit), self._rows(fit, table), self.gate, request, self._fill)
+    def _run(
+        self, fit: Fit[State], batch: Batch, recording: Recording | None, *policies: Collector
+    ) -> tuple[Fit[State], Array, Outcome]:
+        """Do as `Fit.run` does, and give a warning for each finding."""
+        collectors = [*policies, *self._collectors(fit, batch, recording)]
+        result = fit.run(self._solver(fit), batch, collectors, recording is not None, self.progress)
+        for finding in result[2].findings:
+            warn(finding.message(fit.describe(batch)), finding.category)
+        return result
+
+    def _record(self, fit: Fit[State], table: Table) -> tuple[Fit[State], Estimates]:
+        solver, batch = self._solver(fit), self._rows(fit, table)
+        recording = self._recording(fit, len(batch.rows), None)
+        fit, statistics, outcome = self._run(fit, batch, recording)
+        fit.last_prediction = last_prediction(solver, statistics, batch.rows, batch.is_blind)
+        return fit, recording.estimates(batch, statistics, outcome.rejected)
 
     def _estimate_for_predict(self, X: Any, inputs: Any) -> Estimates:
-        start = self._starting_point(X, None, inputs, is_predicting=True)
-        return self._record(*start, Request(self.progress))[1]
+        return self._record(*self._starting_point(X, None, inputs, is_predicting=True))[1]
 
-    def _foreseen(self) -> Array:
-        if (fit := self._fitted()).last_foreseen is None:
+    def _prediction(self) -> Array:
+        if (fit := self._fitted()).last_prediction is None:
             return np.full((3, self.n_features_in_), np.nan)
-        return fit.foreseen()
+        return fit.prediction()
 
-    def _fill(
-        self,
-        solver: Solver[State],
-        state: State,
-        rows: Array,
-        describe_row: RowDescriptions,
-        recording: Recording,
-    ) -> tuple[State, Array]:
-        """Take in the rows and fill in the recording; a predictor has other rows to keep."""
-        return solver.record(state, rows, describe_row, recording)
+    # Subclasses change what a run keeps, and how it takes its rows, through these.
+
+    def _collectors(
+        self, fit: Fit[State], batch: Batch, recording: Recording | None
+    ) -> list[Collector]:
+        """Return the collectors and the policies of one call. Only some calls have a recording."""
+        found = [] if recording is None else [self._recorder(fit, batch, recording)]
+        if self.gate is not None:
+            found.append(Gate(self._solver(fit), self.gate, fit.describe(batch), fit.memory or {}))
+        return found
+
+    def _recorder(self, fit: Fit[State], batch: Batch, recording: Recording) -> Collector:
+        """Return the collector that fills in the recording."""
+        return filtered(self._solver(fit), recording)
+
+    def _recording(self, fit: Fit[State], n_rows: int, levels: Array | None) -> Recording:
+        """Return room for the estimates of so many rows."""
+        return Recording(self._solver(fit).compiled, n_rows, levels)
+
+    def _at(self, solver: Solver[State], times: RequestedTimes) -> tuple[Batch, list[Collector]]:
+        """Return the rows and the policies that give estimates at requested times."""
+        batch, policy = times.by_forecasts(solver)
+        return batch, [policy]
+
+    def _draws_paths(self) -> bool:
+        return False

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Generic
 
 import numpy as np
 
-from .._checks import Array, Key, Seed
+from .._checks import Array, Key, Seed, optional_module
 from .._engine.layout import Statistic
 from ..data.batches import Batch
-from ..data.row_descriptions import RowDescriptions, shifted
+from ..data.row_descriptions import RowDescriptions
 from ..data.timeline import Clock
-from ..exceptions import Notice, warn
+from ..exceptions import ModelWarning, warn
 from ..model.base import BaseModel
-from ..results.estimates import Estimates
 from ..results.record import standardised
-from .gate import Gate, Screening
-from .recording import Recording
-from .requested_times import RequestedTimes
-from .row_notes import RowNotes
-from .solver import Solver, State, counted, for_bar
+from .collectors.progress import Progress
+from .collectors.statistics import LastRow, RowStatistics
+from .driver import Collector, Outcome, drive
+from .health import Finding
+from .protocol import Solver, State
+from .recording import predictive_columns
 
 #: Rows without a kind of warning after which it counts as new again.
 _FORGOTTEN_AFTER = 10_000
@@ -40,6 +39,8 @@ class Origin(Generic[State]):
     seed: Seed
     key: Key
     n_states: int
+    #: The settings that cannot change until the next fit, under their names in a saved state.
+    fixed: Mapping[str, Any]
     #: None after unpickling, or a change of settings. It is made again when it is needed.
     solver: Solver[State] | None
 
@@ -47,22 +48,6 @@ class Origin(Generic[State]):
         """Return the fit at the model's initial distribution."""
         assert self.solver is not None
         return Fit(self, self.solver.start(self.key), Clock.at_start(self.solver.compiled))
-
-
-class Request(NamedTuple):
-    """What an estimate for each row is to hold, beside its moments."""
-
-    progress: bool
-    levels: Array | None = None
-    n_paths: int | None = None
-    path_key: Key = (0, 0)
-
-    def recording(self, solver: Solver[State], state: State, n_rows: int) -> Recording:
-        """Return room for that."""
-        recording = solver.recording(state, n_rows, self.levels, self.progress)
-        if self.n_paths is not None:
-            recording.make_room_for_paths(self.n_paths, np.random.default_rng([*self.path_key, 2]))
-        return recording
 
 
 @dataclass(slots=True)
@@ -79,167 +64,104 @@ class Fit(Generic[State]):
     warned: Mapping[str, tuple[int, int]] | None = None
     first_rows: Array | None = None  # of the measurements
     last_stamp: Any = None  # the last of the last table's `idle_stamps`
-    #: The last row's `foreseen`, or else the solver, the state, the row and the notes that give it.
-    last_foreseen: Any = None
+    #: What `prediction` returns, or else the arguments of `_replayed`.
+    last_prediction: Any = None
     is_rejected: bool = False  # the last row
-    streaks: Any = None  # as in `Screening`
-    excess: Any = None  # likewise
+    memory: Mapping[str, Any] | None = None  # as in `Outcome`
 
-    def foreseen(self) -> Array:
+    def prediction(self) -> Array:
         """Return the last row's predicted mean, its sd and its residual, (3, m).
 
         A stream seldom reads them, so unless the state is bulky, they are found by taking that row
         once more.
         """
-        if isinstance(found := self.last_foreseen, tuple):
-            found = self.last_foreseen = self._replayed(*found)
+        if isinstance(found := self.last_prediction, tuple):
+            try:
+                found = self.last_prediction = self._replayed(*found)
+            except Exception as error:  # the row has been taken in, and a save must still work
+                warn(
+                    f"predicted_ is NaN, because taking the last row again raised {error!r}. A "
+                    "model's functions must not depend on anything that changes between calls.",
+                    ModelWarning,
+                )
+                return np.full((3, found[0].compiled.sensor.size), np.nan)
         return np.array(found)
 
-    def _replayed(
-        self, solver: Solver[State], before: State, row: Array, notes: RowNotes | None
-    ) -> Array:
-        # A function that is not traced may read something that has changed since. That must
-        # neither give a wrong number, nor keep the state from being saved.
-        with contextlib.suppress(Exception):
-            after, statistics = solver.advance(before, row, lambda k: "the last row", True)
-            if np.array_equal(solver.mean(after), solver.mean(self.state)):
-                return _with_residual(solver, statistics, row, notes)
-        return np.full((3, solver.compiled.sensor.size), np.nan)
+    def _replayed(self, solver: Solver[State], before: State, row: Array, is_blind: Any) -> Array:
+        after, statistics = solver.advance(before, row, lambda k: "the last row", True)
+        # A function that is not traced may read something that has changed since.
+        if not np.array_equal(solver.mean(after), solver.mean(self.state)):
+            statistics[:] = np.nan
+        return last_prediction(solver, statistics, row, is_blind)
 
     def take_in(
-        self, solver: Solver[State], batch: Batch, progress: bool, gate: float | None
+        self, solver: Solver[State], batch: Batch, collectors: list[Collector], progress: bool
     ) -> Fit[State]:
         """Return the fit that has taken in the rows."""
-        solver, describe_row = self._prepared(solver, batch)
-        rows, notes, screening = batch.rows, None, None
-        if gate is not None or batch.is_blind is not None:
-            rows, notes, screening = self._screened(solver, batch, describe_row, gate)
-            notes = notes.picked([len(rows) - 1])
-        if len(rows) == 1:
-            before, last = self.state, rows
-            state, statistics = solver.advance(before, last, describe_row, solver.is_bulky)
-            of_last = statistics
+        rows, is_blind = batch.rows, batch.is_blind
+        describe_row = RowDescriptions(rows, self.clock.n_rows, batch.clock.calendar, batch.places)
+        if len(rows) == 1 and not collectors:  # a stream's row, for which the driver is too slow
+            before, has_moments = self.state, solver.is_bulky
+            state, statistics = solver.advance(before, rows, describe_row, has_moments)
+            fit = self._after(solver, batch, state, statistics)
+            findings = solver.check(state, rows, statistics)
         else:
-            firsts = [*(for_bar(len(rows) - 1) if progress else [0]), len(rows) - 1]
-            state, last, parts = self.state, rows[-1:].copy(), []
-            for first, end in zip(
-                counted(firsts, len(rows), progress), [*firsts[1:], None], strict=True
-            ):
-                before, foresees = state, solver.is_bulky and end is None
-                state, of_last = solver.advance(
-                    before, rows[first:end], shifted(describe_row, first), foresees
-                )
-                parts.append(of_last[:, : len(Statistic)])
-            statistics = np.concatenate(parts)
-        fit = self._after(solver, state, batch, statistics, screening)
-        if solver.is_bulky:
-            fit.last_foreseen = _with_residual(solver, of_last, last, notes)
+            last = LastRow(len(rows), solver.is_bulky)
+            fit, _, outcome = self.run(solver, batch, [*collectors, last], False, progress)
+            before, statistics, findings = (
+                last.step.before.state,
+                last.step.statistics,
+                outcome.findings,
+            )
+            rows, has_moments = rows[-1:].copy(), statistics.shape[1] > len(Statistic)
+        if is_blind is not None:
+            is_blind = is_blind[-1:].copy()
+        if has_moments:
+            fit.last_prediction = last_prediction(solver, statistics, rows, is_blind)
         else:
-            fit.last_foreseen = solver, before, last, notes
-        notices = solver.review(state, rows, statistics, describe_row) + solver.review_state(state)
-        if notices := notices + screening.notices if screening else notices:
-            fit._warn_sparingly(notices)
+            fit.last_prediction = solver, before, rows, is_blind
+        if findings:
+            fit._warn_sparingly(findings, describe_row)
         return fit
 
-    def score(
-        self, solver: Solver[State], batch: Batch, progress: bool, gate: float | None
-    ) -> float:
-        """Return the log-likelihood of the rows alone."""
-        solver, describe_row = self._prepared(solver, batch)
-        rows, _, screening = self._screened(solver, batch, describe_row, gate)
-        state, statistics = solver.through(self.state, rows, describe_row, False, progress)
-        notices = solver.review(state, rows, statistics, describe_row) + solver.review_state(state)
-        _warn_of(notices, screening)
-        return _summed(0.0, statistics)
-
-    def record(
+    def run(
         self,
         solver: Solver[State],
         batch: Batch,
-        gate: float | None,
-        request: Request,
-        fill: Callable[..., tuple[State, Array]],
-    ) -> tuple[Fit[State], Estimates]:
-        """Do as `take_in` does, and let `fill` keep an estimate for each row."""
-        solver, describe_row = self._prepared(solver, batch)
-        rows, notes, screening = self._screened(solver, batch, describe_row, gate)
-        recording = request.recording(solver, self.state, len(rows))
-        state, statistics = fill(solver, self.state, rows, describe_row, recording)
-        notices = solver.review(state, rows, statistics, describe_row)
-        _warn_of(notices + solver.review_recording(recording), screening)
-        fit = self._after(solver, state, batch, statistics, screening)
-        return fit, recording.estimates(batch, statistics, notes, solver.is_jitter_a_cure)
+        collectors: list[Collector],
+        keeps_predictive: bool,
+        progress: bool,
+    ) -> tuple[Fit[State], Array, Outcome]:
+        """Drive the solver through the rows. Return the new fit, the statistics and the outcome."""
+        rows, statistics = batch.rows, RowStatistics(solver, batch.rows, keeps_predictive)
+        arguments = solver, self.state, rows, self.describe(batch)
+        if progress and len(rows) > 1:
+            tqdm = optional_module("tqdm.auto", "progress=True").tqdm
+            with tqdm(total=len(rows), unit="row") as bar:
+                outcome = drive(*arguments, [*collectors, statistics, Progress(bar)])
+        else:
+            outcome = drive(*arguments, [*collectors, statistics])
+        fit = self._after(solver, batch, outcome.state, statistics.table)
+        fit.memory = outcome.memory
+        fit.is_rejected = outcome.rejected is not None and bool(outcome.rejected[-1])
+        return fit, statistics.table, outcome
 
-    def estimate_at(
-        self,
-        at: Any,
-        solver: Solver[State],
-        batch: Batch,
-        gate: float | None,
-        request: Request,
-        fill: Callable[..., tuple[State, Array]],
-    ) -> Estimates:
-        """Return what `record` does, for these times in place of the rows'."""
-        solver, describe_row = self._prepared(solver, batch)
-        rows, notes, screening = self._screened(solver, batch, describe_row, gate)
-        times = RequestedTimes.among(at, batch, rows, solver.compiled)
-        places = times.owners.clip(max=len(rows) - 1)
-        places = places if batch.places is None else batch.places[places]
-        describe_row = replace(describe_row, rows=times.cut, places=places)
-        recording = request.recording(solver, self.state, len(times.cut))
-        state, statistics = times.fill(fill, solver, self.state, describe_row, recording)
-        notices = solver.review(state, times.cut, statistics, describe_row)
-        _warn_of(notices + solver.review_recording(recording), screening)
-        assert batch.table is not None
-        table = batch.table._replace(stamps=times.stamps, places=None, n_given=len(times.shown))
-        has_inputs = solver.compiled.shapes_measurement.any(axis=0)
-        estimates = recording.estimates(
-            Batch(times.cut, batch.clock, table, shown=times.shown),
-            statistics,
-            notes.picked(times.sources(len(rows)), has_inputs),
-            solver.is_jitter_a_cure,
-        )
-        return replace(estimates, _total_log_likelihood=_summed(0.0, statistics))
-
-    def _prepared(
-        self, solver: Solver[State], batch: Batch
-    ) -> tuple[Solver[State], RowDescriptions]:
-        calendar = batch.clock.calendar
-        return solver.dated(calendar), RowDescriptions(
-            batch.rows, self.clock.n_rows, calendar, batch.places
-        )
-
-    def _screened(
-        self, solver: Solver[State], batch: Batch, describe_row: RowDescriptions, gate: float | None
-    ) -> tuple[Array, RowNotes, Screening | None]:
-        """Return the rows to take in, the notes on them, and the work of any gate."""
-        z = batch.rows[:, -solver.compiled.sensor.size :]
-        if gate is None:
-            return batch.rows, RowNotes(z, batch.is_blind), None
-        inner, state = solver.filtering(self.state)
-        found = Gate(inner, gate, describe_row).screen(state, batch.rows, self.streaks, self.excess)
-        return found.rows, RowNotes(z, batch.is_blind, found.rejected, found.foreseen), found
+    def describe(self, batch: Batch) -> RowDescriptions:
+        """Return how messages refer to the rows of a batch that comes next."""
+        return RowDescriptions(batch.rows, self.clock.n_rows, batch.clock.calendar, batch.places)
 
     def _after(
-        self,
-        solver: Solver[State],
-        state: State,
-        batch: Batch,
-        statistics: Array,
-        screening: Screening | None,
+        self, solver: Solver[State], batch: Batch, state: State, statistics: Array
     ) -> Fit[State]:
         log_likelihood = self.log_likelihood
         if len(statistics) == 1:  # a stream's row, for which slices and copies would take longest
             log_likelihood, last_row = log_likelihood + statistics.item(_TERM), batch.rows[0]
         else:
-            log_likelihood, last_row = _summed(log_likelihood, statistics), batch.rows[-1].copy()
+            log_likelihood, last_row = summed(statistics, log_likelihood), batch.rows[-1].copy()
         fit = Fit(
             self.origin, state, batch.clock, log_likelihood, last_row,
             self.columns, self.warned, self.first_rows,
         )  # fmt: skip
-        if screening is not None:
-            fit.is_rejected = bool(screening.rejected[-1])
-            fit.streaks, fit.excess = screening.streaks, screening.excess
         if (table := batch.table) is not None:
             fit.columns = self.columns or table.columns
             fit.last_stamp = None if table.idle_stamps is None else table.idle_stamps[-1:]
@@ -251,38 +173,33 @@ class Fit(Generic[State]):
             fit.first_rows = z[:_FIRST_ROWS].copy()
         return fit
 
-    def _warn_sparingly(self, notices: list[Notice]) -> None:
+    def _warn_sparingly(self, findings: list[Finding], describe_row: RowDescriptions) -> None:
         """Warn, but so as not to flood a stream: the first three times, the 10th, the 100th..."""
         warned = dict(self.warned or {})
-        for category, message in notices:
+        for finding in findings:
+            category = finding.category
             count, last_row = warned.get(category.__name__, (0, 0))
             count = count + 1 if self.clock.n_rows - last_row < _FORGOTTEN_AFTER else 1
             warned[category.__name__] = count, self.clock.n_rows
             if count < 3:
-                warn(message, category)
+                warn(finding.message(describe_row), category)
             elif count == 3 or str(count).rstrip("0") == "1":
                 next_count = 10 * count if count > 3 else 10
                 note = f"That makes {count:,} times; the next warning is at {next_count:,}."
-                warn(f"{message} ({note})", category)
+                warn(f"{finding.message(describe_row)} ({note})", category)
         self.warned = warned
 
 
-def _summed(start: float, statistics: Array) -> float:
+def summed(statistics: Array, start: float = 0.0) -> float:
     """Add the rows' log-likelihoods in order, so that their split into calls plays no part."""
     terms = np.append(start, statistics[:, _TERM])
     return float(terms.cumsum(out=terms)[-1])
 
 
-def _with_residual(
-    solver: Solver[Any], statistics: Array, row: Array, notes: RowNotes | None
-) -> Array:
-    """Return `Fit.foreseen` from one row's statistics, which have its moments."""
+def last_prediction(solver: Solver[Any], statistics: Array, rows: Array, is_blind: Any) -> Array:
+    """Return `Fit.prediction`, from statistics that end with the predictive columns."""
     sensor = solver.compiled.sensor
-    notes = notes or RowNotes(row[:, -sensor.size :])
-    mean, std, _ = notes.foresight(statistics)
-    return np.vstack([mean, std, standardised(notes.z, mean, std, sensor.angles)])
-
-
-def _warn_of(notices: list[Notice], screening: Screening | None) -> None:
-    for category, message in notices + (screening.notices if screening else []):
-        warn(message, category)
+    is_blind = None if is_blind is None else is_blind[-1:]
+    mean, std, _ = predictive_columns(statistics[-1:], sensor.size, is_blind)
+    z = rows[-1:, -sensor.size :]
+    return np.vstack([mean, std, standardised(z, mean, std, sensor.angles)])

@@ -20,7 +20,7 @@ from . import forecasting
 from .fit import Fit
 from .forecast_rows import Course, Present, course_along, course_to
 from .lifecycle import Lifecycle
-from .solver import Solver, State
+from .protocol import Solver, State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +98,7 @@ class Forecaster(Lifecycle[State]):
             if not (isinstance(of, str) and of == "state"):
                 raise ValueError(
                     f"of={of!r} goes with horizons, and this is a table. For each row's "
-                    "measurement as the earlier rows foresaw it, use estimate(X).predicted."
+                    "measurement as predicted from the earlier rows, use estimate(X).predicted."
                 )
             estimates = self._estimate_for_predict(horizon, inputs)
             spread = estimates.covariance if return_cov else estimates.std

@@ -19,7 +19,8 @@ from ..results.forecast import forecast_table
 from ..results.posterior import Posterior, listed_levels
 from .forecast_rows import Course, Present, course_to
 from .predictive import Predictive
-from .solver import FilterSolver, Solver, State
+from .protocol import Solver, State
+from .recording import split_moments
 
 #: The automatic step is checked on the trajectories themselves, so at least so many move.
 _FEWEST_MOVED = 64
@@ -47,7 +48,6 @@ def posteriors(
     solver: Solver[State], state: State, course: Course, of: str = "state", names: Any = None
 ) -> Iterator[Posterior]:
     """Yield the distribution at each horizon, in the order of time. `names` are a measurement's."""
-    solver, state = solver.filtering(state)
     for time, found in _along(solver, state, course, of):
         yield found.posterior(time, names) if of != "state" else solver.posterior(found, time)
 
@@ -73,19 +73,21 @@ def moments(
     solver: Solver[State], state: State, course: Course, of: str, is_full: bool
 ) -> tuple[Array, Array]:
     """Return the means at the horizons, and the covariances if `is_full`, or else the sds."""
-    solver, state = solver.filtering(state)
     rows, shown, describe_row = course
-    if of == "state":
-        mean, spread = solver.forecast_moments(solver.aside(state), rows, describe_row, is_full)
-        return mean[shown], spread[shown]
-    m = solver.compiled.sensor.size
-    require_memory(
-        3 * shown.size * m ** (1 + is_full), f"{shown.size:,} horizons", "Ask for fewer."
-    )
+    n, size = solver.compiled.n_states, solver.compiled.sensor.size
+    # The ensemble Kalman filter sums no moments, since its state may be too large for them.
+    if of == "state" and (solver.is_weighted or not solver.size):
+        require_memory(3 * len(rows) * n * n, f"{len(rows):,} horizons", "Ask for fewer.")
+        statistics = solver.advance(solver.aside(state), rows, describe_row, True)[1]
+        mean, spread = split_moments(statistics[shown], n)
+        return mean.copy(), spread.copy() if is_full else np.sqrt(spread.diagonal(0, -2, -1))
+    width = (n if of == "state" else size) ** (1 + is_full)
+    require_memory(3 * shown.size * width, f"{shown.size:,} horizons", "Ask for fewer.")
     means, spreads = [], []
     for _, found in _along(solver, state, course, of):
+        found = solver.posterior(found, None) if of == "state" else found
         means.append(found.mean)
-        spreads.append(found.covariance if is_full else np.sqrt(found.covariance.diagonal()))
+        spreads.append(found.covariance if is_full else found.std)
     ranks = np.sort(shown, axis=None).searchsorted(shown)
     return np.array(means)[ranks], np.array(spreads)[ranks]
 
@@ -95,7 +97,6 @@ def paths(
 ) -> Array:
     """Return joint draws at the horizons, (count, H, n), or (count, H, m) for the sensor's."""
     compiled, (rows, shown, describe_row) = solver.compiled, course
-    solver, state = solver.filtering(state)
     simulator, size, rng = solver.simulator, max(count, _FEWEST_MOVED), np.random.default_rng(key)
     n, angles = (
         compiled.n_states,
@@ -120,9 +121,9 @@ def paths(
 
 
 def _along(
-    solver: FilterSolver[State], state: State, course: Course, of: str
+    solver: Solver[State], state: State, course: Course, of: str
 ) -> Iterator[tuple[float, Any]]:
-    """Yield each horizon's time, with the state there or else what is `Predictive`."""
+    """Yield each horizon's time, with the state there or else the `Predictive`."""
     (rows, shown, describe_row), state, first = course, solver.aside(state), 0
     found: State | Predictive
     for k in np.sort(shown, axis=None).tolist():

@@ -20,8 +20,8 @@ from ..compiler.compiled_model import CompiledModel
 from ..model.base import BaseModel
 from . import state_file
 from .fit import Fit, Origin
-from .gate import require_gate
-from .solver import Solver, State
+from .policies.gate import require_gate
+from .protocol import Solver, State
 
 
 class Lifecycle(BaseEstimator, ABC, Generic[State]):
@@ -56,6 +56,7 @@ class Lifecycle(BaseEstimator, ABC, Generic[State]):
             Used as it is; no ending is added.
         """
         fit = self._fitted()
+        self._require_fixed_settings(fit)
         state_file.write(path, self._public_name(), fit, self._solver(fit))
 
     def load_state(self, path: str | os.PathLike[str]) -> Self:
@@ -74,7 +75,7 @@ class Lifecycle(BaseEstimator, ABC, Generic[State]):
         """
         origin: Origin[State] = self._origin_for_a_rerun()
         with self._lock():
-            self._fit = state_file.read(path, self._public_name(), origin, self._state_from_arrays)
+            self._fit = state_file.read(path, self._public_name(), origin, self._restored)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -85,7 +86,7 @@ class Lifecycle(BaseEstimator, ABC, Generic[State]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_fit" in state:
-            state = state | {"_fit": state_file.unpacked(state["_fit"], self._state_from_arrays)}
+            state = state | {"_fit": state_file.unpacked(state["_fit"], self._restored)}
         super().__setstate__(state)
 
     def __copy__(self) -> Self:
@@ -110,18 +111,30 @@ class Lifecycle(BaseEstimator, ABC, Generic[State]):
         return [*super()._get_param_names()]  # type: ignore[misc]
 
     @abstractmethod
+    def _filtering_solver(self, compiled: CompiledModel) -> Solver[State]:
+        """Check the method's own settings, and set it up to find a model's likelihood."""
+
     def _make_solver(self, compiled: CompiledModel) -> Solver[State]:
-        """Check the method's own settings, and set it up for a model."""
+        """Return the solver for the estimator's own calls, which may have further needs."""
+        return self._filtering_solver(compiled)
 
     @abstractmethod
-    def _state_from_arrays(
-        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
-    ) -> State:
-        """Return the state whose `to_arrays` and `shape` these are."""
+    def _state_from_arrays(self, arrays: Mapping[str, Any], key: Key) -> State:
+        """Return the state whose `to_arrays` are among these."""
 
-    def _filtering_solver(self, compiled: CompiledModel) -> Solver[Any]:
-        """Return the solver that finds the likelihood, without any smoothing or forecasts."""
-        return self._make_solver(compiled)
+    def _restored(
+        self, arrays: Mapping[str, Any], origin: Origin[State]
+    ) -> tuple[State, dict[str, Any]]:
+        """Return a saved solver's state, and the other arrays as the fit's `memory`."""
+        state = self._state_from_arrays(arrays, origin.key)
+        return state, {name: arrays[name] for name in arrays.keys() - state.to_arrays().keys()}
+
+    def _fixed_settings(self, solver: Solver[State]) -> dict[str, Any]:
+        """Return `Origin.fixed`."""
+        return {}
+
+    def _require_fixed_settings(self, fit: Fit[State]) -> None:
+        """Refuse to go on from a fit if they have changed."""
 
     def _set_params(self, params: dict[str, Any]) -> None:
         if (
@@ -189,7 +202,8 @@ class Lifecycle(BaseEstimator, ABC, Generic[State]):
     def _origin(self, model: Any, is_constructors_model: bool) -> Origin[State]:
         solver, seed = self._bind(model), self._seed()
         key, compiled = draw_key(seed, advance=False), solver.compiled
-        return Origin(compiled.model, is_constructors_model, seed, key, compiled.n_states, solver)
+        n, fixed = compiled.n_states, self._fixed_settings(solver)
+        return Origin(compiled.model, is_constructors_model, seed, key, n, fixed, solver)
 
     def _origin_for_a_rerun(self) -> Origin[State]:
         """Bind the model that was last fitted, or else the constructor's."""

@@ -1,4 +1,4 @@
-"""A coming measurement, or its signal, as an estimate foresees it."""
+"""The predictive distribution of a coming measurement, or of its signal."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _DRAWS_IN_TAIL = 30
 
 
 class Predictive(ABC):
-    """Its `spread` is its covariance, (m, m), or a finite stand-in where that is infinite."""
+    """Its `spread` is its covariance, (m, m), or a finite substitute where that is infinite."""
 
     mean: Array
     spread: Array
@@ -39,6 +39,11 @@ class Predictive(ABC):
     def covariance(self) -> Array:
         """The covariance, (m, m)."""
         return self.spread
+
+    @property
+    def std(self) -> Array:
+        """The standard deviations, (m,)."""
+        return np.sqrt(self.covariance.diagonal())
 
     @abstractmethod
     def posterior(self, time: Any, names: list[Any]) -> Posterior:
@@ -64,7 +69,7 @@ class Predictive(ABC):
 
 
 class NormalPredictive(Predictive):
-    """What a Kalman filter foresees."""
+    """A Kalman filter's."""
 
     def __init__(self, mean: Array, factor: Array, angles: list[int]) -> None:
         self.mean, self.spread, self.angles = wrapped(mean, angles), factor @ factor.T, angles
@@ -75,7 +80,7 @@ class NormalPredictive(Predictive):
 
 
 class EnsemblePredictive(Predictive):
-    """What trajectories foresee. If they are a plain sample, their spread is over M - 1."""
+    """An ensemble's. If it is a plain sample, its spread is over M - 1."""
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array, require_memory
 from .._engine.layout import Column, MomentColumns, Statistic
@@ -15,7 +16,6 @@ from ..data.batches import Batch
 from ..results.circle import wrapped
 from ..results.estimates import Estimates
 from ..results.posterior import Posterior
-from .row_notes import RowNotes
 
 _COUNTS = {
     "n_alive": Statistic.N_ALIVE,
@@ -29,13 +29,15 @@ def split_moments(statistics: Array, n: int) -> tuple[Array, Array]:
     """Return the means, (..., n), and the covariances, (..., n, n), in a solver's statistics."""
     columns = MomentColumns.of(n, 0)
     mean, covariance = statistics[..., columns.mean], statistics[..., columns.covariance]
-    return mean.copy(), covariance.reshape(*mean.shape, n).copy()
+    return mean, covariance.reshape(*mean.shape, n)
 
 
-def blank_statistics(compiled: CompiledModel, n_rows: int, moments: bool = True) -> Array:
-    """Return room for a solver's row statistics."""
-    columns = MomentColumns.of(compiled.n_states, compiled.sensor.size)
-    return np.empty((n_rows, columns.pit.stop if moments else len(Statistic)))
+def predictive_columns(statistics: Array, m: int, is_blind: Any = None) -> list[Array]:
+    """Return the predicted means, their sds and the PITs, each (K, m). See `Batch.is_blind`."""
+    found = np.hsplit(statistics[:, -3 * m :].copy(), 3)
+    if is_blind is not None:
+        found[0][is_blind] = found[1][is_blind] = np.nan
+    return found
 
 
 class Recording:
@@ -44,13 +46,10 @@ class Recording:
     A subclass may keep something of another `width` than n in place of each covariance.
     """
 
+    is_jitter_a_cure = False  # for the summary's advice
+
     def __init__(
-        self,
-        compiled: CompiledModel,
-        n_rows: int,
-        levels: Array | None,
-        progress: bool,
-        width: int | None = None,
+        self, compiled: CompiledModel, n_rows: int, levels: Array | None, width: int | None = None
     ) -> None:
         n = compiled.n_states
         width = width or n
@@ -59,7 +58,7 @@ class Recording:
             f"Keeping {n_rows:,} rows of estimates",
             "Use partial_fit, which keeps none, or estimate a part at a time.",
         )
-        self.compiled, self.levels, self.progress = compiled, levels, progress
+        self.compiled, self.levels = compiled, levels
         self.n_ancestors = np.full(n_rows, np.inf)
         self.time = np.empty(n_rows)
         self.mean, self.covariance = np.empty((n_rows, n)), np.empty((n_rows, n, width))
@@ -67,6 +66,10 @@ class Recording:
         #: If a smoother is asked for joint draws: room for them, (K, k, n), and their generator.
         self.paths: Array | None = None
         self.path_rng: np.random.Generator | None = None
+
+    def needs_posteriors(self) -> bool:
+        """Return whether the solver's moments are not enough to fill it in."""
+        return self.levels is not None
 
     def make_room_for_paths(self, count: int, rng: np.random.Generator) -> None:
         """Ask a smoother of the whole interval for so many joint draws."""
@@ -86,9 +89,8 @@ class Recording:
         return float(self.n_ancestors[k]), float(self.time[k])
 
     def part(self, first: int, last: int) -> Recording:
-        """Return a view of some rows, which shows no progress bar of its own."""
+        """Return a view of some rows."""
         part = copy.copy(self)
-        part.progress = False
         vars(part).update({name: array[first:last] for name, array in self._by_row().items()})
         return part
 
@@ -110,19 +112,12 @@ class Recording:
     def _result(self, statistics: Array, **fields: Any) -> Estimates:
         return Estimates(covariance=self.covariance, **fields)
 
-    def keep_filtered(self, rows: Array, statistics: Array) -> None:
-        """Fill in all rows, from statistics that hold the moments."""
-        self.time[:] = rows[:, Column.END]
-        columns = MomentColumns.of(self.compiled.n_states, 0)
-        self.mean[:] = statistics[:, columns.mean]
-        self.covariance[:] = statistics[:, columns.covariance].reshape(self.covariance.shape)
-
     def estimates(
-        self, batch: Batch, statistics: Array, notes: RowNotes, is_jitter_a_cure: bool
+        self, batch: Batch, statistics: Array, rejected: NDArray[np.bool_] | None
     ) -> Estimates:
         """Return the result, with the table's rows in the order in which they were given.
 
-        The statistics end with what was foreseen, and may lack the moments before that.
+        The statistics end with the predictive columns, and may lack the moments before those.
         """
         rows, table = batch.rows, batch.table
         assert table is not None
@@ -135,7 +130,8 @@ class Recording:
             of_ensemble["n_ancestors"] = np.minimum(
                 statistics[:, Statistic.N_ANCESTORS], self.n_ancestors
             )
-        predicted, predicted_std, pit = notes.foresight(statistics)
+        m = self.compiled.sensor.size
+        predicted, predicted_std, pit = predictive_columns(statistics, m, batch.is_blind)
         estimates = self._result(
             statistics,
             time=measured_at.copy() if is_present else batch.clock.stamp(self.time),
@@ -143,12 +139,12 @@ class Recording:
             quantiles=self.quantiles,
             quantile_levels=self.levels,
             measurement_time=measured_at,
-            measurements=notes.z.copy(),
+            measurements=rows[:, -m:].copy(),
             predicted=predicted,
             predicted_std=predicted_std,
             pit=pit,
-            rejected=notes.rejected,
-            _has_gate=notes.rejected is not None,
+            rejected=rejected,
+            _has_gate=rejected is not None,
             _measured_angles=tuple(self.compiled.sensor.angles),
             _paths=None if self.paths is None else wrapped(self.paths, self.compiled.space.angles),
             log_likelihood_terms=statistics[:, Statistic.LOG_LIKELIHOOD].copy(),
@@ -156,7 +152,7 @@ class Recording:
             state_names=self.compiled.state_names,
             _angles=self.compiled.space.angles,
             _measurement_names=self.compiled.sensor.names or list(table.columns or ()) or None,
-            _is_jitter_a_cure=is_jitter_a_cure,
+            _is_jitter_a_cure=self.is_jitter_a_cure,
             _sampled_states=self.compiled.sensor.sampled_states(),
             _fewest_ancestors=self.thinnest[0],
             _weighed_ess=statistics[:, Statistic.WEIGHED_ESS].copy(),

@@ -9,28 +9,29 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Key, abridged
+from .._checks import abridged
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..data.calendar import Calendar
 from ..data.timeline import Clock
+from ..exceptions import holding_warnings
 from ..model.time_units import unit_text
 from .atomic_file import replacing
 from .fit import Fit, Origin
-from .solver import Solver, State
+from .protocol import Solver, State
 from .state_checks import check_arrays, check_clock, check_header
 
 FORMAT, VERSION = "branchfilter state", 2
 
-#: Takes a state's arrays, the key of its random streams and its shape, and returns the state.
-StateReader: TypeAlias = Callable[[Mapping[str, Any], Key, Mapping[str, Any]], State]
+#: Takes the arrays that are not the fit's own, and returns the solver's state and the memory.
+StateReader: TypeAlias = Callable[[Mapping[str, Any], Origin[State]], tuple[State, dict[str, Any]]]
 
 
 def packed(fit: Fit[State]) -> dict[str, Any]:
     """Return a fit for a pickle: the saved format, with the model and the seed beside it."""
     origin = fit.origin
     return {
-        "header": _header(fit) | {"shape": fit.state.shape()},
+        "header": _header(fit) | {"shape": dict(origin.fixed)},
         "arrays": _arrays(fit),
         "model": origin.model,
         "is_constructors_model": origin.is_constructors_model,
@@ -48,6 +49,7 @@ def unpacked(saved: Mapping[str, Any], read_state: StateReader[State]) -> Fit[St
         seed=saved["seed"],
         key=saved["header"]["key"],
         n_states=saved["n_states"],
+        fixed=saved["header"]["shape"],
         solver=None,
     )
     return _fit_from(saved["header"], saved["arrays"], origin, read_state)
@@ -57,8 +59,7 @@ def write(
     path: str | os.PathLike[str], estimator: str, fit: Fit[State], solver: Solver[State]
 ) -> None:
     """Save a fit, so that the path holds either the old file or the whole new one."""
-    solver.require_own(fit.state)
-    header = _header(fit) | {"estimator": estimator, "shape": solver.shape()}
+    header = _header(fit) | {"estimator": estimator, "shape": _shape(solver, fit.origin)}
     header["names"] = _names(solver.compiled)
     arrays: dict[str, Any] = _arrays(fit) | {"header": np.array(json.dumps(header))}
     with replacing(path) as file:
@@ -78,7 +79,7 @@ def read(
             f"{path} holds the state of a {header['estimator']}, and this is a {estimator}."
         )
     assert origin.solver is not None
-    for name, value in origin.solver.shape().items():
+    for name, value in _shape(origin.solver, origin).items():
         saved = header["shape"].get(name)
         if name == "time_unit" and saved != value:  # version 1 kept one like "15min" as a label
             saved = unit_text(saved)
@@ -96,6 +97,19 @@ def read(
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(path, error) from None
     return fit
+
+
+def _shape(solver: Solver[State], origin: Origin[State]) -> dict[str, Any]:
+    """Return what must be the same for a saved state to suit an estimator."""
+    compiled = solver.compiled
+    return {
+        "state size": compiled.n_states,
+        "measurement size": compiled.sensor.size,
+        "number of inputs": len(compiled.inputs),
+        "time_unit": unit_text(compiled.model.time_unit),
+        **({"n_trajectories": solver.size} if solver.size else {}),
+        **origin.fixed,
+    }
 
 
 def _names(compiled: CompiledModel) -> dict[str, list[str]]:
@@ -135,10 +149,12 @@ def _header(fit: Fit[State]) -> dict[str, Any]:
 
 def _arrays(fit: Fit[State]) -> dict[str, Any]:
     rows = {"last_row": fit.last_row, "first_rows": fit.first_rows}
-    rows |= {"streaks": fit.streaks, "excess_rejections": fit.excess}
-    if fit.last_foreseen is not None:
-        rows |= {"foreseen": fit.foreseen(), "is_rejected": np.asarray(fit.is_rejected)}
-    if fit.last_row is not None:  # how a past row opened is no part of the format
+    for name, kept in (fit.memory or {}).items():
+        rows |= kept.to_arrays() if hasattr(kept, "to_arrays") else {name: kept}
+    if fit.last_prediction is not None:
+        with holding_warnings():
+            rows |= {"foreseen": fit.prediction(), "is_rejected": np.asarray(fit.is_rejected)}
+    if fit.last_row is not None:  # a past row's start effects are no part of the format
         rows["last_row"] = np.delete(fit.last_row, Column.START_EFFECTS)
     return fit.state.to_arrays() | {name: each for name, each in rows.items() if each is not None}
 
@@ -151,19 +167,23 @@ def _fit_from(
 ) -> Fit[State]:
     origin.key = (int(header["key"][0]), int(header["key"][1]))
     calendar = header["clock"]["calendar"] and Calendar(**header["clock"]["calendar"])
+    others = dict(arrays)
+    last_row, first_rows, prediction, is_rejected = (
+        others.pop(name, None) for name in ("last_row", "first_rows", "foreseen", "is_rejected")
+    )
+    state, memory = read_state(others, origin)
     return Fit(
         origin,
-        read_state(arrays, origin.key, header["shape"]),
+        state,
         Clock(**header["clock"] | {"calendar": calendar}),
         header["log_likelihood"],
-        np.insert(arrays["last_row"], Column.START_EFFECTS, 0) if "last_row" in arrays else None,
+        None if last_row is None else np.insert(last_row, Column.START_EFFECTS, 0),
         header["columns"] and tuple(header["columns"]),
         header["warned"],
-        arrays.get("first_rows"),
-        last_foreseen=arrays.get("foreseen"),
-        is_rejected=bool(arrays.get("is_rejected", False)),
-        streaks=arrays.get("streaks"),
-        excess=arrays.get("excess_rejections"),
+        first_rows,
+        last_prediction=prediction,
+        is_rejected=bool(is_rejected),
+        memory=memory,
     )
 
 

@@ -10,18 +10,17 @@ from .._checks import Array
 from .._engine.ensemble import Ensemble
 from ..data.row_descriptions import RowDescriber
 from .predictive import EnsemblePredictive, Predictive
+from .protocol import Solver
 from .simulator import unmeasured
-from .solver import FilterSolver
 
 #: A named tuple with an `ensemble`, and the `key` of its random streams.
 Keyed = TypeVar("Keyed", bound=Any)
 
 
-class TrajectorySolver(FilterSolver[Keyed]):
+class TrajectorySolver(Solver[Keyed]):
     """A solver whose state is an ensemble."""
 
-    #: Whether the trajectories are a plain sample, of one weight.
-    is_sample = False
+    size: int
 
     def aside(self, state: Keyed) -> Keyed:
         """Return the state with other random numbers than the filter will use."""
@@ -45,5 +44,5 @@ class TrajectorySolver(FilterSolver[Keyed]):
         rng = np.random.default_rng([*state.key, ensemble.n_passes])
         return state, EnsemblePredictive(
             self.simulator, seen, ensemble.weights, row[0], describe_row(0),
-            has_noise, self.is_sample, rng,
+            has_noise, not self.is_weighted, rng,
         )  # fmt: skip

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from .._checks import Key, Length
+from .._checks import Array, Key, Length
 from ..compiler.compiled_model import CompiledModel
 from ..estimator.base import StateEstimator
-from ..estimator.solver import Solver
+from ..estimator.fit import Fit
+from ..estimator.recording import Recording
 from ..model.base import BaseModel
+from .recording import NormalRecording
 from .solver import GaussianSolver, GaussianState
 from .tapes import GaussianPlan
 
@@ -77,12 +79,10 @@ residual_, rejected_
         self.start = start
         self.progress = progress
 
-    def _make_solver(self, compiled: CompiledModel) -> Solver[Any]:
-        return self._filtering_solver(compiled)
+    def _recording(self, fit: Fit[Any], n_rows: int, levels: Array | None) -> Recording:
+        return NormalRecording(self._solver(fit).compiled, n_rows, levels)
 
-    def _state_from_arrays(
-        self, arrays: Mapping[str, Any], key: Key, shape: Mapping[str, Any]
-    ) -> Any:
+    def _state_from_arrays(self, arrays: Mapping[str, Any], key: Key) -> Any:
         return GaussianState.from_arrays(arrays)
 
     def _filtering_solver(self, compiled: CompiledModel) -> GaussianSolver:

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, Length, one_of, require_memory
 from .._engine.layout import Column, Statistic
-from ..compiler.compiled_model import CompiledModel
-from ..data.row_descriptions import RowDescriber, shifted
-from ..estimator.recording import Recording, blank_statistics
+from ..estimator.collectors.smoothing import Smoother
+from ..estimator.collectors.windows import Moves, Window
+from ..estimator.driver import Collector, Needs, Outcome, Step
+from ..estimator.recording import Recording
 from ..estimator.smoother_mixin import SmootherMixin
-from ..estimator.smoothing import SmoothingSolver
-from ..estimator.solver import counted
-from ..estimator.windows import Moves, SmootherState, Window
 from ..model.base import BaseModel
 from ..results.gaussian import GaussianPosterior
 from ..results.posterior import Posterior
@@ -23,11 +21,12 @@ from ._windows import Smoothing
 from .filter import KalmanFilter
 from .layout import KernelLayout
 from .paths import draw_paths
-from .solver import GaussianSolver, GaussianState
+from .solver import GaussianSolver, GaussianState, confined
 from .windows import FixedLagEquations, FixedPointBank
 
 #: The numbers that the filter hands over at a time: few enough to stay in the cache.
 _PART = 2**15
+_Window = FixedPointBank | FixedLagEquations
 
 
 class KalmanSmoother(SmootherMixin, KalmanFilter):
@@ -99,94 +98,78 @@ class KalmanSmoother(SmootherMixin, KalmanFilter):
         self.point = point
         self.form = form
 
-    def _make_solver(self, compiled: CompiledModel) -> GaussianSmoothing:
+    def _smoother(self, solver: GaussianSolver) -> Smoother:
         is_differential = one_of(self.form, "form", ("bank", "differential")) == "differential"
-        solver = GaussianSmoothing(self._filtering_solver(compiled), self.lag, self.point)
-        solver.window_type = (
-            FixedLagEquations if is_differential and self.lag is not None else FixedPointBank
-        )
-        return solver
+        return GaussianSmoother(solver, self.lag, self.point, is_differential)
 
 
-class GaussianSmoothing(SmoothingSolver[GaussianState]):
+class GaussianSmoother(Smoother):
     """Smoothing by the backward kernels that the Gaussian filter leaves."""
 
-    inner: GaussianSolver
+    def __init__(self, solver: GaussianSolver, lag: Any, point: Any, is_differential: bool) -> None:
+        super().__init__(solver, lag, point)
+        is_differential = is_differential and lag is not None
+        self.window_type = FixedLagEquations if is_differential else FixedPointBank
+        self._kernel_size = KernelLayout.of(self.compiled.n_states).link.stop
+        self.span = _PART // (len(Statistic) + self._kernel_size) + 1
 
-    def slide(
-        self,
-        state: SmootherState[GaussianState],
-        rows: Array,
-        describe_row: RowDescriber,
-        moves: Moves,
-        moments: bool,
-        recording: Recording | None,
-    ) -> tuple[GaussianState, Window, Array]:
-        """Filter a part of the rows at a time, and take the window through their kernels."""
-        present, window, n, n_read = state.present, state.window, self.compiled.n_states, 0
-        assert isinstance(window, FixedPointBank | FixedLagEquations)
-        if moves.adds_nodes:
-            n_nodes = len(state.times) + 1 + int((np.arange(len(rows)) - moves.table[:, 0]).max())
-            require_memory(
-                2 * n_nodes * KernelLayout.of(n).link.stop,
-                f"Keeping the {n_nodes:,} rows within the lag",
-                "Lower the lag.",
-            )
-        means = np.empty((0, n)) if recording is None else recording.mean
-        covariances = np.empty((0, n * n)) if recording is None else _flat(recording.covariance)
-        statistics = blank_statistics(self.compiled, len(rows), moments)
-        for part in self._parts(len(rows), False):
-            present, statistics[part], kernels = self.inner.advance_with_kernels(
-                present, rows[part], shifted(describe_row, part.start), moments
-            )
-            own = moves.part(part.start, part.stop)
-            read = slice(n_read, n_read := n_read + own.n_read)
-            window = window.moved(kernels, own, means[read], covariances[read])
-        if recording is not None:
-            self.inner.complete(recording)
-        return present, window, statistics
+    def require_room(self, n_nodes: int) -> None:
+        """Refuse a window that will not fit in memory."""
+        what = f"Keeping the {n_nodes:,} rows within the lag"
+        require_memory(2 * n_nodes * self._kernel_size, what, "Lower the lag.")
 
-    def oldest(
-        self, window: FixedPointBank | FixedLagEquations, present: GaussianState, time: float
-    ) -> Posterior:
+    def slide(self, window: _Window, step: Step, moves: Moves, due: Recording | None) -> Window:
+        """Return the window after the step's kernels."""
+        n = self.compiled.n_states
+        means = np.empty((0, n)) if due is None else due.mean
+        covariances = np.empty((0, n * n)) if due is None else _flat(due.covariance)
+        return window.moved(step.links, moves, means, covariances)
+
+    def oldest(self, window: _Window, present: GaussianState, time: float) -> Posterior:
         """Return the normal distribution with the oldest node's moments."""
-        mean, covariance = window.oldest_moments()
-        return GaussianPosterior(time, self.inner.confined(mean), covariance, self.compiled.space)
+        (mean, covariance), space = window.oldest_moments(), self.compiled.space
+        return GaussianPosterior(time, confined(mean, space), covariance, space)
 
-    def whole_interval(
-        self, state: GaussianState, rows: Array, describe_row: RowDescriber, recording: Recording
-    ) -> tuple[GaussianState, Array]:
-        """Filter forwards, then smooth backwards. The beliefs wait where the estimates will be."""
-        n, m = self.compiled.n_states, 3 * self.compiled.sensor.size  # the foreseen columns
-        places, n_statistics = KernelLayout.of(n), len(Statistic)
-        link_size = places.link.stop - places.link.start
+    def whole_interval(self, rows: Array, recording: Recording) -> Collector:
+        """Return the collector of the rows' kernels."""
+        return BackwardPass(rows, recording, self.span)
+
+
+class BackwardPass(Collector):
+    """Keeps each row's kernel, and smooths at the end. Beliefs wait where the estimates will be."""
+
+    def __init__(self, rows: Array, recording: Recording, span: int) -> None:
+        self._recording, self._span = recording, span
+        self._n, m = recording.compiled.n_states, recording.compiled.sensor.size
+        self._layout = KernelLayout.of(self._n)
+        link_size = self._layout.link.stop - self._layout.link.start
         require_memory(
-            recording.size + rows.size + len(rows) * (link_size + n_statistics + m),
+            recording.size + rows.size + len(rows) * (link_size + len(Statistic) + 3 * m),
             f"Smoothing {len(rows):,} rows",
             "Give a lag.",
         )
-        means, factors = recording.mean, _flat(recording.covariance)
-        links, statistics = (np.empty((len(rows), k)) for k in (link_size, n_statistics + m))
-        for part in self._parts(len(rows), recording.progress):
-            state, found, kernels = self.inner.advance_with_kernels(
-                state, rows[part], shifted(describe_row, part.start), True
-            )
-            statistics[part, :-m], statistics[part, -m:] = found[:, :n_statistics], found[:, -m:]
-            beliefs, links[part] = kernels[:, places.after], kernels[:, places.link]
-            means[part], factors[part] = beliefs[:, :n], beliefs[:, n:]
-        if recording.paths is not None and recording.path_rng is not None:
-            draw_paths(links, means, factors, recording.paths, recording.path_rng)
-            recording.paths.clip(*self.compiled.space.ends(), out=recording.paths)
-        Smoothing(n).whole_interval(links, means, factors)
-        del links
-        recording.time[:] = rows[:, Column.END]
-        self.inner.complete(recording)
-        return state, statistics
+        self._links, recording.time[:] = np.empty((len(rows), link_size)), rows[:, Column.END]
 
-    def _parts(self, n_rows: int, bar: bool) -> Iterator[slice]:
-        size = _PART // (len(Statistic) + KernelLayout.of(self.compiled.n_states).link.stop) + 1
-        for first in counted(range(0, n_rows, size), n_rows, bar):
-            yield slice(first, first + size)
+    def needs(self, row: int) -> Needs:
+        """Ask for the kernels of a few rows at a time."""
+        return Needs(row + self._span, links=True)
+
+    def collect(self, step: Step) -> None:
+        """Keep them."""
+        beliefs, places = step.links[:, self._layout.after], step.places
+        self._links[places] = step.links[:, self._layout.link]
+        self._recording.mean[places] = beliefs[:, : self._n]
+        _flat(self._recording.covariance)[places] = beliefs[:, self._n :]
+
+    def finish(self, outcome: Outcome) -> None:
+        """Draw any paths, and turn the beliefs into the smoothed estimates."""
+        recording = self._recording
+        means, factors = recording.mean, _flat(recording.covariance)
+        if recording.paths is not None and recording.path_rng is not None:
+            draw_paths(self._links, means, factors, recording.paths, recording.path_rng)
+            recording.paths.clip(*recording.compiled.space.ends(), out=recording.paths)
+        Smoothing(self._n).whole_interval(self._links, means, factors)
+        del self._links
 
 
 def _flat(covariances: Array) -> Array:

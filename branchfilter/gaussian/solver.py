@@ -14,20 +14,21 @@ from .._engine.layout import Statistic
 from .._linalg import semidefinite_cholesky
 from ..compiler.diagnosis import culprit, explained
 from ..compiler.plan import EnsemblePlan
-from ..data.row_descriptions import RowDescriber, describe_rows
+from ..data.row_descriptions import RowDescriber, RowDescriptions, describe_rows
 from ..estimator.engine_pool import EnginePool
+from ..estimator.health import Finding, check_measurements, check_track, measured_component
 from ..estimator.predictive import NormalPredictive, Predictive
-from ..estimator.recording import Recording
-from ..estimator.review import measured_component
+from ..estimator.protocol import Solver
 from ..estimator.simulator import unmeasured
-from ..estimator.solver import FilterSolver
-from ..exceptions import LostTrackWarning, Notice
+from ..exceptions import LostTrackWarning
 from ..model.arguments import describe
-from ..model.state_space import wrap_angle
-from ..results.gaussian import GaussianPosterior, normal_quantiles
+from ..model.state_space import StateSpace, wrap_angle
+from ..results.gaussian import GaussianPosterior
 from ._moments import MomentEngine
 from .errors import ContradictionError
 from .tapes import GaussianPlan
+
+_ALARM = int(Statistic.LOST_TRACK)
 
 
 class GaussianState(NamedTuple):
@@ -60,12 +61,36 @@ class GaussianState(NamedTuple):
         history = np.asarray(arrays.get("history", ()), dtype=float).tobytes()
         return cls(np.append(arrays["mean"], arrays["factor"]), arrays["step_hint"].item(), history)
 
-    def shape(self) -> dict[str, Any]:
-        """Return nothing: the arrays say all."""
-        return {}
+
+def confined(mean: Array, space: StateSpace) -> Array:
+    """Return means, (..., n), with their angles within ±π, and the rest within their limits."""
+    if space.angles:
+        mean = mean.copy()
+        mean[..., list(space.angles)] = wrap_angle(mean[..., list(space.angles)])
+    return mean.clip(*space.ends()) if space.limits else mean
 
 
-class GaussianSolver(FilterSolver[GaussianState]):
+class LostTrack(Finding):
+    """Rows at which a CUSUM gave an alarm. The severity is their number."""
+
+    category = LostTrackWarning
+
+    def message(self, describe_row: RowDescriptions) -> str:
+        """Return the warning's words."""
+        approximation = self.source.plan.approximation
+        which = measured_component(self.source.compiled, self.components[0])
+        other = "" if approximation == "cubature" else 'approximation="cubature", or '
+        return (
+            f"The {approximation} Kalman filter had lost track by "
+            f"{describe_rows(self.rows, describe_row)}: {which} has kept missing its prediction by "
+            "far more than the filter allows for, so its mean and sd cannot be trusted. One normal "
+            f"distribution may be unable to follow this nonlinear model: try {other}"
+            "BranchingFilter. If that fits no better, check `initial` and whether the model has "
+            "too little noise."
+        )
+
+
+class GaussianSolver(Solver[GaussianState]):
     """A Gaussian approximation, set up for one model."""
 
     plan: GaussianPlan
@@ -79,15 +104,7 @@ class GaussianSolver(FilterSolver[GaussianState]):
         """Return the initial distribution's first two moments."""
         mean, covariance = self.compiled.initial.moments()
         factor = semidefinite_cholesky(covariance)
-        return GaussianState(np.append(self.confined(mean), factor), math.inf)
-
-    def confined(self, mean: Array) -> Array:
-        """Return means, (..., n), with their angles within ±π, and the rest within their limits."""
-        space = self.compiled.space
-        if space.angles:
-            mean = mean.copy()
-            mean[..., list(space.angles)] = wrap_angle(mean[..., list(space.angles)])
-        return mean.clip(*space.ends()) if space.limits else mean
+        return GaussianState(np.append(confined(mean, self.compiled.space), factor), math.inf)
 
     def advance(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
@@ -98,7 +115,7 @@ class GaussianSolver(FilterSolver[GaussianState]):
         )
         return tuple.__new__(GaussianState, after), statistics  # the quickest way to make one
 
-    def advance_with_kernels(
+    def advance_with_links(
         self, state: GaussianState, rows: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[GaussianState, Array, Array]:
         """Do as `advance` does, and add the rows' backward kernels (see `KernelLayout`)."""
@@ -106,24 +123,6 @@ class GaussianSolver(FilterSolver[GaussianState]):
             MomentEngine.run, (*state, rows, moments, True), rows, describe_row
         )
         return GaussianState(*after), statistics, kernels
-
-    def record(
-        self, state: GaussianState, rows: Array, describe_row: RowDescriber, recording: Recording
-    ) -> tuple[GaussianState, Array]:
-        """Take in the rows, and keep their moments, from which any quantiles follow."""
-        state, statistics = self.through(state, rows, describe_row, True, recording.progress)
-        recording.keep_filtered(rows, statistics)
-        self.complete(recording)
-        return state, statistics
-
-    def complete(self, recording: Recording) -> None:
-        """Bring the recorded means into the state space, and add the quantiles."""
-        recording.mean[:] = self.confined(recording.mean)
-        if recording.quantiles is not None and recording.levels is not None:
-            std = np.sqrt(recording.covariance.diagonal(axis1=1, axis2=2))
-            recording.quantiles[:] = normal_quantiles(
-                recording.mean, std, recording.levels, self.compiled.space.angles
-            ).swapaxes(0, 1)
 
     def predictive(
         self, state: GaussianState, row: Array, describe_row: RowDescriber, has_noise: bool
@@ -134,7 +133,7 @@ class GaussianSolver(FilterSolver[GaussianState]):
         found = NormalPredictive(mean, factor, list(self.compiled.sensor.angles))
         return self.advance(state, unmeasured(row), describe_row, False)[0], found
 
-    def motion_plan(self) -> EnsemblePlan:
+    def _motion_plan(self) -> EnsemblePlan:
         """Return the plan of an ensemble with the same settings."""
         compiled, scheme = self.compiled, self.plan.scheme
         if scheme == "auto" and compiled.transition.crosses_in_one_step(compiled.sensor):
@@ -151,31 +150,12 @@ class GaussianSolver(FilterSolver[GaussianState]):
         """Return the mean alone."""
         return state.mean.copy()
 
-    def review(
-        self, state: GaussianState, rows: Array, statistics: Array, describe_row: RowDescriber
-    ) -> list[Notice]:
-        """Return the warnings of any solver, and one if the filter has lost track."""
-        notices = FilterSolver.review(self, state, rows, statistics, describe_row)
-        if state.history and (
-            statistics.item(Statistic.LOST_TRACK)
-            if len(rows) == 1
-            else statistics[:, Statistic.LOST_TRACK].any()
-        ):
-            notices.append(self._lost_track(statistics[:, Statistic.LOST_TRACK], describe_row))
-        return notices
-
-    def _lost_track(self, alarms: Array, describe_row: RowDescriber) -> Notice:
-        found = np.flatnonzero(alarms)
-        which = measured_component(self.compiled, int(alarms[found[0]]) - 1)
-        other = "" if self.plan.approximation == "cubature" else 'approximation="cubature", or '
-        return LostTrackWarning, (
-            f"The {self.plan.approximation} Kalman filter had lost track by "
-            f"{describe_rows(found, describe_row)}: {which} "
-            "has kept missing its prediction by far more than the filter allows for, so its mean "
-            "and sd cannot be trusted. One normal distribution may be unable to follow this "
-            f"nonlinear model: try {other}BranchingFilter. If that fits no better, check `initial` "
-            "and whether the model has too little noise."
-        )
+    def check(self, state: GaussianState, rows: Array, statistics: Array) -> list[Finding]:
+        """Return any trouble with the measurements, and `LostTrack`."""
+        found = check_measurements(self, state, rows, statistics)
+        if state.history and (statistics.item(_ALARM) or len(rows) > 1):
+            found += check_track(self, statistics, LostTrack)
+        return found
 
     def _explained(self, error: EngineError, row: Array, place: str) -> ValueError:
         if isinstance(error, ContradictionError):

@@ -1,4 +1,4 @@
-"""What a Gaussian smoother remembers of earlier nodes. See `estimator.windows.Window`.
+"""What a Gaussian smoother remembers of earlier nodes. See `estimator.collectors.windows.Window`.
 
 `moved` takes a table of kernels, and fills in the rows of `means`, (K, n), and `covariances`,
 (K, n²), with the nodes that the moves read.
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..estimator.windows import Moves
+from ..estimator.collectors.windows import Moves
 from ._windows import Smoothing
 from .layout import ConditionalLayout, KernelLayout
 from .solver import GaussianState

@@ -51,7 +51,7 @@ class _Choice(NamedTuple):
 
 
 class KernelDensity:
-    """A local fit to points, (M, n), with the bandwidth that best foresees points left out."""
+    """A local fit to points, (M, n), with the bandwidth that best predicts points left out."""
 
     def __init__(self, points: Array, weights: Array, axes: Sequence[Axis]) -> None:
         self.axes = axes

@@ -11,14 +11,7 @@ from scipy import special, stats
 
 from .._checks import Array
 from .record import RunRecord
-
-#: How rarely each check may raise a false alarm, over all rows and components together.
-_FALSE_ALARM = 1e-3
-FEWEST_ROWS = 10
-#: An ensemble's pit may be cut off as early as here, in sd.
-_ENSEMBLE_REACH = 2.0
-#: What a vague initial distribution may take from a component's first log-likelihood term.
-_VAGUE_START = 15.0
+from .thresholds import ENSEMBLE_REACH, FALSE_ALARM, FEWEST_ROWS, VAGUE_START
 
 Mask = NDArray[np.bool_]
 
@@ -34,18 +27,18 @@ class Misfit(NamedTuple):
 
 
 def find_misfit(estimates: RunRecord) -> Misfit:
-    """Return the misfit in those rows that were foreseen by a sound ensemble, or by none."""
-    is_foreseen = np.append(True, ~estimates._is_lost()[:-1])
+    """Return the misfit in those rows that were predicted by a sound ensemble, or by none."""
+    is_predicted = np.append(True, ~estimates._is_lost()[:-1])
     # Near 1, pit rounds off at about 8 sd. Both tails are cut alike, or errors would seem biased.
     errors = special.ndtri(estimates.pit.clip(1e-15, 1 - 1e-15))
-    errors[~is_foreseen] = np.nan
+    errors[~is_predicted] = np.nan
     sizes = np.nan_to_num(np.abs(errors))
-    far = stats.norm.isf(_FALSE_ALARM / 2 / max(int(np.count_nonzero(sizes)), 1))
+    far = stats.norm.isf(FALSE_ALARM / 2 / max(int(np.count_nonzero(sizes)), 1))
     is_far = sizes > far * np.array([_usual_size(column) for column in errors.T])
 
     # A low likelihood tells how far out a row is where pit cannot, unless pit shows it central.
-    is_central = sizes < (far if estimates.ess is None else _ENSEMBLE_REACH)
-    is_unlikely = _is_unlikely(estimates, is_foreseen)
+    is_central = sizes < (far if estimates.ess is None else ENSEMBLE_REACH)
+    is_unlikely = _is_unlikely(estimates, is_predicted)
     is_far |= is_unlikely[:, None] & ~is_central
     is_outlier = is_far.any(axis=1) | (is_unlikely & np.isnan(estimates.pit).all(axis=1))
 
@@ -53,7 +46,7 @@ def find_misfit(estimates: RunRecord) -> Misfit:
     columns = {j: column for j, column in columns.items() if len(column) >= FEWEST_ROWS}
     faults: dict[str, dict[int, float]] = {}
     for j, column in columns.items():
-        for kind, size in _faults(column, _FALSE_ALARM / len(columns)).items():
+        for kind, size in _faults(column, FALSE_ALARM / len(columns)).items():
             faults.setdefault(kind, {})[j] = size
     return Misfit(is_outlier, is_far.any(axis=0), faults, len(columns))
 
@@ -64,13 +57,13 @@ def _usual_size(errors: Array) -> float:
     return max(1.0, np.median(known) / special.ndtri(0.75)) if len(known) >= FEWEST_ROWS else 1.0
 
 
-def _is_unlikely(estimates: RunRecord, is_foreseen: Mask) -> Mask:
+def _is_unlikely(estimates: RunRecord, is_predicted: Mask) -> Mask:
     """Return which rows' log-likelihoods lie far below those of rows with the same components."""
     is_measured = estimates._is_taken_in()
     is_first = is_measured & (is_measured.cumsum(axis=0) == 1)
-    terms = estimates.log_likelihood_terms + _VAGUE_START * is_first.sum(axis=1)
+    terms = estimates.log_likelihood_terms + VAGUE_START * is_first.sum(axis=1)
     patterns, groups = np.unique(is_measured, axis=0, return_inverse=True)
-    found, chance = np.zeros(len(terms), bool), _FALSE_ALARM / len(terms)
+    found, chance = np.zeros(len(terms), bool), FALSE_ALARM / len(terms)
     for group in np.flatnonzero(np.bincount(groups.ravel()) >= FEWEST_ROWS):
         rows, size = groups.ravel() == group, patterns[group].sum()
         if size:
@@ -78,7 +71,7 @@ def _is_unlikely(estimates: RunRecord, is_foreseen: Mask) -> Mask:
             # What normal errors could lose, and as much again as a Cauchy's tail adds to that.
             margin = (stats.chi2.isf(chance, size) - size) / 2 - math.log(chance)
             found[rows] = terms[rows] < low - 3 * (high - low) - margin
-    return found & is_foreseen
+    return found & is_predicted
 
 
 def _undisturbed(errors: Array, is_outlier: Mask) -> Array:

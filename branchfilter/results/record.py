@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from .circle import wrapped
-from .health import few_ancestors, is_lost
+from .thresholds import few_ancestors, is_lost
 
 _BY_ROW = (
     *("time", "mean", "covariance", "quantiles", "measurement_time", "measurements", "pit", "step"),

@@ -8,8 +8,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .misfit import FEWEST_ROWS, Mask, Misfit, find_misfit
+from .misfit import Mask, Misfit, find_misfit
 from .record import RunRecord
+from .thresholds import AMPLE, FEWEST_ROWS, LARGE_ENOUGH
 
 _MOST_LISTED = 4
 _FAULTS = {
@@ -82,11 +83,11 @@ def _on_the_size(estimates: RunRecord) -> str:
     facts = f"its effective size was typically {typical:,.0f} and at least {fewest:,.0f}{where}"
     if estimates.n_ancestors is not None and round(estimates.n_ancestors.min()) < round(fewest):
         facts += f", with at least {estimates.n_ancestors.min():,.0f} distinct ancestors"
-    if fewest >= 100:
+    if fewest >= LARGE_ENOUGH:
         return f"The ensemble was large enough: {facts}."
     return (
         f"The ensemble was too small: {facts}. Unless an outlier did that, raise n_trajectories "
-        f"about {math.ceil(400 / fewest)}-fold."
+        f"about {math.ceil(AMPLE / fewest)}-fold."
     )
 
 

@@ -15,7 +15,7 @@ from models import all_estimators, forced, forced_law, nile_problem, relaxing, s
 NAMES = {"ids": lambda each: type(each).__name__}
 
 
-def test_the_co2_series_is_foreseen_as_by_statsmodels():
+def test_the_co2_series_is_predicted_as_by_statsmodels():
     series = co2.load_pandas().data["co2"]
     seasons = [{"period": 52.18, "harmonics": 2}]
     peer = UnobservedComponents(series.to_numpy(), "lltrend", freq_seasonal=seasons)
@@ -50,7 +50,7 @@ def test_the_co2_series_is_foreseen_as_by_statsmodels():
 
 
 @pytest.mark.parametrize("kind", [bf.BranchingFilter, bf.EnsembleKalmanFilter])
-def test_an_ensemble_foresees_the_nile_within_its_error(kind, seed):
+def test_an_ensemble_predicts_the_nile_within_its_error(kind, seed):
     model, flow, peer = nile_problem()
     online, size = kind(model, dt=1, n_trajectories=16_000, random_state=seed), 16_000
     found, std = online.estimate(flow.to_numpy()), np.sqrt(peer.forecasts_error_cov[0].T)

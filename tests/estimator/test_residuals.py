@@ -1,6 +1,8 @@
-"""Each measurement as it was foreseen, and the gate that leaves out the unlikely ones."""
+"""Each measurement as it was predicted, and the gate that leaves out the unlikely ones."""
 
 import pickle
+
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -30,7 +32,7 @@ def test_residuals_are_what_is_new_in_each_measurement(sensor, seed):
         assert np.abs((z - found.predicted[:, 0]) / std - errors).max() < allowed
 
 
-def test_a_guided_row_is_foreseen_without_its_measurement(seed):
+def test_a_guided_row_is_predicted_without_its_measurement(seed):
     model = relaxing(sensor=sampled(noise=0.01))
     z = model.simulate(20, dt=1, random_state=seed).measurements
     exact = bf.KalmanFilter(model, dt=1).estimate(z)
@@ -69,7 +71,7 @@ def test_the_last_rows_are_those_of_estimate(estimator, tmp_path):
         assert each.rejected_ is False
 
 
-def test_a_hole_is_foreseen_unless_its_input_is_missing_or_its_function_is_not_traced():
+def test_a_missing_component_is_predicted_unless_its_input_is_missing_or_its_function_is_not_traced():
     model = bf.Model(0, 0, 2.0, sampled(lambda x, u: [x[0] ** 2 + u, x[0]]), inputs=["u"])
     z = [[np.nan, 1], [np.nan, 1], [np.nan, np.nan]]
     for estimator in all_estimators(model, dt=1):
@@ -93,7 +95,8 @@ def test_a_function_that_has_since_changed_gives_nan_and_loses_nothing(later, tm
     offsets.clear()
     offsets.update(later)
     online.save_state(tmp_path / "state")
-    assert np.isnan(online.predicted_).all()
+    with nullcontext() if later else pytest.warns(bf.ModelWarning, match="raised KeyError"):
+        assert np.isnan(online.predicted_).all()
 
 
 def test_angles_are_wrapped():

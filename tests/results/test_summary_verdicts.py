@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import branchfilter as bf
-from branchfilter.results.health import fewest_ancestors
+from branchfilter.results.thresholds import fewest_ancestors
 from models import relaxing
 
 pytestmark = pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")

@@ -8,7 +8,7 @@ from scipy import stats
 
 import branchfilter as bf
 import references
-from branchfilter.results.health import fewest_ancestors
+from branchfilter.results.thresholds import fewest_ancestors
 from branchfilter.tools.replicates import pooled as pooled_runs
 from models import relaxing
 

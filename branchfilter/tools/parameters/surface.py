@@ -19,7 +19,7 @@ from ...data.batches import engine_rows
 from ...data.row_descriptions import RowDescriptions
 from ...data.tables import Table
 from ...data.timeline import Clock
-from ...estimator.solver import Solver
+from ...estimator.protocol import Solver
 from ...exceptions import holding_warnings
 from ..parallel import is_random
 from .coordinates import FARTHEST, Coordinates

@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._checks import Array
-from .._engine.layout import Column
-from ..compiler.compiled_model import CompiledModel
-from ..compiler.plan import Tapes
-from ..data.batches import Batch
-from ..data.breaks import Layout, fit_whole_steps
-from ..data.calendar import Calendar
-from ..data.horizons import is_offset, read_moments
-from ..data.row_descriptions import RowDescriptions, describe_time
-from ..data.row_times import Places
-from ..data.text_dates import is_date_text
-from ..data.timeline import rounding_error
-from .forecast_rows import Present, course_to
-from .recording import Recording
-from .solver import FilterSolver, Solver, State
+from ..._checks import Array
+from ..._engine.layout import Column
+from ...compiler.compiled_model import CompiledModel
+from ...data.batches import Batch
+from ...data.breaks import Layout, fit_whole_steps
+from ...data.horizons import is_offset, read_moments
+from ...data.row_descriptions import describe_time
+from ...data.text_dates import is_date_text
+from ...data.timeline import rounding_error
+from ..driver import Advance, Checkpoint, Needs, Policy, Step
+from ..forecast_rows import Present, course_to
+from ..protocol import Solver
 
 _BEGINNING = [Column.START, Column.START_EFFECTS]
 
@@ -31,17 +27,14 @@ _BEGINNING = [Column.START, Column.START_EFFECTS]
 class RequestedTimes(NamedTuple):
     """A batch's rows, taken on to the last of the times, and cut at the others."""
 
-    whole: Array  # the rows before they were cut
-    cut: Array
-    owners: Places  # for each of the cut rows, the whole one that it lies in
-    is_piece: Any  # whether it ends before that does
-    shown: Places  # the cut row of each time
-    stamps: Any
+    batch: Batch  # of the cut rows, which shows the times
+    whole: Array  # for each of those, the row that it was cut from
+    is_piece: NDArray[np.bool_]  # whether it ends before that does
 
     @classmethod
-    def among(cls, at: Any, batch: Batch, rows: Array, compiled: CompiledModel) -> RequestedTimes:
-        """Return the layout for the batch's `rows`, as they are after any gate."""
-        calendar = batch.clock.calendar
+    def among(cls, at: Any, batch: Batch, compiled: CompiledModel) -> RequestedTimes:
+        """Return the layout for the times in `at`."""
+        rows, calendar = batch.rows, batch.clock.calendar
         if np.size(at) == 0 or is_offset(at) or (isinstance(at, str) and not is_date_text(at)):
             raise ValueError(
                 f"at must list the times that you want; got {at!r}. For evenly spaced ones, use "
@@ -80,82 +73,86 @@ class RequestedTimes(NamedTuple):
         fit_whole_steps(layout.rows, compiled, calendar)
         found, is_piece = layout.shown[owners], np.zeros(len(layout.rows), bool)
         found[is_inside], is_piece[pieces] = pieces, True
-        return cls(rows, layout.rows, layout.places, is_piece, found[places], stamps)
+        sources = layout.places.clip(max=len(batch.rows) - 1)
+        is_blind = np.zeros((len(sources), compiled.sensor.size), bool)
+        if batch.is_blind is not None:
+            is_blind = batch.is_blind[sources]
+        # The sensor's inputs are known only at the rows that were given.
+        is_blind[is_piece | (layout.places > sources)] = compiled.shapes_measurement.any(axis=0)
+        assert batch.table is not None
+        table = batch.table._replace(stamps=stamps, places=None, n_given=len(places))
+        numbers = sources if batch.places is None else batch.places[sources]
+        cut = Batch(layout.rows, batch.clock, table, numbers, found[places], is_blind)
+        return cls(cut, rows[layout.places], is_piece)
 
-    def sources(self, n_rows: int) -> Places:
-        """Return each cut row's number among the batch's `n_rows`, or -1 if it was put in."""
-        return np.where(self.is_piece | (self.owners >= n_rows), -1, self.owners)
-
-    def fill(
-        self,
-        fill: Callable[..., tuple[State, Array]],
-        solver: Solver[State],
-        state: State,
-        describe_row: RowDescriptions,
-        recording: Recording,
-    ) -> tuple[State, Array]:
-        """Take in the rows, and fill in a recording of the cut ones.
-
-        A filter reaches each piece by a forecast on the side, so its run stays as it was. A
-        smoother has to pass through them.
-        """
-        if not isinstance(solver, FilterSolver):
-            self._require_same_model(solver.compiled, describe_row)
-            return fill(solver, state, self.cut, describe_row, recording)
-        assert describe_row.places is not None
-        parts = []
-        for own, rows in self._passes(solver.plan, describe_row.calendar):
-            is_aside = self.is_piece[own.start]
-            after, statistics = fill(
-                solver,
-                solver.aside(state) if is_aside else state,
-                rows,
-                replace(describe_row, rows=rows, places=describe_row.places[own]),
-                recording.part(own.start, own.stop),
-            )
-            state = state if is_aside else after
-            parts.append(statistics)
-        return state, np.concatenate(parts)
-
-    def _passes(self, plan: Tapes, calendar: Calendar | None) -> Iterator[tuple[slice, Array]]:
-        """Yield each span of the cut rows that a filter takes in one go, and the rows for it.
+    def by_forecasts(self, solver: Solver[Any]) -> tuple[Batch, Policy]:
+        """Return the rows for a filter, which reaches each piece by a forecast, and that policy.
 
         Pieces follow one another, which is cheaper, unless that would shorten a fixed step. Then
         each goes the whole way from its row's start, so that no time depends on the others.
         """
-        edges = np.flatnonzero(np.diff(self.is_piece)) + 1
-        for first, last in pairwise([0, *edges.tolist(), len(self.cut)]):
-            own = slice(first, last)
-            pieces, rows = self.cut[own], self.whole[self.owners[own]]
-            if not self.is_piece[first]:
-                yield own, rows
-            elif plan.is_step_automatic or _are_whole_steps(pieces, plan.max_step):
-                yield own, pieces
-            else:
-                for k, piece in enumerate(pieces[:, None].copy(), first):
-                    if length := piece[0, Column.END] - rows[0, Column.START]:
-                        piece[0, _BEGINNING] = rows[0, _BEGINNING]
-                        piece[0, Column.LENGTH] = length
-                        fit_whole_steps(piece, plan.compiled, calendar)
-                    yield slice(k, k + 1), piece
+        plan = solver.plan
+        rows = np.where(self.is_piece[:, None], self.batch.rows, self.whole)
+        starts = self.is_piece & np.diff(self.is_piece, prepend=False)
+        edges = np.flatnonzero(np.diff(self.is_piece, prepend=False))
+        for first, end in pairwise(edges):
+            if (
+                not starts[first]
+                or plan.is_step_automatic
+                or _are_whole_steps(rows[first:end], plan.max_step)
+            ):
+                continue
+            starts[first:end], whole = True, self.whole[first]
+            for piece in rows[first:end, None]:
+                if length := piece[0, Column.END] - whole[Column.START]:
+                    piece[0, _BEGINNING], piece[0, Column.LENGTH] = whole[_BEGINNING], length
+                    fit_whole_steps(piece, plan.compiled, self.batch.clock.calendar)
+        return self.batch._replace(rows=rows), SideForecasts(solver, self.is_piece, starts)
 
-    def _require_same_model(self, compiled: CompiledModel, describe: RowDescriptions) -> None:
-        """Refuse cuts that would change what a smoother's rows mean."""
-        lengths, whole = self.cut[:, Column.LENGTH], self.whole[self.owners]
-        is_cut, what = self.is_piece & (lengths > 0), ""
+    def passed_through(self, compiled: CompiledModel) -> Batch:
+        """Return the rows for a smoother, unless the cuts would change what they mean."""
+        cut, whole = self.batch.rows, self.whole
+        is_cut, what = self.is_piece & (cut[:, Column.LENGTH] > 0), ""
         if compiled.sensor.covers_interval:
             is_cut &= whole[:, Column.MEASURED] > 0
             what = "the interval that a ContinuousSensor's reading averages"
         elif step := compiled.transition.step_length:
-            counts = np.array([lengths, whole[:, Column.LENGTH]]) / step
+            counts = np.array([cut[:, Column.LENGTH], whole[:, Column.LENGTH]]) / step
             is_cut &= (np.abs(counts - np.rint(counts)) > 1e-6).any(axis=0)
             what = "one of the DiscreteModel's steps"
         if what and is_cut.any():
-            time = describe_time(self.cut[is_cut.argmax(), Column.END], describe.calendar)
+            time = describe_time(cut[is_cut.argmax(), Column.END], self.batch.clock.calendar)
             raise ValueError(
                 f"at has {time}, within {what}, where a smoother cannot stop. Ask for times at "
                 "which those end, or use a filter."
             )
+        return self.batch
+
+
+class SideForecasts(Policy):
+    """Goes back after the rows that are only forecasts, so that they leave the run as it was."""
+
+    def __init__(
+        self, solver: Solver[Any], is_forecast: NDArray[np.bool_], starts: NDArray[np.bool_]
+    ) -> None:
+        self._solver, self._is_forecast, self._starts = solver, is_forecast, starts
+        is_edge = starts | np.diff(is_forecast, prepend=False)
+        self._edges = np.append(np.flatnonzero(is_edge), len(starts))
+
+    def needs(self, row: int) -> Needs:
+        """Ask for a step to end where a forecast starts, or the run goes on."""
+        return Needs(end=self._edges[self._edges.searchsorted(row, "right")])
+
+    def take(self, advance: Advance, start: Checkpoint, rows: Array) -> Step:
+        """Return the step from the run's own state, unless the rows go on with a forecast."""
+        k, state = start
+        if not (k and self._is_forecast[k - 1]):
+            self._own_state = state
+        if self._starts[k]:
+            state = self._solver.aside(self._own_state)
+        elif not self._is_forecast[k]:
+            state = self._own_state
+        return advance(Checkpoint(k, state), rows)
 
 
 def _are_whole_steps(rows: Array, step: float) -> bool:

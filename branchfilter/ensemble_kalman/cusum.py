@@ -1,6 +1,6 @@
 """Notice when the measurements contradict the ensemble.
 
-Each component is watched as in the Kalman filter. An ensemble too small to span the state can also
+Each component has CUSUMs as in the Kalman filter. An ensemble too small to span the state can also
 be wrong in directions where it has no spread at all. That shows only faintly in each component, so
 one more cumulative sum (Page, 1954) pools them.
 """
@@ -12,16 +12,16 @@ import math
 import numpy as np
 
 from .._checks import Array
+from ..results.thresholds import POOLED_CUSUM
 from . import _update
 
-#: The rival of the pooled sum: that the misses are so many times as wide as was foreseen.
-_RIVAL_SCATTER = 2.0
-_THRESHOLD = math.log(3e6)  # sound misses pass it once in so many rows, or less
+#: The pooled sum tests for innovations that are so many times as wide as was predicted.
+_WIDER = 2.0
 #: So that one faulty component, or three faulty rows, cannot raise the alarm.
-_WILDEST_SCORE, _MOST_A_ROW = 3.0, _THRESHOLD / 3.5
+_WILDEST_SCORE, _MOST_A_ROW = 3.0, POOLED_CUSUM / 3.5
 
 
-class Watch:
+class Cusum:
     """The evidence of lost track for m components. It works on a copy of the `history`."""
 
     def __init__(self, history: Array, m: int) -> None:
@@ -36,10 +36,10 @@ class Watch:
         """Take in each standardised miss, and the share of its variance that is the state's."""
         self.alarm = _update.keep_watch(self.history[:-1], scores, shares)
 
-    def weigh_together(self, surprises: Array) -> None:
+    def weigh_together(self, innovations: Array) -> None:
         """Take in each measured component's standardised miss, given those before it."""
-        squares = np.minimum(surprises**2, _WILDEST_SCORE**2)
-        evidence = np.sum(0.5 * (1 - _RIVAL_SCATTER**-2) * squares - math.log(_RIVAL_SCATTER))
+        squares = np.minimum(innovations**2, _WILDEST_SCORE**2)
+        evidence = np.sum(0.5 * (1 - _WIDER**-2) * squares - math.log(_WIDER))
         self.history[-1] = max(self.history[-1] + min(evidence, _MOST_A_ROW), 0)
-        if self.history[-1] > _THRESHOLD:
+        if self.history[-1] > POOLED_CUSUM:
             self.history[-1], self.alarm = 0, self.alarm or 1 + self._m

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Generic, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
-from .solver import State
-
-KIND = "kind of smoothing"
+from ..._checks import Array
 
 
 class Window(Protocol):
@@ -43,12 +40,7 @@ class Moves(NamedTuple):
     @property
     def n_dropped(self) -> int:
         """How many nodes all the rows drop."""
-        return int(self.table[-1, 0])
-
-    @property
-    def n_read(self) -> int:
-        """How many estimates all the rows give."""
-        return int((self.table[:, 2] - self.table[:, 1]).sum())
+        return int(self.table[-1, 0]) if len(self.table) else 0
 
     def part(self, first: int, last: int) -> Moves:
         """Return the moves of some of the rows, for the window that the earlier ones leave."""
@@ -56,19 +48,13 @@ class Moves(NamedTuple):
         return Moves(self.adds_nodes, table - self.table[first - 1, 0] if first else table)
 
 
-class SmootherState(NamedTuple, Generic[State]):
-    """A filter's state, with a window and the times of its nodes."""
+class TimedWindow(NamedTuple):
+    """A window, and the times of its nodes."""
 
-    present: State
-    window: Window | None
+    window: Window
     times: Array
-    kind: str  # a window serves only the kind of smoothing it was made for
 
     def to_arrays(self) -> dict[str, Any]:
-        """Return the filter's arrays, and the window's under the prefix ``window_``."""
-        window = {} if self.window is None else self.window.to_arrays() | {"times": self.times}
-        return self.present.to_arrays() | {f"window_{k}": v for k, v in window.items()}
-
-    def shape(self) -> dict[str, Any]:
-        """Return the kind of smoothing."""
-        return {KIND: self.kind}
+        """Return the window's arrays, under the prefix ``window_``."""
+        arrays = self.window.to_arrays() | {"times": self.times}
+        return {f"window_{name}": array for name, array in arrays.items()}

@@ -1,0 +1,1 @@
+"""Collectors, which only watch a run. See `driver.Collector`."""

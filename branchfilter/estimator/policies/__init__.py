@@ -1,0 +1,1 @@
+"""Policies, which may replace a row or go back. See `driver.Policy`."""
