@@ -108,12 +108,9 @@ class Fit(Generic[State]):
         else:
             last = LastRow(len(rows), solver.is_bulky)
             fit, _, outcome = self.run(solver, batch, [*collectors, last], False, progress)
-            before, statistics, findings = (
-                last.step.before.state,
-                last.step.statistics,
-                outcome.findings,
-            )
-            rows, has_moments = rows[-1:].copy(), statistics.shape[1] > len(Statistic)
+            (_, before), _, taken, statistics, _ = last.step
+            findings, has_moments = outcome.findings, statistics.shape[1] > len(Statistic)
+            rows = rows if has_moments else taken.copy()
         if is_blind is not None:
             is_blind = is_blind[-1:].copy()
         if has_moments:

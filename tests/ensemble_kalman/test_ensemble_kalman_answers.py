@@ -21,6 +21,7 @@ def first_moments(online):
     return states.mean(axis=0), np.cov(states.T)
 
 
+@pytest.mark.filterwarnings("ignore:The sd of .* among 3 trajectories")  # which cannot span four
 @pytest.mark.parametrize("size", [3, 30])
 @pytest.mark.parametrize("localization", [None, np.ones((4, 2))])
 def test_with_no_diffusion_it_is_the_kalman_filter_of_its_first_sample(size, localization, seed):

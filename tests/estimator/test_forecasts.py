@@ -104,6 +104,7 @@ def test_a_curved_signal_keeps_its_curvature_without_the_noise(approximation):
         np.testing.assert_allclose([*found.mean, *found.std**2], [1.25, variance + noise])
 
 
+@pytest.mark.filterwarnings("ignore::branchfilter.AncestryWarning")  # 1 run in some hundreds does
 def test_forecasts_of_counts_cover_at_their_rate(seed):
     model, horizons, inside = bf.catalog.sir(), np.arange(1, 6), []
     for k in range(150):

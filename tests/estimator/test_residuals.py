@@ -1,7 +1,6 @@
 """Each measurement as it was predicted, and the gate that leaves out the unlikely ones."""
 
 import pickle
-
 from contextlib import nullcontext
 
 import numpy as np
@@ -71,7 +70,7 @@ def test_the_last_rows_are_those_of_estimate(estimator, tmp_path):
         assert each.rejected_ is False
 
 
-def test_a_missing_component_is_predicted_unless_its_input_is_missing_or_its_function_is_not_traced():
+def test_a_missing_component_is_predicted_unless_it_lacks_an_input_or_is_not_traced():
     model = bf.Model(0, 0, 2.0, sampled(lambda x, u: [x[0] ** 2 + u, x[0]]), inputs=["u"])
     z = [[np.nan, 1], [np.nan, 1], [np.nan, np.nan]]
     for estimator in all_estimators(model, dt=1):
