@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from .aliasing import ALIASED, Writes
 from .refusals import TracingError
 
 #: A prime that is unlikely to be the length of any other axis.
@@ -22,9 +23,13 @@ N_LANES = 83
 _ABOUT_FORM = {"shape", "ndim", "size", "isscalar", "iterable", "isrealobj", "iscomplexobj"}
 #: Functions that pick elements by a mask, as indexing can.
 _SELECTING = {"__getitem__", "nonzero", "flatnonzero", "argwhere", "extract", "compress"}
+#: Functions and methods that write to their first argument.
+_WRITING = {"__setitem__", "fill", "put", "putmask", "place", "copyto", "fill_diagonal", "at"}
+_WRITING |= {"put_along_axis", ".sort", ".partition"}
 _BRANCHES = "it branches on a value (if, and, or, while); use np.where, & or |"
 
-_is_checking = ContextVar("is checking", default=False)
+#: The writes of the trial call that this thread is making, if any.
+_trial: ContextVar[Writes | None] = ContextVar("trial", default=None)
 
 
 class LaneArray(np.ndarray):
@@ -32,9 +37,13 @@ class LaneArray(np.ndarray):
 
     #: If a mask picked its elements, how many. That number depends on all the lanes.
     n_selected: int | None = None
+    #: How many writes the trial had made when this got its values.
+    since = 0
+    #: Whether it is a view of an array that stands for a number, which has no views.
+    is_view_of_number = False
 
     def __array_finalize__(self, source: Any) -> None:
-        self.n_selected = getattr(source, "n_selected", None)
+        vars(self).update(getattr(source, "__dict__", {}))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name = f"numpy.{ufunc.__name__}.{method}".removesuffix(".__call__")
@@ -44,7 +53,7 @@ class LaneArray(np.ndarray):
         return checked_call(f"{function.__module__}.{function.__name__}", function, args, kwargs)
 
     def __bool__(self) -> bool:
-        if _is_checking.get() and _varies(self):
+        if _trial.get() and _varies(self):
             raise TracingError(_BRANCHES)
         return bool(np.asarray(self))
 
@@ -57,7 +66,7 @@ def _method(name: str) -> Callable[..., Any]:
 
 def _unless_selected(name: str) -> Callable[..., Any]:
     def read(array: LaneArray) -> Any:
-        if _is_checking.get() and array.n_selected is not None:
+        if _trial.get() and array.n_selected is not None:
             raise TracingError(
                 "on whole arrays it would count the trajectories that a mask picks; use np.where"
             )
@@ -69,7 +78,8 @@ def _unless_selected(name: str) -> Callable[..., Any]:
 
 def _add_methods() -> None:
     public = [name for name, member in vars(np.ndarray).items() if callable(member)]
-    for name in [*(name for name in public if name[0] != "_"), "__getitem__", "__contains__"]:
+    special = ("__getitem__", "__setitem__", "__contains__")
+    for name in [*(name for name in public if name[0] != "_"), *special]:
         setattr(LaneArray, name, _method(name))
     for name in ("__len__", "__float__", "__int__", "__index__"):
         setattr(LaneArray, name, _unless_selected(name))
@@ -83,11 +93,11 @@ _add_methods()
 @contextmanager
 def checking(is_on: bool = True) -> Iterator[None]:
     """Make LaneArrays refuse in this thread. Elsewhere, they act as plain arrays."""
-    token = _is_checking.set(is_on)
+    token = _trial.set(Writes() if is_on else None)
     try:
         yield
     finally:
-        _is_checking.reset(token)
+        _trial.reset(token)
 
 
 def map_parts(function: Callable[[Any], Any], value: Any) -> Any:
@@ -113,13 +123,15 @@ def checked_call(name: str, function: Callable[..., Any], args: Any, options: An
     """Call a library's function on plain arrays, and refuse a result that has lost the lanes."""
     with checking(False):  # what a library does within is its own affair
         result = function(*map_parts(as_plain_array, args), **map_parts(as_plain_array, options))
-    if not _is_checking.get():
+    if not (writes := _trial.get()):
         return result
     varying = [part for part in _parts([args, options]) if _varies(part)]
     counts = {getattr(part, "n_selected", None) for part in varying} - {None}
     short_name = name.rpartition(".")[2]
     if short_name in _ABOUT_FORM and not counts:
         return result
+    _follow_writes(writes, name, args, options)
+    numbers_given = [part for part in _parts([args, options]) if _is_number(part)]
     if short_name in _SELECTING or (short_name == "where" and len(args) == 1):
         is_indexing = short_name == "__getitem__"
         masks = [part for part in _parts(args[1:] if is_indexing else args[0]) if _varies(part)]
@@ -134,6 +146,10 @@ def checked_call(name: str, function: Callable[..., Any], args: Any, options: An
             return part
         array = part.view(LaneArray)
         array.n_selected = next((n for n in part.shape if n in counts), None)
+        array.since = writes.count
+        array.is_view_of_number = any(
+            np.may_share_memory(part, np.asarray(n)) for n in numbers_given
+        )
         return array
 
     result = map_parts(marked, result)
@@ -145,6 +161,44 @@ def checked_call(name: str, function: Callable[..., Any], args: Any, options: An
             "of x, pass axis=0"
         )
     return result
+
+
+def check_read(value: Any, region: Any = None) -> None:
+    """Refuse an array, or a `region` of it, that a write has changed only on whole arrays."""
+    if type(value) is LaneArray and (writes := _trial.get()):
+        writes.check(
+            np.asarray(value if region is None else region), _is_number(value), value.since
+        )
+
+
+def _follow_writes(writes: Writes, name: str, args: Any, options: Any) -> None:
+    """Check what a call has read, and record what it has written."""
+    first, region = args[0] if args else None, None
+    if name in (".__getitem__", ".__setitem__"):
+        picked = np.asarray(args[0])[map_parts(as_plain_array, args[1])]
+        region = picked if np.may_share_memory(picked, np.asarray(first)) else None
+    if name != ".__setitem__":
+        check_read(first, region)
+    for part in _parts([args[1:], options, None if type(first) is LaneArray else first]):
+        check_read(part)
+    is_writing = not _WRITING.isdisjoint([name, name.rpartition(".")[2]])
+    is_writing |= name == "numpy.nan_to_num" and options.get("copy") is False
+    for target in _parts([options.get("out"), first if is_writing else None]):
+        if type(target) is np.ndarray and _is_number(target):  # later reads would go unseen
+            raise TracingError(ALIASED)
+        if isinstance(target, np.ndarray):
+            writes.note(np.asarray(target if region is None else region), _is_number(target))
+    if is_writing and type(first) is LaneArray:
+        first.since = writes.count  # the same call changes it for one trajectory too
+
+
+def _is_number(value: Any) -> bool:
+    """Return whether an array may stand for one number. A shared number may have one lane."""
+    if not isinstance(value, np.ndarray):
+        return False
+    shape = np.asarray(value).shape
+    is_lanes = shape == (1,) or (len(shape) == 1 and _varies(value))
+    return is_lanes or getattr(value, "is_view_of_number", False)
 
 
 def _parts(value: Any) -> list[Any]:

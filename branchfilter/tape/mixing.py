@@ -17,7 +17,7 @@ import numpy as np
 
 from ..exceptions import ignoring_warnings
 from .copies import copy_function, home_of, is_library
-from .lanes import as_lane_array, as_plain_array, checked_call, checking, map_parts
+from .lanes import as_lane_array, as_plain_array, check_read, checked_call, checking, map_parts
 from .refusals import TracingError, first_refusal_raised
 
 #: Longer lists and dicts are tables of numbers, which would take long to go through.
@@ -46,6 +46,7 @@ def _call_replaced(
     replace: Callable[[Any], Any], function: Any, /, *args: Any, **named: Any
 ) -> Any:
     result = replace(function)(*map(replace, args), **{k: replace(v) for k, v in named.items()})
+    map_parts(check_read, result)
     return map_parts(lambda part: as_plain_array(_unwrapped(part)), result)
 
 
@@ -106,6 +107,6 @@ def _unwrapped(value: Any) -> Any:
 def _package(value: Any) -> str:
     if isinstance(value, ModuleType):
         return value.__name__.partition(".")[0]
-    if getattr(value, "__module__", None):
+    if isinstance(value, FunctionType) or getattr(value, "__module__", None):
         return home_of(value)
     return home_of(type(getattr(value, "__self__", value)))  # a compiled method has no module

@@ -227,3 +227,52 @@ def test_explain_tells_each_path_and_why():
     assert "once a step" in lines[2]
     assert "math module" in lines[2]
     assert "whole arrays, because it calls scipy.stats" in lines[3]
+
+
+def with_statements(statements):
+    """Return an untraceable function in which `far` is 1 only where no trial call looks."""
+    names = {"np": np, "curve": curve, "LINE": LINE}
+    start = "def function(x):\n a, b, c = x; far = 1.0 * (abs(curve(a) - 500) < 1)"
+    exec(f"{start}\n {statements}", names)
+    return names["function"]
+
+
+@pytest.mark.parametrize(
+    ("statements", "takes_arrays"),
+    [
+        ("old = a; a -= far; return old", False),
+        ("a -= far; return x[0]", False),
+        ("a -= far; return x.sum(axis=0)", False),
+        ("y = LINE(2 * b)[()]; old = [y]; y *= 1 + far; return old[0] + 0", False),
+        ("from numpy import array; old = y = array(b)[()]; y -= far; return old", False),
+        ("x[0] -= far; return a", False),
+        ("x[1] = np.where(far, 0, b); return b", False),
+        ("x *= 1 + far; return b", False),
+        ("np.copyto(x, x + far); return b", False),
+        ("a += 0; x[0] = a + far; return a", False),
+        ("v = a[None]; v += far; return x[0]", False),
+        ("a -= far; return a + x[1]", True),
+        ("x[0] -= far; x[0] *= 2; return x[0] + b", True),
+        ("y = x; v = x[:2]; v += far; y *= 2; return x[1]", True),
+        ("total = 0; total += a; total += far; total /= 2; return total + a", True),
+        ("y = np.zeros_like(a); y[far > 0] = 3; return y", True),
+    ],
+)
+def test_assignment_in_place_means_what_it_does_for_one_trajectory(statements, takes_arrays):
+    function = with_statements(statements)
+    compiled, signal = compiled_signal(function)
+    states = np.array([[1.0, 500, 0, 3, 4, 5, 600], [1, 7, 2, 3, 4, 5, 6], [0] * 7])
+    expected = [function(state.copy()) for state in states.T]
+    np.testing.assert_allclose(evaluate(signal.expressions, compiled.x, states)[0], expected)
+    assert signal.path() == (Path.ON_ARRAYS if takes_arrays else Path.PER_TRAJECTORY)
+    assert ("in place" in signal.reason) != takes_arrays
+
+
+def test_a_time_of_each_trajectory_is_a_number_too():
+    def function(t, x):
+        start = t
+        t -= 1.0 * (curve(x[0]) > 400)
+        return start + x[1]
+
+    _, signal = compiled_signal(function)
+    assert signal.path(own_times=True) == Path.PER_TRAJECTORY
