@@ -9,26 +9,14 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from contextvars import Context
 from typing import Any
 
 import numpy as np
 
+from .tape.traps import error_settings
+
 _DEFAULTS = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
 _SPECIAL_METHODS = ("__repr__", "_repr_html_")
-
-
-def _settings_reader() -> Callable[[None], object]:
-    """Return a function that gives a token of NumPy's settings, or None if they were never set.
-
-    `np.geterr` would add a tenth to a Kalman filter's row. Its context variable costs nothing.
-    """
-    context = Context()
-    context.run(np.seterr, all="raise")
-    return next(iter(context)).get if len(context) == 1 else lambda _: object()
-
-
-_settings = _settings_reader()
 
 
 @functools.lru_cache(maxsize=8)
@@ -41,7 +29,7 @@ def _shielded(function: Any) -> Callable[..., Any]:
     """Return a wrapper with the function's own arguments, which is far quicker than `*args`."""
 
     def corrected(*arguments: Any, **keywords: Any) -> Any:
-        if not (corrections := _corrections(_settings(None))):
+        if not (corrections := _corrections(error_settings(None))):
             return function(*arguments, **keywords)
         with np.errstate(**corrections):
             return function(*arguments, **keywords)
@@ -55,7 +43,7 @@ def _shielded(function: Any) -> Callable[..., Any]:
         f"def call{inspect.Signature(bare)}:"
         f"return (_plain if _settings(None) is None else _corrected)({', '.join(passed)})"
     )
-    scope = {"_plain": function, "_corrected": corrected, "_settings": _settings}
+    scope = {"_plain": function, "_corrected": corrected, "_settings": error_settings}
     # Under a name within the package, so that warnings still point at the caller.
     exec(compile(source, f"{__file__} (wrapper)", "exec"), scope)
     call = scope["call"]

@@ -80,6 +80,7 @@ def holding_warnings() -> Iterator[list[Notice]]:
         _held.reset(token)
 
 
+_HAS_CONTEXT_FILTERS = getattr(sys.flags, "context_aware_warnings", False)
 _is_ignoring = ContextVar("is ignoring", default=False)
 
 
@@ -92,13 +93,43 @@ class _IgnoredWarning(Warning, metaclass=_MatchesWhileIgnoring):
     """As a filter's category, this matches all warnings within `ignoring_warnings`, else none."""
 
 
+def mark_filters() -> None:
+    """Put the filter of `ignoring_warnings` first, so that any before it are known to be newer."""
+    # Each change of the filters makes Python repeat the warnings that it has already shown.
+    is_first = [each[2] for each in warnings.filters[:1]] == [_IgnoredWarning]
+    if not is_first or _HAS_CONTEXT_FILTERS:
+        warnings.simplefilter("ignore", _IgnoredWarning)
+
+
+def warn_if_heeded(message: str, category: type[Warning]) -> None:
+    """Give a warning that only a filter set since `mark_filters` can show or raise."""
+    token = _is_ignoring.set(True)
+    try:
+        warnings.warn(message, category, stacklevel=3)
+    finally:
+        _is_ignoring.reset(token)
+
+
+def heeds_warnings(category: type[Warning]) -> bool:
+    """Return whether a filter set since `mark_filters` may show or raise such warnings."""
+    if _HAS_CONTEXT_FILTERS:  # these cannot be read, only tried
+        try:
+            warn_if_heeded("invalid value encountered in a trial of the filters", category)
+        except category:
+            return True
+        return False
+    for action, _, filtered, _, _ in warnings.filters:
+        if filtered is _IgnoredWarning:
+            break
+        if action != "ignore" and issubclass(category, filtered):
+            return True
+    return False
+
+
 @contextmanager
 def ignoring_warnings() -> Iterator[None]:
     """Ignore all warnings in this thread. `catch_warnings` would ignore those of others too."""
-    # Each change of the filters makes Python repeat the warnings that it has already shown.
-    is_first = [each[2] for each in warnings.filters[:1]] == [_IgnoredWarning]
-    if not is_first or getattr(sys.flags, "context_aware_warnings", False):
-        warnings.simplefilter("ignore", _IgnoredWarning)
+    mark_filters()
     token = _is_ignoring.set(True)
     try:
         yield

@@ -10,6 +10,7 @@ from scipy import special
 
 from . import ufuncs
 from .refusals import TracingError, unlisted
+from .traps import refuse_traps
 
 BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
 
@@ -77,6 +78,7 @@ def _listed(ufunc: np.ufunc, *dtypes: Any) -> tuple[ufuncs.Formula, np.dtype[Any
 
 def call(ufunc: np.ufunc, *operands: Typed) -> Typed:
     """Return what the ufunc gives element by element."""
+    refuse_traps(ufunc)
     formula, dtype = _listed(ufunc, *[operand.dtype for operand in operands])
     return Typed(each(formula, *[operand.cells for operand in operands]), dtype)
 

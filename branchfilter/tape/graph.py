@@ -12,6 +12,7 @@ from scipy import special
 from .constants import MOST_NODES, Constant, Constants, shapes_tapes
 from .lookups import LongSum, Lookup
 from .sparse import Sparse
+from .traps import refuse_traps
 
 Expression: TypeAlias = "Node | float"
 LaneFunction: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.float64]]
@@ -97,6 +98,8 @@ class Graph:
 
     def node(self, operation: str, operands: Sequence[Expression] = (), detail: Any = None) -> Node:
         """Return the node for an operation as it stands, with no simplification."""
+        if self.is_draft:
+            refuse_traps()
         # hex() tells 0.0 from -0.0, which compare equal.
         key = (operation, detail, *[e if isinstance(e, Node) else e.hex() for e in operands])
         found = self.nodes.get(key)

@@ -15,6 +15,7 @@ import numpy as np
 
 from .aliasing import ALIASED, Writes
 from .refusals import TracingError
+from .traps import refuse_traps
 
 #: A prime that is unlikely to be the length of any other axis.
 N_LANES = 83
@@ -47,7 +48,9 @@ class LaneArray(np.ndarray):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name = f"numpy.{ufunc.__name__}.{method}".removesuffix(".__call__")
-        return checked_call(name, getattr(ufunc, method), inputs, options)
+        return checked_call(
+            name, ufunc if method == "__call__" else getattr(ufunc, method), inputs, options
+        )
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return checked_call(f"{function.__module__}.{function.__name__}", function, args, kwargs)
@@ -121,11 +124,13 @@ def as_plain_array(value: Any) -> Any:
 
 def checked_call(name: str, function: Callable[..., Any], args: Any, options: Any) -> Any:
     """Call a library's function on plain arrays, and refuse a result that has lost the lanes."""
+    varying = [part for part in _parts([args, options]) if _varies(part)] if _trial.get() else []
+    if varying:
+        refuse_traps(function)
     with checking(False):  # what a library does within is its own affair
         result = function(*map_parts(as_plain_array, args), **map_parts(as_plain_array, options))
     if not (writes := _trial.get()):
         return result
-    varying = [part for part in _parts([args, options]) if _varies(part)]
     counts = {getattr(part, "n_selected", None) for part in varying} - {None}
     short_name = name.rpartition(".")[2]
     if short_name in _ABOUT_FORM and not counts:

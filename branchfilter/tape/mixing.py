@@ -75,6 +75,12 @@ class _Proxy:
     def __getitem__(self, index: Any) -> Any:
         return self.__getattr__("__getitem__")(index)
 
+    def __enter__(self) -> Any:
+        return self._proxied.__enter__()
+
+    def __exit__(self, *error: Any) -> Any:
+        return self._proxied.__exit__(*error)
+
     def __matmul__(self, other: Any) -> Any:
         return self.__getattr__("__matmul__")(other)
 

@@ -67,6 +67,8 @@ def _with_hooked_arguments(function: Any, /, *args: Any, **options: Any) -> Any:
     return function(*map(rebound, args), **{k: rebound(v) for k, v in options.items()})
 
 
+@np.errstate(all="ignore")
+@ignoring_warnings()  # a library may warn about an array of objects, which the user never gave it
 def _trace(function: Any, call: Caller, example: Mapping[str, Any], home: str) -> Draft:
     graph = Graph(is_draft=True)
     leaves = {name: graph.leaves(name, np.size(value)) for name, value in example.items()}
@@ -75,8 +77,7 @@ def _trace(function: Any, call: Caller, example: Mapping[str, Any], home: str) -
         for name, value in example.items()
     }
     try:
-        # A library may warn about an array of objects, which the user never gave it.
-        with first_refusal_raised(), ignoring_warnings():
+        with first_refusal_raised():
             result = cells_of(call(tracers, function))
     except Exception as error:
         if not (name := _library_call(error, home)):

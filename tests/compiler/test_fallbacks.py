@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -276,3 +277,58 @@ def test_a_time_of_each_trajectory_is_a_number_too():
 
     _, signal = compiled_signal(function)
     assert signal.path(own_times=True) == Path.PER_TRAJECTORY
+
+
+@contextlib.contextmanager
+def set_to_raise():
+    old = np.seterr(invalid="raise")
+    try:
+        yield
+    finally:
+        np.seterr(**old)
+
+
+@contextlib.contextmanager
+def filtered(**options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", **options)
+        yield
+
+
+@pytest.mark.parametrize("first", [lambda a: a, curve, float], ids=["traced", "arrays", "single"])
+@pytest.mark.parametrize(
+    ("trap", "root"),
+    [
+        (lambda: np.errstate(all="raise"), np.sqrt),
+        (lambda: np.seterr(invalid="raise") and contextlib.nullcontext(), np.sqrt),
+        (set_to_raise, np.sqrt),
+        (filtered, np.sqrt),
+        (lambda: filtered(message="invalid value .* sqrt", category=RuntimeWarning), np.sqrt),
+        (lambda: special.errstate(all="raise"), lambda a: special.gammaln(np.maximum(a, 0))),
+    ],
+)
+def test_a_caught_floating_point_error_is_a_branch(first, trap, root):
+    def function(x):
+        distance = abs(first(x[0]) - 500)
+        with trap():
+            try:
+                return 1 + 0 * root(distance - 1)
+            except (FloatingPointError, RuntimeWarning, special.SpecialFunctionError):
+                return -1.0
+
+    compiled, signal = compiled_signal(lambda x: x[1] * function(x))
+    assert signal.path() == Path.PER_TRAJECTORY
+    states = np.array([[1.0, 500, 0, 3, 4, 5, 600], [2] * 7, [0] * 7])
+    assert evaluate(signal.expressions, compiled.x, states).tolist() == [[2, -2, 2, 2, 2, 2, 2]]
+
+
+@pytest.mark.parametrize(("first", "path"), [(abs, Path.TRACED), (curve, Path.ON_ARRAYS)])
+def test_silencing_floating_point_errors_costs_nothing(first, path):
+    def function(x):
+        with np.errstate(divide="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("error", DeprecationWarning)
+            return np.log(abs(first(x[0])))
+
+    with np.errstate(all="raise"):
+        assert compiled_signal(function)[1].path() == path

@@ -16,6 +16,7 @@ from ...model.arguments import UserFunction
 from ...tape.graph import LaneFunction
 from ...tape.lanes import N_LANES
 from ...tape.mixing import find_mixing
+from ...tape.traps import ignoring_untrapped_errors
 from .probes import Trial, agree
 
 _FEWEST_FOR_ARRAYS = 5
@@ -140,7 +141,7 @@ class Fallback:
 
     def _one_by_one(self, operands: Array) -> Array:
         results = np.empty((operands.shape[1], self.n_results))
-        with np.errstate(all="ignore"):
+        with ignoring_untrapped_errors():
             for lane, values in enumerate(operands.T):
                 variables = {name: values[place] for name, place in self._places.items()}
                 results[lane] = self._one_call(variables)

@@ -14,6 +14,7 @@ import numpy as np
 from ..._checks import Array
 from ...model.arguments import UserFunction
 from ...tape.draft import Draft
+from ...tape.traps import ignoring_untrapped_errors
 from .distributions import RandomVector
 
 N_PROBES = 12
@@ -60,6 +61,7 @@ def one_probe(probes: Mapping[str, Array], index: int) -> dict[str, Any]:
     return {name: values[index] for name, values in probes.items()}
 
 
+@ignoring_untrapped_errors()
 def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
     """Call a function on the probes, and make sure that it gives the same answer each time."""
     probes = {name: probes[name] for name in function.asks}

@@ -1,0 +1,71 @@
+"""Notice a function that traps floating-point errors, by raising them or by heeding their warnings.
+
+Its `except` is a branch on a value. A tracer never takes that branch, and on whole arrays one lane
+would take it for all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import Context
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..exceptions import heeds_warnings, mark_filters, warn_if_heeded
+from .refusals import TracingError
+
+
+def _settings_reader() -> Callable[[None], object]:
+    """Return a function that gives a token of NumPy's settings, or None if they were never set.
+
+    `np.geterr` would add a tenth to a Kalman filter's row. Its context variable costs nothing.
+    """
+    context = Context()
+    context.run(np.seterr, all="raise")
+    return next(iter(context)).get if len(context) == 1 else lambda _: object()
+
+
+error_settings = _settings_reader()
+
+
+def _has_trap(settings: Mapping[str, Any]) -> bool:
+    # By default SciPy raises when it is out of memory, which no value decides.
+    return any(
+        how in ("raise", "call", "log") for kind, how in settings.items() if kind != "memory"
+    )
+
+
+@lru_cache(maxsize=8)
+def _numpy_traps(token: object) -> bool:
+    return _has_trap(np.geterr())
+
+
+def refuse_traps(function: Any = None) -> None:
+    """Refuse an operation under a trap. The call must have begun with errors and warnings ignored.
+
+    SciPy's settings are slow to read, so they count only if the `function` is one of its ufuncs.
+    """
+    is_special = isinstance(function, np.ufunc) and not hasattr(np, function.__name__)
+    is_trapped = _numpy_traps(error_settings(None)) or heeds_warnings(RuntimeWarning)
+    if is_trapped or (is_special and _has_trap(special.geterr())):
+        raise TracingError(
+            "it branches on floating-point errors (np.errstate, or a filter of warnings); "
+            "test the argument with np.where"
+        )
+
+
+class _Log:
+    def write(self, text: str) -> None:
+        warn_if_heeded(text.removeprefix("Warning: ").strip(), RuntimeWarning)
+
+
+@contextmanager
+def ignoring_untrapped_errors() -> Iterator[None]:
+    """Ignore floating-point errors, but give NumPy's warnings to a filter set in the block."""
+    mark_filters()
+    with np.errstate(all="log", under="ignore", call=_Log()):
+        yield
