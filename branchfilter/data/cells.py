@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array, optional_module
+from ..exceptions import DataWarning, warn
 
 _BLANKS = {"", ".", "..", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"}
 _BLANKS |= {"none"}
@@ -23,10 +24,13 @@ _GROUPED = {
 def from_arrow(column: Any) -> Any:
     """Return Arrow's arrays and scalars as NumPy's, pandas' or Python's; all else as it is.
 
-    NumPy's own conversion drops the time zone, and rounds large integers that have nulls.
+    NumPy's own conversion drops the time zone, and rounds large integers that have nulls. A table
+    that holds a DataFrame's index becomes that DataFrame.
     """
-    if not type(column).__module__.startswith("pyarrow") or not hasattr(column, "type"):
+    if not type(column).__module__.startswith("pyarrow"):
         return column
+    if not hasattr(column, "type"):
+        return _with_index(column)
     types, kind = optional_module("pyarrow.types", "An Arrow table"), column.type
     is_extension = hasattr(kind, "extension_name")  # as pandas' periods are
     if hasattr(column, "as_py"):
@@ -38,6 +42,26 @@ def from_arrow(column: Any) -> Any:
     if types.is_integer(kind) or types.is_floating(kind):
         return np.asarray(column)
     return np.array(column.to_pylist(), dtype=object)
+
+
+def _with_index(table: Any) -> Any:
+    stored = getattr(getattr(table, "schema", None), "pandas_metadata", None) or {}
+    # Each level is a column's name, or describes a range. Plain row numbers need no pandas.
+    levels = stored.get("index_columns", [])
+    ranges = [level for level in levels if isinstance(level, dict)]
+    if levels == ranges and all((r["name"], r["start"], r["step"]) == (None, 0, 1) for r in ranges):
+        return table
+    for each in ranges:
+        if each["name"] is not None and len(table) != len(
+            range(each["start"], each["stop"], each["step"])
+        ):
+            warn(
+                f"The Arrow table lost its index {each['name']!r} when rows were added or removed, "
+                "since it stored only a range. Make it with from_pandas(preserve_index=True).",
+                DataWarning,
+            )
+    optional_module("pandas", "An Arrow table with a DataFrame's index")
+    return table.to_pandas()
 
 
 def as_text(cell: Any) -> str | None:

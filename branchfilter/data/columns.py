@@ -28,6 +28,7 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, data: Any, label: str) -> Frame | None:
         """Return the columns of a table, a dict or a structured array; None for anything else."""
+        data = from_arrow(data)
         if isinstance(data, Mapping):
             given = map(from_arrow, data.values())
             columns = [value if np.ndim(value) else [value] for value in given]

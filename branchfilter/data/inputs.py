@@ -12,7 +12,7 @@ from .._checks import Array, abridged
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
 from ..exceptions import DataWarning, warn
-from .cells import as_floats
+from .cells import as_floats, from_arrow
 from .columns import Frame, is_series, suggestion
 from .dated_inputs import RowLabels, by_label
 from .row_times import TimeSource
@@ -66,7 +66,8 @@ def given_inputs(
 def _by_column(inputs: Mapping[Any, Any], compiled: CompiledModel) -> dict[Any, Any]:
     """Return inputs under their columns' names, though some were given under their arguments'."""
     found = {}
-    for name, values in inputs.items():
+    for name, given in inputs.items():
+        values = from_arrow(given)
         own = name if name in compiled.input_names else compiled.input_columns.get(name, name)
         if not isinstance(own, list):
             found[own] = values

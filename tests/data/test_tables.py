@@ -353,3 +353,34 @@ def test_arrow_keeps_the_kind_of_its_times(times):
     if is_dated:
         spread = online.fit(table[:1]).predict(table["time"][3:], return_std=True)[1]
         assert spread == pytest.approx(2**0.5)
+
+
+@pytest.mark.parametrize("kind", [pa.Table, pa.RecordBatch])
+@pytest.mark.parametrize(
+    ("index", "times"),
+    [
+        (pd.Index(HOURS), HOURS),
+        (pd.Index([0, 1, 4, 6, 7], name="age"), [0, 1, 4, 6, 7]),
+        (pd.RangeIndex(0, 15, 3, name="age"), [0, 3, 6, 9, 12]),
+        (pd.RangeIndex(0, 15, 3), range(5)),
+        (DATES, HOURS),
+    ],
+)
+def test_an_arrow_table_keeps_the_index_of_its_frame(kind, index, times):
+    table = kind.from_pandas(pd.DataFrame({"z": Z}, index=index))
+    wanted = bf.KalmanFilter(MODEL).transform(Z, t=np.array(times))
+    np.testing.assert_allclose(bf.KalmanFilter(MODEL, dt=1).transform(table), wanted)
+
+
+def test_an_arrow_table_that_lost_its_range_says_so():
+    table = pa.Table.from_pandas(pd.DataFrame({"z": Z}, index=pd.RangeIndex(0, 15, 3, name="age")))
+    with pytest.warns(bf.DataWarning, match="lost its index 'age'"):
+        bf.KalmanFilter(MODEL, dt=1).fit(table.slice(1))
+
+
+def test_inputs_in_an_arrow_table_are_matched_by_their_index():
+    online = bf.KalmanFilter(relaxing(drift=lambda x, u: u - x, inputs=["u"]))
+    u = np.array([1.0, 5, 2, 0, 3])
+    table = pa.Table.from_pandas(pd.DataFrame({"u": u}, index=HOURS).iloc[::-1])
+    wanted = online.estimate(Z, t=HOURS, inputs={"u": u}).mean
+    np.testing.assert_allclose(online.estimate(Z, t=HOURS, inputs=table).mean, wanted)
