@@ -129,3 +129,22 @@ RNG = np.random.default_rng(0)
 def test_random_draws_and_hidden_state_are_refused(drift):
     with pytest.raises(ValueError, match="drift draws random numbers or keeps a hidden state"):
         relaxing(drift=drift).explain()
+
+
+def misspelt(x, **more):
+    return np.sine(x) if "u" in more else -x
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda sensor: bf.Model(lambda x: np.sine(x), 1.0, 0.0, sensor),
+        lambda sensor: bf.Model(misspelt, 1.0, 0.0, sensor, inputs=["u"]),
+        lambda sensor: bf.DiscreteModel(
+            lambda x, rng, **more: rng.normal(misspelt(x, **more)), 0.0, sensor, inputs=["u"]
+        ),
+    ],
+)
+def test_a_misspelt_name_passes_for_nothing_else(make):
+    with pytest.raises(AttributeError, match="sine"):
+        make(bf.SampledSensor(lambda x: x, 1.0)).explain()

@@ -18,7 +18,7 @@ from ...tape.refusals import TracingError
 from ...tape.ufuncs import all_of, where
 from .coefficient import Coefficient, FailedCall, refusal_reason
 from .draws import SELF_CHECKING, Demand, Drawing
-from .probes import N_PROBES, one_probe, probe_values, try_function
+from .probes import N_PROBES, is_bug, one_probe, probe_values, try_function
 from .recognition import tried
 from .seeded import SeededGenerator
 
@@ -134,11 +134,13 @@ class DrawingStep(Coefficient):
             raise errors[0]
 
     def _works(self, function: UserFunction) -> bool:
-        with contextlib.suppress(Exception):
-            return bool(
-                next(self._probe_calls(function, lambda: SeededGenerator(np.empty(0), 0.5)))
-            )
-        return False
+        try:
+            next(self._probe_calls(function, lambda: SeededGenerator(np.empty(0), 0.5)))
+        except Exception as error:  # it may pass on its keywords, or count them
+            if is_bug(error):
+                raise
+            return False
+        return True
 
     def _bind_traced(self, function: UserFunction) -> None:
         recorded = _Recorded(function, ["rng.draws"])

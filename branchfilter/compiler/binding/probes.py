@@ -76,6 +76,9 @@ def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
         if results:
             break
     else:
+        if bug := next(filter(is_bug, errors), None):
+            bug.add_note(f"This came from {function.label}.")
+            raise bug
         raise ValueError(_never_worked(function, probes, errors[0])) from errors[0]
     probes = attempt
     shapes = sorted({result.shape for result in results.values()}, key=len)
@@ -89,6 +92,13 @@ def try_function(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
         {name: values[list(results)] for name, values in probes.items()},
         np.array([result.reshape(shapes[0]) for result in results.values()]),
     )
+
+
+def is_bug(error: Exception) -> bool:
+    """Return whether an error is a misspelt or missing name, which no arguments would cure."""
+    # An unbound local comes from a chain of tests that a made-up value fell through.
+    is_named = isinstance(error, NameError | AttributeError | ImportError)
+    return is_named and not isinstance(error, UnboundLocalError)
 
 
 def _attempts(function: UserFunction, probes: dict[str, Array]) -> Iterator[dict[str, Array]]:
