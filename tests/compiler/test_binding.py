@@ -148,3 +148,14 @@ def misspelt(x, **more):
 def test_a_misspelt_name_passes_for_nothing_else(make):
     with pytest.raises(AttributeError, match="sine"):
         make(bf.SampledSensor(lambda x: x, 1.0)).explain()
+
+
+def test_a_sample_that_branches_on_an_input_still_gets_it():
+    def sample(x, **more):
+        return x + (100.0 if more.get("u", 0.0) > 0 else 0.0)
+
+    sensor = bf.LikelihoodSensor(lambda x, z, u: -((z - x - 100 * u) ** 2), sample=sample)
+    model = bf.Model(0.0, 0.0, 1.0, sensor, inputs=["u"])
+    online = bf.BranchingFilter(model, dt=1.0, n_trajectories=50, random_state=0)
+    predicted = online.estimate([101.0], inputs={"u": 1.0}).predicted
+    assert np.isnan(predicted).all()  # as for any sample that is called once per draw

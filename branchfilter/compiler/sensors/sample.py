@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -81,11 +80,15 @@ class CompiledSample(DrawingStep):
     def traced(cls, sample: Any, size: int, scope: Scope) -> CompiledSample | None:
         """Return the compiled function, or None if it has to be called for each draw."""
         offered = [*scope.variables, *RANDOMNESS]
-        for inputs in dict.fromkeys([tuple(scope.inputs), ()]):  # it may pass its keywords on
-            with contextlib.suppress(Exception):  # calling it will show any real fault
+        for inputs in dict.fromkeys([tuple(scope.inputs), ()]):
+            try:
                 function = UserFunction(sample, "sample", offered, scope.params, inputs)
-                if (compiled := cls(function, size, scope)).shape == (size,):
-                    return compiled
+                compiled = cls(function, size, scope)
+            except Exception as error:  # calling it for each draw will show any real fault
+                if type(error) is TypeError:  # it may pass its keywords on, so try without inputs
+                    continue
+                break
+            return compiled if compiled.shape == (size,) else None
         return None
 
     def program(self, shared: Sequence[Node], rows: Sequence[Node]) -> Program:
