@@ -11,12 +11,11 @@ from collections.abc import Collection, Sequence
 from functools import partial
 from itertools import islice
 from operator import mul
-from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from ..tape.graph import Expression, LaneFunction, Node, apply, dot, total
+from ..tape.graph import Expression, Node, PlainCallback, apply, dot, total
 from ..tape.matrices import Matrix, Vector, flattened, solve_lower, transposed
 from ..tape.sparse import Sparse, mapped, nonzero, paired
 from ..tape.ufuncs import where
@@ -89,33 +88,21 @@ def _by_numpy(columns: Matrix) -> tuple[Matrix, Matrix]:
     if node is None:
         return _by_gram_schmidt(columns)
     n, m = len(columns), len(columns[0])
-    found = iter(node.graph.call(_Orthogonalising(n, m), entries))
+    found = iter(node.graph.call(PlainCallback(n * m + math.comb(n + 1, 2), _qr, (n,)), entries))
     return [[*islice(found, m)] for _ in range(n)], [[*islice(found, n - j)] for j in range(n)]
 
 
-class _Orthogonalising(NamedTuple):
-    n_columns: int
-    n_rows: int
-
-    @property
-    def n_results(self) -> int:
-        return self.n_columns * self.n_rows + math.comb(self.n_columns + 1, 2)
-
-    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
-        return self._results
-
-    def _results(self, entries: Array) -> Array:
-        axes, triangle = np.linalg.qr(entries.reshape(self.n_columns, self.n_rows, -1).T)
-        rows, columns = np.triu_indices(self.n_columns)
-        return np.vstack([axes.T.reshape(len(entries), -1), triangle[:, rows, columns].T])
+def _qr(n_columns: int, entries: Array) -> Array:
+    axes, triangle = np.linalg.qr(entries.reshape(n_columns, -1, entries.shape[1]).T)
+    rows, columns = np.triu_indices(n_columns)
+    return np.vstack([axes.T.reshape(len(entries), -1), triangle[:, rows, columns].T])
 
 
 def _split(vector: Vector, axis: Vector) -> tuple[Expression, Vector]:
     """Return a vector's length along a unit axis, and the rest of it."""
     along = dot(axis, vector)
-    return along, paired(
-        lambda entry, part: entry - along * part, vector, axis
-    ) if along else vector
+    rest = paired(lambda entry, part: entry - along * part, vector, axis) if along else vector
+    return along, rest
 
 
 def _part(lower: Matrix, rows: Sequence[int]) -> list[Vector]:

@@ -119,10 +119,7 @@ class TapeStore:
         slots = tape.slots.copy()
         for slot, constant in tape.constants.items():
             slots[slot] = values[constant]
-        shared, rows, draws = (
-            [self._graph.node(leaf.operation, (), leaf.detail) for leaf in leaves]
-            for leaves in (tape.shared, tape.rows, tape.draws)
-        )
+        shared, rows, draws = map(self._graph.own_leaves, (tape.shared, tape.rows, tape.draws))
         return replace(tape, shared=shared, rows=rows, draws=draws, slots=slots)
 
 

@@ -26,15 +26,10 @@ def review_model(
             ModelWarning,
         )
     signal, noise = ({c.label: c for c in coefficients}.get(k) for k in ("signal", "noise"))
-    is_blind = signal and noise and "x" not in signal.asks + noise.asks
-    # Some models have no use for a sensor, and give zero; some have none for the state, and fit
-    # the parameters of a curve.
-    if (
-        signal
-        and is_blind
-        and any(signal.expressions)
-        and (starts_random or not signal.is_function)
-    ):
+    ignores_state = signal and noise and "x" not in signal.asks + noise.asks
+    # A zero signal is a placeholder, and a function with a known start is a curve to be fitted.
+    is_odd = signal and any(signal.expressions) and (starts_random or not signal.is_function)
+    if ignores_state and is_odd:
         warn(
             "The sensor's signal does not depend on the state, so measurements will say nothing "
             "about it. For a gain or a matrix H, write lambda x: H @ x. If it is meant, let "

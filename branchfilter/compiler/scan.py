@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..tape.graph import Expression, Node, apply, dependents, reachable, substitute
+from ..tape.graph import Expression, Node, apply, dependents, draws_among, reachable, substitute
 from .compiled_model import CompiledModel
 
 
@@ -15,7 +15,7 @@ def scan_tape(compiled: CompiledModel, measured: bool) -> tuple[list[Expression]
     # A small forcing shows better by itself than beside the state's own terms.
     inner = [e for node in nodes if node in placed for e in node.operands if e not in placed]
     watched = [e for e in dict.fromkeys([*whole, *inner]) if e in timed and e is not compiled.t]
-    draws = {node: 0.7 for node in nodes if node.operation in ("normal", "uniform")}
+    draws = dict.fromkeys(draws_among(nodes), 0.7)  # any value that both kinds of draw can take
     (now,) = compiled.graph.leaves("scanned time", 1)
     outputs = substitute(watched, {compiled.t: apply("minimum", now, compiled.end), **draws})
     return outputs, [*compiled.x, now]

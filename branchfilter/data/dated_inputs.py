@@ -172,7 +172,5 @@ class _Matching(NamedTuple):
         return np.where(end > first, np.append(values, np.nan)[first], np.nan)
 
     def _within(self, slack: Array | float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        wanted = self.labels.times
-        return self.times.searchsorted(wanted - slack), self.times.searchsorted(
-            wanted + slack, "right"
-        )
+        own, wanted = self.times, self.labels.times
+        return own.searchsorted(wanted - slack), own.searchsorted(wanted + slack, "right")

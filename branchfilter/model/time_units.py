@@ -103,14 +103,12 @@ def as_length(value: Any, time_unit: Any) -> Any:
     items = given.flat if isinstance(given, np.ndarray) else given
     first = next(iter(items), None) if isinstance(items, list | tuple | np.flatiter) else given
     if isinstance(first, str) and None not in (found := [*map(_text_length, np.ravel(given))]):
-        lengths = np.array(
-            [length / unit_length(time_unit) for length in found if length is not None]
-        )
-        return lengths.reshape(np.shape(given)) if np.ndim(given) else float(lengths[0])
-    if not is_duration(first):
+        lengths = np.array([each / unit_length(time_unit) for each in found if each is not None])
+    elif is_duration(first):
+        durations = optional_module("pandas", "A duration").TimedeltaIndex(np.ravel(given))
+        lengths = in_units(durations, unit_length(time_unit))
+    else:
         return value
-    durations = optional_module("pandas", "A duration").TimedeltaIndex(np.ravel(given))
-    lengths = in_units(durations, unit_length(time_unit))
     return lengths.reshape(np.shape(given)) if np.ndim(given) else float(lengths[0])
 
 

@@ -11,7 +11,7 @@ from .refusals import unlisted
 
 #: Functions of `scipy.special`, and how many operands each takes.
 BORROWED = {
-    **{"log_ndtr": 1, "i0e": 1, "i1e": 1, "betaln": 2, "poch": 2, "stdtr": 2},
+    **{"log_ndtr": 1, "i0e": 1, "betaln": 2, "poch": 2, "stdtr": 2},
     **{"gammainc": 2, "gammaincc": 2, "betainc": 3, "betaincc": 3},
 }
 

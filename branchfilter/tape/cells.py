@@ -50,36 +50,29 @@ def cast(value: Typed, dtype: Any) -> Typed:
 
 
 @cache
-def _rule(ufunc: np.ufunc, *dtypes: Any) -> tuple[ufuncs.Formula, np.dtype[Any]] | str:
-    """Return the formula and the result's dtype, or what stands in the way."""
+def _rule(ufunc: np.ufunc, *dtypes: Any) -> tuple[ufuncs.Formula, np.dtype[Any]]:
+    """Return the formula and the result's dtype, or refuse the call."""
     name = ufunc.__name__
     # Another library's ufunc may have the same name.
     if ufunc not in (getattr(np, name, None), getattr(special, name, None)):
-        return f"calls {name}"
+        raise unlisted(f"calls {name}")
     *taken, dtype = ufunc.resolve_dtypes((*dtypes, *[None] * ufunc.nout))
     if taken[0] == BOOL:
         name = ufuncs.ON_TRUTH_VALUES.get(name, name)
     formula = ufuncs.NUMERIC.get(name) or ufuncs.LOGICAL.get(name)
     if formula is None:
-        return f"calls {name}"
+        raise unlisted(f"calls {name}")
     if dtype.kind == "i" and dtype.itemsize >= 4 and name != "reciprocal":
         return ufuncs.on_integers(name), dtype
     if dtype == BOOL or (dtype.kind == "f" and dtype.itemsize in (4, 8)):
         return formula, dtype
-    return f"calls {name} in {dtype}"
-
-
-def _listed(ufunc: np.ufunc, *dtypes: Any) -> tuple[ufuncs.Formula, np.dtype[Any]]:
-    rule = _rule(ufunc, *dtypes)
-    if isinstance(rule, str):
-        raise unlisted(rule)
-    return rule
+    raise unlisted(f"calls {name} in {dtype}")
 
 
 def call(ufunc: np.ufunc, *operands: Typed) -> Typed:
     """Return what the ufunc gives element by element."""
     refuse_traps(ufunc)
-    formula, dtype = _listed(ufunc, *[operand.dtype for operand in operands])
+    formula, dtype = _rule(ufunc, *[operand.dtype for operand in operands])
     return Typed(each(formula, *[operand.cells for operand in operands]), dtype)
 
 
@@ -89,14 +82,14 @@ def product(function: Any, *operands: Typed, **options: Any) -> Typed:
     dtype = np.result_type(*[value.dtype for value in operands])
     if dtype == BOOL:
         return cast(Typed(cells, INT), BOOL)
-    _listed(np.add, dtype, dtype)
+    _rule(np.add, dtype, dtype)
     return Typed(cells if dtype.kind == "f" else each(ufuncs.unsigned_zero, cells), dtype)
 
 
 def fold(ufunc: np.ufunc, method: str, value: Typed, dtype: Any = None, **options: Any) -> Typed:
     """Return what the ufunc's `reduce` or `accumulate` gives."""
     dtype = ufunc.reduce(np.ones(1, value.dtype), dtype=dtype).dtype
-    formula, _ = _listed(ufunc, dtype, dtype)
+    formula, _ = _rule(ufunc, dtype, dtype)
     if "initial" in options:
         options["initial"] = float(dtype.type(options["initial"]))
     # Any identity makes NumPy willing to reduce over several axes.

@@ -6,7 +6,6 @@ They hold for valid shapes and within the support; `distributions.py` sees to th
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 from .borrowed import borrowed
@@ -338,7 +337,7 @@ def _binomial_mass(hits: Expression, misses: Expression, p: Expression) -> Expre
     return choose(hits, choose(misses, mass, at_an_end), at_an_end)
 
 
-_STIRLING_SERIES: Sequence[float] = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
 def _stirling_error(n: Expression) -> Expression:

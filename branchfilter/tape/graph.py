@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +38,18 @@ class Callback(Protocol):
 
         `varying` marks the operands that differ from lane to lane.
         """
+
+
+class PlainCallback(NamedTuple):
+    """Calls ``function(*arguments, operands)``. Equal ones share their nodes in a graph."""
+
+    n_results: int
+    function: Callable[..., NDArray[np.float64]]
+    arguments: tuple[Hashable, ...]
+
+    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
+        """Return the same map, whichever operands vary."""
+        return partial(self.function, *self.arguments)
 
 
 class Node:
@@ -110,6 +123,10 @@ class Graph:
     def leaves(self, name: str, count: int, kind: str = "variable") -> list[Node]:
         """Return `count` variables or draws; the same name gives the same ones."""
         return [self.node(kind, detail=(name, k)) for k in range(count)]
+
+    def own_leaves(self, leaves: Iterable[Node]) -> list[Node]:
+        """Return its leaves that have the names of another graph's."""
+        return [self.node(leaf.operation, (), leaf.detail) for leaf in leaves]
 
     def is_small(self) -> bool:
         """Return whether it has few nodes, and no big matrix among them."""
@@ -316,6 +333,12 @@ def reachable(expressions: Iterable[Expression]) -> list[Node]:
                 found.add(operand)
                 pending.append(operand)
     return sorted(found, key=lambda node: node.index)
+
+
+def draws_among(nodes: Iterable[Node]) -> list[Node]:
+    """Return the random draws in a fixed order, normal ones first."""
+    draws = (node for node in nodes if node.operation in ("normal", "uniform"))
+    return sorted(draws, key=lambda node: (node.operation, node.detail))
 
 
 def depends_on(expressions: Iterable[Expression], leaves: Iterable[Node]) -> bool:

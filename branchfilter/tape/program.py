@@ -9,8 +9,8 @@ from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
 from .constants import Constant
-from .graph import LEAVES, Expression, LaneFunction, Node
-from .simplify import simplified, varying_nodes
+from .graph import LEAVES, Expression, LaneFunction, Node, dependents, draws_among
+from .simplify import simplified
 
 
 class Bank(IntEnum):
@@ -93,8 +93,7 @@ class _Assembler:
         self, outputs: Sequence[Expression], shared: Sequence[Node], rows: Sequence[Node]
     ) -> None:
         nodes = _depth_first(outputs)
-        draws = list({node for node in nodes if node.operation in ("normal", "uniform")} - {*rows})
-        draws.sort(key=lambda node: (node.operation, node.detail))
+        draws = draws_among({*nodes} - {*rows})
         self.program = Program(shared, rows, len(outputs), draws, [0.0] * len(shared))
         self.addresses: dict[Node | str, Address] = {}
         for bank, leaves in ((Bank.SHARED, shared), (Bank.ROWS, rows), (Bank.DRAWS, draws)):
@@ -102,7 +101,7 @@ class _Assembler:
         for node in (node for node in nodes if node.operation == "constant"):
             _, slot = self.addresses[node] = self._new_slot(node.detail.value)
             self.program.constants[slot] = node.detail
-        self.varying = varying_nodes(nodes, rows)
+        self.varying = dependents(nodes, [*rows, *draws])
         self.output_rows = {output: k for k, output in enumerate(outputs)}
         self.free_scratch: list[int] = []
         self.uses = Counter([*outputs, *(operand for node in nodes for operand in node.operands)])

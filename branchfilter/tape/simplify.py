@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 
-from .graph import EXACT, Expression, Node, apply, reachable
+from .graph import EXACT, Expression, Node, apply, dependents, draws_among, reachable
 from .ufuncs import COMPARISONS
 
 #: Operations that give a truth value if their last two operands are truth values.
@@ -18,15 +18,6 @@ _SMOOTH = {
 }
 
 
-def varying_nodes(nodes: Sequence[Node], rows: Sequence[Node]) -> set[Expression]:
-    """Return those of the nodes, given operands first, that differ from lane to lane."""
-    varying: set[Expression] = set(rows)
-    for node in nodes:
-        if node.operation in ("normal", "uniform") or not varying.isdisjoint(node.operands):
-            varying.add(node)
-    return varying
-
-
 def simplified(
     outputs: Sequence[Expression], rows: Sequence[Node], inexact: Collection[Expression] = ()
 ) -> list[Expression]:
@@ -36,7 +27,7 @@ def simplified(
     49 * (1 / 49) is no whole number.
     """
     nodes = reachable(outputs)
-    varying = varying_nodes(nodes, rows)
+    varying = dependents(nodes, [*rows, *draws_among(nodes)])
     delicate = _delicate(nodes, {*outputs} - {*inexact})
     new: dict[Expression, Expression] = {}
     scaled: dict[Expression, tuple[Expression, Expression]] = {}  # as (shared factor, the rest)

@@ -22,7 +22,7 @@ from ...tape.tracing import trace
 from .domain import on_circle, within_limits
 from .evaluator import Symbols, require_few_components
 from .fallback import Fallback
-from .probes import DRAWN, Trial, one_probe, try_function
+from .probes import DRAWN, Trial, as_rows, one_probe, try_function
 from .recognition import remember, tried
 from .verification import verified
 
@@ -217,8 +217,7 @@ class Coefficient:
 
     def _confine(self) -> None:
         scope, x = self.scope, self.scope.symbols.x
-        probes = np.column_stack(list(self.accepted.values())).T
-        at_probes = partial(evaluate, leaves=scope.leaves(self.asks), values=probes)
+        at_probes = partial(evaluate, leaves=scope.leaves(self.asks), values=as_rows(self.accepted))
         self.expressions, self.turning = on_circle(
             within_limits(self.expressions, x, scope.space),
             [x[i] for i in scope.space.angles],

@@ -12,6 +12,7 @@ from ...model.state_space import StateSpace
 from ...tape.affine import are_affine
 from ...tape.graph import Expression, Node, apply, depends_on, substitute
 from ...tape.matrices import Vector
+from .probes import largest_finite
 
 
 def wrapped(angle: Expression) -> Expression:
@@ -58,9 +59,7 @@ def on_circle(
             gains = np.hstack(
                 [at_probes(substitute(found, {angle: angle + s})) - here for s in shifts]
             )
-            slack = 1e-9 * np.abs(np.nan_to_num(here, posinf=0, neginf=0)).max(
-                axis=1, keepdims=True
-            )
+            slack = 1e-9 * largest_finite(here)
             is_known = np.tile(np.isfinite(here), len(shifts))
             is_periodic = ((np.abs(gains) <= slack) | ~is_known).all(axis=1)
             is_whole = np.abs(np.sin(gains / 2)) <= 1e-9

@@ -23,16 +23,8 @@ from .recognition import tried
 from .seeded import SeededGenerator
 
 #: Operations that give NaN if any operand is.
-_KEEP_NAN = (
-    "add",
-    "subtract",
-    "multiply",
-    "divide",
-    "negative",
-    "minimum",
-    "maximum",
-    *SELF_CHECKING,
-)
+_KEEP_NAN = {"add", "subtract", "multiply", "divide", "negative", "minimum", "maximum"}
+_KEEP_NAN |= {*SELF_CHECKING}
 _MOST_NORMALS = 4096
 
 

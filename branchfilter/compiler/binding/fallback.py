@@ -17,7 +17,7 @@ from ...tape.graph import LaneFunction
 from ...tape.lanes import N_LANES
 from ...tape.mixing import find_mixing
 from ...tape.traps import ignoring_untrapped_errors
-from .probes import Trial, agree
+from .probes import Trial, agree, as_rows, largest_finite, row_places
 
 _FEWEST_FOR_ARRAYS = 5
 #: A branch on the time may lead to new code, so the search for mixing is repeated this often.
@@ -40,14 +40,9 @@ class Fallback:
         self.function = function
         self.shape = trial.results.shape[1:]
         self.n_results = math.prod(self.shape)
-        self._probes = np.column_stack(list(trial.probes.values())).T
-        self._scale = _largest(trial.results.reshape(-1, self.n_results).T)
-        self._places: dict[str, Any] = {}
-        first = 0
-        for name, values in trial.probes.items():
-            size = values[0].size
-            self._places[name] = slice(first, first + size) if values.ndim > 1 else first
-            first += size
+        self._probes = as_rows(trial.probes)
+        self._scale = largest_finite(trial.results.reshape(-1, self.n_results).T)
+        self._places = row_places(trial.probes)
         self._chosen: dict[tuple[bool, ...], LaneFunction] = {}
         self._calls = count()
         #: How a call on whole arrays would mix the lanes, if that was seen.
@@ -115,7 +110,8 @@ class Fallback:
             with np.errstate(all="ignore"):
                 if agree(actual.T, expected.T):
                     return results
-                is_close = np.abs(actual - expected) <= _GROSS * (self._scale + _largest(expected))
+                slack = _GROSS * (self._scale + largest_finite(expected))
+                is_close = np.abs(actual - expected) <= slack
             if not (is_close | (actual == expected) | np.isnan(expected)).all():
                 mixing = _DIFFERED
         if mixing:
@@ -174,11 +170,6 @@ def _attempt(on_arrays: LaneFunction, operands: Array) -> Array | None:
             return on_arrays(operands)
     except Exception:  # single calls will do, or show the real error
         return None
-
-
-def _largest(results: Array) -> Array:
-    """Return the largest finite size of each result, (E, 1), over the lanes."""
-    return np.where(np.isfinite(results), np.abs(results), 0.0).max(axis=1, keepdims=True)
 
 
 def _spread(value: Any, shape: tuple[int, ...], n_lanes: int) -> Array:

@@ -7,6 +7,7 @@ import inspect
 import math
 import random
 from collections.abc import Iterator, Mapping
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,20 @@ class Trial(NamedTuple):
 def one_probe(probes: Mapping[str, Array], index: int) -> dict[str, Any]:
     """Return one set of arguments."""
     return {name: values[index] for name, values in probes.items()}
+
+
+def as_rows(probes: Mapping[str, Array]) -> Array:
+    """Return the probes as one array, (V, P), with a row for each entry of each variable."""
+    return np.column_stack(list(probes.values())).T
+
+
+def row_places(probes: Mapping[str, Array]) -> dict[str, Any]:
+    """Return each variable's row in `as_rows`, or its slice of rows if it is a vector."""
+    ends = accumulate(values[0].size for values in probes.values())
+    return {
+        name: slice(end - values[0].size, end) if values.ndim > 1 else end - 1
+        for (name, values), end in zip(probes.items(), ends, strict=True)
+    }
 
 
 @ignoring_untrapped_errors()
@@ -194,6 +209,11 @@ def _positions(generators: list[Any]) -> list[Any]:
         return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()[2:]
 
     return [position(generator) for generator in generators]
+
+
+def largest_finite(results: Array) -> Array:
+    """Return the largest finite size, (E, 1), of each row of results."""
+    return np.where(np.isfinite(results), np.abs(results), 0.0).max(axis=1, keepdims=True)
 
 
 def agree(actual: Array, expected: Array) -> bool:

@@ -1,4 +1,4 @@
-"""A real `numpy.random.Generator`, for a step that cannot be traced."""
+"""Real `numpy.random.Generator`s, for a step or a sample that cannot be traced."""
 
 from __future__ import annotations
 
@@ -9,9 +9,25 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array
-from .counts import CountingGenerator
 
 _spare = threading.local()
+
+
+class CountingGenerator(np.random.Generator):
+    """Takes a state's floats as numbers of trials, and rounds them down."""
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return super().binomial(_whole(n), p, size)
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        return super().multinomial(_whole(n), pvals, size)
+
+
+def _whole(count: Any) -> Any:
+    """Return counts as integers. States are floats, which NumPy takes only one at a time."""
+    if not np.isfinite(count).all():
+        raise ValueError(f"n must be finite; it is {count}")
+    return np.floor(count).astype(np.int64)
 
 
 class _DrawnSeeds(np.random.SeedSequence):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -17,7 +17,7 @@ from ...model.state_space import StateSpace
 from ...tape.draft import Draft
 from ...tape.graph import Expression, Node, reachable
 from ...tape.refusals import TracingError
-from .probes import Trial, agree, one_probe
+from .probes import Trial, agree, as_rows, largest_finite, one_probe, row_places
 
 Mask = NDArray[np.bool_]
 
@@ -36,7 +36,7 @@ def verified(
     expressions = draft.copied(leaves)
     near = trial.results.reshape(len(trial.results), -1)
     arguments, far = _far_trial(function, trial, space)
-    on_tape = evaluate(expressions, leaves, np.hstack([_as_rows(trial.probes), arguments])).T
+    on_tape = evaluate(expressions, leaves, np.hstack([as_rows(trial.probes), arguments])).T
     if on_tape.shape[1] == near.shape[1] and _agree_near(draft, trial, on_tape[: len(near)], near):
         is_right = _same(on_tape[len(near) :], far, 0.0)
         if is_right.all() or _same_as_written(draft, arguments, far, near)[~is_right].all():
@@ -48,17 +48,13 @@ def _agree_near(draft: Draft, trial: Trial, actual: Array, expected: Array) -> b
     """Allow for the last digits of each gammaln, since at large counts their values cancel."""
     if agree(actual, expected):
         return True
-    arguments = _as_rows(trial.probes)
+    arguments = as_rows(trial.probes)
     plain, slack = draft.values(arguments).T, np.zeros(actual.shape)
     for node in reachable(draft.results):
         if node.operation == "gammaln":
             shift = np.abs(draft.values(arguments, {node: 1 + _LAST_DIGITS}).T - plain)
             slack += np.where(np.isfinite(shift), shift, 0.0)
     return agree(np.where(np.abs(actual - expected) <= slack, expected, actual), expected)
-
-
-def _as_rows(probes: Mapping[str, Array]) -> Array:
-    return np.column_stack(list(probes.values())).T
 
 
 @cache
@@ -78,16 +74,13 @@ def _replacements(sizes: tuple[int, ...]) -> tuple[Array, Array]:
 
 def _far_trial(function: UserFunction, trial: Trial, space: StateSpace) -> tuple[Array, Array]:
     """Return the extreme arguments that the function accepts, (V, N), and its results, (N, E)."""
-    ordinary = _as_rows(trial.probes)[:, -1:]
+    ordinary = as_rows(trial.probes)[:, -1:]
     values, places = _replacements(tuple(given[0].size for given in trial.probes.values()))
     rows = np.where(places, values, ordinary)
-    probes, first = {}, 0
-    for name, given in trial.probes.items():
-        part = rows[first : first + given[0].size].T
-        first += given[0].size
-        for i, (low, high) in space.limits.items() if name == "x" else ():
-            part[:, i] = np.where(np.isnan(part[:, i]), given[-1, i], part[:, i].clip(low, high))
-        probes[name] = part if given.ndim > 1 else part[:, 0]
+    probes = {name: rows[place].T for name, place in row_places(trial.probes).items()}
+    for i, ends in space.limits.items() if "x" in probes else ():
+        x = probes["x"][:, i]
+        x[:] = np.where(np.isnan(x), trial.probes["x"][-1, i], x.clip(*ends))
     size, results = trial.results[0].size, {}
     for index in range(rows.shape[1]):
         with contextlib.suppress(Exception), ignoring_warnings():  # it need not be defined out here
@@ -104,7 +97,7 @@ def _same(actual: Array, expected: Array, slack: Array | float) -> Mask:
 def _same_as_written(draft: Draft, arguments: Array, expected: Array, near: Array) -> Mask:
     """Compare without simplifications, and allow for the rounding that large arguments amplify."""
     actual = draft.values(arguments).T
-    slack = 1e-9 * np.where(np.isfinite(near), np.abs(near), 0.0).max(axis=0)
+    slack = 1e-9 * largest_finite(near.T).T
     for nudge in _NUDGES:
         uneven = nudge * np.cos(np.arange(len(arguments)))[:, None]
         slack = np.fmax(slack, 10 * np.abs(draft.values(arguments * (1 + uneven)).T - actual))

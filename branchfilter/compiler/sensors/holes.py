@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
-from ...tape.graph import LaneFunction, Node
+from ...tape.graph import Node, PlainCallback
 from ...tape.matrices import (
     Matrix,
     Vector,
@@ -40,22 +39,14 @@ def factor_without_holes(lower: Matrix, holes: Vector) -> Matrix:
     numbers = dense_numbers(lower)
     if numbers is None or not isinstance(holes[0], Node):
         return cholesky(without_holes(lower, holes))
-    entries = holes[0].graph.call(_MaskedFactor(numbers.tobytes(), len(holes)), holes)
-    return [entries[math.comb(i + 1, 2) : math.comb(i + 2, 2)] for i in range(len(holes))]
+    size = len(holes)
+    callback = PlainCallback(math.comb(size + 1, 2), _masked_factors, (numbers.tobytes(),))
+    entries = holes[0].graph.call(callback, holes)
+    return [entries[math.comb(i + 1, 2) : math.comb(i + 2, 2)] for i in range(size)]
 
 
-class _MaskedFactor(NamedTuple):
-    covariance: bytes  # so that equal matrices share their nodes
-    size: int
-
-    @property
-    def n_results(self) -> int:
-        return math.comb(self.size + 1, 2)
-
-    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
-        return lambda holes: np.column_stack([self._factor(lane != 0) for lane in holes.T])
-
-    def _factor(self, is_hole: Array) -> Array:
-        given = np.frombuffer(self.covariance).reshape(self.size, self.size)
-        masked = np.where(np.logical_or.outer(is_hole, is_hole), np.eye(self.size), given)
-        return factor_of_numbers(masked)[np.tril_indices(self.size)]
+def _masked_factors(covariance: bytes, holes: Array) -> Array:
+    size = len(holes)
+    given, lower = np.frombuffer(covariance).reshape(size, size), np.tril_indices(size)
+    masked = (np.where(np.logical_or.outer(lane, lane), np.eye(size), given) for lane in holes.T)
+    return np.column_stack([factor_of_numbers(each)[lower] for each in masked])

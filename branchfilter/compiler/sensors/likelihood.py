@@ -18,10 +18,10 @@ from ...tape.graph import Expression, Node, total
 from ...tape.program import Program
 from ...tape.ufuncs import where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
-from ..binding.counts import CountingGenerator
 from ..binding.distributions import RandomVector, is_distribution
 from ..binding.evaluator import Evaluator
 from ..binding.probes import one_probe, probe_values
+from ..binding.seeded import CountingGenerator
 from .base import CompiledSensor, Reading, SimulatedPath, compile_sensor
 from .sample import RANDOMNESS, CompiledSample
 

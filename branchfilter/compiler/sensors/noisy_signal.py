@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..._checks import Array, abridged
 from ...model.sensors import ContinuousSensor, SampledSensor
-from ...tape.graph import Expression, LaneFunction, apply, dot, known_value, total
+from ...tape.graph import Expression, PlainCallback, apply, dot, known_value, total
 from ...tape.matrices import Matrix, Vector, cholesky, held_entries, lower_gram, off_diagonal
 from ...tape.sparse import Sparse, nonzero
 from ...tape.ufuncs import NUMERIC, where
@@ -56,16 +54,12 @@ class NoisySignal(CompiledSensor):
         #: Whether some combination of the components is read exactly, at every row.
         self.is_singular = len(factor[0]) < self.size or any(p != p for p in pivots)
         if self.is_singular and self.covers_interval:
+            values = f" and the values {abridged([*map(known_value, noise.expressions)])}"
             raise ValueError(
-                f"noise is singular: noise @ noise.T must be invertible, and noise has shape "
-                f"{noise.shape}"
-                + (
-                    f" and the values {abridged([*map(known_value, noise.expressions)])}"
-                    if not noise.asks
-                    else ""
-                )
-                + ". Give every component of the measurement some noise of its own, or use a "
-                "SampledSensor, whose readings may be exact."
+                "noise is singular: noise @ noise.T must be invertible, and noise has shape "
+                f"{noise.shape}{values * (not noise.asks)}. Give every component of the "
+                "measurement some noise of its own, or use a SampledSensor, whose readings may be "
+                "exact."
             )
 
     def by_component(self) -> list[list[Expression]]:
@@ -114,7 +108,7 @@ class NoisySignal(CompiledSensor):
         ]
         if self.df is None:
             return [NUMERIC["ndtr"](score) for score in scores]
-        return [*self.scope.graph.call(_StudentDistribution(self.df, self.size), scores)]
+        return [*self.scope.graph.call(PlainCallback(self.size, special.stdtr, (self.df,)), scores)]
 
     def log_density(self, residuals: Vector, covariance: Matrix) -> Expression:
         """Return the log-density of z, given its `residuals`."""
@@ -168,11 +162,3 @@ class NoisySignal(CompiledSensor):
         z = z + noise
         z[:, self.angles] = (z[:, self.angles] + np.pi) % (2 * np.pi) - np.pi
         return z
-
-
-class _StudentDistribution(NamedTuple):
-    df: float
-    n_results: int
-
-    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
-        return partial(special.stdtr, self.df)

@@ -12,7 +12,7 @@ from ..._checks import Array
 from ..._kernels.runner import evaluate
 from ...model.arguments import UserFunction
 from ...tape.distributions import Frozen, named_parameters
-from ...tape.graph import Node, reachable
+from ...tape.graph import Node, draws_among, reachable
 from ...tape.program import Program, make_program
 from ..binding.coefficient import Scope
 from ..binding.drawing import DrawingStep
@@ -67,7 +67,7 @@ class CompiledSample(DrawingStep):
 
     def __init__(self, sample: UserFunction, size: int, scope: Scope) -> None:
         symbols = Symbols.of_size(len(scope.symbols.x))
-        self._graph = symbols.graph
+        self._own = symbols.graph.own_leaves
         variables: dict[str, Any] = {
             name: self._own(nodes) if isinstance(nodes, list) else self._own([nodes])[0]
             for name, nodes in scope.variables.items()
@@ -99,14 +99,10 @@ class CompiledSample(DrawingStep):
     def draw(self, leaves: Sequence[Node], values: Array, rng: np.random.Generator) -> Array:
         """Return a measurement, (N, m), for each of N values of the model's leaves, (L, N)."""
         kinds: dict[str, Any] = {"normal": rng.standard_normal, "uniform": rng.random}
-        draws = [node for node in reachable(self.expressions) if node.operation in kinds]
-        draws.sort(key=lambda node: (node.operation, node.detail))
+        draws = draws_among(reachable(self.expressions))
         drawn = [kinds[node.operation](values.shape[1]) for node in draws]
         leaves = [*self._own(leaves), *draws]
         return evaluate(self.expressions, leaves, np.vstack([values, *drawn])).T
 
     def _bind(self, value: Any) -> None:
         self._bind_traced(self._function)
-
-    def _own(self, leaves: Sequence[Node]) -> list[Node]:
-        return [self._graph.node(leaf.operation, (), leaf.detail) for leaf in leaves]

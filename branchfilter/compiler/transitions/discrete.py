@@ -48,9 +48,9 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
         t0 = as_length(model.t0, model.time_unit)
         self._grids = _time_grids(self.step_length, float(t0) if is_number(t0) else 0.0)
         self._accumulators = scope.space.accumulators
-        self._normals, self._uniforms = (
-            self._draws(self._end, kind) for kind in ("normal", "uniform")
-        )
+        nodes = reachable(self._end)
+        self._normals = [node for node in nodes if node.operation == "normal"]
+        self._uniforms = [node for node in nodes if node.operation == "uniform"]
 
     def stepper(self, scheme: Any) -> Stepper:
         """Return the model's own steps."""
@@ -98,10 +98,6 @@ class RandomMap(Transition, NormalStepper, MomentEquations):
 
     def _stepped(self, at: Evaluator) -> Vector:
         return at.vector("step", self._end, at.x, _without_rounding(at.t, self._grids))
-
-    @staticmethod
-    def _draws(expressions: Vector, kind: str) -> list[Node]:
-        return [node for node in reachable(expressions) if node.operation == kind]
 
 
 def _time_grids(step: float, start: float) -> list[tuple[float, float]]:

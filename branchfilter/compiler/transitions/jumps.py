@@ -11,7 +11,7 @@ import numpy as np
 from ..._checks import Array
 from ...model.arguments import UserFunction
 from ...model.jumps import Jumps
-from ...tape.graph import Expression, Graph, LaneFunction, apply, dot, known_value
+from ...tape.graph import Expression, Graph, PlainCallback, apply, dot, known_value
 from ...tape.matrices import Vector
 from ...tape.ufuncs import where
 from ..binding.coefficient import Coefficient, FailedCall, Scope
@@ -114,7 +114,7 @@ class CompiledJumps:
                 yield _standardised(family, normal, uniform) * float(std) + float(mean)
         else:
             self.is_drawn_in_python = True
-            yield from graph.call(_Sampler(law), uniforms[:1])
+            yield from graph.call(PlainCallback(law.size, _sample, (law,)), uniforms[:1])
 
 
 def _standardised(family: str, normal: Expression, uniform: Expression) -> Expression:
@@ -128,20 +128,10 @@ def _standardised(family: str, normal: Expression, uniform: Expression) -> Expre
     return normal
 
 
-class _Sampler:
-    """Draws from any scipy distribution, seeded by the engine's stream."""
-
-    def __init__(self, law: RandomVector) -> None:
-        self.law = law
-        self.n_results = law.size
-
-    def for_lanes(self, varying: tuple[bool, ...]) -> LaneFunction:
-        """Return the callback, whose one operand is a uniform draw."""
-        return self._draw
-
-    def _draw(self, uniforms: Array) -> Array:
-        rng = np.random.default_rng(int(uniforms[0, 0] * 2**53))
-        return self.law.sample(uniforms.shape[1], rng).T
+def _sample(law: RandomVector, uniforms: Array) -> Array:
+    """Draw from any scipy distribution, seeded by a uniform from the engine's stream."""
+    rng = np.random.default_rng(int(uniforms[0, 0] * 2**53))
+    return law.sample(uniforms.shape[1], rng).T
 
 
 def _needs_inputs(function: UserFunction, scope: Scope) -> bool:

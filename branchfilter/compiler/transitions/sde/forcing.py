@@ -125,9 +125,8 @@ class _Response:
             largest = np.maximum(largest, sizes.max(axis=1, keepdims=True))
             allowed = np.maximum(_SMOOTH * sizes, _TOLERANCE * largest * (h / parts.length))
             blur = sizes * (resolution / parts.length)  # from the rounding of the times
-            is_rough = (tails > allowed + blur).any(axis=0) | (np.ptp(sides, axis=2) > 0).any(
-                axis=0
-            )
+            has_switch = (np.ptp(sides, axis=2) > 0).any(axis=0)
+            is_rough = (tails > allowed + blur).any(axis=0) | has_switch
             if is_rough.any() and parts.length > max(_TOLERANCE * h, _PARTS * resolution):
                 responses[is_rough] = by_parts(parts, starts[is_rough])
             return panels.joined(responses)

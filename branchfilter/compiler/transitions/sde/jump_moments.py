@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from itertools import product
+from operator import mul
 
 import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
 from ...._checks import Array
-from ....tape.affine import affine_parts
-from ....tape.graph import Node, dot, reachable, substitute
+from ....tape.affine import are_affine
+from ....tape.graph import Node, dot, draws_among, reachable, substitute
 from ....tape.matrices import Matrix, Vector
 from ...binding.evaluator import Evaluator
 from ..base import MomentRates
@@ -22,32 +23,25 @@ def with_jump_moments(at: Evaluator, rates: MomentRates, jumps: CompiledJumps) -
     drift, covariance = rates
     rate = jumps.checked_rate(at, at.x, at.t, 0.0, np.inf)
     mean, second = _size_moments(jumps)
-    return MomentRates(
-        [f + rate * value for f, value in zip(drift, mean, strict=True)],
-        [
-            [q + rate * s for q, s in zip(*rows, strict=True)]
-            for rows in zip(covariance, second, strict=True)
-        ],
-    )
+
+    def plus_jumps(values: Vector, moments: Vector) -> Vector:
+        return [value + rate * moment for value, moment in zip(values, moments, strict=True)]
+
+    return MomentRates(plus_jumps(drift, mean), [*map(plus_jumps, covariance, second)])
 
 
 def _size_moments(jumps: CompiledJumps) -> tuple[Vector, Matrix]:
     if jumps.law is not None:
         mean, covariance = jumps.law.moments()
         return mean.tolist(), (covariance + np.outer(mean, mean)).tolist()
-    draws = [node for node in reachable(jumps.size) if node.operation in ("normal", "uniform")]
-    draws.sort(key=lambda node: (node.operation, node.detail))
-    points, weights = _quadrature(draws, affine_parts(jumps.size, draws) is not None)
-    sizes = [
-        substitute(jumps.size, dict(zip(draws, point, strict=True))) for point in points.tolist()
-    ]
+    draws = draws_among(reachable(jumps.size))
+    is_affine = all(are_affine(jumps.size, draws))
+    points, weights = (each.tolist() for each in _quadrature(draws, is_affine))
+    sizes = [substitute(jumps.size, dict(zip(draws, point, strict=True))) for point in points]
     components = list(zip(*sizes, strict=True))
-    weighted = [
-        [w * value for w, value in zip(weights.tolist(), row, strict=True)] for row in components
-    ]
-    return [dot(weights.tolist(), row) for row in components], [
-        [dot(a, b) for b in components] for a in weighted
-    ]
+    weighted = [[*map(mul, weights, row)] for row in components]
+    means = [dot(weights, row) for row in components]
+    return means, [[dot(a, b) for b in components] for a in weighted]
 
 
 def _quadrature(draws: list[Node], is_affine: bool) -> tuple[Array, Array]:
@@ -61,12 +55,8 @@ def _quadrature(draws: list[Node], is_affine: bool) -> tuple[Array, Array]:
         points = np.where(is_normal, points, 0.5 + points / np.sqrt(12))
     elif size <= 3:
         count = {1: 128, 2: 24, 3: 10}[size]
-        rules = [
-            special.roots_hermitenorm(min(count, 48))
-            if normal
-            else special.roots_sh_legendre(count)
-            for normal in is_normal
-        ]
+        normal = special.roots_hermitenorm(min(count, 48))
+        rules = [normal if each else special.roots_sh_legendre(count) for each in is_normal]
         nodes, weights = (np.array(list(product(*part))) for part in zip(*rules, strict=True))
         return nodes, weights.prod(axis=1) / weights.prod(axis=1).sum()
     else:

@@ -68,7 +68,7 @@ class Step(NamedTuple):
     t: Expression
     h: Expression
     normals: Vector
-    area: Callable[[int, int], Expression]
+    area: Callable[[int, int], Expression] = lambda r, j: 0.0
 
 
 def _noise(diffusion: Matrix, step: Step) -> list[Expression]:

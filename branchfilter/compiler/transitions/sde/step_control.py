@@ -56,7 +56,7 @@ def trial_step(
     )
 
     def take(start: Vector, time: Expression, length: Expression, normals: Vector) -> Vector:
-        step = Step(start, time, length, normals, _no_area)
+        step = Step(start, time, length, normals)
         end = held(sde, step, SCHEMES[scheme](sde, step))
         return [*end, *integrate(at, scheme, integrands, step, end)]
 
@@ -72,12 +72,9 @@ def trial_step(
         ]
 
     whole, plus, minus = take(x, t, h, path), in_two_parts(1.0), in_two_parts(-1.0)
-    errors = [
-        _beyond_rounding(0.5 * (p + m) - w, w) for w, p, m in zip(whole, plus, minus, strict=True)
-    ]
-    omitted = [
-        _square(_beyond_rounding(0.5 * (p - m), p)) for p, m in zip(plus, minus, strict=True)
-    ]
+    ends = list(zip(whole, plus, minus, strict=True))
+    errors = [_beyond_rounding(0.5 * (p + m) - w, w) for w, p, m in ends]
+    omitted = [_square(_beyond_rounding(0.5 * (p - m), p)) for _, p, m in ends]
     added = [dot(row, row) * h for row in sde.diffusion(x, t)]
     n, n_watched = len(x), len(whole) - len(x)
 
@@ -131,8 +128,8 @@ def trial_step(
             IntegralRow.FLOOR: floor,
         }
         outputs += [after[row] for row in IntegralRow]
-    drift_changes = drift_change(sde, Step(x, t, h, path, _no_area))
-    lost = lost_variances(sde, Step(x, t, h, path, _no_area))
+    step = Step(x, t, h, path)
+    drift_changes, lost = drift_change(sde, step), lost_variances(sde, step)
     for i in range(n):
         report = {
             ComponentRow.ROOT_ERROR: apply("sqrt", apply("absolute", errors[i])),
@@ -147,10 +144,6 @@ def trial_step(
         [j for j in read if j != i] for i, read in enumerate(leaves_read(sde.drift_terms, x))
     ]
     return TrialStep(outputs, rows, n_watched, sources)
-
-
-def _no_area(r: int, j: int) -> Expression:
-    return 0.0
 
 
 def _square(value: Expression) -> Expression:

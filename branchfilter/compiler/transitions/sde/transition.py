@@ -112,6 +112,7 @@ class _SchemeStepper(Stepper):
         at = Evaluator(transition.symbols)
         is_linear = has_exact_step(at, transition.drift, transition.diffusion, self.must_be_exact)
         self.scheme = _chosen_scheme(scheme, is_linear and not transition.space.limits, len(at.x))
+        self.is_exact = self.scheme == "exact"
         # An Euler chain that was asked for is a model of its own, and is followed as it is.
         self.equation = partial(
             transition.equation, infers_limits=infers_limits or self.scheme != "euler"
@@ -122,7 +123,7 @@ class _SchemeStepper(Stepper):
     def step(self, at: Evaluator, integrands: Integrands) -> Stepped:
         sde, n = self.equation(at), len(at.x)
         step = sde.drawn_step(at.t, at.h)
-        if self.scheme != "exact":
+        if not self.is_exact:
             end = confined(sde, step, SCHEMES[self.scheme](sde, step))
             return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
         # Not used, but an input or the time may make them NaN, and the message should say which.
@@ -137,12 +138,11 @@ class _SchemeStepper(Stepper):
         return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
 
     def trial(self, at: Evaluator, sensor: CompiledSensor | None) -> TrialStep:
-        sde = self.equation(at)
-        return trial_step(sde, self.transition, self.stepwise_scheme, sensor)
+        return trial_step(self.equation(at), self.transition, self.stepwise_scheme, sensor)
 
     def drift_change(self, at: Evaluator) -> Vector:
         sde = self.equation(at)
-        return [] if self.scheme == "exact" else drift_change(sde, sde.drawn_step(at.t, at.h))
+        return [] if self.is_exact else drift_change(sde, sde.drawn_step(at.t, at.h))
 
     def own_step(self, at: Evaluator, t: Expression, h: Expression) -> Vector:
         if self.must_be_exact:
@@ -156,10 +156,6 @@ class _SchemeStepper(Stepper):
 
 
 class _NormalSchemeStepper(NormalStepper, _SchemeStepper):
-    def __init__(self, transition: JumpDiffusion, scheme: Any, infers_limits: bool = False) -> None:
-        super().__init__(transition, scheme, infers_limits)
-        self.is_exact = self.scheme == "exact"
-
     def within_limits(self, at: Evaluator, end: Vector) -> Vector:
         sde = self.equation(at)
         return confined(sde, sde.drawn_step(at.t, at.h), end)
@@ -174,7 +170,7 @@ class _NormalSchemeStepper(NormalStepper, _SchemeStepper):
 
     def normal_step(self, at: Evaluator) -> tuple[Vector, Matrix]:
         sde = self.equation(at)
-        if self.scheme == "exact":
+        if self.is_exact:
             return exact_transition(at, sde.drift_terms, gram(sde.diffusion_terms))
         step = sde.drawn_step(at.t, at.h)
         s = len(step.normals)
