@@ -24,7 +24,7 @@ def milliseconds(model, name, dt, size, n_rows=200, n_runs=30):
     values = (model.params[name] * (1 + 1e-4 * k) for k in count(1))
     times = [], []
     for _ in range(n_runs):
-        reuse._shelf.cache_clear()
+        reuse._cache.cache_clear()
         recognition._passed.cache_clear()
         for own in times:
             started = time.perf_counter()

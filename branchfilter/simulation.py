@@ -94,7 +94,7 @@ class Simulation:
         (50, 4)
         """
         pandas = optional_module("pandas", "to_frame")
-        # Estimators find these by name, so it is the states that give way.
+        # Estimators find measurements and inputs by name, so a state with the same name is renamed.
         known = _columns(self.measurements, self._measurement_names, "z")
         for name, values in self.inputs.items():
             known[_unused(name, known, "_")] = values
@@ -139,8 +139,8 @@ def simulate(
     rows, clock = batch.rows, batch.clock
     describe_row = RowDescriptions(rows, 0, clock.calendar, batch.places)
 
-    # Keyed apart from an estimator's streams: with one seed for both, a trajectory of the
-    # filter would follow the truth itself.
+    # A key that differs from an estimator's. Otherwise, given the same seed, one of the filter's
+    # trajectories would be the true path.
     rng = np.random.default_rng([*draw_key(seed), 1])
     engine = Engine(plan, RuleOptions("simulation", sums_moments=False))
     n_copies = _COMPANIONS if plan.motion(True).n_checks else 1

@@ -57,7 +57,7 @@ from .binding.evaluator import Evaluator
 from .compiled_model import CompiledModel
 from .pooling import FEW_READINGS, Pool, pooled_readings
 from .sensors.base import Reading
-from .sensors.holes import without_holes
+from .sensors.missing import masked_covariance
 from .sensors.noisy_signal import NoisySignal
 
 #: A reading with less than this share of the usual noise is too sharp to pool with the rest.
@@ -97,14 +97,14 @@ def too_big_to_guide(compiled: CompiledModel, takes_steps: bool) -> str:
 
 
 class _Linear(NamedTuple):
-    """The measurement's `miss`, which its `pool` turns into readings that are `slopes` ξ + noise.
+    """The measurement's `miss`, which its `pool` turns into readings of `gradients` ξ + noise.
 
     `rest` factors the covariance of that noise, and `whole` that of the readings.
     """
 
     miss: Vector
     pool: Pool
-    slopes: Matrix
+    gradients: Matrix
     rest: Matrix
     whole: Matrix
     angles: dict[int, _Angle]
@@ -116,9 +116,9 @@ class _Linear(NamedTuple):
 
 
 class _Angle(NamedTuple):
-    """One component of the miss by itself: its slopes, its noise's variance, and its own."""
+    """One component of the miss by itself: its gradients, its noise's variance, and its own."""
 
-    slopes: Vector
+    gradients: Vector
     rest: Expression
     whole: Expression
 
@@ -199,8 +199,8 @@ class GuidedProposal:
         #: Whether one step lands on the measurement. Its weight is then the predictive density
         #: alone, which holds however small the sensor's noise is, and for none.
         self.is_direct = self.is_exact and to_come is None
-        self._slopes = jacobian(end, self.normals, [1e-4] * len(self.normals))
-        self._gains = self._slopes_in_x(self.sensor.signal)
+        self._draw_jacobian = jacobian(end, self.normals, [1e-4] * len(self.normals))
+        self._gains = self._jacobian_in_x(self.sensor.signal)
         self._pooled = pooled_readings(self._gains, self.sensor.covariance, self._nearly_exact())
         self._first = self._linearised([0.0] * len(self.normals))
         self._carried = guided_rows(compiled)
@@ -224,9 +224,12 @@ class GuidedProposal:
         return {i for i in range(m) if apply("less_equal", own[i], least * gains[i])}
 
     def step_matrices(self) -> list[Expression]:
-        """Return the step's slopes in x, and its noise covariance, both flat."""
-        slopes = self._slopes_in_x(substitute(self.end, self.still))
-        return [*flattened(slopes), *flattened(gram(substituted(self._slopes, self.still)))]
+        """Return the step's Jacobian in x, and its noise covariance, both flat."""
+        gradients = self._jacobian_in_x(substitute(self.end, self.still))
+        return [
+            *flattened(gradients),
+            *flattened(gram(substituted(self._draw_jacobian, self.still))),
+        ]
 
     def look_ahead(self) -> Expression:
         """Return the measurement's log-likelihood given the step's start, up to a constant.
@@ -251,7 +254,7 @@ class GuidedProposal:
         readings, left_over = linear.pool.readings(miss)
         # Andrews' square root of the conditional covariance needs no draws but the step's own.
         summed = _summed(linear.whole, linear.rest)
-        shrink = solve_lower(summed, [dot(row, self.normals) for row in linear.slopes])
+        shrink = solve_lower(summed, [dot(row, self.normals) for row in linear.gradients])
         pull = [a - b for a, b in zip(solve_lower(linear.whole, readings), shrink, strict=True)]
         before = normal_log_density(linear.whole, readings)
         is_guided = 1.0 if self.is_exact else is_usable * (1.0 - is_unguided)
@@ -263,7 +266,7 @@ class GuidedProposal:
         if self.is_direct:
             count = self.sensor.size - total(self.sensor.missing)
             return self._after(end, before + left_over - 0.5 * math.log(2 * math.pi) * count, [])
-        left = [e - dot(row, draws) for e, row in zip(readings, linear.slopes, strict=True)]
+        left = [e - dot(row, draws) for e, row in zip(readings, linear.gradients, strict=True)]
         # For guided draws that difference is L (Lᵀ W⁻ᵀ pull − shrink), where L is `rest` and W is
         # `whole`. In this form nothing cancels, however small L is.
         weights = solve_transposed(linear.whole, pull)
@@ -273,7 +276,7 @@ class GuidedProposal:
         ratio = ratio + total(apply("log", row[-1]) for row in linear.rest)
         for j, angle in linear.angles.items():
             forward = _winding_chance(miss[j], _logistic_scale(angle.whole))
-            after = miss[j] - dot(angle.slopes, draws)
+            after = miss[j] - dot(angle.gradients, draws)
             backward = _winding_chance(after, _hindsight_scale(angle.rest))
             ratio = ratio + apply("log", backward / forward)
         residuals = [where(is_guided, e, 0.0) for e in chain(*self._left(linear, whitened, end))]
@@ -313,7 +316,7 @@ class GuidedProposal:
         for j, angle in linear.angles.items():
             (normal,) = self.compiled.graph.leaves(f"direction {j}", 1, "normal")
             logistic = NUMERIC["logit"](NUMERIC["ndtr"](normal))
-            own = miss[j] - dot(angle.slopes, self.normals)
+            own = miss[j] - dot(angle.gradients, self.normals)
             aim = where(
                 is_unguided,
                 _hindsight_scale(angle.rest) * logistic - own,
@@ -339,7 +342,7 @@ class GuidedProposal:
             math.log(1 - share) - log_ratio, math.log(share)
         )
 
-    def _slopes_in_x(self, expressions: Vector) -> Matrix:
+    def _jacobian_in_x(self, expressions: Vector) -> Matrix:
         x = self.compiled.x
         widths = self.compiled.graph.leaves("difference step", len(x))
         sized = {w: 1e-6 * (1.0 + apply("absolute", e)) for w, e in zip(widths, x, strict=True)}
@@ -347,7 +350,7 @@ class GuidedProposal:
 
     def _shifted(self, linear: _Linear, whitened: Vector) -> list[Expression]:
         weights = solve_transposed(linear.whole, whitened)
-        columns: Matrix = transposed(linear.slopes) or [[]] * len(self.normals)
+        columns: Matrix = transposed(linear.gradients) or [[]] * len(self.normals)
         return [dot(column, weights) for column in columns]
 
     def _linearised(self, draws: Vector) -> _Linear:
@@ -361,10 +364,10 @@ class GuidedProposal:
         ]
         there = {compiled.t: compiled.end, **dict(zip(compiled.x, predicted, strict=True))}
         gains = [
-            mapped(partial(where, hole, 0.0), row)
-            for hole, row in zip(sensor.missing, substituted(self._gains, there), strict=True)
+            mapped(partial(where, is_missing, 0.0), row)
+            for is_missing, row in zip(sensor.missing, substituted(self._gains, there), strict=True)
         ]
-        factor = substituted(self._slopes, at_draws)
+        factor = substituted(self._draw_jacobian, at_draws)
         pushed = [dot(row, draws) for row in factor]
         pushed = [dot(row, pushed) for row in self.flow]
         residuals = sensor.residuals(substitute(sensor.signal, there))
@@ -373,18 +376,20 @@ class GuidedProposal:
         flows, factors = transposed(self.flow), transposed(factor)
 
         def moments(gains: Matrix, noise: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-            """Return some readings' slopes, their noise's covariance, and their own."""
-            slopes = row_products(row_products(gains, flows), factors)
+            """Return some readings' gradients, their noise's covariance, and their own."""
+            gradients = row_products(row_products(gains, flows), factors)
             later = row_products(row_products(gains, self.noise), gains, is_lower=True)
             rest = _summed(noise, later)
-            return slopes, rest, _summed(rest, lower_gram(slopes))
+            return gradients, rest, _summed(rest, lower_gram(gradients))
 
         angles = {}
         for j in sensor.angles:
-            slopes, rest, whole = moments(
-                [gains[j]], without_holes([[noise[j][j]]], [sensor.missing[j]])
+            gradients, rest, whole = moments(
+                [gains[j]], masked_covariance([[noise[j][j]]], [sensor.missing[j]])
             )
-            angles[j] = _Angle(slopes[0], rest[0][0], whole[0][0])
+            angles[j] = _Angle(gradients[0], rest[0][0], whole[0][0])
         pool = Pool(gains, noise, sensor.missing, self._pooled, self._is_gain_shared)
-        slopes, rest, whole = moments(pool.gains, pool.noise)
-        return _Linear(miss, pool, slopes, cholesky(rest, self.is_direct), cholesky(whole), angles)
+        gradients, rest, whole = moments(pool.gains, pool.noise)
+        return _Linear(
+            miss, pool, gradients, cholesky(rest, self.is_direct), cholesky(whole), angles
+        )

@@ -88,8 +88,8 @@ class Tapes:
 
     def scan(self, measured: bool) -> Program | None:
         """Return the tape of all that depends on time, if anything does."""
-        watched, rows = scan_tape(self.compiled, measured)
-        return make_program(watched, self.compiled.shared, rows) if watched else None
+        timed, rows = scan_tape(self.compiled, measured)
+        return make_program(timed, self.compiled.shared, rows) if timed else None
 
 
 class EnsemblePlan(Tapes):
@@ -127,7 +127,7 @@ class EnsemblePlan(Tapes):
 
     @kept
     def opening(self, opening: StartEffect) -> Program | None:
-        """Return the tape of one kind of opening, if the model has it."""
+        """Return the tape of one kind of start-of-row effect, if the model has it."""
         at = self.compiled.evaluator()
         state = after_start_effects(opening, at, self.compiled.space, self.compiled.effect)
         return None if state is None else self.program(at, state, at.x)
@@ -273,7 +273,7 @@ class EnsemblePlan(Tapes):
             return None
         step = self.program(at, trial.outputs, trial.rows)
         return TrialTapes(
-            step, trial.n_watched, trial.sources, self._jumps(at.t, at.h, []), self.scan(measured)
+            step, trial.n_integrals, trial.sources, self._jumps(at.t, at.h, []), self.scan(measured)
         )
 
     def _jumps(self, t: Expression, h: Expression, times: list[Node]) -> JumpTapes | None:

@@ -19,7 +19,7 @@ from ..tape.graph import Expression, Node, PlainCallback, apply, dot, total
 from ..tape.matrices import Matrix, Vector, flattened, solve_lower, transposed
 from ..tape.sparse import Sparse, mapped, nonzero, paired
 from ..tape.ufuncs import where
-from .sensors.holes import factor_without_holes, without_holes
+from .sensors.missing import masked_covariance, masked_factor
 
 #: So few readings cost little as they are.
 FEW_READINGS = 12
@@ -40,14 +40,14 @@ class Pool:
     """
 
     def __init__(
-        self, gains: Matrix, noise: Matrix, holes: Vector, pooled: Sequence[int], is_shared: bool
+        self, gains: Matrix, noise: Matrix, missing: Vector, pooled: Sequence[int], is_shared: bool
     ) -> None:
         self._pooled = pooled
         #: The readings that stay as they are, and come first.
         self.kept = sorted({*range(len(gains))} - {*pooled})
         self.gains = [gains[i] for i in self.kept]
-        self.noise = [*without_holes(_part(noise, self.kept), [holes[i] for i in self.kept])]
-        self._factor = factor_without_holes(_part(noise, pooled), [holes[i] for i in pooled])
+        self.noise = [*masked_covariance(_part(noise, self.kept), [missing[i] for i in self.kept])]
+        self._factor = masked_factor(_part(noise, pooled), [missing[i] for i in pooled])
         read = {j: e for j, e in enumerate(transposed([gains[i] for i in pooled])) if e.entries}
         columns = [solve_lower(self._factor, column) for column in read.values()]
         self._axes, triangle = (_by_numpy if is_shared else _by_gram_schmidt)(columns)
@@ -73,7 +73,7 @@ def _by_gram_schmidt(columns: Matrix) -> tuple[Matrix, Matrix]:
     axes, triangle = [], []
     while columns:
         length = apply("sqrt", dot(columns[0], columns[0]))
-        rate = where(length, apply("divide", 1.0, length), 0.0)  # holes may leave nothing
+        rate = where(length, apply("divide", 1.0, length), 0.0)  # all may be missing
         axes.append(mapped(partial(mul, rate), columns[0]))
         splits = [_split(column, axes[-1]) for column in columns[1:]]
         triangle.append([length, *(along for along, _ in splits)])

@@ -31,7 +31,7 @@ _OFF_THE_TAPES = frozenset(
 _MOST_KEPT_NODES = 30_000
 
 
-class _Outliner(pickle.Pickler):
+class _StructurePickler(pickle.Pickler):
     """Writes down all that can be reached from a plan, except the values of its constants.
 
     The bytes are only ever compared. A pickler walks plain containers far faster than Python does.
@@ -67,44 +67,44 @@ def _contents(value: Any) -> tuple[Any, ...]:
         }
         if fields:
             return kind.__name__, {k: v for k, v in fields.items() if k not in _OFF_THE_TAPES}
-    raise pickle.PicklingError("It cannot be compared, as a function that is not traced cannot.")
+    raise pickle.PicklingError("It cannot be compared: it may be a function that is not traced.")
 
 
 @lru_cache(maxsize=16)
-def _shelf(n_given: int, outline: bytes) -> dict[Hashable, tuple[Any, Constants]]:
+def _cache(n_given: int, structure: bytes) -> dict[Hashable, tuple[Any, Constants]]:
     return {}
 
 
 class TapeStore:
-    """One plan's tapes. Each is built when it is first needed, unless a like plan has built it."""
+    """One plan's tapes. Each is built when first needed, or taken from a plan of the same form."""
 
     def __init__(self, plan: Any, graph: Graph) -> None:
         self._graph, self._own = graph, dict[Hashable, Any]()
         self._borrowed: list[tuple[Any, Callable[[], Any]]] = []
-        self._shelf = {}
+        self._cache = {}
         if graph.is_small():
             with contextlib.suppress(pickle.PicklingError, RecursionError):
-                _Outliner(outline := io.BytesIO()).dump(plan)
-                self._shelf = _shelf(len(graph.constants.given), outline.getvalue())
+                _StructurePickler(structure := io.BytesIO()).dump(plan)
+                self._cache = _cache(len(graph.constants.given), structure.getvalue())
 
     def get(self, name: Hashable, build: Callable[[], Any]) -> Any:
         """Return a program, or a named tuple that holds programs, just as `build` would."""
         if name not in self._own:
-            kept, constants = self._shelf.get(name, (None, None))
+            kept, constants = self._cache.get(name, (None, None))
             values = (
                 None if constants is None else constants.for_others(self._graph.constants.given)
             )
             if values is None:
                 self._own[name] = build()
                 if len(self._graph.nodes) <= _MOST_KEPT_NODES:
-                    self._shelf[name] = self._own[name], self._graph.constants
+                    self._cache[name] = self._own[name], self._graph.constants
             else:
                 self._own[name] = self._filled(kept, values)
                 self._borrowed.append((self._own[name], build))
         return self._own[name]
 
     def rebuilt(self, program: Program) -> Program:
-        """Return a program as its plan builds it, which a search for a fault needs."""
+        """Return a program built anew, since a reused one has no record to diagnose a fault by."""
         for tape, build in self._borrowed:
             if any(each is program for each in _programs(tape)):
                 pairs = zip(_programs(tape), _programs(build()), strict=True)

@@ -11,11 +11,11 @@ def scan_tape(compiled: CompiledModel, measured: bool) -> tuple[list[Expression]
     parts = compiled.varying_coefficients(measured)
     whole = [expression for part in parts for expression in part.expressions]
     nodes = reachable(whole)
-    timed, placed = dependents(nodes, [compiled.t]), dependents(nodes, compiled.x)
+    of_time, of_state = dependents(nodes, [compiled.t]), dependents(nodes, compiled.x)
     # A small forcing shows better by itself than beside the state's own terms.
-    inner = [e for node in nodes if node in placed for e in node.operands if e not in placed]
-    watched = [e for e in dict.fromkeys([*whole, *inner]) if e in timed and e is not compiled.t]
+    inner = [e for node in nodes if node in of_state for e in node.operands if e not in of_state]
+    scanned = [e for e in dict.fromkeys([*whole, *inner]) if e in of_time and e is not compiled.t]
     draws = dict.fromkeys(draws_among(nodes), 0.7)  # any value that both kinds of draw can take
     (now,) = compiled.graph.leaves("scanned time", 1)
-    outputs = substitute(watched, {compiled.t: apply("minimum", now, compiled.end), **draws})
+    outputs = substitute(scanned, {compiled.t: apply("minimum", now, compiled.end), **draws})
     return outputs, [*compiled.x, now]

@@ -1,4 +1,4 @@
-"""What may happen to the state as a row opens: accumulators restart, and an event takes effect."""
+"""Start-of-row effects on the state: accumulators restart, and an event is applied."""
 
 from __future__ import annotations
 
@@ -34,12 +34,12 @@ def compiled_effect(events: Events | None, scope: Scope) -> Coefficient | None:
 
 
 def after_start_effects(
-    opening: StartEffect, at: Evaluator, space: StateSpace, effect: Coefficient | None
+    kind: StartEffect, at: Evaluator, space: StateSpace, effect: Coefficient | None
 ) -> Vector | None:
-    """Return the state after one kind of opening, or None if the model has no such kind."""
-    if opening == StartEffect.RESTART and space.accumulators:
+    """Return the state after one kind of start-of-row effect, or None if the model lacks it."""
+    if kind == StartEffect.RESTART and space.accumulators:
         return [0.0 if i in space.accumulators else x for i, x in enumerate(at.x)]
-    if opening == StartEffect.EVENT and effect is not None:
+    if kind == StartEffect.EVENT and effect is not None:
         ends = zip(at.vector("effect", effect.as_state(), at.x, at.t), *space.ends(), strict=True)
         return [clipped(*each) for each in ends]
     return None

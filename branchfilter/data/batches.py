@@ -104,8 +104,8 @@ def plain_row(
         return None
     if step is not None and round(length / step) * step != length:
         return None
-    opening = StartEffect.RESTART if compiled.space.accumulators else 0.0
-    row = np.array([[clock.time, length, 1.0, opening, end, *values]])
+    effects = StartEffect.RESTART if compiled.space.accumulators else 0.0
+    row = np.array([[clock.time, length, 1.0, effects, end, *values]])
     # The quickest way to make named tuples.
     after = tuple.__new__(Clock, (end, True, clock.n_rows + 1, anchor, dt, ticks, clock.calendar))
     return tuple.__new__(Batch, (row, after, None, None, None, None))

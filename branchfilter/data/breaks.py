@@ -40,7 +40,7 @@ class Layout(NamedTuple):
         rows[pieces, Column.LENGTH] = times - rows[pieces, Column.START]
         start, end = rows[kept, Column.START], rows[kept, Column.END]
         before = start - self.rows[:, Column.START]
-        # The length may be more exact than the ends, unless most of it cancels.
+        # A stored length may be more exact than end - start, unless subtracting from it cancels.
         is_cancelled = before > np.abs(start) + np.abs(end)
         rest = self.rows[:, Column.LENGTH] - before
         rows[kept, Column.LENGTH] = np.where(is_cancelled, end - start, rest)

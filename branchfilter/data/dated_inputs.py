@@ -17,7 +17,7 @@ from .row_times import Places, TimeSource, read_times
 from .stamps import time_kind
 from .timeline import as_times, rounding_error
 
-#: Of the gaps between an input's times. A month or a day ahead may miss its date by so much.
+#: A horizon may miss an input's date by this share of its spacing, since months and days vary.
 _NEAR = 0.1
 
 
@@ -84,11 +84,11 @@ class _Dated(NamedTuple):
 
 
 def _in_order(
-    source: TimeSource, values: Array, labels: RowLabels, is_whole: bool = False
+    source: TimeSource, values: Array, labels: RowLabels, reads_all: bool = False
 ) -> _Dated | None:
     """Return an input by its own times, or None if those are of another kind than the rows'."""
     is_dated = labels.calendar is not None and labels.calendar.kind != "integers"
-    source, values = (source, values) if is_whole else _nearby(source, values, labels)
+    source, values = (source, values) if reads_all else _nearby(source, values, labels)
     found = read_times(source, values[:, None], "inputs", is_dated)
     is_comparable = is_dated != isinstance(found.stamps, np.ndarray) and (
         labels.calendar is None

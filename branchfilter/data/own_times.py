@@ -15,7 +15,7 @@ from .doubts import are_digits_of_dates
 from .row_times import RowTimes, TimeSource, read_times
 from .stamps import as_stamps, time_kind
 
-#: These may well repeat or go round, so they show only that a table is newest first.
+#: Columns of these names may repeat or cycle, so they only show whether a table is newest first.
 _PARTS_OF_DATES = ("year", "quarter", "month", "week", "day")
 
 
@@ -91,7 +91,7 @@ class OwnTimes(NamedTuple):
         return found or falling[:1]
 
     def _is_only_a_label(self, index: TimeSource) -> bool:
-        """Return whether `dt` stands in for an index of text that cannot give the times."""
+        """Return whether `dt` replaces an index of text that cannot give the times."""
         if self.dt is None or time_kind(index.values) in (None, "dates"):
             return False
         if known_length(self.time_unit) is None:

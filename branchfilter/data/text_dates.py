@@ -184,7 +184,7 @@ def _settled(dates: list[tuple[str, ...]], cells: list[tuple[str, int]], name: s
     orders = (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST)
     readings = [[_day(numbers, order) for numbers in dates] for order in orders]
     valid = [days for days in readings[:2] if all(days)]
-    # 24/03/15 could always be a day in 2024. That counts unless it makes the span longer.
+    # 24/03/15 could always be a day in 2024. Allow that unless the dates then span more time.
     if all(readings[2]) and all(_span(readings[2]) <= _span(days) for days in valid):
         valid.append(readings[2])
     if not valid:

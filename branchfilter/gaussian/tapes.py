@@ -115,7 +115,7 @@ class GaussianPlan(Tapes):
             return self._map(at, *law)
         if isinstance(law, LinearRates):
             extras = [*flattened(law.covariance), *(entry * at.h for entry in noise)]
-            return self._field(at, law.offsets, extras, law.slopes)._replace(is_exact=True)
+            return self._field(at, law.offsets, extras, law.jacobian)._replace(is_exact=True)
         field = self._linearised(at, law.drift, [*flattened(law.covariance), *noise])
         return field._replace(scan=self.scan(measured), features=self._features(law, measured))
 

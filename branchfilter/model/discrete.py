@@ -1,4 +1,4 @@
-"""A model in discrete time: a random step, where it starts, and the sensor that watches it."""
+"""A model in discrete time: a random step, where it starts, and the sensor that measures it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A model in continuous time: a state equation, where it starts, and the sensor that watches it."""
+"""A model in continuous time: a state equation, where it starts, and its sensor."""
 
 from __future__ import annotations
 

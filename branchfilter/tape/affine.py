@@ -13,10 +13,10 @@ from .graph import Expression, Node, apply, dependents, dot, reachable
 from .lookups import LongSum
 from .sparse import Sparse
 
-#: An expression's slopes, by the places of the variables that it uses.
-Slopes: TypeAlias = dict[int, Expression]
+#: An expression's partial derivatives, by the places of the variables that it uses.
+Gradient: TypeAlias = dict[int, Expression]
 
-#: The place of the offset among an affine expression's slopes.
+#: The place of the offset beside an affine expression's gradient.
 _OFFSET = -1
 
 
@@ -24,8 +24,8 @@ def are_affine(expressions: Sequence[Expression], variables: Sequence[Node]) -> 
     """Return, for each expression, whether it is A x + b."""
     nodes = reachable(expressions)
     moving = dependents(nodes, variables)
-    bent = dependents(nodes, (e for e in nodes if e in moving and not _is_linear(e, moving)))
-    return [expression not in bent for expression in expressions]
+    nonlinear = dependents(nodes, (e for e in nodes if e in moving and not _is_linear(e, moving)))
+    return [expression not in nonlinear for expression in expressions]
 
 
 def _is_linear(node: Node, moving: set[Expression]) -> bool:
@@ -52,9 +52,9 @@ def affine_parts(
     nodes = [node for node in nodes if node in moving and node.operands]
     if not all(_is_linear(node, moving) for node in nodes):
         return None
-    forms: dict[Expression, Slopes] = {variable: {k: 1.0} for k, variable in enumerate(variables)}
+    forms: dict[Expression, Gradient] = {variable: {k: 1.0} for k, variable in enumerate(variables)}
 
-    def form(expression: Expression) -> Slopes:
+    def form(expression: Expression) -> Gradient:
         return forms[expression] if expression in moving else {_OFFSET: expression}
 
     for node in nodes:
@@ -73,11 +73,11 @@ def affine_parts(
     return [Sparse(len(variables), sorted(row.items())) for row in rows], offsets
 
 
-def combined(factors: Sequence[Expression], slopes: Sequence[Slopes]) -> Slopes:
-    """Return the sum of each factor times its slopes. Slopes that are absent cost nothing."""
+def combined(factors: Sequence[Expression], gradients: Sequence[Gradient]) -> Gradient:
+    """Return the sum of each factor times its gradient. Absent entries cost nothing."""
     terms: defaultdict[int, list[Expression]] = defaultdict(list)
-    for factor, own in zip(factors, slopes, strict=True):
-        for place, slope in own.items():
-            terms[place] += factor, slope
+    for factor, own in zip(factors, gradients, strict=True):
+        for place, entry in own.items():
+            terms[place] += factor, entry
     sums = ((k, e[0] * e[1] if len(e) == 2 else dot(e[::2], e[1::2])) for k, e in terms.items())
     return {place: value for place, value in sums if value != 0}

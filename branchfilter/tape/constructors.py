@@ -24,7 +24,7 @@ _DEPTH = 3  # of helpers that call helpers
 
 def _from_contents(constructor: Any, contents: Any, dtype: Any = None, **options: Any) -> Any:
     if not holds_tracer(contents):
-        # It may be filled in later, but a parameter that passes through stays itself.
+        # A new array may later be filled with tracers. One that was passed in stays as it is.
         array = constructor(contents, dtype=dtype, **options)
         return array if array is contents else _fillable(array)
     cells = constructor(cells_of(contents), **options)
@@ -55,7 +55,7 @@ def _like(constructor: Any, *args: Any, **options: Any) -> Any:
     return _from_shape(constructor, *args, **options)
 
 
-class _AskingLists:
+class _ListAware:
     """A listed function or a ufunc that also sees the tracers in a list, as NumPy does not."""
 
     def __init__(self, function: Any, method: str = "__call__") -> None:
@@ -72,7 +72,7 @@ class _AskingLists:
 
     def __getattr__(self, name: str) -> Any:
         if name in ("reduce", "accumulate", "outer"):
-            return _AskingLists(self._function, name)
+            return _ListAware(self._function, name)
         return getattr(self._function, name)
 
 
@@ -106,7 +106,7 @@ def _for_tracing(value: Any) -> Any:
         return _CONSTRUCTORS[id(value)]
     if type(value) is MethodType:
         return rebound(value)
-    return _AskingLists(value) if id(value) in _LISTED or isinstance(value, np.ufunc) else value
+    return _ListAware(value) if id(value) in _LISTED or isinstance(value, np.ufunc) else value
 
 
 def with_traced_constructors(value: Any, depth: int = _DEPTH) -> Any:

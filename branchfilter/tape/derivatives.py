@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
-from .affine import Slopes, combined
+from .affine import Gradient, combined
 from .graph import Expression, Node, apply, reachable, substitute, total
 from .lookups import LongSum, Lookup
 from .sparse import Sparse
@@ -17,7 +17,7 @@ _PIECEWISE_CONSTANT = (
     *("sign", "floor", "ceil", "rint", "floor_divide"),
     *("less", "less_equal", "equal", "not_equal"),
 )
-#: Operations that have a finite value and an infinite slope at some point.
+#: Operations that have a finite value and an infinite derivative at some point.
 _STEEP = ("sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh")
 
 
@@ -75,8 +75,14 @@ def jacobian(
 
     `steps`, which must not depend on the variables, are the half-widths of any central differences.
     """
-    slopes: dict[Expression, Slopes] = {variable: {k: 1.0} for k, variable in enumerate(variables)}
-    nodes = [node for node in reachable(expressions) if node.operands and not _is_level(node)]
+    gradients: dict[Expression, Gradient] = {
+        variable: {k: 1.0} for k, variable in enumerate(variables)
+    }
+    nodes = [
+        node
+        for node in reachable(expressions)
+        if node.operands and not _is_piecewise_constant(node)
+    ]
     opaque = [e for e in nodes if not (e.operation in _KNOWN or isinstance(e.operation, LongSum))]
 
     @cache
@@ -90,37 +96,37 @@ def jacobian(
         return (above - below) * (0.5 / steps[k])
 
     for node in nodes:
-        if slopes.keys().isdisjoint(node.operands):
+        if gradients.keys().isdisjoint(node.operands):
             continue
-        inner = [slopes.get(operand, {}) for operand in node.operands]
+        inner = [gradients.get(operand, {}) for operand in node.operands]
         if isinstance(node.operation, LongSum):
             left, right = node.operation.factors(node.operands)
-            k = len(node.operation.table)  # the table has no slopes
-            inner = [slopes.get(factor, {}) for factor in (*right, *left[k:])]
-            slopes[node] = combined([*left, *right[k:]], inner)
+            k = len(node.operation.table)  # the table is constant
+            inner = [gradients.get(factor, {}) for factor in (*right, *left[k:])]
+            gradients[node] = combined([*left, *right[k:]], inner)
         elif node.operation == "call":
-            slopes[node] = {k: math.nan for own in inner for k in own}  # only marks its results
+            gradients[node] = {k: math.nan for own in inner for k in own}  # only the keys are used
         elif node.operation in _KNOWN:
-            slopes[node] = _by_rule(node, inner)
+            gradients[node] = _by_rule(node, inner)
         else:
-            slopes[node] = {k: difference(node, k) for k in set[int]().union(*inner)}
-    return [Sparse(len(variables), sorted(slopes.get(e, {}).items())) for e in expressions]
+            gradients[node] = {k: difference(node, k) for k in set[int]().union(*inner)}
+    return [Sparse(len(variables), sorted(gradients.get(e, {}).items())) for e in expressions]
 
 
-def _is_level(node: Node) -> bool:
+def _is_piecewise_constant(node: Node) -> bool:
     is_table = isinstance(node.operation, Lookup) and not isinstance(node.operation, LongSum)
     return is_table or node.operation in _PIECEWISE_CONSTANT
 
 
-def _by_rule(node: Node, inner: list[Slopes]) -> Slopes:
-    """Return a node's slopes, given those of its operands."""
+def _by_rule(node: Node, inner: list[Gradient]) -> Gradient:
+    """Return a node's gradient, given those of its operands."""
     if node.operation in ("where", "minimum", "maximum"):
         first = node.operands[0]
         condition = first if node.operation == "where" else apply("equal", node, first)
         a, b = inner[-2:]
         return {k: where(condition, a.get(k, 0.0), b.get(k, 0.0)) for k in a | b}
     # An unused partial may be NaN, as that of a ** b in b is for a negative a.
-    inner = [{k: slope for k, slope in own.items() if slope != 0} for own in inner]
+    inner = [{k: entry for k, entry in own.items() if entry != 0} for own in inner]
     partials = _PARTIALS[node.operation](node, *node.operands)
     if node.operation not in _STEEP:
         return combined(partials, inner)
@@ -130,7 +136,7 @@ def _by_rule(node: Node, inner: list[Slopes]) -> Slopes:
 
 
 def _chained(outer: Expression, inner: Expression) -> Expression:
-    """Return outer * inner, where an operand at rest outweighs an infinite slope.
+    """Return outer * inner, taking infinity times 0 as 0.
 
     Elsewhere it stays a product even if `inner` is 0, since second derivatives need that.
     """

@@ -119,7 +119,7 @@ def _density(law: Family, method: str, x: Expression, scale: Expression) -> Expr
         return choose(is_inside, value, choose(is_nan(x), x, nothing))
     for test in outside:
         value = choose(test, nothing, value)
-    return choose(is_nan(x), x, value) if law.may_be_level else value
+    return choose(is_nan(x), x, value) if law.may_be_flat else value
 
 
 def _tail(law: Family, method: str, x: Expression) -> Expression:

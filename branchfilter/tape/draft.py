@@ -23,10 +23,10 @@ class Draft(NamedTuple):
 
     variables: list[Node]
     results: list[Expression]
-    is_of_copy: bool = False  # whether it took the copy that `constructors.py` makes
+    is_of_copy: bool = False  # whether the function was traced as a copy; see `constructors.py`
 
     def is_small(self) -> bool:
-        """Return whether it is worth keeping its numbers apart from its form."""
+        """Return whether it is small enough for its numbers to be replaceable constants."""
         return self.variables[0].graph.is_small()
 
     def numbers(self) -> list[float]:

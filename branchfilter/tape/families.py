@@ -42,7 +42,7 @@ class Family:
     high: Expression = math.inf
     has_ends = True
     #: Whether the density can be the same everywhere, so that its formula would hide a NaN.
-    may_be_level = False
+    may_be_flat = False
     #: The truth of the shapes being allowed.
     is_valid: Expression = 1.0
 
@@ -148,7 +148,7 @@ class _Laplace(_Symmetric):
         return _log(self.pdf(x))  # as in SciPy, and so -inf beyond 745
 
     def cdf(self, x: Expression) -> Expression:
-        # Not by way of abs, whose slope at 0 is taken to be 0.
+        # Not by way of abs, whose derivative at 0 is taken to be 0.
         return choose(_less(0.0, x), 1.0 - 0.5 * _exp(-x), 0.5 * _exp(x))
 
 
@@ -185,7 +185,7 @@ class _Exponential(Family):
 
 
 class _Beta(Family):
-    low, high, may_be_level = 0.0, 1.0, True
+    low, high, may_be_flat = 0.0, 1.0, True
 
     def __init__(self, a: Expression, b: Expression) -> None:
         self.a, self.b, self.is_valid = a, b, all_of(_less(0.0, a), _less(0.0, b))
@@ -202,7 +202,7 @@ class _Beta(Family):
 
 
 class _Uniform(Family):
-    low, high, may_be_level = 0.0, 1.0, True
+    low, high, may_be_flat = 0.0, 1.0, True
 
     def logpdf(self, x: Expression) -> Expression:
         return 0.0
@@ -212,7 +212,7 @@ class _Uniform(Family):
 
 
 class _VonMises(Family):
-    may_be_level = True
+    may_be_flat = True
     #: From this concentration on SciPy takes a normal approximation. Below, these terms are enough.
     _NEARLY_NORMAL, _TERMS = 50.0, 60
 

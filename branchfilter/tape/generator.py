@@ -1,4 +1,4 @@
-"""A tracer for `numpy.random.Generator` that notes each draw, and makes none.
+"""Takes the place of `numpy.random.Generator` in tracing: it notes each draw, and makes none.
 
 It hands out given values as the results. With those among a function's variables, and the draws'
 arguments among its results, a function that draws is as pure as any other, and is traced and

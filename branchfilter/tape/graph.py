@@ -135,7 +135,7 @@ class Graph:
         )
 
     def number(self, value: float) -> Expression:
-        """Return one of a model's numbers, as a leaf if tapes can be kept apart from it."""
+        """Return one of a model's numbers, as a replaceable leaf unless it shapes the tapes."""
         return value if shapes_tapes(value) else self.node("constant", (), self.constants.of(value))
 
     def call(self, callback: Callback, operands: Sequence[Expression]) -> list[Node]:
@@ -246,7 +246,7 @@ def _simplified(operation: str, operands: list[Expression]) -> Expression | None
             return a - b
         case "where", [float(condition), a, b]:
             return a if condition else b
-        case "where", [Node(operation="constant"), a, _]:  # no constant is zero
+        case "where", [Node(operation="constant"), a, _]:  # a zero is never a constant node
             return a
         case "where", [_, a, b] if a == b:
             return a

@@ -25,22 +25,22 @@ def interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
     """Record `np.interp`. Only x, `left` and `right` may vary."""
-    knots, heights = (
+    knots, values = (
         np.asarray(as_plain(table, "interpolates in a table that varies")) for table in (xp, fp)
     )
-    if np.iscomplexobj(heights):
+    if np.iscomplexobj(values):
         raise unlisted("interpolates complex numbers")
-    knots, heights, points = knots.astype(float), heights.astype(float), typed(x).cells
+    knots, values, points = knots.astype(float), values.astype(float), typed(x).cells
     if period is not None:
         period = abs(float(period))
         points = each(lambda point: apply("remainder", point, period), points)
         order = np.argsort(knots % period)
-        knots, heights = (np.pad(a[order], 1, "wrap") for a in (knots % period, heights))
+        knots, values = (np.pad(a[order], 1, "wrap") for a in (knots % period, values))
         knots[[0, -1]] += -period, period
         left = right = None
     if not (np.isfinite(knots).all() and (np.diff(knots) >= 0).all()):
         raise unlisted("calls numpy.interp with points that are not finite and increasing")
-    line = _polyline(knots, heights)
+    line = _polyline(knots, values)
 
     def at(point: Expression) -> Expression:
         value = line(point)
@@ -53,18 +53,18 @@ def interp(
     return wrap(each(at, points), FLOAT)
 
 
-def _polyline(knots: Table, heights: Table) -> Callable[[Expression], Expression]:
-    """Return the function that joins the points, and is level beyond them."""
+def _polyline(knots: Table, values: Table) -> Callable[[Expression], Expression]:
+    """Return the function that joins the points, and is constant beyond them."""
     if len(knots) == 1:
-        return lambda x: float(heights[0])
-    # Without the inner knots of level stretches, the next knot on a step's way is a real corner.
-    is_level = np.r_[False, (heights[:-2] == heights[1:-1]) & (heights[1:-1] == heights[2:]), False]
-    knots, heights = knots[~is_level], heights[~is_level]
+        return lambda x: float(values[0])
+    # Drop the inner knots of flat stretches, so that step control looks only at real corners.
+    is_flat = np.r_[False, (values[:-2] == values[1:-1]) & (values[1:-1] == values[2:]), False]
+    knots, values = knots[~is_flat], values[~is_flat]
     with np.errstate(all="ignore"):
-        slopes = np.where(np.diff(knots) > 0, np.diff(heights) / np.diff(knots), 0.0)
+        slopes = np.where(np.diff(knots) > 0, np.diff(values) / np.diff(knots), 0.0)
     # There is a piece before the first knot, and one after each.
     search, slope = Search(knots), Take(np.pad(slopes, 1))
-    start, base = (Take(np.r_[column[0], column]) for column in (knots, heights))
+    start, base = (Take(np.r_[column[0], column]) for column in (knots, values))
     is_finite = np.isfinite(slopes).all()
 
     def at(x: Expression) -> Expression:

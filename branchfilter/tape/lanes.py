@@ -127,7 +127,7 @@ def checked_call(name: str, function: Callable[..., Any], args: Any, options: An
     varying = [part for part in _parts([args, options]) if _varies(part)] if _trial.get() else []
     if varying:
         refuse_traps(function)
-    with checking(False):  # what a library does within is its own affair
+    with checking(False):  # a library may branch on whole arrays and still be right
         result = function(*map_parts(as_plain_array, args), **map_parts(as_plain_array, options))
     if not (writes := _trial.get()):
         return result

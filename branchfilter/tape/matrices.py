@@ -23,7 +23,7 @@ Matrix: TypeAlias = Sequence[Sequence[Expression]]
 
 #: A component's own share of its variance, below which a covariance counts as singular.
 _SINGULAR = 1e-14
-#: The doubles' worth of memory that a product in a long sum takes, with its tapes.
+#: The memory, in doubles, that a product in a long sum takes, with its tapes.
 _PER_PRODUCT = 32
 
 

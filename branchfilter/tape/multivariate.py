@@ -50,24 +50,26 @@ class FrozenNormal:
     def logpdf(self, x: Any) -> Any:
         """Record the log-density at a point, or at points whose components lie on a last axis."""
         points, size = np.atleast_1d(cells_of(x)), len(self._mean)
-        misses = (points[:, None] if points.ndim == size == 1 else points) - self._mean
-        found = [self._log_density(m) - size * LOG_ROOT_TWO_PI for m in misses.reshape(-1, size)]
-        return wrap(np.array(found, dtype=object).reshape(misses.shape[:-1]).squeeze(), FLOAT)
+        residuals = (points[:, None] if points.ndim == size == 1 else points) - self._mean
+        found = [self._log_density(m) - size * LOG_ROOT_TWO_PI for m in residuals.reshape(-1, size)]
+        return wrap(np.array(found, dtype=object).reshape(residuals.shape[:-1]).squeeze(), FLOAT)
 
     def pdf(self, x: Any) -> Any:
         """Record the density."""
         return np.exp(self.logpdf(x))
 
 
-def _by_whitening(whitening: list[list[float]], log_determinant: float, miss: Vector) -> Expression:
-    whitened = [dot(row, miss) for row in whitening]
+def _by_whitening(
+    whitening: list[list[float]], log_determinant: float, residual: Vector
+) -> Expression:
+    whitened = [dot(row, residual) for row in whitening]
     return -0.5 * dot(whitened, whitened) - 0.5 * log_determinant
 
 
-def _by_factor(factor: Matrix, miss: Vector) -> Expression:
+def _by_factor(factor: Matrix, residual: Vector) -> Expression:
     # SciPy raises an error unless the covariance is positive definite. If not, a pivot is NaN.
     is_definite = all_of(*(apply("less", 0.0, row[-1]) for row in factor))
-    return required(is_definite, normal_log_density(factor, miss))
+    return required(is_definite, normal_log_density(factor, residual))
 
 
 def freeze(generator: Any, /, *args: Any, **options: Any) -> FrozenNormal:

@@ -28,13 +28,13 @@ def simplified(
     """
     nodes = reachable(outputs)
     varying = dependents(nodes, [*rows, *draws_among(nodes)])
-    delicate = _delicate(nodes, {*outputs} - {*inexact})
+    sensitive = _sensitive_to_rounding(nodes, {*outputs} - {*inexact})
     new: dict[Expression, Expression] = {}
     scaled: dict[Expression, tuple[Expression, Expression]] = {}  # as (shared factor, the rest)
     truths: set[Expression] = {0.0, 1.0}
     for node in (node for node in nodes if node in varying):
         operands = [new.get(operand, operand) for operand in node.operands]
-        if found := _shared_factor(node, varying, node in delicate):
+        if found := _shared_factor(node, varying, node in sensitive):
             factor, own = found
             inner, rest = scaled.get(own, (1.0, new.get(own, own)))
             scaled[node] = (factor * inner, rest)
@@ -49,7 +49,7 @@ def simplified(
     return [new.get(output, output) for output in outputs]
 
 
-def _delicate(nodes: Sequence[Node], outputs: set[Expression]) -> set[Expression]:
+def _sensitive_to_rounding(nodes: Sequence[Node], outputs: set[Expression]) -> set[Expression]:
     """Return the nodes whose last digit may decide a test, or shows in one of the outputs."""
     found = set(outputs)
     for node in reversed(nodes):
@@ -61,7 +61,7 @@ def _delicate(nodes: Sequence[Node], outputs: set[Expression]) -> set[Expression
 
 
 def _shared_factor(
-    node: Node, varying: set[Expression], is_delicate: bool
+    node: Node, varying: set[Expression], is_sensitive: bool
 ) -> tuple[Expression, Expression] | None:
     """Return a and x if the node may be computed as a * x, with an a that all lanes share."""
     if node.detail == EXACT:
@@ -73,7 +73,7 @@ def _shared_factor(
             return a, x
         case "multiply", (x, a) if a not in varying:
             return a, x
-        case "divide", (x, a) if a not in varying and (not is_delicate or _is_power_of_two(a)):
+        case "divide", (x, a) if a not in varying and (not is_sensitive or _is_power_of_two(a)):
             return apply("divide", 1.0, a), x
     return None
 

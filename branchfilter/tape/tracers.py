@@ -29,7 +29,7 @@ class Tracer:
     """What traced numbers and arrays share."""
 
     __slots__ = ("_dtype", "cells")
-    # A look-up such as table.get(value, default) must fail, not take the default for good.
+    # A look-up such as table.get(value, default) must fail, or the default would be compiled in.
     __hash__ = property(lambda self: self.__index__())
 
     def __init__(self, cells: Any, dtype: np.dtype[Any]) -> None:
@@ -116,8 +116,8 @@ class Tracer:
     def __format__(self, format_spec: str) -> str:
         return self.__float__() if format_spec else str(self)
 
-    def _before_leaving(self) -> None:
-        # In an array of objects nothing promotes, so True + True would depend on who adds.
+    def _refuse_truth_values(self) -> None:
+        # An array of objects has no dtype to say whether True + True is True or 2.
         if self._dtype == BOOL:
             raise TracingError("it indexes by, or builds an array of, truth values; use np.where")
 
@@ -157,7 +157,7 @@ class TracedNumber(Tracer):
 
     def __getattr__(self, name: str) -> Any:
         if name == "__array_struct__":  # NumPy asks for it before it puts an object in an array
-            self._before_leaving()
+            self._refuse_truth_values()
             if isinstance(self.cells, Node):
                 self.cells.graph.has_object_arrays = True
         # On a plain array of objects, np.sin(a) calls each element's method `sin`.
@@ -218,7 +218,7 @@ class TracedArray(Tracer):
         if is_constant(self):
             plain = self.cells.astype(self._dtype)
         else:
-            self._before_leaving()
+            self._refuse_truth_values()
             plain = np.empty(self.cells.shape, dtype=object)
             plain.flat[:] = [wrap(cell, self._dtype) for cell in self.cells.flat]
         if not copy:  # the two should share their memory, so neither may change

@@ -48,9 +48,9 @@ def trace(
     except SciPyError:
         with scipy_hooked(), suppress(Exception):
             draft = _trace(function, call, example, home)
-    except Exception:  # the copy will do, or fail in a more telling way
+    except Exception:  # try the copy below, whose error says more
         pass
-    # NumPy treats objects unlike floats, as in nan_to_num, so the copy is the safer there.
+    # NumPy treats arrays of objects unlike floats, as in nan_to_num. The copy makes none.
     if draft and not draft.variables[0].graph.has_object_arrays:
         return draft
     try:
@@ -87,11 +87,11 @@ def _trace(function: Any, call: Caller, example: Mapping[str, Any], home: str) -
         ) from error
     results = [cell if isinstance(cell, Node) else float(cell) for cell in result.flat]
     variables = [leaf for group in leaves.values() for leaf in group]
-    return Draft(variables, gathered(_void_where_it_raises(results, graph)))
+    return Draft(variables, gathered(_nan_where_it_raises(results, graph)))
 
 
-def _void_where_it_raises(results: list[Expression], graph: Graph) -> list[Expression]:
-    """Make NaN of all that follows from a failed call, since a test could hide the call's own."""
+def _nan_where_it_raises(results: list[Expression], graph: Graph) -> list[Expression]:
+    """Make a result NaN where a call behind it would raise, even if `where` discards that call."""
     for condition in dict.fromkeys(graph.requirements):
         following = dependents(reachable(results), [condition])
         results = [where(condition, e, math.nan) if e in following else e for e in results]

@@ -45,7 +45,7 @@ def exact_pair(noise, z, gains=GAINS):
         (CORRELATED[:, 1:], "auto"),
     ],
 )
-def test_many_sensors_with_holes_are_guided(noise, max_step, seed):
+def test_many_sensors_with_missing_components_are_guided(noise, max_step, seed):
     model, z = watched_pair(lambda x: GAINS @ x, noise, seed)
     exact = exact_pair(noise, z)
     online = bf.BranchingFilter(model, proposal="guided", max_step=max_step, random_state=seed)

@@ -28,7 +28,7 @@ def test_a_random_walk_seen_a_hundred_times_more_sharply_than_it_moves(sampling,
 @pytest.mark.parametrize(
     "settings", [{}, {"max_step": 0.1}, {"scheme": "weak2"}, {"max_step": 0.01}]
 )
-def test_noise_in_some_components_and_rows_with_holes(settings, seed):
+def test_noise_in_some_components_and_rows_with_missing_components(settings, seed):
     model = plane(t0=0.0).set_params(sensor__noise=0.1 * PLANE["noise"])
     # The data are fixed, since on some the likelihood's Monte Carlo error is as large as 0.3.
     times, z = ragged_data(model, 25, 0)

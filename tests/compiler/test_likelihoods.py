@@ -65,7 +65,7 @@ def test_sensor_matches_a_dense_grid(kind, seed):
 
 @pytest.mark.parametrize("df", [None, 4.0])
 @pytest.mark.parametrize("seen", [[0, 1, 2], [0, 2], [1], [1, 2]])
-def test_log_density_with_holes_is_the_marginal(df, seen):
+def test_log_density_with_missing_components_is_the_marginal(df, seen):
     factor = np.array([[1.0, 0.2, 0, 0.1], [0.5, 0.8, 0.1, 0], [-0.4, 0.3, 0.6, 0.2]])
     state, z = np.array([0.5, -1, 2]), np.full(3, np.nan)
     z[seen] = np.array([1.0, 0.3, 0.7])[seen]
@@ -86,7 +86,7 @@ def test_log_density_with_holes_is_the_marginal(df, seen):
         lambda x, z: poisson(x, z) + 0 * special.j0(x),
     ],
 )
-def test_a_likelihood_with_one_term_per_component_skips_holes(density):
+def test_a_likelihood_with_one_term_per_component_skips_missing_components(density):
     model = bf.Model(0, 0, [0.5, 1.0], bf.LikelihoodSensor(density, size=2))
     score = bf.BranchingFilter(model, dt=1, n_trajectories=50).score([[np.nan, 4], [2, 3]])
     assert score == pytest.approx(stats.poisson.logpmf([4, 2, 3], np.exp([1, 0.5, 1])).sum())

@@ -14,7 +14,7 @@ Z, TIMES = np.array([1.1, 0.9, np.nan, 1.3]), np.array([0.0, 1.0, 2.0, 4.0])
 
 
 def forget():
-    reuse._shelf.cache_clear()
+    reuse._cache.cache_clear()
     recognition._passed.cache_clear()
 
 

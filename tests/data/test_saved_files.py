@@ -42,7 +42,7 @@ FILES = {
     "spaces": saved().replace(",", " , "),
     "capitals": "\ufeff" + saved().upper(),
     "decimal commas": saved(decimal=","),
-    **{f"holes as {mark}": saved(na_rep=mark) for mark in (".", "-", "NA")},
+    **{f"missing values as {mark}": saved(na_rep=mark) for mark in (".", "-", "NA")},
     **{
         form: saved(date_format=form)
         for form in (

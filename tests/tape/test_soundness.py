@@ -203,7 +203,7 @@ def test_zeros_of_a_matrix_cost_nothing():
         (lambda x, z: np.array([0 * x[0] if pd.isna(v) else v - x[0] for v in z]), "called"),
     ],
 )
-def test_a_density_that_skips_holes_itself(residual, path):
+def test_a_density_that_skips_missing_components_itself(residual, path):
     def log_density(x, z):
         return -0.5 * np.sum(residual(x, z) ** 2, axis=0)
 

@@ -165,7 +165,7 @@ class Coefficient:
         raise self.wrong_shape(f"a number, ({size},) or ({size}, any) was expected, {why}")
 
     def _bind(self, value: Any) -> None:
-        """Give a function's ``**kwargs`` the inputs, unless it does as well or better without."""
+        """Give a function's ``**kwargs`` the inputs, unless they only make it fail or slow."""
         label, scope = self.label, self.scope
         plain = full = UserFunction(value, label, scope.variables, scope.params)
         if scope.inputs:

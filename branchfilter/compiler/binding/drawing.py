@@ -101,7 +101,7 @@ class DrawingStep(Coefficient):
             function = full
         try:
             self._bind_traced(function)
-        except Exception as error:  # a real generator will do, or will show the real error
+        except Exception as error:  # use a real generator, with which any real error recurs
             self.scope = scope
             self._bind_seeded(function)
             self._refusal = refusal_reason(error.__cause__ or error)
@@ -182,7 +182,7 @@ class DrawingStep(Coefficient):
     def _bind_seeded(self, function: UserFunction) -> None:
         rng, graph = np.random.default_rng(0), self.scope.graph
         used = []
-        with contextlib.suppress(Exception):  # trying the function will say why
+        with contextlib.suppress(Exception):  # `try_function` below reports any error
             supply = rng.standard_normal(_MOST_NORMALS)
             calls = self._probe_calls(function, lambda: SeededGenerator(supply, rng.random()))
             used = [(each.n_normals, each.has_used_seed) for each in calls]

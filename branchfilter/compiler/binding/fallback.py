@@ -168,7 +168,7 @@ def _attempt(on_arrays: LaneFunction, operands: Array) -> Array | None:
     try:
         with np.errstate(all="ignore"):
             return on_arrays(operands)
-    except Exception:  # single calls will do, or show the real error
+    except Exception:  # single calls follow, and raise any real error
         return None
 
 

@@ -23,7 +23,7 @@ from .evaluator import Evaluator
 
 #: More switches than this share evaluations, each of which takes the first crossing of its group.
 _MOST_EVALUATIONS = 6
-#: As a share of the step. The lanes look past a crossing by this much, and by up to the whole step.
+#: The least share of the step by which a lane looks past a crossing. The most is the whole step.
 _NARROWEST = 1e-9
 
 

@@ -48,7 +48,7 @@ def tried(function: UserFunction, probes: Mapping[str, Array]) -> Trial:
     """Do as `try_function` does, but check a function that is recognised at one probe only."""
     if function.asks and (forms := _forms(function)):
         probes = {name: probes[name] for name in function.asks}
-        with contextlib.suppress(Exception):  # the full trial will say what is wrong
+        with contextlib.suppress(Exception):  # the full trial reports any error
             draft = trace(
                 function.function, function.call, one_probe(probes, 0), all(forms.values())
             )

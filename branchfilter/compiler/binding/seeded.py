@@ -34,7 +34,7 @@ class _DrawnSeeds(np.random.SeedSequence):
     """Seeds new generators from the step's own stream, so they too follow from its seed."""
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
-        if not hasattr(_spare, "bits"):  # they are being made
+        if not hasattr(_spare, "bits"):  # called while `_Bits` is being constructed
             return super().generate_state(n_words, dtype)
         return self.spawn(1)[0].generate_state(n_words, dtype)
 
@@ -85,7 +85,7 @@ class SeededGenerator(CountingGenerator):
         return bool(self.bit_generator.state["state"] != self._start)
 
     def spawn(self, n_children: int) -> list[Any]:
-        # Its draws are all independent as it is, and the children's normals stay the given ones.
+        # Its draws are already independent, and children must use the given normals too.
         return [self] * n_children
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:

@@ -21,9 +21,9 @@ from .probes import Trial, agree, as_rows, largest_finite, one_probe, row_places
 
 Mask = NDArray[np.bool_]
 
-#: What replaces every variable at once.
+#: Extreme values that replace every variable at once.
 _FOR_ALL = (np.nan, 1234.5, -1234.5)
-#: What replaces some of them, and in how many turns it goes through them all.
+#: Pairs of an extreme value and n. In each of n calls it replaces every nth variable.
 _FOR_SOME = ((np.nan, 11), (np.inf, 3), (-np.inf, 3))
 _NUDGES = (1e-13, -1e-13, 7e-13, -3e-13)
 _LAST_DIGITS = 2e-15
@@ -83,7 +83,7 @@ def _far_trial(function: UserFunction, trial: Trial, space: StateSpace) -> tuple
         x[:] = np.where(np.isnan(x), trial.probes["x"][-1, i], x.clip(*ends))
     size, results = trial.results[0].size, {}
     for index in range(rows.shape[1]):
-        with contextlib.suppress(Exception), ignoring_warnings():  # it need not be defined out here
+        with contextlib.suppress(Exception), ignoring_warnings():  # extreme arguments may raise
             results[index] = function.numbers(one_probe(probes, index)).reshape(size)
     return rows[:, list(results)], np.array(list(results.values())).reshape(len(results), size)
 

@@ -114,7 +114,7 @@ class CompiledSensor(ABC):
         """Return measurements, (K, m)."""
 
     def draw(self, path: SimulatedPath) -> Array:
-        """Do as `simulate` does, for a whole ensemble, which may repay a quicker way."""
+        """Do as `simulate` does, for a whole ensemble, where compiling the draw may pay."""
         return self.simulate(path)
 
     def require_draws(self, purpose: str) -> None:

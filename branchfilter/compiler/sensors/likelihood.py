@@ -52,7 +52,7 @@ class GivenDensity(CompiledSensor):
         terms = at.vector("log_density", self.coefficients[0].expressions, reading.x, reading.t)
         if len(terms) < self.size:
             return terms[0]
-        return total(where(hole, 0.0, term) for hole, term in zip(self.missing, terms, strict=True))
+        return total(where(skip, 0.0, term) for skip, term in zip(self.missing, terms, strict=True))
 
     def fault(self, call: FailedCall) -> str | None:
         """Return the message for a log-density that is NaN or +inf."""
@@ -61,8 +61,8 @@ class GivenDensity(CompiledSensor):
         z = call.arguments["z"]
         if np.isnan(z).any() and len(call.result) < len(z):
             return (
-                f"log_density returned NaN {call.place}. To use a row with holes, let it return "
-                "one term per component of z, or let it test np.isnan(z)."
+                f"log_density returned NaN {call.place}. To use a row with missing components, "
+                "let it return one term per component of z, or let it test np.isnan(z)."
             )
         return (
             f"log_density returned {'+inf' if math.inf in call.result else 'NaN'} {call.place}. "

@@ -18,10 +18,10 @@ from ..binding.coefficient import Coefficient, FailedCall, Scope
 from ..binding.domain import wrapped
 from ..binding.evaluator import Evaluator
 from .base import CompiledSensor, Reading, SimulatedPath
-from .holes import factor_without_holes
+from .missing import masked_factor
 
-#: A wild measurement is cut back to this, so that its square cannot overflow.
-_WILDEST = 1e100
+#: A measurement is clipped to this, so that its square cannot overflow.
+_LARGEST_READING = 1e100
 
 
 class NoisySignal(CompiledSensor):
@@ -76,11 +76,15 @@ class NoisySignal(CompiledSensor):
         return self.log_density(self.residuals(mean), covariance)
 
     def residuals(self, mean: Vector) -> list[Expression]:
-        """Return z less a mean, with angles wrapped and zero in the holes."""
+        """Return z less a mean, with angles wrapped and zero for missing components."""
         found = []
-        for i, (z, centre, hole) in enumerate(zip(self.z, mean, self.missing, strict=True)):
-            residual = apply("maximum", apply("minimum", z, _WILDEST), -_WILDEST) - centre
-            found.append(where(hole, 0.0, wrapped(residual) if i in self.angles else residual))
+        for i, (z, centre, is_missing) in enumerate(zip(self.z, mean, self.missing, strict=True)):
+            residual = (
+                apply("maximum", apply("minimum", z, _LARGEST_READING), -_LARGEST_READING) - centre
+            )
+            found.append(
+                where(is_missing, 0.0, wrapped(residual) if i in self.angles else residual)
+            )
         return found
 
     @property
@@ -112,16 +116,16 @@ class NoisySignal(CompiledSensor):
 
     def log_density(self, residuals: Vector, covariance: Matrix) -> Expression:
         """Return the log-density of z, given its `residuals`."""
-        factor = factor_without_holes(covariance, self.missing)
+        factor = masked_factor(covariance, self.missing)
         pivots = [row[-1] for row in factor]
         weights = [1.0 / (pivot * pivot) for pivot in pivots]
-        # What is new in each component, given those before it.
-        surprises = list(residuals)
+        # Each component less its regression on those before it.
+        innovations = list(residuals)
         for i, row in enumerate(factor):
             before = off_diagonal(row, i).entries.items()
-            slopes = Sparse(self.size, ((j, entry / pivots[j]) for j, entry in before))
-            surprises[i] = surprises[i] - dot(slopes, surprises)
-        squares = [surprise * surprise for surprise in surprises]
+            regression = Sparse(self.size, ((j, entry / pivots[j]) for j, entry in before))
+            innovations[i] = innovations[i] - dot(regression, innovations)
+        squares = [innovation * innovation for innovation in innovations]
         log_scale = total(apply("log", pivot) for pivot in pivots)
         count = float(self.size) - total(self.missing)
         if self.df is None:

@@ -61,8 +61,8 @@ class _FromGenerator(UserFunction):
 class CompiledSample(DrawingStep):
     """One draw of the measurement.
 
-    It has a graph of its own. The model's may already have lent its tapes to a like model, which
-    goes by the constants in it, so it must gain none.
+    It has a graph of its own. Tapes are reused by matching the constants of the model's graph, so
+    that graph must not gain any after binding.
     """
 
     def __init__(self, sample: UserFunction, size: int, scope: Scope) -> None:

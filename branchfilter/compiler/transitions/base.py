@@ -28,7 +28,7 @@ class TrialStep(NamedTuple):
 
     outputs: Vector
     rows: list[Node]
-    n_watched: int
+    n_integrals: int
     sources: list[list[int]]  # for each component, the others that its drift reads
 
 
@@ -83,7 +83,7 @@ class NormalStepper(Stepper):
 class LinearRates(NamedTuple):
     """Rates A x + b with noise of covariance Q, all constant over an interval: one exact step."""
 
-    slopes: Matrix
+    jacobian: Matrix
     offsets: Vector
     covariance: Matrix
 

@@ -38,22 +38,22 @@ _NODES, _WEIGHTS = (_ROOTS + 1) / 2, 1 / (72 * legendre.Legendre.basis(8)(_ROOTS
 _LAST_TERMS = np.linalg.inv(legendre.legvander(_ROOTS, 8))[-2:].T
 
 
-def forced_response(at: Evaluator, slopes: NDArray[np.object_], forcing: Vector) -> list[Node]:
+def forced_response(at: Evaluator, jacobian: NDArray[np.object_], forcing: Vector) -> list[Node]:
     """Return the response over the step from `at.t`, for the square matrix A and the vector b."""
-    response = _Response(at, slopes, forcing)
-    return at.graph.call(response, [at.t, at.h, *response.leaves, *slopes.flat])
+    response = _Response(at, jacobian, forcing)
+    return at.graph.call(response, [at.t, at.h, *response.leaves, *jacobian.flat])
 
 
 class _Panels:
     """The matrices for panels of one length."""
 
-    def __init__(self, slopes: Array, length: float, rate: float) -> None:
-        self.slopes, self.length, self._rate = slopes, length, rate
+    def __init__(self, jacobian: Array, length: float, rate: float) -> None:
+        self.jacobian, self.length, self._rate = jacobian, length, rate
         self.is_short = rate * length <= _REACH
         if self.is_short:  # a plain series, which does not depend on the components' units
-            terms = [np.eye(len(slopes))]
+            terms = [np.eye(len(jacobian))]
             while len(terms) < _TERMS and terms[-1].any():
-                terms.append(terms[-1] @ slopes * (length / len(terms)))
+                terms.append(terms[-1] @ jacobian * (length / len(terms)))
             flows = np.tensordot((1 - _NODES)[:, None] ** np.arange(len(terms)), terms, 1)
             self.flow: Array = flows[0]
             self.kernel = flows * (length * _WEIGHTS)[:, None, None]
@@ -62,11 +62,11 @@ class _Panels:
 
     @cached_property
     def parts(self) -> _Panels:
-        return _Panels(self.slopes, self.length / _PARTS, self._rate)
+        return _Panels(self.jacobian, self.length / _PARTS, self._rate)
 
     @cached_property
     def _to_end(self) -> Array:
-        powers = [np.eye(len(self.slopes))]
+        powers = [np.eye(len(self.jacobian))]
         while len(powers) < _PARTS:
             powers.append(powers[-1] @ self.parts.flow)
         return np.vstack([power.T for power in reversed(powers)])
@@ -79,7 +79,7 @@ class _Panels:
 class _Response:
     """Maps t, h, the forcing's other variables and the entries of A to the response."""
 
-    def __init__(self, at: Evaluator, slopes: NDArray[np.object_], forcing: Vector) -> None:
+    def __init__(self, at: Evaluator, jacobian: NDArray[np.object_], forcing: Vector) -> None:
         self.n_results = len(forcing)
         (now,) = at.graph.leaves("scanned time", 1)
         sides: list[Expression] = [
@@ -87,7 +87,7 @@ class _Response:
             for each in switches(forcing, [at.t])
             if at.end not in each.value.operands
         ]
-        # The program below is out of sight when a tape gets other constants.
+        # Reusing a tape would not update the constants of this inner program, so pin them.
         outputs = substitute(pinned([*forcing, *sides]), {at.t: apply("minimum", now, at.end)})
         self.leaves = [e for e in reachable(outputs) if not e.operands and e is not now]
         self._values = Function(make_program(outputs, [at.t, at.h, *self.leaves], [now]), 256)
@@ -98,8 +98,8 @@ class _Response:
         return self._respond
 
     def _whole_step(self, h: float, *entries: float) -> _Panels:
-        slopes = np.reshape(entries, (self.n_results, -1))
-        return _Panels(slopes, h, float(np.abs(np.linalg.eigvals(slopes)).max()))
+        jacobian = np.reshape(entries, (self.n_results, -1))
+        return _Panels(jacobian, h, float(np.abs(np.linalg.eigvals(jacobian)).max()))
 
     def _respond(self, operands: Array) -> Array:
         shared, entries = np.split(operands[:, 0], [2 + len(self.leaves)])

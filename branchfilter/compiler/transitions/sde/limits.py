@@ -22,7 +22,7 @@ from .schemes import Equation, Limits, Step, euler
 
 #: Within so many standard deviations of a limit, a step is an Euler step with its noise cut back.
 _NEAR = 2.0
-#: Variance lost near a limit that absorbs counts for more: it changes who ends there for good.
+#: The weight of variance lost near an absorbing limit, where it changes the absorbed share.
 _ABSORBING = 10.0
 
 

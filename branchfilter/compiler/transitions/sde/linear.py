@@ -54,9 +54,9 @@ def exact_transition(at: Evaluator, rates: Vector, covariance: Matrix) -> tuple[
     flow, factor = entries[:-size].reshape(2, size, size)
     pushes = entries[-size:].tolist()
     if is_forced:
-        slopes = np.zeros((size, size), dtype=object)
-        slopes[:, :n] = law.slopes
-        pushes = forced_response(at, slopes, law.offsets)
+        jacobian = np.zeros((size, size), dtype=object)
+        jacobian[:, :n] = law.jacobian
+        pushes = forced_response(at, jacobian, law.offsets)
     mean = [dot(row, at.x) + push for row, push in zip(flow[:, :n].tolist(), pushes, strict=True)]
     return mean, factor.tolist()
 
@@ -65,8 +65,8 @@ class _Step:
     """Maps h, and the entries of A, Q and b that are variables, to the step. See `StepCall`."""
 
     def __init__(self, law: LinearRates) -> None:
-        size, n = len(law.slopes), len(law.slopes[0])
-        given = [*flattened(law.slopes), *flattened(law.covariance), *law.offsets]
+        size, n = len(law.jacobian), len(law.jacobian[0])
+        given = [*flattened(law.jacobian), *flattened(law.covariance), *law.offsets]
         places = [k for k, entry in enumerate(given) if isinstance(entry, Node)]
         self.variables = [given[k] for k in places]
         constants = np.array([1.0 if isinstance(entry, Node) else entry for entry in given], float)

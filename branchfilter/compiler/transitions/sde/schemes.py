@@ -61,7 +61,7 @@ class Equation(NamedTuple):
 class Step(NamedTuple):
     """A step from state `x` at time `t`, of length `h`, driven by s standard `normals`.
 
-    `area` gives a further standard draw for a pair of noises r < j. Few pairs need one.
+    `area` gives a standard draw for the Lévy area of two noises r < j. Few pairs need one.
     """
 
     x: Vector
@@ -129,16 +129,16 @@ def _noise_correction(sde: Equation, step: Step) -> list[Expression]:
             for i, j in entries:
                 plus, minus = (side[i][j] for side in (ahead if j == r else here))
                 curvature = (plus - diffusion[i][j]) + (minus - diffusion[i][j])
-                swirl = -1.0 if j == r else area(r, j) if r < j else -area(j, r)
+                iterated = -1.0 if j == r else area(r, j) if r < j else -area(j, r)
                 terms[i][r, j] = [
                     curvature * normals[j],
-                    (plus - minus) * (normals[r] * normals[j] + swirl),
+                    (plus - minus) * (normals[r] * normals[j] + iterated),
                 ]
     return [total(e for pair in sorted(row) for e in row[pair]) * (0.25 * root) for row in terms]
 
 
 def _separate_noises(sde: Equation) -> list[dict[int, list[tuple[int, int]]]]:
-    """Return groups of noises, each noise with the entries of the diffusion that it bears on.
+    """Return groups of noises, each noise with the entries of the diffusion that it affects.
 
     Those are its own column, and the entries that read a component which it moves. The noises of a
     group have none in common, so one evaluation of the diffusion serves them all.
@@ -146,12 +146,12 @@ def _separate_noises(sde: Equation) -> list[dict[int, list[tuple[int, int]]]]:
     rows = [nonzero(row) for row in sde.diffusion_terms]
     places = [(i, j) for i, row in enumerate(rows) for j in row]
     read = leaves_read(held_entries(sde.diffusion_terms), sde.at.x)
-    borne: list[list[tuple[int, int]]] = [[] for _ in sde.diffusion_terms[0]]
+    affected: list[list[tuple[int, int]]] = [[] for _ in sde.diffusion_terms[0]]
     for place, components in zip(places, read, strict=True):
         for r in {place[1]}.union(*(rows[k] for k in components)):
-            borne[r].append(place)
+            affected[r].append(place)
     groups: list[tuple[dict[int, list[tuple[int, int]]], set[tuple[int, int]]]] = []
-    for r, entries in enumerate(borne):
+    for r, entries in enumerate(affected):
         free = next((group for group in groups if group[1].isdisjoint(entries)), None)
         if free is None:
             groups.append(free := ({}, set()))

@@ -45,7 +45,7 @@ def trial_step(
         sensed = sensor.integrands(at, state, time) if sensor else []
         return [*jump_rate(state, time), *sensed]
 
-    # How fast noise blurs the first integrals anyway. The rest are judged by their own size.
+    # The first integrals' errors are compared with their noise, and the others' with their size.
     variance_rates = jump_rate(x, t)
     variance_rates += sensor.tolerated_variances(at, x, t) if sensor else []
     s = len(sde.diffusion_terms[0])
@@ -76,7 +76,7 @@ def trial_step(
     errors = [_beyond_rounding(0.5 * (p + m) - w, w) for w, p, m in ends]
     omitted = [_square(_beyond_rounding(0.5 * (p - m), p)) for _, p, m in ends]
     added = [dot(row, row) * h for row in sde.diffusion(x, t)]
-    n, n_watched = len(x), len(whole) - len(x)
+    n, n_integrals = len(x), len(whole) - len(x)
 
     def rates(state: Vector, time: Expression) -> Vector:
         variances = [dot(row, row) for row in sde.diffusion(state, time)]
@@ -99,8 +99,8 @@ def trial_step(
         # between the two ends to the variance.
         landed, expected = jumps.landing(at, x, t), jump_rate(x, t)[0] * h
         early, late = take(landed, t, h, path), [*jumps.landing(at, whole[:n], t + h), *whole[n:]]
-        # When a rare one comes its timing matters too, so it counts as if it were less rare. That
-        # must leave out any discontinuity in where it lands, which no shorter step would lessen.
+        # The timing of a rare jump matters too, so at least `_FEWEST_JUMPS` are counted. Those
+        # extra ones ignore any discontinuity in the landing point, which no shorter step lessens.
         middle = [0.5 * (a + b) for a, b in zip(x, whole, strict=False)]
         landings = zip(landed, jumps.landing(at, middle, t + 0.5 * h), late, strict=False)
         smooth = [*(a + 2.0 * _minmod(b - a, c - b) for a, b, c in landings), *whole[n:]]
@@ -115,8 +115,8 @@ def trial_step(
         ]
 
     outputs, rows = reached, list(x)
-    for j in range(n_watched):
-        rows += (before := at.graph.leaves(f"watched {j}", len(IntegralRow)))
+    for j in range(n_integrals):
+        rows += (before := at.graph.leaves(f"integral {j}", len(IntegralRow)))
         integral = before[IntegralRow.VALUE] + plus[n + j]
         floor = integral * integral
         if j < len(variance_rates):
@@ -143,7 +143,7 @@ def trial_step(
     sources = [
         [j for j in read if j != i] for i, read in enumerate(leaves_read(sde.drift_terms, x))
     ]
-    return TrialStep(outputs, rows, n_watched, sources)
+    return TrialStep(outputs, rows, n_integrals, sources)
 
 
 def _square(value: Expression) -> Expression:

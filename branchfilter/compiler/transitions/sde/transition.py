@@ -36,7 +36,7 @@ from .linear import exact_transition, has_exact_step, linear_parts, linear_rates
 from .schemes import SCHEMES, Equation, drift_change, integrate
 from .step_control import trial_step
 
-#: The doubles' worth of memory that the exact step takes, for each entry of its flow.
+#: The memory, in doubles, that the exact step takes for each entry of its n × n matrix.
 _PER_EXACT_ENTRY = 400
 
 
@@ -113,7 +113,7 @@ class _SchemeStepper(Stepper):
         is_linear = has_exact_step(at, transition.drift, transition.diffusion, self.must_be_exact)
         self.scheme = _chosen_scheme(scheme, is_linear and not transition.space.limits, len(at.x))
         self.is_exact = self.scheme == "exact"
-        # An Euler chain that was asked for is a model of its own, and is followed as it is.
+        # Whoever asks for Euler steps gets exactly that chain, with no inferred limits.
         self.equation = partial(
             transition.equation, infers_limits=infers_limits or self.scheme != "euler"
         )
@@ -126,7 +126,7 @@ class _SchemeStepper(Stepper):
         if not self.is_exact:
             end = confined(sde, step, SCHEMES[self.scheme](sde, step))
             return Stepped(end, integrate(at, self.scheme, integrands, step, end), False)
-        # Not used, but an input or the time may make them NaN, and the message should say which.
+        # Only recorded as visits, so that a NaN from an input or the time is traced to its source.
         sde.drift(at.x, at.t), sde.diffusion(at.x, at.t), sde.drift(at.x, at.t + at.h)
         integrated = integrands(at, at.x, at.t)
         is_joint = linear_parts(at, integrated, self.must_be_exact) is not None
@@ -183,12 +183,12 @@ class _NormalSchemeStepper(NormalStepper, _SchemeStepper):
             root = apply("sqrt", at.h)
             factor = [mapped(lambda entry: entry * root, row) for row in sde.diffusion(at.x, at.t)]
             return end_for(np.zeros(s)).tolist(), factor
-        # The weak2 step's mean and slopes over its noise, by cubature: still of order 2.
+        # The weak2 step's mean, and its regression on the draws, by cubature: still of order 2.
         plus, minus = (
             np.array([end_for(row) for row in side * s**0.5 * np.eye(s)]) for side in (1, -1)
         )
-        centre, slopes = (plus + minus).sum(axis=0) * (0.5 / s), (plus - minus).T * (0.5 / s**0.5)
-        return centre.tolist(), slopes.tolist()
+        centre, linear = (plus + minus).sum(axis=0) * (0.5 / s), (plus - minus).T * (0.5 / s**0.5)
+        return centre.tolist(), linear.tolist()
 
 
 class _Moments(MomentEquations):
