@@ -10,7 +10,7 @@ from scipy import special
 
 from . import ufuncs
 from .refusals import TracingError, unlisted
-from .traps import refuse_traps
+from .traps import refuse_special_traps
 
 BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
 
@@ -71,7 +71,7 @@ def _rule(ufunc: np.ufunc, *dtypes: Any) -> tuple[ufuncs.Formula, np.dtype[Any]]
 
 def call(ufunc: np.ufunc, *operands: Typed) -> Typed:
     """Return what the ufunc gives element by element."""
-    refuse_traps(ufunc)
+    refuse_special_traps(ufunc)
     formula, dtype = _rule(ufunc, *[operand.dtype for operand in operands])
     return Typed(each(formula, *[operand.cells for operand in operands]), dtype)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .aliasing import ALIASED, Writes
 from .refusals import TracingError
-from .traps import refuse_traps
+from .traps import refuse_special_traps, refuse_traps
 
 #: A prime that is unlikely to be the length of any other axis.
 N_LANES = 83
@@ -126,7 +126,8 @@ def checked_call(name: str, function: Callable[..., Any], args: Any, options: An
     """Call a library's function on plain arrays, and refuse a result that has lost the lanes."""
     varying = [part for part in _parts([args, options]) if _varies(part)] if _trial.get() else []
     if varying:
-        refuse_traps(function)
+        refuse_traps()
+        refuse_special_traps(function)
     with checking(False):  # a library may branch on whole arrays and still be right
         result = function(*map_parts(as_plain_array, args), **map_parts(as_plain_array, options))
     if not (writes := _trial.get()):

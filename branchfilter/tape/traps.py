@@ -18,6 +18,11 @@ from scipy import special
 from ..exceptions import heeds_warnings, mark_filters, warn_if_heeded
 from .refusals import TracingError
 
+_TRAPPED = (
+    "it branches on floating-point errors (np.errstate, or a filter of warnings); "
+    "test the argument with np.where"
+)
+
 
 def _settings_reader() -> Callable[[None], object]:
     """Return a function that gives a token of NumPy's settings, or None if they were never set.
@@ -44,18 +49,17 @@ def _numpy_traps(token: object) -> bool:
     return _has_trap(np.geterr())
 
 
-def refuse_traps(function: Any = None) -> None:
-    """Refuse an operation under a trap. The call must have begun with errors and warnings ignored.
+def refuse_traps() -> None:
+    """Refuse an operation under a trap. The call must begin with errors and warnings ignored."""
+    if _numpy_traps(error_settings(None)) or heeds_warnings(RuntimeWarning):
+        raise TracingError(_TRAPPED)
 
-    SciPy's settings are slow to read, so they count only if the `function` is one of its ufuncs.
-    """
-    is_special = isinstance(function, np.ufunc) and not hasattr(np, function.__name__)
-    is_trapped = _numpy_traps(error_settings(None)) or heeds_warnings(RuntimeWarning)
-    if is_trapped or (is_special and _has_trap(special.geterr())):
-        raise TracingError(
-            "it branches on floating-point errors (np.errstate, or a filter of warnings); "
-            "test the argument with np.where"
-        )
+
+def refuse_special_traps(function: Any) -> None:
+    """Do the same for SciPy's own settings, which are slow to read, if it is a ufunc of SciPy's."""
+    is_special = isinstance(function, np.ufunc) and function.__name__ not in vars(np)
+    if is_special and _has_trap(special.geterr()):
+        raise TracingError(_TRAPPED)
 
 
 class _Log:
