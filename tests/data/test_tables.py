@@ -334,7 +334,7 @@ ZONED = pd.date_range("2024-06-01", periods=3, freq="h", tz="Asia/Tokyo")
 @pytest.mark.parametrize(
     "times",
     [
-        *(ZONED, ZONED - ZONED[0], ZONED.astype(str), pd.Categorical(ZONED)),
+        *(ZONED, ZONED - ZONED[0], ZONED.astype(str), pd.Categorical(ZONED.tz_localize(None))),
         ZONED.tz_localize(None).to_period("h"),
         pd.array(2**60 + np.arange(3), "Int64"),
     ],

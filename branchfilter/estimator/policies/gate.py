@@ -162,6 +162,8 @@ class Gate(Policy):
 
     def _count(self, k: int, rows: Array, is_unlikely: bool) -> bool:
         """Count rows that are all likely, or row k that is not. Return whether it is rejected."""
+        if not (is_unlikely or self._streaks.any() or self._excess.any()):
+            return False
         counts = np.count_nonzero(~np.isnan(rows[:, -self._m :]), axis=0)
         is_measured, streaks = counts > 0, self._streaks
         streaks[is_measured] = streaks[is_measured] + 1 if is_unlikely else 0
