@@ -270,3 +270,17 @@ def test_jumps_that_change_direction_at_a_threshold(seed):
     model = bf.Model([0.0, 1.0], 0.0, [0.0, stats.norm(-1.5, 0.1)], FIRST, jumps=jumps)
     found = bf.BranchingFilter(random_state=seed).fit(model).predict(2.0)[0]
     assert found == pytest.approx(0.5 * (2 * 1.5 - 0.5), abs=4 * np.sqrt(3.25 / 10_000))
+
+
+def step_under_two_readings(gains, unit=1.0):
+    """The step, as a share of the interval, for Brownian motion that two sensors average."""
+    sensor = bf.ContinuousSensor(lambda x: np.array(gains) * x[0], 0.3 * unit**0.5)
+    online = bf.BranchingFilter(bf.Model(0, unit**-0.5, 0.0, sensor), dt=unit, random_state=0)
+    return online.estimate(np.zeros((3, 2))).step.mean() / unit
+
+
+def test_the_step_for_a_sensors_integrals_depends_neither_on_their_order_nor_on_the_unit():
+    usual = step_under_two_readings([3.0, 0.0])
+    assert usual < 0.3
+    for other in (([0.0, 3.0],), ([3.0, 0.0], 2.0**-20), ([3.0, 0.0], 2.0**20)):
+        assert step_under_two_readings(*other) == pytest.approx(usual, rel=0.1)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import branchfilter as bf
 import references
+from branchfilter import _checks
 from models import double_well, hindsight, plane, ragged_data, relaxing
 from references import assert_close
 
@@ -139,3 +140,19 @@ def test_the_first_row_is_as_exact_as_the_others(seed):
     for k in range(4 * seed, 4 * seed + 4):
         found = bf.BranchingSmoother(relaxing(), dt=1, random_state=k).estimate(z)
         assert np.abs((found.mean - exact.mean) / exact.std).max() < 0.05
+
+
+def test_the_density_of_a_weak2_step_with_several_noises(seed):
+    sensor = bf.SampledSensor(lambda x: x, 1.0)
+    model = bf.Model(lambda x: -0.5 * x, lambda: np.array([[0.6, 0.8]]), stats.norm(), sensor)
+    z, one = np.array([[1.0], [-0.5], [0.8]]), np.eye(1)
+    exact = references.sampled_kalman(-0.5 * one, one, one, one, np.zeros(1), one, np.arange(3), z)
+    online = bf.BranchingSmoother(model, dt=1, scheme="weak2", max_step=0.1, random_state=seed)
+    assert online.estimate(z).std[-1] == pytest.approx(np.sqrt(exact.covariance[-1, 0]), rel=0.05)
+
+
+def test_a_series_that_will_not_fit_in_memory_is_refused_before_it_is_filled(monkeypatch):
+    monkeypatch.setattr(_checks, "memory_limit", lambda: 2**30)
+    online = bf.BranchingSmoother(relaxing(), dt=1, n_trajectories=1000)
+    with pytest.raises(bf.MemoryLimitError, match="every step of 100,000 rows"):
+        online.estimate(np.r_[np.zeros(20), np.full(99_980, 1e300)])  # it never gets to those

@@ -1,5 +1,7 @@
 """The ensemble Kalman filter against exact answers."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import linalg, sparse, stats
@@ -203,3 +205,20 @@ def test_maximum_likelihood_finds_the_exact_maximum(seed):
     assert search.best_params_["level"] == pytest.approx(
         weights @ z / weights.sum(), abs=5 * np.sqrt(25 / 2000) * error
     )
+
+
+def test_a_noise_that_varies_with_the_state_counts_by_its_mean_variance(seed):
+    model = bf.Model(0.0, 0.0, stats.norm(), bf.SampledSensor(lambda x: x, lambda x: np.exp(x / 2)))
+    online = enkf(model, 20, seed, inflation=1, dt=1)
+    (mean,), variance = first_moments(online)
+    gain = variance / (variance + np.exp(online.ensemble_).mean())
+    assert online.partial_fit(1.0).mean_ == pytest.approx(mean + gain * (1 - mean))
+
+
+def test_an_angles_quantiles_are_those_of_its_sample_near_the_cut(seed):
+    sensor = bf.SampledSensor(lambda x: x, 1.0, angles=[0])
+    model = bf.Model(0.0, 0.0, stats.norm(3.0, 0.2), sensor, angles=[0])
+    posterior = enkf(model, 2500, seed).fit(model).posterior_
+    turns = (posterior.quantile([0.1, 0.9])[:, 0] - stats.norm(3.0, 0.2).ppf([0.1, 0.9])) / math.tau
+    # Such a quantile of 2,500 draws has an error of 0.007.
+    np.testing.assert_allclose(math.tau * (turns - turns.round()), 0, atol=0.035)
