@@ -23,6 +23,7 @@ from ...compiler.plan import EnsemblePlan
 from ...tape.graph import Expression, apply, dot
 from ...tape.program import make_program
 from .coordinates import Coordinates
+from .failures import suppress_model_failure
 from .peak import Peak
 from .starts import OwnStarts
 from .surface import Surface
@@ -96,15 +97,13 @@ class IteratedFilter:
         heat, best = _HOTTEST, -math.inf
         for _ in range(_MOST_PASSES):
             self._count_pass()
-            try:
+            cooling = _COOLING**2  # if some trajectory's values break the model
+            with suppress_model_failure():
                 swarm, mean, score = self.run(swarm, peak, heat, rng)
-            except Exception:  # a trajectory's values may break the model in any way
-                heat *= _COOLING**2
-            else:
                 means.append(mean)
-                heat *= _COOLING if score < best + peak.noise / 2 else 1
+                cooling = _COOLING if score < best + peak.noise / 2 else 1
                 best = max(best, score)
-            if heat < _COLDEST:
+            if (heat := heat * cooling) < _COLDEST:
                 break
         return np.asarray(np.mean(means[-3:], axis=0)) if means else peak.centre
 

@@ -21,8 +21,10 @@ from ...data.tables import Table
 from ...data.timeline import Clock
 from ...estimator.protocol import Solver
 from ...exceptions import holding_warnings
+from ...model.arguments import describe
 from ..parallel import is_random
 from .coordinates import FARTHEST, Coordinates
+from .failures import suppress_model_failure
 from .groups import Series
 
 #: The terms at a point where the model breaks.
@@ -37,6 +39,11 @@ def new_seed(rng: np.random.Generator) -> int:
 def rough_size(size: int) -> int:
     """Return how many of an ensemble's trajectories serve where a rough likelihood will do."""
     return min(size, max(size // 10, 1000))
+
+
+def _require_size(label: str, size: int, expected: int) -> None:
+    if size != expected:
+        raise ValueError(f"{label} returned shape ({size},), and ({expected},) was expected.")
 
 
 class Rows(NamedTuple):
@@ -128,11 +135,16 @@ class Surface:
         size = size if self.is_noisy else None
         if (np.abs(point[self.coordinates.is_bounded]) > FARTHEST).any():
             return BROKEN
-        with holding_warnings(), np.errstate(all="ignore"):
-            try:
+        terms = BROKEN
+        try:
+            with holding_warnings(), np.errstate(all="ignore"), suppress_model_failure():
                 terms = self._run(self._at(point, size), seed)
-            except Exception:  # a trial value may break the model in any way
-                return BROKEN
+        except Exception as error:
+            error.add_note(
+                f"The trial values were {describe(self.coordinates.params(point))}. To rule such "
+                "values out, narrow the bounds or priors, or raise a ValueError for them."
+            )
+            raise
         return terms if np.isfinite(terms).all() else BROKEN
 
     def compiled_with_unknowns(self, point: Array, walk: bool) -> CompiledModel | None:
@@ -145,7 +157,8 @@ class Surface:
             name: values.reshape(N_PROBES, -1) if values.ndim > 1 else values
             for name, values in self.coordinates.params(point + reach * offsets).items()
         }
-        with contextlib.suppress(Exception):  # a function may need the numbers themselves
+        # A function may need plain numbers. If it has a bug instead, that shows when it gets them.
+        with contextlib.suppress(ValueError):
             compiled = CompiledModel(plain.model, FreeParameters(probes, walk))
             paths = {each.label: each.path() for each in plain.coefficients}
             if all(
@@ -160,13 +173,15 @@ class Surface:
         if self._tables is None:
             reader = self.estimator._reader(compiled, "X", None)
             self._tables = [reader.read(each.X, each.t, each.inputs) for each in self.series]
+            self._n_components = compiled.sensor.size
+        _require_size("The sensor", compiled.sensor.size, self._n_components)
         clock, dt = Clock.at_start(compiled), compiled.spacing(self.estimator.dt)
         found, first = [], Column.KNOWN + len(compiled.inputs)
         for table in self._tables:
             batch = engine_rows(table, compiled, clock, dt, None)
             numbers = np.insert(batch.rows, [first] * len(compiled.parameters), 0.0, axis=1)
-            describe = RowDescriptions(numbers, 0, batch.clock.calendar, batch.places)
-            found.append(Rows(np.ascontiguousarray(numbers), describe))
+            descriptions = RowDescriptions(numbers, 0, batch.clock.calendar, batch.places)
+            found.append(Rows(np.ascontiguousarray(numbers), descriptions))
         return found
 
     def count_measured(self) -> int:
@@ -190,13 +205,14 @@ class Surface:
             rows.numbers[:, first : first + len(entries)] = entries
         if bound.reads_initial:
             compiled.initial = compiled.initial_given(self.coordinates.named(entries))
+            _require_size("initial", compiled.initial.size, compiled.n_states)
         return bound
 
     def _bound_once(self, point: Array, settings: dict[str, int]) -> _Bound | None:
         # Near the model's own values, so that the choice does not depend on who asks first.
         with contextlib.suppress(ValueError):  # they may lie outside a prior's support
             point = self.coordinates.start()
-        with contextlib.suppress(Exception):
+        with suppress_model_failure():
             if (compiled := self.compiled_with_unknowns(point, walk=False)) is not None:
                 solver = self.estimator_at(point, **settings)._filtering_solver(compiled)
                 initial = compiled.initial_function(self.coordinates.shapes)

@@ -92,7 +92,7 @@ def test_a_trial_that_breaks_the_model_does_not_end_the_search():
     def noise(noise):
         if not 0.9 < noise < 2.5:
             broken.append(noise)
-            raise RuntimeError("out of range")
+            raise ValueError("out of range")
         return noise
 
     online = constant_level(level=-3.0, noise=1.0).set_params(model__sensor__noise=noise)

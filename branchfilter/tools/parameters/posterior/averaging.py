@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ from ....results.estimates import Estimates
 from ....results.posterior import Posterior
 from ...parallel import Result, is_random, run_jobs, seeds
 from ...replicates import pooled, pooled_moments
+from ..failures import suppress_model_failure
 from ..groups import Series
 from ..surface import rough_size
 from .noise import OF_A_SMALL_ENSEMBLE
@@ -77,7 +77,7 @@ def _answer(
     """Ask a smaller ensemble first, since many are pooled, and the whole one if that is lost."""
     most = int(getattr(estimator, "n_trajectories", 0))
     if size is not None and (fewer := max(size, rough_size(most))) < most:
-        with suppress(ValueError):  # it may die out, and bad input is refused again below
+        with suppress_model_failure():  # it may die out, and bad input is refused again below
             answer, notices = _asked(ask, clone(estimator).set_params(n_trajectories=fewer), past)
             if not dict(notices).keys() & set(OF_A_SMALL_ENSEMBLE):
                 return answer, notices

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from ....exceptions import (
     warn,
 )
 from ...parallel import is_random
+from ..failures import suppress_model_failure
 from ..groups import Series
 from ..surface import Surface, new_seed, rough_size
 from .diagnostics import FEWEST_DRAWS
@@ -102,7 +103,7 @@ def _starts(target: Target, rng: np.random.Generator) -> list[Array]:
 
 def _review(target: Target, point: Array) -> None:
     """Give the warnings about the data and the model that the chains' own runs hold back."""
-    with holding_warnings() as notices, suppress(ValueError):  # an ensemble may die out by chance
+    with holding_warnings() as notices, suppress_model_failure():  # an ensemble may die out
         target.surface.check(point)
     for kind, message in dict(notices).items():
         if kind not in OF_A_SMALL_ENSEMBLE:  # the noise says whether these matter
