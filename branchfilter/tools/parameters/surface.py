@@ -29,6 +29,8 @@ from .groups import Series
 
 #: The terms at a point where the model breaks.
 BROKEN = np.array([-math.inf])
+#: A larger term counts as infinite, since the searches add up the terms' squares.
+_LARGEST_TERM = 1e140
 
 
 def new_seed(rng: np.random.Generator) -> int:
@@ -145,7 +147,7 @@ class Surface:
                 "values out, narrow the bounds or priors, or raise a ValueError for them."
             )
             raise
-        return terms if np.isfinite(terms).all() else BROKEN
+        return terms if (np.abs(terms) < _LARGEST_TERM).all() else BROKEN
 
     def compiled_with_unknowns(self, point: Array, walk: bool) -> CompiledModel | None:
         """Return the model with the unknowns as variables, unless that fails or slows it."""

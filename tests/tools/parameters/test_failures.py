@@ -109,3 +109,24 @@ def test_iterated_filtering_stops_for_a_bug_and_not_for_a_domain_error():
     with pytest.raises(NameError):
         iterated_from_one(BUGS["NameError"])
     assert iterated_from_one(FAILURES["logarithm"]) < 2
+
+
+@pytest.mark.parametrize("power", [200, 300])
+def test_a_likelihood_too_small_to_square_does_not_overflow(power):
+    sensor = bf.SampledSensor(lambda a: np.where(a > 1, 10.0 ** (power / 2), a), 1.0)
+    online = bf.KalmanFilter(bf.Model(0, 0, 0.0, sensor, params={"a": 0.99}), dt=1.0)
+    search = bf.MaximumLikelihood(online, FREE).fit(Z - 3)
+    assert search.best_params_["a"] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_likelihood_with_no_maximum_ends_in_a_warning():
+    """Equal measurements are ever likelier as the noise shrinks."""
+    sensor = bf.SampledSensor(lambda x, a: x + a, lambda noise: noise)
+    model = bf.Model(0, lambda s: s, 0.0, sensor, params={"a": 0.3, "s": 1.0, "noise": 0.5})
+    online = bf.BranchingFilter(model, dt=1.0, n_trajectories=20, random_state=0)
+    bounds = FREE | {"s": (0, None), "noise": (0, 10)}
+    with pytest.warns(bf.BranchFilterWarning) as caught:
+        search = bf.MaximumLikelihood(online, bounds, method="scoring").fit(np.ones(4))
+    assert not search.converged_
+    assert all(issubclass(each.category, bf.BranchFilterWarning) for each in caught)
+    assert any("did not converge" in str(each.message) for each in caught)
