@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import Array, optional_module
+from .._checks import Array, abridged, optional_module
 from ..exceptions import holding_warnings, warn
 from ..model.state_space import wrap_angle
 from ..results.estimates import Estimates, FactoredEstimates
@@ -183,7 +183,9 @@ def _estimates(
 
 def _named(estimators: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
     if not isinstance(estimators, Mapping | Sequence) or not estimators:
-        raise ValueError(f"estimators must be a list or a dict of estimators; got {estimators!r}.")
+        raise ValueError(
+            f"estimators must be a list or a dict of estimators; got {abridged(estimators)}."
+        )
     if isinstance(estimators, Mapping) or all(isinstance(pair, tuple) for pair in estimators):
         return {str(name): estimator for name, estimator in dict(estimators).items()}
     kinds = [type(estimator).__name__ for estimator in estimators]

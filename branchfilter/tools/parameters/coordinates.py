@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..._checks import Array
+from ..._checks import Array, abridged
 
 #: Past this, a coordinate's exponential would overflow when it is squared.
 FARTHEST = 300.0
@@ -30,7 +30,8 @@ class Coordinates:
         numeric = {name: v for name, value in params.items() if (v := _numbers(value)) is not None}
         if unknown := [name for name in bounds if name not in numeric]:
             raise ValueError(
-                f"{argument} names {unknown[0]!r}, and the model's numeric params are {[*numeric]}."
+                f"{argument} names {abridged(unknown[0])}, and the model's numeric params are "
+                f"{abridged([*numeric])}."
             )
         self.shapes = {name: numeric[name].shape for name in bounds}
         ends = [_ends(name, bounds[name], shape) for name, shape in self.shapes.items()]
@@ -145,6 +146,6 @@ def _ends(name: str, pair: Any, shape: tuple[int, ...]) -> Array:
         each = f" Each may also be an array of shape {shape}." * bool(shape)
         raise ValueError(
             f"bounds[{name!r}] must be (low, high), in that order and either of them None; got "
-            f"{pair!r}.{each}"
+            f"{abridged(pair)}.{each}"
         )
     return ends.reshape(2, -1)

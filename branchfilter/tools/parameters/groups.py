@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks import abridged
+
 
 class Series(NamedTuple):
     """The arguments of one ``score``, and the group's label and rows if there are groups."""
@@ -61,9 +63,10 @@ def _without_column(X: Any, name: Any) -> tuple[Any, Any]:
     if name in getattr(getattr(X, "index", None), "names", ()):
         rest = X.droplevel(name) if X.index.nlevels > 1 else X.reset_index(drop=True)
         return rest, X.index.get_level_values(name)
+    columns = f"the columns {abridged(names)}" if names else "no named columns"
     raise ValueError(
-        f"groups is {name!r}, and X has {f'the columns {names}' if names else 'no named columns'}. "
-        "Name one of its columns, or give a label for each row."
+        f"groups is {abridged(name)}, and X has {columns}. Name one of its columns, or give a "
+        "label for each row."
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from ..._checks import Array, Seed, Text, one_of, optional_module, positive_integer
+from ..._checks import Array, Seed, Text, abridged, one_of, optional_module, positive_integer
 from ..._sklearn import TransformerMixin
 from ...data.tables import is_table
 from ...exceptions import holding_warnings
@@ -128,12 +128,13 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
         """
         if not (isinstance(self.n_restarts, int | np.integer) and self.n_restarts >= 0):
             raise ValueError(
-                f"n_restarts must be a whole number from 0 up; got {self.n_restarts!r}."
+                f"n_restarts must be a whole number from 0 up; got {abridged(self.n_restarts)}."
             )
         one_of(self.method, "method", ("auto", "scoring", "if2"))
         if not (isinstance(self.bounds, Mapping) and self.bounds):
             raise ValueError(
-                f"bounds must be a dict such as {{'sigma': (0, None)}}; got {self.bounds!r}."
+                "bounds must be a dict such as {'sigma': (0, None)}; got "
+                f"{abridged(self.bounds)}."
             )
         # As plain values, so that a pickle does not depend on private classes.
         given = {
@@ -305,7 +306,9 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
         problem, peak = _problem(self._given), Peak(**self._found)
         coordinates = problem.surface.coordinates
         if name not in coordinates.labels:
-            raise ValueError(f"name must be one of {coordinates.labels}; got {name!r}.")
+            raise ValueError(
+                f"name must be one of {abridged(coordinates.labels)}; got {abridged(name)}."
+            )
         i = coordinates.labels.index(name)
         ridge = peak.axes @ peak.axes[i] / peak.errors[i]
         points = np.array(

@@ -10,6 +10,11 @@ from ..._checks import Array
 from ...exceptions import ConvergenceWarning, warn
 
 
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Return the first names as text, and how many others there are."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def table(
     labels: Sequence[str], estimates: Array, errors: Array, intervals: Array, notes: Sequence[str]
 ) -> list[str]:
@@ -39,7 +44,7 @@ def warn_of_trouble(
 ) -> None:
     """Warn of entries on a bound, of undetermined ones, and of a search that did not settle."""
     if on_bound:
-        found = ", ".join(f"{label}={value:.4g}" for label, value in on_bound.items())
+        found = listed([f"{label}={value:.4g}" for label, value in on_bound.items()])
         warn(
             f"The search stopped on a bound, or the likelihood is flat up to one: {found}. Widen "
             "the bounds, or take that value as fixed.",
@@ -47,7 +52,7 @@ def warn_of_trouble(
         )
     if flat:
         warn(
-            f"The data do not determine {', '.join(flat)}: the likelihood is flat along one of "
+            f"The data do not determine {listed(flat)}: the likelihood is flat along one of "
             "them, or a combination. Fix one, check that the model uses it, or start elsewhere.",
             ConvergenceWarning,
         )

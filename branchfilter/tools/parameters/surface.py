@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from ..._checks import Array, draw_key
+from ..._checks import Array, abridged, draw_key
 from ..._engine.layout import Column, Statistic
 from ...compiler.binding.coefficient import Path
 from ...compiler.binding.probes import N_PROBES
@@ -21,11 +21,11 @@ from ...data.tables import Table
 from ...data.timeline import Clock
 from ...estimator.protocol import Solver
 from ...exceptions import holding_warnings
-from ...model.arguments import describe
 from ..parallel import is_random
 from .coordinates import FARTHEST, Coordinates
 from .failures import suppress_model_failure
 from .groups import Series
+from .report import listed
 
 #: The terms at a point where the model breaks.
 BROKEN = np.array([-math.inf])
@@ -142,9 +142,10 @@ class Surface:
             with holding_warnings(), np.errstate(all="ignore"), suppress_model_failure():
                 terms = self._run(self._at(point, size), seed)
         except Exception as error:
+            values = [f"{k}={abridged(v)}" for k, v in self.coordinates.params(point).items()]
             error.add_note(
-                f"The trial values were {describe(self.coordinates.params(point))}. To rule such "
-                "values out, narrow the bounds or priors, or raise a ValueError for them."
+                f"The trial values were {listed(values)}. To rule such values out, narrow the "
+                "bounds or priors, or raise a ValueError for them."
             )
             raise
         return terms if (np.abs(terms) < _LARGEST_TERM).all() else BROKEN

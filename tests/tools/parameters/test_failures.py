@@ -12,6 +12,7 @@ from branchfilter.tools.parameters.coordinates import Coordinates
 from branchfilter.tools.parameters.groups import Series
 from branchfilter.tools.parameters.iterated import IteratedFilter
 from branchfilter.tools.parameters.peak import Peak
+from branchfilter.tools.parameters.report import warn_of_trouble
 from branchfilter.tools.parameters.surface import Surface
 
 Z = np.array([2.5, 3.5, 3.0])
@@ -130,3 +131,31 @@ def test_a_likelihood_with_no_maximum_ends_in_a_warning():
     assert not search.converged_
     assert all(issubclass(each.category, bf.BranchFilterWarning) for each in caught)
     assert any("did not converge" in str(each.message) for each in caught)
+
+
+MANY = np.arange(1000.0)
+WIDE = {f"column {k}": [0.0] for k in range(1000)}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda e: bf.MaximumLikelihood(e, {"b": ([*MANY + 1], [*MANY])}).fit(Z),
+        lambda e: bf.MaximumLikelihood(e, [(0, 1)] * 1000).fit(Z),
+        lambda e: bf.MaximumLikelihood(e, {"b": (None, None)}).fit(WIDE, groups="site"),
+        lambda e: bf.PosteriorSampler(e, {"b": stats.norm(MANY.tolist(), -1)}).fit(Z),
+        lambda e: bf.compare(MANY, Z),
+    ],
+)
+def test_a_message_shows_only_the_start_of_a_long_argument(call):
+    model = bf.Model(0, 0, 0.0, bf.SampledSensor(lambda b: b[0], 1.0), params={"b": MANY})
+    with pytest.raises(ValueError, match=r"more|\.\.\.") as caught:
+        call(bf.KalmanFilter(model, dt=1.0))
+    assert len(str(caught.value)) < 700
+
+
+def test_a_warning_names_only_the_first_of_many_entries():
+    labels = [f"b[{k}]" for k in range(1000)]
+    with pytest.warns(bf.ConvergenceWarning, match=r"b\[11\]\S* and 988 more") as caught:
+        warn_of_trouble(dict.fromkeys(labels, 0.0), labels, True, None)
+    assert [len(str(each.message)) < 300 for each in caught] == [True, True]

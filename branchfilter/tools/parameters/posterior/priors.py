@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from ...._checks import Array
+from ...._checks import Array, abridged
 from ..coordinates import FARTHEST, Coordinates
 
 
@@ -32,7 +32,7 @@ class Priors:
         if not (isinstance(priors, Mapping) and priors):
             raise ValueError(
                 "priors must be a dict from names in the model's params to distributions, such as "
-                f'{{"sigma": stats.halfnorm(scale=1)}}; got {priors!r:.80}.'
+                f'{{"sigma": stats.halfnorm(scale=1)}}; got {abridged(priors)}.'
             )
         shapes = Coordinates(dict.fromkeys(priors, (None, None)), params, "priors").shapes
         families: dict[Any, _Family] = {}
@@ -82,7 +82,7 @@ def _arguments(name: str, prior: Any, shape: tuple[int, ...]) -> Array:
     """Return a prior's shape arguments, location and scale, for each entry of its parameter."""
     family = getattr(prior, "dist", None)
     if not isinstance(family, stats.rv_continuous):
-        fault = f"is {prior!r:.60}"
+        fault = f"is {abridged(prior)}"
         if isinstance(prior, stats.rv_continuous):
             fault = "has no arguments yet"
         elif isinstance(family, stats.rv_discrete):
@@ -106,7 +106,8 @@ def _arguments(name: str, prior: Any, shape: tuple[int, ...]) -> Array:
         low, high = family.support(*arguments)
     if not ((low < high).all() and np.isfinite(arguments[-2:]).all()):
         raise ValueError(
-            f"priors[{name!r}] has arguments that stats.{family.name} does not allow: {given}. "
-            "Its scale must be positive, and its shape arguments within their ranges."
+            f"priors[{name!r}] has arguments that stats.{family.name} does not allow: "
+            f"{abridged(given)}. Its scale must be positive, and its shape arguments within their "
+            "ranges."
         )
     return arguments

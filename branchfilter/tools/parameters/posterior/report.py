@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ...._checks import Array, optional_module
 from ....results.plots import label_axes
+from ..report import listed
 from .noise import WORKABLE
 
 #: Past the first, sound chains of the usual length hardly ever get. Below the second, a mean is
@@ -42,8 +44,7 @@ def trouble(labels: list[str], r_hat: Array, effective: Array, noise: float) -> 
 
 
 def _listed(labels: list[str], chosen: Any) -> str:
-    names = [label for label, is_chosen in zip(labels, chosen, strict=True) if is_chosen]
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+    return listed([*compress(labels, chosen)], 4)
 
 
 def table(labels: list[str], draws: Array, r_hat: Array, effective: Array) -> str:

@@ -18,6 +18,7 @@ from ...._checks import (
     Array,
     Seed,
     Text,
+    abridged,
     draw_key,
     list_of_names,
     optional_module,
@@ -203,7 +204,9 @@ class PosteriorSampler(ScenarioMixin):
         check_is_fitted(self)
         chosen = list_of_names(self.samples_ if names is None else names, "names")
         if not chosen or not set(chosen) <= set(self.samples_):
-            raise ValueError(f"names must be some of {list(self.samples_)}; got {names!r}.")
+            raise ValueError(
+                f"names must be some of {abridged([*self.samples_])}; got {abridged(names)}."
+            )
         densities = [
             partial(_prior_density, self._run["priors"][name], shape, place)
             for name in chosen
@@ -416,10 +419,10 @@ class PosteriorSampler(ScenarioMixin):
             if each.label == group or (group is None and len(series) == 1):
                 return each
         if series[0].places is None:
-            raise ValueError(f"group is {group!r}, and fit had no groups. Leave it out.")
+            raise ValueError(f"group is {abridged(group)}, and fit had no groups. Leave it out.")
         raise ValueError(
             f"fit had groups, so say which to go on from: group must be one of "
-            f"{[each.label for each in series]!r:.200}; got {group!r}."
+            f"{abridged([each.label for each in series])}; got {abridged(group)}."
         )
 
     def _estimators(self) -> Iterator[Any]:
