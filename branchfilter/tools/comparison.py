@@ -160,10 +160,7 @@ def compare(
             for states, run in zip(given, runs, strict=True)
         ]
         log_likelihood = float(np.mean([run.log_likelihood for run in runs]))
-        scores[name] = _errors(runs, truths) | {
-            "log_likelihood": log_likelihood,
-            "seconds": seconds,
-        }
+        scores[name] = dict(_errors(runs, truths), log_likelihood=log_likelihood, seconds=seconds)
         estimates[name] = runs
     return Comparison(scores, estimates, truths)
 

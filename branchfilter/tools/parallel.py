@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 from sklearn.base import clone
 
-from .._checks import Seed, draw_key, is_number
+from .._checks import Seed, draw_key, is_number, optional_module
 from ..estimator.base import StateEstimator
 from ..exceptions import Notice, holding_warnings, warn
 from ..results.estimates import Estimates
@@ -42,6 +42,12 @@ def unfitted(estimator: Any, n_jobs: int | None = 1) -> Any:
     if getattr(copy, "n_threads", 1) is None and joblib.effective_n_jobs(n_jobs) > 1:
         copy.set_params(n_threads=1)
     return copy
+
+
+def with_params(estimator: Any, params: dict[str, Any], **settings: Any) -> Any:
+    """Return a copy whose model has these `params`. Only an ensemble takes the `settings`."""
+    model = clone(estimator.model).set_params(**params)
+    return clone(estimator).set_params(model=model, **settings if is_random(estimator) else {})
 
 
 def is_random(estimator: Any) -> bool:
@@ -78,6 +84,41 @@ def run_jobs(
     for category, (first, *others) in by_kind.items():
         warn(first + (f" The same arose in {len(others)} more." if others else ""), category)
     return [result for result, _ in outcomes]
+
+
+class Jobs:
+    """Runs jobs in short rounds, and counts them in a progress bar if that is wanted."""
+
+    def __init__(self, n_jobs: int | None = None, progress: bool = False, unit: str = "it") -> None:
+        self.n_jobs = n_jobs
+        self._bar = (
+            optional_module("tqdm.auto", "progress=True").tqdm(unit=unit) if progress else None
+        )
+
+    def begin(self, stage: str, total: int) -> None:
+        """Start the bar again."""
+        if self._bar is not None:
+            self._bar.set_description(stage, refresh=False)
+            self._bar.reset(total)
+
+    def count(self, n_done: int = 1) -> None:
+        """Move the bar."""
+        if self._bar is not None:
+            self._bar.update(n_done)
+
+    def run(self, job: Callable[..., Result], arguments: Sequence[Any], noun: str) -> list[Result]:
+        """Return the results in order, and move the bar by one for each."""
+        size = len(arguments) if self._bar is None else joblib.effective_n_jobs(self.n_jobs)
+        results: list[Result] = []
+        for k in range(0, len(arguments), size):
+            results += run_jobs(job, arguments[k : k + size], noun, self.n_jobs)
+            self.count(len(results) - k)
+        return results
+
+    def close(self) -> None:
+        """End the bar."""
+        if self._bar is not None:
+            self._bar.close()
 
 
 def estimate_one(estimator: Any, X: Any, options: dict[str, Any]) -> Estimates:

@@ -20,7 +20,7 @@ from .parallel import estimate_one, is_random, run_jobs, seeds, unfitted
 
 #: For each row in which a copy is lost, so many later ones get no error bar either.
 _AFTERMATH = 8
-#: Nor do the rows that lead up to it with so many times the usual error bar.
+#: Nor do the rows just before it whose error bar is this many times the usual one.
 _DRIFTING_APART = 2.0
 #: The smallest copies take some milliseconds each, so this many take a quarter of an hour.
 _MOST_REPLICATES = 100_000
@@ -186,11 +186,11 @@ def pooled(runs: list[Estimates], tolerated: float = 0.0, n_paths: int | None = 
     def stacked(name: str) -> Array:
         return np.array([getattr(run, name) for run in runs])
 
-    # The spread of a few normal values reads low by this factor.
-    shortfall = math.sqrt(2 / (count - 1)) * math.exp(
+    # The sample sd of a few normal values is biased low by this factor, known as c4.
+    c4 = math.sqrt(2 / (count - 1)) * math.exp(
         math.lgamma(count / 2) - math.lgamma((count - 1) / 2)
     )
-    to_error = 1 / (shortfall * math.sqrt(count))
+    to_error = 1 / (c4 * math.sqrt(count))
     running = stacked("log_likelihood_terms").cumsum(axis=1)
     pooled_running = special.logsumexp(running, axis=0) - math.log(count)
     means, angles = stacked("mean"), list(runs[0]._angles)
@@ -207,7 +207,7 @@ def pooled(runs: list[Estimates], tolerated: float = 0.0, n_paths: int | None = 
     if runs[0].ess is not None:
         for name in ("ess", "n_alive", "births", "deaths", "n_exceeded", "_fewest_ancestors"):
             fields[name] = stacked(name).sum(axis=0)
-        for name in ("n_ancestors", "_weighed_ess"):  # lost copies do not add up to a sound one
+        for name in ("n_ancestors", "_weighed_ess"):  # a sum would hide a lost copy
             fields[name] = np.where(is_lost, stacked(name).min(axis=0), stacked(name).sum(axis=0))
     if runs[0]._is_astray is not None:
         is_lost = fields["_is_astray"] = stacked("_is_astray").mean(axis=0) > tolerated
@@ -220,14 +220,14 @@ def pooled(runs: list[Estimates], tolerated: float = 0.0, n_paths: int | None = 
         fields["_paths"] = shared_out([*stacked("paths")], n_paths).swapaxes(0, 1)
     predictions = stacked("predicted")
     predicted = _pooled_mean(predictions, list(runs[0]._measured_angles))
-    misses = wrapped(predictions - predicted, runs[0]._measured_angles)
+    deviations = wrapped(predictions - predicted, runs[0]._measured_angles)
     return replace(
         runs[0],
         mean=mean,
         quantiles=quantiles,
         log_likelihood_terms=np.diff(pooled_running, prepend=0.0),
         predicted=predicted,
-        predicted_std=np.sqrt(np.mean(stacked("predicted_std") ** 2 + misses**2, axis=0)),
+        predicted_std=np.sqrt(np.mean(stacked("predicted_std") ** 2 + deviations**2, axis=0)),
         rejected=stacked("rejected").mean(axis=0) > 0.5,
         pit=stacked("pit").mean(axis=0),
         step=stacked("step").max(axis=0),
@@ -238,16 +238,17 @@ def pooled(runs: list[Estimates], tolerated: float = 0.0, n_paths: int | None = 
     )
 
 
-def pooled_moments(means: Array, covariances: Array, angles: list[int]) -> tuple[Array, Array]:
-    """Return the moments of an even mixture, from means, (R, K, n), and their covariances."""
+def mixed_moments(parts: list[tuple[Array, Array]], angles: list[int]) -> tuple[Array, Array]:
+    """Return the moments of an even mixture, from each part's mean, (..., n), and covariance."""
+    means, covariances = (np.array(each) for each in zip(*parts, strict=True))
     mean, within = _pooled_mean(means, angles), covariances.mean(axis=0)
-    apart = _at_most_uniform(wrapped(means - mean, angles), within[:, angles, angles], angles)
+    apart = _at_most_uniform(wrapped(means - mean, angles), within[..., angles, angles], angles)
     return mean, within + _scatter(apart)
 
 
 def _pooled_mean(means: Array, angles: list[int]) -> Array:
     mean = means.mean(axis=0)
-    mean[:, angles] = np.angle(np.exp(1j * means[..., angles]).sum(axis=0))
+    mean[..., angles] = np.angle(np.exp(1j * means[..., angles]).sum(axis=0))
     return np.asarray(mean)
 
 
@@ -277,8 +278,8 @@ def _pooled_spread(runs: list[Estimates], apart: Array, angles: list[int]) -> di
 
 
 def _at_most_uniform(apart: Array, within: Array, angles: list[int]) -> Array:
-    """Return the means' offsets, (R, K, n), drawn in for angles with the variances `within`."""
-    # Copies of an unknown angle have means all round the circle, yet pool to no more than uniform.
+    """Return the means' offsets, shrunk so that no angle's total variance exceeds a uniform's."""
+    # If an angle is unknown, each copy is nearly uniform, and the means lie all round the circle.
     room = np.maximum(math.pi**2 / 3 - within, 0)
     between = np.mean(apart[..., angles] ** 2, axis=0)
     apart = apart.copy()
@@ -287,4 +288,4 @@ def _at_most_uniform(apart: Array, within: Array, angles: list[int]) -> Array:
 
 
 def _scatter(apart: Array) -> Array:
-    return np.asarray(np.einsum("rki,rkj->kij", apart, apart) / len(apart))
+    return np.asarray(np.einsum("r...i,r...j->...ij", apart, apart) / len(apart))

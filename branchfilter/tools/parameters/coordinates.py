@@ -37,34 +37,32 @@ class Coordinates:
         ends = [_ends(name, bounds[name], shape) for name, shape in self.shapes.items()]
         low, high = np.hstack(ends)
         #: The model's own values of all entries, held ones too.
-        self.given = np.concatenate([numeric[name].ravel() for name in bounds])
+        self.given = flattened({name: numeric[name] for name in bounds})
         #: The places of the p entries that are not held.
         self.free = np.flatnonzero(low < high)
         if not len(self.free):
             raise ValueError(f"{argument} leaves nothing free: each low must be below its high.")
         self.low, self.high = low[self.free], high[self.free]
+        #: Which coordinates have a bound on either side, (p,).
+        self.is_bounded = np.isfinite(self.low) | np.isfinite(self.high)
         self._all_ends = low, high
+        self._all_labels = [
+            f"{name}{[*place]}" if place else name
+            for name, shape in self.shapes.items()
+            for place in np.ndindex(shape)
+        ]
+        #: A name for each coordinate, such as "sigma" or "b[0, 2]".
+        self.labels = [self._all_labels[k] for k in self.free]
 
     def __len__(self) -> int:
         return len(self.free)
-
-    @property
-    def labels(self) -> list[str]:
-        """A name for each coordinate, such as "sigma" or "b[0, 2]"."""
-        labels = self._all_labels()
-        return [labels[k] for k in self.free]
-
-    @property
-    def is_bounded(self) -> Any:
-        """Which coordinates have a bound on either side, (p,)."""
-        return np.isfinite(self.low) | np.isfinite(self.high)
 
     def start(self) -> Array:
         """Return the point of the model's own values. One on its bound moves a little inside."""
         low, high = self._all_ends
         for k in np.flatnonzero(~((low <= self.given) & (self.given <= high)))[:1]:
             raise ValueError(
-                f"The search for {self._all_labels()[k]!r} starts at the model's value, "
+                f"The search for {self._all_labels[k]!r} starts at the model's value, "
                 f"{self.given[k]:g}, which is not within ({low[k]:g}, {high[k]:g}). Change one of "
                 "them."
             )
@@ -89,7 +87,7 @@ class Coordinates:
             otherwise = np.where(np.isfinite(high), high - np.exp(-near), point)
         return np.where(np.isfinite(low), if_low, otherwise)
 
-    def log_slopes(self, point: Array) -> Array:
+    def log_derivatives(self, point: Array) -> Array:
         """Return the logarithm of each value's derivative by its coordinate, (..., p)."""
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
         between = (
@@ -117,12 +115,10 @@ class Coordinates:
         """Return the parameters at a point, or at each of many, (..., p)."""
         return self.named(self.entries(self.values(point)))
 
-    def _all_labels(self) -> list[str]:
-        return [
-            f"{name}{[*place]}" if place else name
-            for name, shape in self.shapes.items()
-            for place in np.ndindex(shape)
-        ]
+
+def flattened(named: Mapping[str, Any]) -> Array:
+    """Return the entries of all parameters in one vector."""
+    return np.concatenate([np.ravel(value) for value in named.values()])
 
 
 def _numbers(value: Any) -> Array | None:

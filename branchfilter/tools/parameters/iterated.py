@@ -9,7 +9,6 @@ over the data starts the next. Several series are passed over in turn (Bretó, I
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,15 +21,15 @@ from ...compiler.compiled_model import CompiledModel
 from ...compiler.plan import EnsemblePlan
 from ...tape.graph import Expression, apply, dot
 from ...tape.program import make_program
+from ..parallel import Jobs
 from .coordinates import Coordinates
-from .failures import suppress_model_failure
 from .peak import Peak
-from .starts import OwnStarts
-from .surface import Surface
+from .starts import InitialSampler
+from .surface import Surface, suppress_model_failure
 
-#: The standard errors that the walk covers in a pass, at first and at last. Hotter, the swarm
-#: strays where the data say little; colder, too few ancestors are left for it to move.
-_HOTTEST, _COLDEST = 3.5, 1.0
+#: The perturbation scale: how many standard errors the walk covers in a pass. With more, the swarm
+#: strays where the data say little. With less, resampling leaves it too few distinct values.
+_FIRST_SCALE, _LAST_SCALE = 3.5, 1.0
 _COOLING, _MOST_PASSES = 0.8, 30
 
 
@@ -74,16 +73,16 @@ class IteratedFilter:
     """A swarm of `size` trajectories, for a model whose unknowns walk."""
 
     def __init__(
-        self, surface: Surface, compiled: CompiledModel, size: int, count_pass: Callable[[], None]
+        self, surface: Surface, compiled: CompiledModel, size: int, progress: Jobs
     ) -> None:
-        self._count_pass = count_pass
+        self._progress = progress
         estimator, self.coordinates, self.size = surface.estimator, surface.coordinates, size
         scheme = "auto" if estimator.scheme == "exact" else estimator.scheme
         self._plan = _WalkingPlan(compiled, scheme, estimator.max_step, self.coordinates)
         options = RuleOptions(sampling="antithetic", threshold=0.5, usual_size=size)
         self._solver = EnsembleSolver(self._plan, options, estimator.n_threads)
         self._series = surface.rows_for(compiled)
-        self._starts = OwnStarts(compiled, compiled.free.probes)
+        self._starts = InitialSampler(compiled, compiled.free.probes)
         self._n_measured = sum(rows.is_measured.sum() for rows in self._series)
         read = {name for each in compiled.coefficients for name in each.reads}
         is_read = [[name in read] * math.prod(s) for name, s in self.coordinates.shapes.items()]
@@ -92,42 +91,44 @@ class IteratedFilter:
         self._places = compiled.initial.size + self.coordinates.free
 
     def climb(self, peak: Peak, rng: np.random.Generator) -> Array:
-        """Make passes, and cool after each that gains nothing. Return where the last ones were."""
+        """Make passes, and cool after each that gains nothing. Return the mean of the last few."""
         swarm, means = np.tile(peak.centre, (self.size, 1)), []
-        heat, best = _HOTTEST, -math.inf
+        scale, best = _FIRST_SCALE, -math.inf
         for _ in range(_MOST_PASSES):
-            self._count_pass()
+            self._progress.count()
             cooling = _COOLING**2  # if some trajectory's values break the model
             with suppress_model_failure():
-                swarm, mean, score = self.run(swarm, peak, heat, rng)
+                swarm, mean, score = self.run(swarm, peak, scale, rng)
                 means.append(mean)
                 cooling = _COOLING if score < best + peak.noise / 2 else 1
                 best = max(best, score)
-            if (heat := heat * cooling) < _COLDEST:
+            if (scale := scale * cooling) < _LAST_SCALE:
                 break
         return np.asarray(np.mean(means[-3:], axis=0)) if means else peak.centre
 
     def run(
-        self, swarm: Array, peak: Peak, heat: float, rng: np.random.Generator
+        self, swarm: Array, peak: Peak, scale: float, rng: np.random.Generator
     ) -> tuple[Array, Array, float]:
         """Pass over the data. Return the swarm, (size, p), its mean on the way, and the score.
 
-        The walk has the shape of the peak, and covers `heat` standard errors in a pass.
+        The walk has the shape of the peak, and covers `scale` standard errors in a pass.
         """
-        walking = peak.axes * self._walks[:, None] * heat / math.sqrt(self._n_measured)
+        walking = peak.axes * self._walks[:, None] * scale / math.sqrt(self._n_measured)
         self._plan.factor[:] = np.linalg.qr(walking.T).R.T
-        jolts = peak.errors * ~self._walks * math.sqrt(heat / len(self._series))
+        # Parameters of the initial state are perturbed only once for each series.
+        initial_scales = peak.errors * ~self._walks * math.sqrt(scale / len(self._series))
         means, score = [], 0.0
         columns = MomentColumns.of(self._plan.n_states, 0).mean
         for rows in self._series:
-            swarm = swarm + jolts * rng.standard_normal(swarm.shape)
+            swarm = swarm + initial_scales * rng.standard_normal(swarm.shape)
             entries = self.coordinates.entries(self.coordinates.values(swarm))
             states = self._starts.draw(self.coordinates.named(entries), self.size, rng)
             start = self._solver.start_from(np.hstack([states, entries]), draw_key(rng))
             (ensemble, _), statistics = self._solver.advance(start, *rows, True)
             means.append(statistics[rows.is_measured, columns][:, self._places])
             score += statistics[:, Statistic.LOG_LIKELIHOOD].sum()
-            levels = (np.arange(self.size) + rng.random()) / self.size
-            chosen = np.searchsorted(ensemble.weights.cumsum(), levels).clip(0, self.size - 1)
+            # Systematic resampling, so that the next series starts from equal weights.
+            uniforms = (np.arange(self.size) + rng.random()) / self.size
+            chosen = np.searchsorted(ensemble.weights.cumsum(), uniforms).clip(0, self.size - 1)
             swarm = self.coordinates.point(ensemble.states[chosen][:, self._places])
         return swarm, self.coordinates.point(np.vstack(means)).mean(axis=0), float(score)

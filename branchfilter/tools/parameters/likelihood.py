@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import closing
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from ..._checks import Array, Seed, Text, abridged, one_of, optional_module, positive_integer
+from ..._checks import Array, Seed, Text, abridged, one_of, positive_integer
 from ..._sklearn import TransformerMixin
 from ...data.tables import is_table
 from ...exceptions import holding_warnings
 from ...results.estimates import Estimates
 from ...results.plots import axes_or_new, label_axes
-from ..parallel import run_jobs, seeds, unfitted
+from ..parallel import Jobs, run_jobs, seeds, unfitted
 from . import report
-from .coordinates import Coordinates
+from .coordinates import Coordinates, flattened
 from .groups import Series, split
 from .old_fits import upgraded
 from .peak import Peak
@@ -46,8 +47,8 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
         For each name in ``params`` to fit, (low, high); either may be None. For an array
         parameter they may be arrays too, and an entry whose bounds are equal is held.
     method : {"auto", "scoring", "if2"}
-        ``"scoring"`` takes Newton steps from the slopes of the rows' likelihoods. ``"if2"`` starts
-        with iterated filtering, which ``"auto"`` does for an ensemble that is far from the top.
+        ``"scoring"`` takes Newton steps from the gradients of the rows' likelihoods. ``"if2"``
+        starts with iterated filtering, as ``"auto"`` does for an ensemble far from the maximum.
     n_restarts : int
         Further searches, from random starts around the given one.
     n_jobs : int, optional
@@ -147,15 +148,10 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
         with holding_warnings():
             surface.check(coordinates.start())
             surface.require_free_entries(coordinates.start())
-        if self.progress:
-            problem.bar = optional_module("tqdm.auto", "progress=True").tqdm(unit=" trials")
-        try:
+        with closing(Jobs(progress=self.progress, unit=" trials")) as problem.progress:
             peak, has_iterated = self._search(problem)
-            score = float(problem.exact(peak.centre).sum())
+            score = float(problem.full(peak.centre).sum())
             on_bound = problem.on_bound(peak, score)
-        finally:
-            if problem.bar is not None:
-                problem.bar.close()
         best = surface.estimator_at(peak.centre).set_params(start=self.estimator.start)
         if groups is None:
             best.fit(X, t=t, inputs=inputs)
@@ -169,7 +165,7 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
             {labels[i]: values[i] for i in on_bound},
             [labels[i] for i in flat],
             is_converged,
-            peak.noise if _is_chancy(surface, peak) else None,
+            peak.noise if _has_noise(surface, peak) else None,
         )
 
         self._given, self._found, self._scenario = given, peak._asdict(), None
@@ -177,7 +173,7 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
         self.log_likelihood_, self.converged_ = score, is_converged
         self.on_bound_ = [labels[i] for i in on_bound]
         self.method_ = "if2" if has_iterated else "scoring"
-        errors = peak.errors * np.exp(coordinates.log_slopes(peak.centre))
+        errors = peak.errors * np.exp(coordinates.log_derivatives(peak.centre))
         errors[flat], errors[on_bound] = math.inf, math.nan
         self.standard_errors_ = coordinates.named(coordinates.entries(errors, held=0.0))
         return self
@@ -190,25 +186,16 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
         str
         """
         surface, peak = self._surface(), Peak(**self._found)
-        coordinates, n_rows = surface.coordinates, surface.count_measured()
-        errors, n_series = self._errors(coordinates), len(self._given["series"])
-        notes = np.select(
-            [np.isnan(errors), np.isinf(errors)], ["on a bound", "not determined"], ""
-        )
+        coordinates, n_rows = surface.coordinates, surface.n_measured
+        errors = flattened(self.standard_errors_)[coordinates.free]
+        values, n_series = coordinates.values(peak.centre), len(self._given["series"])
         size = f"{len(coordinates)} unknown{'s' * (len(coordinates) > 1)}"
-        rows = f"{n_rows:,} measured rows"
-        rows += f" in {n_series} series" * (n_series > 1)
-        criteria = f"AIC {self.aic_:.2f}; BIC {self._bic(len(coordinates), n_rows):.2f}"
-        chance = f" ± {peak.noise:.2g} by chance" * _is_chancy(surface, peak)
+        rows = f"{n_rows:,} measured rows" + f" in {n_series} series" * (n_series > 1)
+        criteria = f"AIC {self.aic_:.2f}; BIC {self.bic_:.2f}"
+        chance = f" ± {peak.noise:.2g} by chance" * _has_noise(surface, peak)
         lines = [
             f"Maximum likelihood of {size}, from {rows}.",
-            *report.table(
-                coordinates.labels,
-                coordinates.values(peak.centre),
-                errors,
-                self._ends(coordinates),
-                [*notes],
-            ),
+            *report.table(coordinates.labels, values, errors, self._ends(coordinates)),
             f"Log-likelihood {self.log_likelihood_:.2f}{chance}; {criteria}.",
         ]
         if peak.is_from_slopes:
@@ -311,14 +298,10 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
             )
         i = coordinates.labels.index(name)
         ridge = peak.axes @ peak.axes[i] / peak.errors[i]
-        points = np.array(
-            [
-                problem.profile_point(peak.centre + k * ridge, i)
-                for k in np.linspace(-3, 3, positive_integer(n_points, "n_points"))
-            ]
-        )
+        offsets = np.linspace(-3, 3, positive_integer(n_points, "n_points"))
+        points = np.array([problem.profile_point(peak.centre + k * ridge, i) for k in offsets])
         ax = axes_or_new(ax)
-        ax.plot(coordinates.values(points)[:, i], [problem.exact(u).sum() for u in points], "o-")
+        ax.plot(coordinates.values(points)[:, i], [problem.full(u).sum() for u in points], "o-")
         ax.axhline(self.log_likelihood_ - 1.92, color="k", ls=":", label="95% interval")
         ax.legend()
         label_axes(ax, name, "profile log-likelihood")
@@ -340,7 +323,8 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
     def bic_(self) -> float:
         """The Bayesian information criterion, which counts the measured rows. Lower is better."""
         surface = self._surface()
-        return self._bic(len(surface.coordinates), surface.count_measured())
+        penalty = len(surface.coordinates) * math.log(max(surface.n_measured, 1))
+        return penalty - 2 * self.log_likelihood_
 
     @property
     def n_features_in_(self) -> int:
@@ -351,11 +335,6 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
     def feature_names_in_(self) -> Any:
         """The columns that measurements are read from, of shape (m,), if the table had any."""
         return self.best_estimator_.feature_names_in_
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         if "best_params_" not in vars(self):
@@ -373,12 +352,12 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
             rng = np.random.default_rng(seeds(self.random_state, 2))
             spread = np.where(problem.is_bounded | (start == 0), 1.0, np.abs(start))
             starts = [start, *start + spread * rng.standard_normal((self.n_restarts, len(start)))]
-            jobs = [(problem.apart(unfitted(self.estimator, self.n_jobs)), each) for each in starts]
+            jobs = [(problem.for_job(unfitted(self.estimator, self.n_jobs)), u) for u in starts]
             ends = run_jobs(Problem.search, jobs, "restart", self.n_jobs)
         else:
             ends = [problem.search(start)]
         peak, _, has_iterated = max(ends, key=lambda end: end[1])
-        return problem.polished(peak), has_iterated
+        return problem.refined(peak), has_iterated
 
     def _at_the_end(self) -> Any:
         """Return the best estimator, if it has taken in the one series."""
@@ -399,21 +378,15 @@ class MaximumLikelihood(TransformerMixin, ScenarioMixin):
         check_is_fitted(self)
         return _problem(self._given).surface
 
-    def _bic(self, n_unknowns: int, n_rows: int) -> float:
-        return n_unknowns * math.log(max(n_rows, 1)) - 2 * self.log_likelihood_
-
-    def _errors(self, coordinates: Coordinates) -> Array:
-        return np.hstack([*map(np.ravel, self.standard_errors_.values())])[coordinates.free]
-
     def _ends(self, coordinates: Coordinates) -> Array:
         """Return the ends of the intervals, (2, p). They are symmetric in the coordinates."""
-        peak, errors = Peak(**self._found), self._errors(coordinates)
+        peak, errors = Peak(**self._found), flattened(self.standard_errors_)[coordinates.free]
         reach = special.ndtri(0.975) * np.where(np.isfinite(errors), peak.errors, errors)
         ends = coordinates.values(peak.centre + np.array([-reach, reach]))
         return np.where(np.isinf(errors), [coordinates.low, coordinates.high], ends)
 
 
-def _is_chancy(surface: Surface, peak: Peak) -> bool:
+def _has_noise(surface: Surface, peak: Peak) -> bool:
     """Return whether runs differ by more than rounding. A model may have no noise to draw."""
     return surface.is_noisy and peak.noise > 1e-6
 

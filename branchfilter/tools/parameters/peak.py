@@ -19,14 +19,15 @@ Mask: TypeAlias = NDArray[np.bool_]
 class Peak(NamedTuple):
     """A maximum. Near it, the function falls by |v|² / 2 at `centre` + `axes` v."""
 
+    # Pickles of `MaximumLikelihood` hold these names.
     centre: Array
     axes: Array
-    #: How far one standard error may reach in each coordinate, before that counts as flat.
+    #: For each coordinate, the standard error beyond which the function counts as flat.
     longest: Array
     is_settled: bool = False
     noise: float = 0.0  # the sd of one evaluation
     flat: tuple[int, ...] = ()  # the coordinates along which it does not curve enough to tell
-    is_from_slopes: bool = False  # whether the rows' slopes had the last word on the axes
+    is_from_slopes: bool = False  # whether the axes are from the rows' gradients, not a Hessian
 
     @property
     def errors(self) -> Array:
@@ -34,23 +35,23 @@ class Peak(NamedTuple):
         return np.asarray(np.linalg.norm(self.axes, axis=1))
 
     @property
-    def lone_errors(self) -> Array:
+    def conditional_errors(self) -> Array:
         """Each coordinate's standard error if the others were known."""
         inverse = np.linalg.inv(self.axes / self.errors[:, None])
         return np.asarray(self.errors / np.linalg.norm(inverse, axis=0))
 
     @property
-    def is_level(self) -> Mask:
+    def is_insensitive(self) -> Mask:
         """Which coordinates hardly matter here, even with the others known."""
-        return self.lone_errors > 0.25 * self.longest
+        return self.conditional_errors > 0.25 * self.longest
 
     def reshaped(
-        self, probed: Array, information: Array, slope: Array, least: float
+        self, probed: Array, information: Array, gradient: Array, least: float
     ) -> tuple[Peak, Array]:
         """Return the peak with new axes, and Newton's step in terms of those.
 
-        The function had this `information` and `slope` along the columns of `probed`. Curvatures
-        below `least` could not be told from it. Several slopes, (K, p), give a step each.
+        The function had this `information` and `gradient` along the columns of `probed`.
+        Curvatures are raised to `least`. Several gradients, (K, p), give a step each.
         """
         curvatures, directions = np.linalg.eigh(information)
         roots = np.sqrt(np.maximum(curvatures, max(least, 1e-14 * curvatures[-1])))
@@ -60,5 +61,5 @@ class Peak(NamedTuple):
         # Not from `left`, which loses a short axis to rounding beside a long one.
         turn = right.T / np.maximum(lengths, 1)
         axes = self.longest[:, None] * scaled @ turn
-        step = (slope @ directions / roots) @ turn
+        step = (gradient @ directions / roots) @ turn
         return self._replace(axes=axes, flat=tuple(flat.tolist())), step

@@ -9,18 +9,18 @@ import numpy as np
 from ..._checks import Array
 from .peak import Peak, Terms
 
-#: A curvature takes p² evaluations, which is too many with more unknowns.
+#: A Hessian takes p² evaluations, which is too many with more unknowns.
 MOST_FOR_CURVATURE = 40
-#: Noise that is this share of the probes' squared reach blurs one round's curvature by a tenth.
+#: Noise of this share of the probes' squared radius puts an error of 10% in a round's curvature.
 _BLURRING = 0.03
 
 
 def refine(terms: Terms, peak: Peak, radius: float, rounds: int) -> Peak:
     """Fit surfaces to points `radius` standard errors around the peak, and follow them."""
     design = _design(len(peak.centre))
-    # A surface's misses also hold what is not quadratic, and wider probes would only add to that.
+    # The residuals include higher-order terms. Uncapped, they would widen the probes, and so grow.
     most_noise = 2 * peak.noise
-    seen, heights = np.empty((0, len(peak.centre))), np.empty(0)
+    seen, values = np.empty((0, len(peak.centre))), np.empty(0)
     for _ in range(rounds):
         reach = max(radius, np.sqrt(8 * peak.noise))
         probes = peak.centre + reach * design @ peak.axes.T
@@ -31,14 +31,14 @@ def refine(terms: Terms, peak: Peak, radius: float, rounds: int) -> Peak:
         is_blurred = peak.noise > _BLURRING * reach**2
         offsets = _along_axes(peak, (seen - peak.centre).T).T
         is_used = is_blurred & (np.linalg.norm(offsets, axis=1) < 1.25 * reach)
-        information, slope, misses = _fit(
-            np.vstack([reach * design, offsets[is_used]]), np.r_[new, heights[is_used]] - new[0]
+        information, gradient, residual_sd = _fit(
+            np.vstack([reach * design, offsets[is_used]]), np.r_[new, values[is_used]] - new[0]
         )
-        seen, heights = np.vstack([seen, probes]), np.r_[heights, new]
-        after, step = peak.reshaped(peak.axes, information, slope, 0.05)
+        seen, values = np.vstack([seen, probes]), np.r_[values, new]
+        after, step = peak.reshaped(peak.axes, information, gradient, 0.05)
         length = max(float(np.linalg.norm(step)), 1e-300)
         move = after.axes @ step * min(1, 1.5 * max(reach, 0.5) / length)
-        # Along a bent ridge the surface's top may lie far down the function's side.
+        # On a curved ridge the quadratic's maximum may be a poor point, so backtrack.
         floor = new[0] - 3 * most_noise
         shares = (s for s in 0.5 ** np.arange(5) if terms(peak.centre + s * move).sum() >= floor)
         changes = np.linalg.svd(_along_axes(peak, after.axes), compute_uv=False)
@@ -46,7 +46,7 @@ def refine(terms: Terms, peak: Peak, radius: float, rounds: int) -> Peak:
         peak = after._replace(
             centre=peak.centre + next(shares, 0) * move,
             is_settled=bool(is_alike and length**2 < 0.3 * reach**2),
-            noise=min(misses, most_noise),
+            noise=min(residual_sd, most_noise),
         )
         if peak.is_settled and (is_used.any() or not is_blurred):
             break
@@ -66,12 +66,12 @@ def _along_axes(peak: Peak, columns: Array) -> Array:
 
 
 def _fit(points: Array, values: Array) -> tuple[Array, Array, float]:
-    """Return a quadratic's negated curvature, its slope at the origin, and the sd of its misses."""
+    """Return a fitted quadratic's negated Hessian, gradient at the origin, and residual sd."""
     size = points.shape[1]
     i, j = np.triu_indices(size)
     columns = np.column_stack([np.ones(len(points)), points, points[:, i] * points[:, j]])
     fitted, squares, _, _ = np.linalg.lstsq(columns, values)
-    bend = np.zeros((size, size))
-    bend[i, j] = -fitted[1 + size :]
-    misses = np.sqrt(squares.sum() / (len(points) - columns.shape[1]))
-    return bend + bend.T, fitted[1 : 1 + size], float(misses)
+    upper = np.zeros((size, size))
+    upper[i, j] = -fitted[1 + size :]
+    residual_sd = np.sqrt(squares.sum() / (len(points) - columns.shape[1]))
+    return upper + upper.T, fitted[1 : 1 + size], float(residual_sd)

@@ -13,21 +13,21 @@ from ..._checks import Array
 from .peak import Mask, Peak, Terms
 
 
-def by_quasi_newton(terms: Terms, peak: Peak, is_bounded: Mask, height: float) -> Array | None:
-    """Return a point above the peak's centre, which has this `height`, or None if it finds none."""
-    # A bounded coordinate goes flat towards its bound, and a long step would be stranded there.
+def by_quasi_newton(terms: Terms, peak: Peak, is_bounded: Mask, value: float) -> Array | None:
+    """Return a point above the `value` at the peak's centre, or None if none is found."""
+    # Limit the steps of a bounded coordinate: near its bound there is no gradient to lead back.
     room = np.where(is_bounded, peak.longest, np.inf)
-    steps = np.minimum(peak.lone_errors, 0.1 * peak.longest)
+    steps = np.minimum(peak.conditional_errors, 0.1 * peak.longest)
     lines = zip(np.diag(steps), room / steps, strict=True)
-    scales = steps * [_scale(terms, peak.centre, move, height, most) for move, most in lines]
-    best, top = None, height + 1e-4
+    scales = steps * [_scale(terms, peak.centre, move, value, most) for move, most in lines]
+    best, top = None, value + 1e-4
 
     def loss(offset: Array) -> float:
         nonlocal best, top
         if (found := float(terms(point := peak.centre + scales * offset).sum())) > top:
             best, top = point, found
         # The line search cannot back away from an infinite value.
-        return -found if np.isfinite(found) else 1.0 - height
+        return -found if np.isfinite(found) else 1.0 - value
 
     optimize.minimize(
         loss,
@@ -39,19 +39,17 @@ def by_quasi_newton(terms: Terms, peak: Peak, is_bounded: Mask, height: float) -
     return best
 
 
-def _scale(terms: Terms, centre: Array, move: Array, height: float, room: float) -> float:
+def _scale(terms: Terms, centre: Array, move: Array, value: float, room: float) -> float:
     """Return one standard error along a line, in units of `move` and no more than `room`.
 
-    Far from the top, a move that changes the function a lot may be too short to show it curve.
+    Far from the maximum, rounding may hide the curvature over a short move, so try longer ones.
     """
     for length in 100.0 ** np.arange(8):
         if length > room:
             return room
-        fall = (
-            2 * height - terms(centre + length * move).sum() - terms(centre - length * move).sum()
-        )
+        fall = 2 * value - terms(centre + length * move).sum() - terms(centre - length * move).sum()
         if not np.isfinite(fall):
             break
-        if abs(fall) > 1e-12 * (1 + abs(height)):
+        if abs(fall) > 1e-12 * (1 + abs(value)):
             return min(float(length / np.sqrt(abs(fall))), room)
     return 1.0

@@ -15,16 +15,14 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
-def table(
-    labels: Sequence[str], estimates: Array, errors: Array, intervals: Array, notes: Sequence[str]
-) -> list[str]:
+def table(labels: Sequence[str], estimates: Array, errors: Array, intervals: Array) -> list[str]:
     """Return a heading, and a line for each entry. `intervals` is (2, p)."""
     width = max(map(len, [*labels, "parameter"]))
     lines = [f"{'parameter':{width}}  {'estimate':>11}  {'std. error':>10}  {'95% interval':>26}"]
-    for label, value, error, low, high, note in zip(
-        labels, estimates, errors, *intervals, notes, strict=True
-    ):
-        rest = note or f"{error:10.3g}  {low:11.5g} to {high:11.5g}"
+    for label, value, error, low, high in zip(labels, estimates, errors, *intervals, strict=True):
+        rest = f"{error:10.3g}  {low:11.5g} to {high:11.5g}"
+        if not np.isfinite(error):
+            rest = "on a bound" if np.isnan(error) else "not determined"
         lines.append(f"{label:{width}}  {value:11.5g}  {rest}")
     return lines
 

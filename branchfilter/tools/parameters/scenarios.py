@@ -42,6 +42,11 @@ class ScenarioMixin(BaseEstimator):
         self._scenario = {"estimator": later, "names": sorted({*earlier, *names})}
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
 
 def in_scenario(estimator: Any, scenario: Mapping[str, Any] | None, learnt: Iterable[str]) -> Any:
     """Return a copy of an estimator with the scenario's changes, but its own `learnt` values."""

@@ -49,7 +49,7 @@ class _Flattened(UserFunction):
         return [entry for value, shape in pairs for entry in _entries(value, len(shape))]
 
 
-class OwnStarts:
+class InitialSampler:
     """A model's `initial`, when it is a function of parameters that differ among trajectories.
 
     Numbers and SciPy's univariate families are found for all trajectories in one call, if that

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import clone
 
 from ..._checks import Array, abridged, draw_key
 from ..._engine.layout import Column, Statistic
@@ -21,9 +23,8 @@ from ...data.tables import Table
 from ...data.timeline import Clock
 from ...estimator.protocol import Solver
 from ...exceptions import holding_warnings
-from ..parallel import is_random
+from ..parallel import is_random, with_params
 from .coordinates import FARTHEST, Coordinates
-from .failures import suppress_model_failure
 from .groups import Series
 from .report import listed
 
@@ -31,6 +32,28 @@ from .report import listed
 BROKEN = np.array([-math.inf])
 #: A larger term counts as infinite, since the searches add up the terms' squares.
 _LARGEST_TERM = 1e140
+#: A shape mismatch is a ValueError, as a domain error is, so only its wording tells it apart.
+_WRONG_SHAPE = re.compile(
+    r"(be|not) broadcast|cannot reshape|not aligned|(core|array|number of) dimensions?\b"
+    r"|same shape|shape.mismatch|must be square|to unpack|with a sequence|is ambiguous"
+    r"|array of size|returned shape|None, and real|differ in shape|was expected"
+)
+
+
+@contextlib.contextmanager
+def suppress_model_failure() -> Iterator[None]:
+    """Suppress the errors that mean "not at these values", and let all others through.
+
+    The package reports an invalid model or a failed run by a ValueError. So do `math`, NumPy and
+    SciPy for an argument outside a domain. A RuntimeWarning is raised if warnings are errors.
+    """
+    try:
+        yield
+    except (ValueError, ArithmeticError, RuntimeWarning) as error:
+        cause = error.__cause__ or error  # binding wraps a function's own error in a ValueError
+        is_about_values = isinstance(cause, ValueError | ArithmeticError | RuntimeWarning)
+        if not is_about_values or _WRONG_SHAPE.search(str(cause)):
+            raise
 
 
 def new_seed(rng: np.random.Generator) -> int:
@@ -91,8 +114,7 @@ class Surface:
 
     def estimator_at(self, point: Array, **settings: Any) -> Any:
         """Return the estimator at a point. Only a random one takes the `settings`."""
-        model = clone(self.estimator.model).set_params(**self.coordinates.params(point))
-        return clone(self.estimator).set_params(model=model, **settings if self.is_noisy else {})
+        return with_params(self.estimator, self.coordinates.params(point), **settings)
 
     def check(self, point: Array) -> None:
         """Score every series in the usual way, so that bad data or a bad point show."""
@@ -187,8 +209,9 @@ class Surface:
             found.append(Rows(np.ascontiguousarray(numbers), descriptions))
         return found
 
-    def count_measured(self) -> int:
-        """Return how many rows have a measurement."""
+    @cached_property
+    def n_measured(self) -> int:
+        """How many rows have a measurement."""
         with holding_warnings():
             series = self.rows_for(CompiledModel(self.estimator_at(self.coordinates.start()).model))
         return sum(int(rows.is_measured.sum()) for rows in series)
@@ -212,7 +235,7 @@ class Surface:
         return bound
 
     def _bound_once(self, point: Array, settings: dict[str, int]) -> _Bound | None:
-        # Near the model's own values, so that the choice does not depend on who asks first.
+        # Bind at the model's own values, so that no result depends on which point comes first.
         with contextlib.suppress(ValueError):  # they may lie outside a prior's support
             point = self.coordinates.start()
         with suppress_model_failure():

@@ -8,6 +8,7 @@ import pytest
 from scipy import interpolate, stats
 
 import branchfilter as bf
+from branchfilter.tools.parallel import Jobs
 from branchfilter.tools.parameters.coordinates import Coordinates
 from branchfilter.tools.parameters.groups import Series
 from branchfilter.tools.parameters.iterated import IteratedFilter
@@ -102,7 +103,7 @@ def iterated_from_one(trouble):
         bf.BranchingFilter(model, dt=1.0), Coordinates(FREE, model.params), [Series(Z)]
     )
     compiled, peak = surface.compiled_with_unknowns(np.ones(1), True), np.ones(1)
-    swarm = IteratedFilter(surface, compiled, 100, lambda: None)
+    swarm = IteratedFilter(surface, compiled, 100, Jobs())
     return swarm.climb(Peak(peak, np.eye(1), 100 * peak), np.random.default_rng(0))
 
 

@@ -11,13 +11,14 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tools.numdiff import approx_hess
 
 import branchfilter as bf
+from branchfilter.tools.parallel import Jobs
 from branchfilter.tools.parameters import problem
 from branchfilter.tools.parameters.coordinates import Coordinates
 from branchfilter.tools.parameters.groups import Series
 from branchfilter.tools.parameters.iterated import IteratedFilter
 from branchfilter.tools.parameters.peak import Peak
 from branchfilter.tools.parameters.plateaus import off_plateaus
-from branchfilter.tools.parameters.scoring import Level
+from branchfilter.tools.parameters.scoring import Evaluation
 from branchfilter.tools.parameters.surface import Surface
 from models import LEVELS, constant_level, nile_problem
 
@@ -62,19 +63,19 @@ def test_twenty_unknowns_and_their_report():
     assert pickle.loads(pickle.dumps(search)).summary() == search.summary()
 
 
-def test_the_rows_slopes_give_the_errors_of_very_many_unknowns(monkeypatch):
+def test_the_rows_gradients_give_the_errors_of_very_many_unknowns(monkeypatch):
     monkeypatch.setattr(problem, "MOST_FOR_CURVATURE", 5)
     online, table, least_squares = regression(800, 6)
     wanted = least_squares.fit()
     search = bf.MaximumLikelihood(online, {"b": FREE, "noise": POSITIVE}).fit(table)
     assert search.converged_
     assert search.log_likelihood_ == pytest.approx(wanted.llf, abs=0.01)
-    # A sum of K squared slopes has a relative sd of √(8 / K), and its root half of that.
+    # A sum of K squared gradients has a relative sd of √(8 / K), and its root half of that.
     np.testing.assert_allclose(search.standard_errors_["b"], wanted.bse, rtol=2 * (8 / 800) ** 0.5)
 
 
 def test_an_unknown_that_rests_on_one_row(seed, monkeypatch):
-    """Its slope there passes for curvature, so that the top seems near from any distance."""
+    """Its squared gradient there overstates the curvature, so the top always seems near."""
     monkeypatch.setattr(problem, "MOST_FOR_CURVATURE", 1)
     counts = np.random.default_rng(0).poisson(np.where(np.arange(60) == 30, 400, 20))
 
@@ -200,7 +201,7 @@ def test_a_start_where_one_noise_does_not_matter(start, size, seed):
 def test_a_rise_beyond_a_plateau_that_dwarfs_the_tolerance():
     terms = lambda point: np.where(point > 5, 1e25, 0.0)
     peak = Peak(np.zeros(1), np.eye(1), np.ones(1))
-    assert off_plateaus(terms, peak, np.array([True]), Level.at(terms, peak.centre)) > 5
+    assert off_plateaus(terms, peak, np.array([True]), Evaluation.at(terms, peak.centre)) > 5
 
 
 def test_an_ensembles_fit_of_a_noise_that_the_data_do_not_have(seed):
@@ -260,7 +261,7 @@ DECAY_BOUNDS = {"rate": POSITIVE, "start": FREE, "dose": FREE}
 
 @pytest.mark.parametrize("form", ["column", "index", "polars", "arrays"])
 def test_groups(panel, form):
-    table, best, errors, height = panel
+    table, best, errors, maximum = panel
     X, options = {
         "column": (table.set_index("t"), {"groups": "id"}),
         "index": (table.set_index(["id", "t"]), {"groups": "id"}),
@@ -270,8 +271,8 @@ def test_groups(panel, form):
     search = bf.MaximumLikelihood(bf.KalmanFilter(decay()), DECAY_BOUNDS).fit(X, **options)
     np.testing.assert_allclose([*search.best_params_.values()], best, rtol=1e-3)
     np.testing.assert_allclose([*search.standard_errors_.values()], errors, rtol=0.01)
-    assert search.log_likelihood_ == pytest.approx(height, abs=1e-4)
-    assert search.score(X, **options) == pytest.approx(height, abs=1e-4)
+    assert search.log_likelihood_ == pytest.approx(maximum, abs=1e-4)
+    assert search.score(X, **options) == pytest.approx(maximum, abs=1e-4)
     own = table[table["id"] == "s3"]
     np.testing.assert_array_equal(
         search.transform(X, **options)[own.index],
@@ -310,7 +311,7 @@ def test_iterated_filtering_climbs_by_itself(panel, seed):
     coordinates = Coordinates(dict.fromkeys(DECAY_BOUNDS, FREE), model.params)
     series = [Series(own["z"].to_numpy(), own["t"].to_numpy()) for _, own in table.groupby("id")]
     surface, start = Surface(bf.BranchingFilter(model), coordinates, series), coordinates.start()
-    swarm = IteratedFilter(surface, surface.compiled_with_unknowns(start, True), 1000, lambda: None)
+    swarm = IteratedFilter(surface, surface.compiled_with_unknowns(start, True), 1000, Jobs())
     found = swarm.climb(Peak(start, np.diag(errors), 100 * errors), np.random.default_rng(seed))
     assert (np.abs(found - best) < errors).all()
 

@@ -53,12 +53,12 @@ def test_each_kind_of_bound_and_the_profile(bounds, capsys):
     assert search.standard_errors_ == pytest.approx(
         {"level": LEVELS.std() / 50**0.5, "noise": LEVELS.std() / 10}, rel=0.01
     )
-    levels, heights = search.plot_profile("level", n_points=3).lines[0].get_data()
+    levels, values = search.plot_profile("level", n_points=3).lines[0].get_data()
     wanted = [
         stats.norm.logpdf(LEVELS, level, np.sqrt(np.mean((LEVELS - level) ** 2))).sum()
         for level in levels
     ]
-    np.testing.assert_allclose(heights, wanted, atol=0.01)
+    np.testing.assert_allclose(values, wanted, atol=0.01)
     plt.close("all")
 
 

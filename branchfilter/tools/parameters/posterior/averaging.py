@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -19,16 +19,18 @@ from ....model.state_space import StateSpace, wrap_angle
 from ....results.ensemble import EnsemblePosterior
 from ....results.estimates import Estimates
 from ....results.posterior import Posterior
-from ...parallel import Result, is_random, run_jobs, seeds
-from ...replicates import pooled, pooled_moments
-from ..failures import suppress_model_failure
+from ...parallel import run_jobs, seeds, with_params
+from ...replicates import mixed_moments, pooled
 from ..groups import Series
-from ..surface import rough_size
+from ..surface import rough_size, suppress_model_failure
 from .noise import OF_A_SMALL_ENSEMBLE
 
+#: A call of one of an estimator's methods.
+Ask: TypeAlias = Callable[[Any], Any]
+_Answer: TypeAlias = tuple[Any, list[Notice]]
 #: So many draws leave an error of about 7% of the spread that the parameters cause.
 _N_DRAWS = 200
-#: Trouble with a smaller share of the draws is their tails' doing, and hardly moves the average.
+#: Warnings from a smaller share of the draws are dropped: so few hardly move the average.
 _TOLERATED = 0.2
 #: A forecast holds so many states for each draw and horizon, or fewer if horizons are many.
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 500, 100, 10_000
@@ -49,17 +51,16 @@ def at_draws(template: Any, samples: Mapping[str, Array], seed: int) -> Iterator
     places = np.linspace(0, total - 1, count_draws(samples)).astype(int)
     for k, own_seed in zip(places, seeds(seed, len(places)), strict=True):
         params = {name: each[k] if each.ndim > 1 else float(each[k]) for name, each in flat.items()}
-        estimator = clone(template).set_params(model=clone(template.model).set_params(**params))
-        yield estimator.set_params(random_state=own_seed) if is_random(estimator) else estimator
+        yield with_params(template, params, random_state=own_seed)
 
 
 def for_each(
-    asks: Iterable[Callable[[Any], Result]],
+    asks: Iterable[Ask],
     estimators: Iterable[Any],
     past: Series | None,
     size: int | None,
     n_jobs: int | None,
-) -> list[Result]:
+) -> list[Any]:
     """Return each estimator's answer, after any past. The chains had `size` trajectories."""
     jobs = ((ask, each, past, size) for ask, each in zip(asks, estimators, strict=False))
     outcomes = run_jobs(_answer, jobs, "draw", n_jobs)
@@ -71,9 +72,7 @@ def for_each(
     return [answer for answer, _ in outcomes]
 
 
-def _answer(
-    ask: Callable[[Any], Result], estimator: Any, past: Series | None, size: int | None
-) -> tuple[Result, list[Notice]]:
+def _answer(ask: Ask, estimator: Any, past: Series | None, size: int | None) -> _Answer:
     """Ask a smaller ensemble first, since many are pooled, and the whole one if that is lost."""
     most = int(getattr(estimator, "n_trajectories", 0))
     if size is not None and (fewer := max(size, rough_size(most))) < most:
@@ -84,9 +83,7 @@ def _answer(
     return _asked(ask, estimator, past)
 
 
-def _asked(
-    ask: Callable[[Any], Result], estimator: Any, past: Series | None
-) -> tuple[Result, list[Notice]]:
+def _asked(ask: Ask, estimator: Any, past: Series | None) -> _Answer:
     with holding_warnings() as notices:
         if past is not None:
             estimator.fit(past.X, t=past.t, inputs=past.inputs)
@@ -111,13 +108,8 @@ def mixed_estimates(runs: list[Estimates], levels: Array | None, n_paths: int | 
             centre = float(mixed.mean[k, i]) if i in angles else None
             quantiles[k, :, i] = _mixed_quantiles(values, known, levels, centre)
     # The runs differ by their parameters, so their spread is no Monte Carlo error.
-    return replace(
-        mixed,
-        quantiles=quantiles,
-        quantile_levels=levels,
-        mean_error=None,
-        log_likelihood_error=None,
-    )._as_given()
+    mixed = replace(mixed, mean_error=None, log_likelihood_error=None)
+    return replace(mixed, quantiles=quantiles, quantile_levels=levels)._as_given()
 
 
 def _mixed_quantiles(values: Array, known: Array, levels: Array, centre: float | None) -> Array:
@@ -130,7 +122,7 @@ def _mixed_quantiles(values: Array, known: Array, levels: Array, centre: float |
     ordered = np.sort(inner if centre is None else centre + wrap_angle(inner - centre), axis=None)
     grid = np.unique(ordered[np.linspace(0, len(ordered) - 1, 200).astype(int)])
     places = grid[None]
-    if centre is not None:  # the arcs from the point opposite, on each turn that a draw may use
+    if centre is not None:  # measure from the opposite point, and add up the adjacent turns
         places = np.append(centre - np.pi, grid) + 2 * np.pi * np.array([[-1], [0], [1]])
     found = [np.interp(places, own, scores, -np.inf, np.inf) for own in inner]
     below = special.ndtr(found).mean(axis=0).sum(axis=0)
@@ -142,23 +134,15 @@ def _mixed_quantiles(values: Array, known: Array, levels: Array, centre: float |
     return np.asarray(quantiles)
 
 
-class Forecasts(NamedTuple):
-    """What `mixed_forecasts` needs of one draw, which is less than its ensembles."""
-
-    parts: list[dict[str, Any]]  # for each horizon, in the order of time
-    stamps: Any
-    ranks: Any
-
-
-def forecasts_of(estimator: Any, horizon: Any, inputs: Any, of: str) -> Forecasts:
-    """Return one draw's forecasts."""
+def forecasts_of(estimator: Any, horizon: Any, inputs: Any, of: str) -> tuple[Any, ...]:
+    """Return what one draw's `_forecasts` gives, with a small sample for each distribution."""
     found, stamps, ranks = estimator._forecasts(horizon, inputs, of)
     count = int(np.clip(_MOST_POINTS // len(stamps), _FEWEST_POINTS, _POINTS))
-    return Forecasts([_sampled(each, count) for each in found], stamps, ranks)
+    return [_sampled(each, count) for each in found], stamps, ranks
 
 
 def _sampled(found: Posterior, count: int) -> dict[str, Any]:
-    # Each draw needs other random numbers, and its own moments tell it from the others.
+    # Seed by the moments, so that each draw of the parameters gets its own random numbers.
     rng = np.random.default_rng(np.append(found.mean, found.std).view(np.uint64))
     return {
         "time": found.time,
@@ -168,27 +152,17 @@ def _sampled(found: Posterior, count: int) -> dict[str, Any]:
     }
 
 
-def mixed_forecasts(draws: list[Forecasts], levels: Array | None) -> Posterior | Estimates:
+def mixed_forecasts(draws: list[Any], levels: Array | None) -> Posterior | Estimates:
     """Return the mixture of the draws' forecasts: one distribution, or a table of them."""
-    found = map(_mixed_forecast, zip(*(each.parts for each in draws), strict=True))
-    return gathered(found, draws[0].stamps, draws[0].ranks, levels)
+    parts, stamps, ranks = zip(*draws, strict=True)
+    return gathered(map(_mixed_forecast, zip(*parts, strict=True)), stamps[0], ranks[0], levels)
 
 
 def _mixed_forecast(parts: Sequence[dict[str, Any]]) -> Posterior:
     """Return the mixture at one horizon, as one ensemble with its exact moments."""
     space = parts[0]["space"]
-    mean, covariance = mixed_moments([part["moments"] for part in parts], space.angles)
+    mean, covariance = mixed_moments([part["moments"] for part in parts], [*space.angles])
     states = np.vstack([part["states"] for part in parts])
     states, counts = np.unique(states, axis=0, return_counts=True)
     ensemble = Ensemble.of(states.T, counts / counts.sum(), space.angles)
     return EnsemblePosterior.with_moments(parts[0]["time"], ensemble, mean, covariance, space)
-
-
-def mixed_moments(parts: list[tuple[Array, Array]], angles: Iterable[int]) -> tuple[Array, Array]:
-    """Return the mixture's moments, from each draw's mean, (..., n), and covariance."""
-    means, covariances = (np.array(each) for each in zip(*parts, strict=True))
-    count, n = len(means), means.shape[-1]
-    mean, covariance = pooled_moments(
-        means.reshape(count, -1, n), covariances.reshape(count, -1, n, n), list(angles)
-    )
-    return mean.reshape(means.shape[1:]), covariance.reshape(covariances.shape[1:])

@@ -1,4 +1,4 @@
-"""Whether chains agree, and how many independent draws they are worth.
+"""Whether chains agree, and their effective sample size.
 
 Both work on split chains and on ranks, as in Vehtari, Gelman, Simpson, Carpenter and Bürkner
 (2021). Draws are (chains, draws, p), with at least `FEWEST_DRAWS`, and results are (p,).
@@ -18,7 +18,7 @@ FEWEST_DRAWS = 4
 
 
 def r_hat(draws: Array) -> Array:
-    """Return by what factor all draws spread wider than one chain's, in place or in width."""
+    """Return by what factor all draws spread wider than one chain's, in location or in scale."""
     halves = _halves(draws)
     ratios = []
     for each in (halves, np.abs(halves - np.median(halves, axis=(0, 1)))):
@@ -38,7 +38,7 @@ def effective_samples(draws: Array) -> Array:
     within, overall = _variances(scores)
     correlations = 1 - (within - covariances) / np.where(overall > 1e-20, overall, np.inf)
     correlations[0] = 1
-    # Sums of neighbours are positive and fall (Geyer, 1992). What does not is noise.
+    # Geyer's (1992) initial monotone sequence: sums of adjacent pairs are positive and decrease.
     pairs = correlations[: n - n % 2].reshape(n // 2, 2, -1).sum(axis=1)
     time = 2 * np.minimum.accumulate(pairs.clip(min=0)).sum(axis=0) - 1
     return np.asarray(n_chains * n / np.maximum(time, 1 / math.log10(n_chains * n)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +9,11 @@ import numpy as np
 from sklearn.base import clone
 
 from ...._checks import Array, positive_integer
-from ....exceptions import (
-    ConvergenceWarning,
-    holding_warnings,
-    warn,
-)
-from ...parallel import is_random
-from ..failures import suppress_model_failure
+from ....exceptions import ConvergenceWarning, holding_warnings, warn
+from ...parallel import Jobs, is_random
 from ..groups import Series
-from ..surface import Surface, new_seed, rough_size
+from ..surface import Surface, new_seed, rough_size, suppress_model_failure
 from .diagnostics import FEWEST_DRAWS
-from .jobs import Jobs
 from .modes import find_modes, find_starts
 from .noise import OF_A_SMALL_ENSEMBLE
 from .priors import Priors
@@ -34,8 +27,7 @@ def draw(
     series: list[Series],
     shape: tuple[int, int],
     seed: int,
-    n_jobs: int | None,
-    progress: bool,
+    jobs: Jobs,
 ) -> tuple[Array, dict[str, Any]]:
     """Return points, (*shape, p), or fewer after Ctrl-C, and the facts for `report.account`."""
     rng, (n_chains, n_samples) = np.random.default_rng(seed), shape
@@ -43,27 +35,20 @@ def draw(
     starts = _starts(target, rng)
     # A model whose own values break it would have to be bound anew for each point.
     target = target.with_model_at(priors.coordinates.values(starts[0]))
-    with closing(Jobs(n_jobs, progress)) as jobs:
-        modes = find_modes(_rough(target), starts, rng, jobs)
-        chains, tuning = warm_up(target, modes, n_chains, rng, jobs)
-        _review(target, tuning.best)
-        if tuning.complaint:  # now, so that nobody need wait for chains that stick
-            warn(tuning.complaint, ConvergenceWarning)
-        try:
-            chains.run(tuning.kernel, n_samples * tuning.thinning, "sampling")
-        except KeyboardInterrupt:
-            if chains.steps.shape[1] < FEWEST_DRAWS * tuning.thinning:
-                raise
+    modes = find_modes(_rough(target), starts, rng, jobs)
+    chains, kernel, facts = warm_up(target, modes, n_chains, rng, jobs)
+    steps, thinning = chains.steps.ravel(), facts["thinning"]
+    _review(target, steps["point"][steps["log_density"].argmax()])
+    if facts["complaint"]:  # now, so that nobody need wait for chains that stick
+        warn(facts["complaint"], ConvergenceWarning)
+    try:
+        chains.run(kernel, n_samples * thinning, "sampling")
+    except KeyboardInterrupt:
+        if chains.steps.shape[1] < FEWEST_DRAWS * thinning:
+            raise
     steps = chains.steps
-    return steps["point"][:, tuning.thinning - 1 :: tuning.thinning][:, :n_samples], {
-        "thinning": tuning.thinning,
-        "warm_up": tuning.n_steps,
-        "size": tuning.size,
-        "noise": tuning.noise,
-        "complaint": tuning.complaint,
-        "accepted": float(steps["is_accepted"].mean()),
-        "broken": float(steps["is_broken"].mean()),
-    }
+    facts |= {name: float(steps[f"is_{name}"].mean()) for name in ("accepted", "broken")}
+    return steps["point"][:, thinning - 1 :: thinning][:, :n_samples], facts
 
 
 def _target(

@@ -24,7 +24,7 @@ class Mixture:
         weights = np.maximum(weights / weights.sum(), _LEAST_WEIGHT)
         self.weights, self.centres, self.factors = weights / weights.sum(), centres, factors
         p = centres.shape[1]
-        # With fewer in many dimensions, most draws would miss the shell where a normal lies.
+        # In many dimensions, fewer degrees of freedom would put most draws far from a normal's.
         self._df = 4 + p / 2
         self._inverses = np.array(
             [linalg.solve_triangular(each, np.eye(p), lower=True) for each in factors]
@@ -37,8 +37,8 @@ class Mixture:
         widths = np.sqrt(self._df / rng.chisquare(self._df, (count, 1)))
         return np.asarray(self.centres[chosen] + widths * self._normals(chosen, rng))
 
-    def strides(self, count: int, rng: np.random.Generator) -> Array:
-        """Return steps, (count, p), with the shape of some component. Each is as likely undone."""
+    def steps(self, count: int, rng: np.random.Generator) -> Array:
+        """Return symmetric random-walk steps, (count, p), each with some component's covariance."""
         return self._normals(rng.choice(len(self.weights), count, p=self.weights), rng)
 
     def log_density(self, points: Array) -> Array:
@@ -51,9 +51,9 @@ class Mixture:
         return np.asarray((whitened**2).sum(axis=2))
 
     def refitted(self, points: Array, n_effective: float) -> Mixture:
-        """Return the mixture moved towards points, (N, p), that are worth `n_effective` draws."""
+        """Return the mixture moved towards points, (N, p), of this effective sample size."""
         shares = special.softmax(self._log_parts(points), axis=1) * n_effective / len(points)
-        # The present fit counts as some draws too, which keeps a scale from becoming singular.
+        # Shrink towards the present fit, as if it were so many draws, so that no scale is singular.
         memory = points.shape[1] + 2
         centres, factors = [], []
         for share, centre, factor, inverse in zip(

@@ -14,13 +14,13 @@ from ....exceptions import AncestryWarning, CollapseWarning
 from ..surface import new_seed
 from .target import Target
 
-#: Standard deviations of the log-likelihood. Below the first a chain hardly feels it, near the
+#: Standard deviations of the log-likelihood. Below the first a chain is hardly slowed, near the
 #: second it is the most efficient (Doucet and others, 2015), and past the third it sticks.
-QUIET, WORKABLE, TOO_NOISY = 0.5, 1.0, 2.0
+LOW_NOISE, WORKABLE, TOO_NOISY = 0.5, 1.0, 2.0
 #: The warnings that more trajectories cure.
 OF_A_SMALL_ENSEMBLE = AncestryWarning, CollapseWarning
-#: A pair of runs in which the ensemble dies out counts as this far apart.
-_DEATH = 4.0
+#: The difference that is assumed between two runs, if the ensemble dies out in either.
+_GAP_IF_EXTINCT = 4.0
 #: Smaller ensembles save little time.
 _FEWEST = 100
 #: The search for a size that would do goes no further, since it runs each one.
@@ -40,19 +40,19 @@ def noise_at(target: Target, points: Array, count: int, rng: np.random.Generator
     gaps = []
     for point in rng.choice(points, count):
         one, other = (target.surface.score(point, new_seed(rng), target.size) for _ in range(2))
-        gaps.append(one - other if math.isfinite(one + other) else _DEATH)
+        gaps.append(one - other if math.isfinite(one + other) else _GAP_IF_EXTINCT)
     return math.hypot(*gaps) / math.sqrt(2 * count)
 
 
-def quietened(
+def enlarged(
     target: Target, most: int, points: Array, rng: np.random.Generator
 ) -> tuple[Target, float]:
-    """Return the target with its size doubled until it is quiet or is `most`, and its noise."""
+    """Double the target's size, up to `most`, until the noise is low. Return it and its noise."""
     assert target.size is not None
     noise = noise_at(target, points, 20, rng)
-    if noise > QUIET and target.size < most:
-        return quietened(replace(target, size=min(2 * target.size, most)), most, points, rng)
-    # A verdict that the user hears of deserves more runs.
+    if noise > LOW_NOISE and target.size < most:
+        return enlarged(replace(target, size=min(2 * target.size, most)), most, points, rng)
+    # Measure it more precisely if it may lead to a warning.
     return target, noise_at(target, points, 60, rng) if noise > 0.7 * TOO_NOISY else noise
 
 

@@ -55,7 +55,7 @@ class Priors:
         """Return the density of points, (..., p), the change of variables included."""
         coordinates = self.coordinates
         with np.errstate(all="ignore"):
-            values, terms = coordinates.values(points), coordinates.log_slopes(points)
+            values, terms = coordinates.values(points), coordinates.log_derivatives(points)
             for distribution, places, arguments in self._families:
                 terms[..., places] += distribution.logpdf(values[..., places], *arguments)
             terms[coordinates.is_bounded & (np.abs(points) > FARTHEST)] = -math.inf

@@ -17,8 +17,8 @@ from ....results.plots import label_axes
 from ..report import listed
 from .noise import WORKABLE
 
-#: Past the first, sound chains of the usual length hardly ever get. Below the second, a mean is
-#: off by a tenth of a standard deviation, and the first is itself unreliable.
+#: Converged chains of the usual length seldom have a larger R-hat. With a smaller effective sample
+#: size, a mean is off by a tenth of a standard deviation, and R-hat is itself unreliable.
 _MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 #: A taller figure cannot be read.
 _MOST_DRAWN = 40
@@ -27,24 +27,19 @@ _MOST_DRAWN = 40
 def trouble(labels: list[str], r_hat: Array, effective: Array, noise: float) -> str:
     """Return why the draws cannot be trusted and what to do, or else nothing."""
     cure = "Raise n_trajectories or n_samples." if noise > WORKABLE else "Raise n_samples."
-    if r_hat.max() > _MOST_R_HAT:
+    if names := [*compress(labels, r_hat > _MOST_R_HAT)]:
         return (
-            f"The chains disagree about {_listed(labels, r_hat > _MOST_R_HAT)}: R-hat is up to "
+            f"The chains disagree about {listed(names, 4)}: R-hat is up to "
             f"{r_hat.max():.3g}, and should be below {_MOST_R_HAT}. {cure} If plot() shows chains "
             "that stay apart, narrow the priors, or fix a parameter that the data leave open. If "
             "they fix only a combination, such as a product, make that a parameter."
         )
-    if effective.min() < _FEWEST_EFFECTIVE:
+    if names := [*compress(labels, effective < _FEWEST_EFFECTIVE)]:
         return (
-            f"The draws of {_listed(labels, effective < _FEWEST_EFFECTIVE)} are worth as few as "
-            f"{effective.min():.0f} independent ones, and should be worth {_FEWEST_EFFECTIVE}. "
-            f"{cure}"
+            f"The draws of {listed(names, 4)} are worth as few as {effective.min():.0f} "
+            f"independent ones, and should be worth {_FEWEST_EFFECTIVE}. {cure}"
         )
     return ""
-
-
-def _listed(labels: list[str], chosen: Any) -> str:
-    return listed([*compress(labels, chosen)], 4)
 
 
 def table(labels: list[str], draws: Array, r_hat: Array, effective: Array) -> str:
@@ -52,14 +47,14 @@ def table(labels: list[str], draws: Array, r_hat: Array, effective: Array) -> st
     width = max(map(len, labels))
     heads = ("mean", "sd", "5%", "50%", "95%", "effective", "R-hat")
     lines = [" " * width + "".join(f" {head:>10}" for head in heads)]
-    for label, own, ratio, worth in zip(labels, draws.T, r_hat, effective, strict=True):
+    for label, own, ratio, ess in zip(labels, draws.T, r_hat, effective, strict=True):
         mean, std = own.mean(), own.std(ddof=1)
         # Enough digits to show the spread of a value that is far from 0.
         digits = 4 + int(np.log10(np.clip(abs(mean) / std / 10, 1, 1e8))) if std else 4
         low, middle, high = np.quantile(own, [0.05, 0.5, 0.95])
         cells = [f"{mean:.{digits}g}", f"{std:.3g}"]
         cells += [f"{each:.{digits}g}" for each in (low, middle, high)]
-        cells += [f"{worth:,.0f}", f"{ratio:.3f}"]
+        cells += [f"{ess:,.0f}", f"{ratio:.3f}"]
         lines.append(f"{label:<{width}}" + "".join(f" {cell:>10}" for cell in cells))
     return "\n".join(lines)
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from itertools import repeat
 from operator import methodcaller
@@ -30,9 +31,9 @@ from ....estimator.forecasting import table_levels
 from ....exceptions import ConvergenceWarning, holding_warnings, warn
 from ....results.estimates import Estimates
 from ....results.posterior import listed_levels
-from ...parallel import Result, seeds, unfitted
-from ...replicates import share_of_paths, shared_out
-from ..coordinates import Coordinates
+from ...parallel import Jobs, seeds, unfitted
+from ...replicates import mixed_moments, share_of_paths, shared_out
+from ..coordinates import Coordinates, flattened
 from ..groups import Series, split
 from ..scenarios import ScenarioMixin, in_scenario
 from . import averaging, report
@@ -49,15 +50,15 @@ class PosteriorSampler(ScenarioMixin):
     likelihood. It searches for the modes, and adapts its proposals and its thinning in a warm-up.
     A value that breaks the model is rejected.
 
-    A `ConvergenceWarning` says when the chains disagree, when they are worth few independent
-    draws, and when the likelihood is too noisy, with a number of trajectories that would do.
+    A `ConvergenceWarning` says when the chains disagree, when their effective sample size is
+    small, and when the likelihood is too noisy, with a number of trajectories that would do.
     Ctrl-C after the warm-up ends `fit` early, and keeps the draws so far.
 
     Parameters
     ----------
     estimator : estimator
         Any of them, with a model. It is not changed. The chains use fewer than a branching
-        estimator's ``n_trajectories`` where that leaves the likelihood quiet.
+        estimator's ``n_trajectories`` where that adds little noise to the likelihood.
     priors : dict
         For each name in ``params`` to draw, a frozen ``scipy.stats`` distribution of one
         continuous variable, whose support bounds it. The entries of an array are independent, and
@@ -80,7 +81,7 @@ class PosteriorSampler(ScenarioMixin):
         For each name, the rank-normalised split R-hat, in the parameter's shape. It is near 1 if
         the chains agree.
     effective_samples_ : dict
-        For each name, how many independent draws all chains are worth, in the parameter's shape.
+        For each name, the effective sample size of all chains together, in the parameter's shape.
 
     Examples
     --------
@@ -146,22 +147,21 @@ class PosteriorSampler(ScenarioMixin):
             "Ask for fewer.",
         )
         seed, later_seed = seeds(self.random_state, 2)
-        points, facts = draw(
-            estimator, priors, series, (n_chains, n_samples), seed, self.n_jobs, self.progress
-        )
+        with closing(Jobs(self.n_jobs, self.progress)) as jobs:
+            points, facts = draw(estimator, priors, series, (n_chains, n_samples), seed, jobs)
         draws = coordinates.values(points)
-        ratios, worth = r_hat(draws), effective_samples(draws)
+        ratios, ess = r_hat(draws), effective_samples(draws)
         # Plain values and public classes only, so that a pickle depends on nothing private.
         self._run: dict[str, Any] = facts | {
             "estimator": unfitted(self.estimator).set_params(start=self.estimator.start),
             "priors": dict(self.priors),
             "series": [each._asdict() for each in series],
             "seed": later_seed,
-            "verdict": report.trouble(coordinates.labels, ratios, worth, facts["noise"]),
+            "verdict": report.trouble(coordinates.labels, ratios, ess, facts["noise"]),
         }
         self._scenario = None
         self.samples_: dict[str, Array] = coordinates.named(draws)
-        self.r_hat_, self.effective_samples_ = coordinates.named(ratios), coordinates.named(worth)
+        self.r_hat_, self.effective_samples_ = coordinates.named(ratios), coordinates.named(ess)
         if draws.shape[1] < n_samples:
             warn(
                 f"The chains were interrupted, and samples_ has the first {draws.shape[1]:,} of "
@@ -181,12 +181,9 @@ class PosteriorSampler(ScenarioMixin):
         """
         check_is_fitted(self)
         labels, draws = self._entries(list(self.samples_))
-        ratios, worth = (
-            np.concatenate([np.ravel(value) for value in each.values()])
-            for each in (self.r_hat_, self.effective_samples_)
-        )
+        ratios, ess = flattened(self.r_hat_), flattened(self.effective_samples_)
         account = report.account(draws.shape, self._run)
-        return Text(f"{report.table(labels, draws, ratios, worth)}\n\n{account}")
+        return Text(f"{report.table(labels, draws, ratios, ess)}\n\n{account}")
 
     def plot(self, names: str | Sequence[str] | None = None) -> NDArray[np.object_]:
         """Plot each chain's histogram against the prior, and its draws in order, in a new figure.
@@ -323,7 +320,7 @@ class PosteriorSampler(ScenarioMixin):
         with holding_warnings():  # the draws have given them
             compiled = CompiledModel(self._present().model)
         angles = compiled.space.angles if of == "state" else compiled.sensor.angles
-        mean, covariance = averaging.mixed_moments(parts, angles)
+        mean, covariance = mixed_moments(parts, [*angles])
         if return_std:
             return mean, np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
         return (mean, covariance) if return_cov else mean
@@ -385,7 +382,7 @@ class PosteriorSampler(ScenarioMixin):
         return shared_out(self._for_draws(asks, past), count)
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:  # scikit-learn's argument
-        if self.__sklearn_is_fitted__():
+        if "samples_" in vars(self):
             return f"PosteriorSampler of {type(self._run['estimator']).__name__}\n{self.summary()}"
         return str(super().__repr__(N_CHAR_MAX))
 
@@ -396,14 +393,6 @@ class PosteriorSampler(ScenarioMixin):
     @property
     def _repr_html_(self) -> Any:
         raise AttributeError("_repr_html_")
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "samples_" in vars(self)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
     def _entries(self, names: list[str]) -> tuple[list[str], Array]:
         """Return a label for each entry of these parameters, and the draws, (chains, draws, p)."""
@@ -439,16 +428,12 @@ class PosteriorSampler(ScenarioMixin):
         drawn = seeds(seed, averaging.count_draws(self.samples_))
         return [methodcaller(method, *arguments, random_state=each, **options) for each in drawn]
 
-    def _for_draws(
-        self, asks: Iterable[Callable[[Any], Result]], past: Series | None
-    ) -> list[Result]:
+    def _for_draws(self, asks: Iterable[averaging.Ask], past: Series | None) -> list[Any]:
         asks = (partial(_in_scenario, ask, self._scenario, list(self.samples_)) for ask in asks)
         return averaging.for_each(asks, self._estimators(), past, self._run["size"], self.n_jobs)
 
 
-def _in_scenario(
-    ask: Callable[[Any], Result], scenario: Any, drawn: list[str], estimator: Any
-) -> Result:
+def _in_scenario(ask: averaging.Ask, scenario: Any, drawn: list[str], estimator: Any) -> Any:
     """Ask an estimator that has taken in the past under the model that was fitted."""
     return ask(in_scenario(estimator, scenario, drawn))
 

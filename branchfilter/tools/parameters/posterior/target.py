@@ -7,9 +7,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.base import clone
 
 from ...._checks import Array
+from ...parallel import with_params
 from ..coordinates import Coordinates
 from ..surface import BROKEN, Surface, new_seed
 from .priors import Priors
@@ -29,15 +29,11 @@ class Target:
 
     def with_model_at(self, values: Array) -> Target:
         """Return the same density, from a model that has these values, (p,), as its own."""
-        estimator, params = self.surface.estimator, self.priors.coordinates.named(values)
-        model = clone(estimator.model).set_params(**params)
-        coordinates = Coordinates(self.priors.supports, model.params)
-        surface = Surface(
-            clone(estimator).set_params(model=model), coordinates, self.surface.series
-        )
-        return replace(self, surface=surface)
+        estimator = with_params(self.surface.estimator, self.priors.coordinates.named(values))
+        coordinates = Coordinates(self.priors.supports, estimator.model.params)
+        return replace(self, surface=Surface(estimator, coordinates, self.surface.series))
 
-    def height(self, point: Array, seed: int, log_prior: float | None = None) -> float:
+    def log_density(self, point: Array, seed: int, log_prior: float | None = None) -> float:
         """Return the log-density but for a constant, or -inf where the model breaks."""
         if log_prior is None:
             log_prior = float(self.priors.log_density(point))
@@ -46,7 +42,7 @@ class Target:
         return log_prior + self.surface.score(point, seed, self.size)
 
     def terms(self, point: Array, rng: np.random.Generator) -> Array:
-        """Return each row's part of `height` from a fresh run, and the prior's as one more."""
+        """Return each row's part of `log_density` from a fresh run, and the prior's as one more."""
         if (log_prior := float(self.priors.log_density(point))) == -math.inf:
             return BROKEN
         terms = self.surface.terms(point, new_seed(rng), self.size)

@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 
 import branchfilter as bf
+from branchfilter.tools.parallel import Jobs
 from branchfilter.tools.parameters.groups import Series
-from branchfilter.tools.parameters.posterior.jobs import Jobs
-from branchfilter.tools.parameters.posterior.modes import _ascended, find_modes, find_starts
+from branchfilter.tools.parameters.posterior.modes import _local_search, find_modes, find_starts
 from branchfilter.tools.parameters.posterior.priors import Priors
 from branchfilter.tools.parameters.posterior.target import Target
 from branchfilter.tools.parameters.surface import Surface
@@ -17,10 +17,10 @@ from models import LEVELS, constant_level
 def assert_follows(sampler, name, mean, std, kurtosis=3.0, place=()):
     """Allow four Monte Carlo errors, and demand enough draws for that to mean something."""
     draws = sampler.samples_[name][(..., *place)]
-    worth = np.asarray(sampler.effective_samples_[name])[place]
-    assert worth > 150
-    assert abs(draws.mean() - mean) < 4 * std / np.sqrt(worth)
-    assert abs(draws.std() / std - 1) < 4 * np.sqrt((kurtosis - 1) / (4 * worth))
+    ess = np.asarray(sampler.effective_samples_[name])[place]
+    assert ess > 150
+    assert abs(draws.mean() - mean) < 4 * std / np.sqrt(ess)
+    assert abs(draws.std() / std - 1) < 4 * np.sqrt((kurtosis - 1) / (4 * ess))
 
 
 def moments(values, log_density):
@@ -94,8 +94,8 @@ def test_an_array_shared_by_groups_matches_bayesian_regression(seed):
     shrinkage = 1 / (own.sum() + 0.25)
     offset = shrinkage * (z[own] - design[own] @ mean).sum()
     slopes = shrinkage * design[own].sum(axis=0)
-    worth = min(sampler.effective_samples_["b"])
-    error = np.sqrt(slopes @ covariance @ slopes * (1 / 200 + 1 / worth))  # it averages 200 draws
+    ess = min(sampler.effective_samples_["b"])
+    error = np.sqrt(slopes @ covariance @ slopes * (1 / 200 + 1 / ess))  # it averages 200 draws
     assert sampler.predict(1.0, group=1) == pytest.approx([offset], abs=4 * error)
     with pytest.raises(ValueError, match=r"group must be one of \[0, 1\]"):
         sampler.predict(1.0)
@@ -158,4 +158,6 @@ def test_a_search_arrives_from_far_out_with_more_unknowns_than_rows():
     priors = Priors({"level": stats.norm(0, 100)}, online.model.params)
     target = Target(Surface(online, priors.coordinates, [Series(z)]), priors, None)
     start = np.random.default_rng(1).normal(0, 100, 20)
-    np.testing.assert_allclose(_ascended(target, start, 0)[0], z.mean(axis=0), atol=0.1 / 5**0.5)
+    np.testing.assert_allclose(
+        _local_search(target, start, 0)[0], z.mean(axis=0), atol=0.1 / 5**0.5
+    )

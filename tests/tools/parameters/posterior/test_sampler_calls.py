@@ -15,7 +15,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import branchfilter as bf
-from branchfilter.tools.parameters.posterior import jobs
+from branchfilter.tools.parallel import Jobs
+from branchfilter.tools.parameters.posterior import chains
 from branchfilter.tools.parameters.posterior.drawing import draw
 from branchfilter.tools.parameters.posterior.noise import smallest_size
 from branchfilter.tools.parameters.posterior.report import trouble
@@ -94,7 +95,7 @@ def test_few_effective_draws_are_trouble_even_if_the_chains_agree(noise, cure):
 def test_ctrl_c_keeps_the_draws_so_far_or_else_the_last_fit(stage, fitted, monkeypatch):
     sampler = copy.deepcopy(fitted)
     whole = sampler.samples_["sigma"]
-    begin, run_jobs, n_rounds = jobs.Jobs.begin, jobs.run_jobs, []
+    begin, run_jobs, n_rounds = Jobs.begin, chains.run_jobs, []
 
     def interrupted(*arguments):
         n_rounds.append(1)
@@ -104,10 +105,10 @@ def test_ctrl_c_keeps_the_draws_so_far_or_else_the_last_fit(stage, fitted, monke
 
     def beginning(self, name, total):
         if name == stage:
-            monkeypatch.setattr(jobs, "run_jobs", interrupted)
+            monkeypatch.setattr(chains, "run_jobs", interrupted)
         begin(self, name, total)
 
-    monkeypatch.setattr(jobs.Jobs, "begin", beginning)
+    monkeypatch.setattr(Jobs, "begin", beginning)
     if stage == "sampling":
         with pytest.warns(bf.ConvergenceWarning) as caught:
             kept = sampler.fit(LEVELS[:10]).samples_["sigma"]
