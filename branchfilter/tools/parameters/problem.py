@@ -113,7 +113,7 @@ class Problem:
         return refine(terms, peak, min(base.radius, 1.0), 8)
 
     def _iterated_filter(self, start: Array) -> IteratedFilter | None:
-        if self.method == "scoring":
+        if self.method == "scoring" or (self.method == "if2" and not self.surface.n_measured):
             return None
         lack = "a branching estimator"
         if isinstance(self.surface.estimator, BranchingFilter):

@@ -160,3 +160,12 @@ def test_a_warning_names_only_the_first_of_many_entries():
     with pytest.warns(bf.ConvergenceWarning, match=r"b\[11\]\S* and 988 more") as caught:
         warn_of_trouble(dict.fromkeys(labels, 0.0), labels, True, None)
     assert [len(str(each.message)) < 300 for each in caught] == [True, True]
+
+
+def test_iterated_filtering_of_no_measurements_leaves_the_start():
+    online = bf.BranchingFilter(bf.catalog.local_level(), dt=1.0, n_trajectories=20, random_state=0)
+    search = bf.MaximumLikelihood(online, {"sigma": (0, None)}, method="if2")
+    with pytest.warns(bf.ConvergenceWarning, match="flat") as caught:
+        search.fit([np.nan] * 3)
+    assert all(issubclass(each.category, bf.BranchFilterWarning) for each in caught)
+    assert search.best_params_["sigma"] == pytest.approx(online.model.params["sigma"])
