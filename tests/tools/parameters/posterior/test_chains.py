@@ -19,9 +19,10 @@ class NoisyLikelihood:
     """That measurement's likelihood, times log-normal noise with a mean of 1."""
 
     def __init__(self, noise):
-        self.noise = noise
+        self.noise, self.seeds = noise, []
 
     def score(self, point, seed, size):
+        self.seeds.append(seed)
         error = self.noise * np.random.default_rng(seed).normal() - self.noise**2 / 2
         return -((point[0] - 2) ** 2) / 2 + error
 
@@ -33,6 +34,7 @@ def run(share, noise, seed):
     chains = Chains(target, EXACT.rvs((N_CHAINS, 1), random_state=rng), rng, Jobs())
     mixture = Mixture(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 0.8))
     chains.run(Kernel(mixture, share, 1.5), N_STEPS, "")
+    assert len(set(target.surface.seeds)) == N_CHAINS * (1 + N_STEPS)  # each run is a fresh one
     return chains.steps
 
 
@@ -63,8 +65,8 @@ def test_independence_proposals_are_accepted_at_the_exact_rate(seed):
     proposed = weight(proposal.ppf((np.arange(400) + 0.5) / 400))
     rates = np.minimum(1, proposed / weight(points[:, :-1, None])).mean(axis=2)
     surplus = (steps["is_accepted"][:, 1:] - rates) * steps["is_independent"][:, 1:]
-    # The density of q at the chain's point must follow both kinds of accepted step.
+    assert_mean(surplus, 0)
+    # If q at the chain's point went stale, the next rate would err by the last step's change in q.
+    changes = np.diff(proposal.logpdf(points[:, :-1]), axis=1)
     for kind in (steps["is_independent"], ~steps["is_independent"]):
-        has_moved = (kind & steps["is_accepted"])[:, :-1]
-        for side in (points[:, :-1] < 0.7, points[:, :-1] >= 0.7):
-            assert_mean(surplus * has_moved * side, 0)
+        assert_mean(surplus[:, 1:] * changes * kind[:, 1:-1], 0)
