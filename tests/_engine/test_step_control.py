@@ -275,7 +275,8 @@ def test_jumps_that_change_direction_at_a_threshold(seed):
 def step_under_two_readings(gains, unit=1.0):
     """The step, as a share of the interval, for Brownian motion that two sensors average."""
     sensor = bf.ContinuousSensor(lambda x: np.array(gains) * x[0], 0.3 * unit**0.5)
-    online = bf.BranchingFilter(bf.Model(0, unit**-0.5, 0.0, sensor), dt=unit, random_state=0)
+    model = bf.Model(0, unit**-0.5, 0.0, sensor)
+    online = bf.BranchingFilter(model, dt=unit, scheme="weak2", random_state=0)
     return online.estimate(np.zeros((3, 2))).step.mean() / unit
 
 
