@@ -261,7 +261,8 @@ class GaussianPlan(Tapes):
 
     def _field(self, at: Evaluator, values: Vector, extras: Vector, slopes: Matrix) -> FieldTape:
         entries = [*values, *extras, *flattened(slopes)]
-        places = [k for k, entry in enumerate(entries) if isinstance(entry, Node)]
+        # The engine checks only what the tape computes, so a constant NaN must go there too.
+        places = [k for k, e in enumerate(entries) if isinstance(e, Node) or not math.isfinite(e)]
         varying = [entries[k] for k in places]
         return FieldTape(
             self.program(at, varying, self._rows),

@@ -330,3 +330,11 @@ def test_rows_one_by_one_give_the_same_bits_and_a_normal_posterior():
         ).pvalue
         > 1e-3
     )
+
+
+@pytest.mark.parametrize("approximation", APPROXIMATIONS)
+@pytest.mark.parametrize(("signal", "noise"), [(lambda x: np.nan, 1.0), (0.0, lambda x: np.nan)])
+def test_a_function_that_is_nan_everywhere_is_refused(signal, noise, approximation):
+    model = bf.Model(0, 1, stats.norm(), bf.SampledSensor(signal, noise))
+    with pytest.raises(ValueError, match="returned NaN"):
+        bf.KalmanFilter(model, dt=1, approximation=approximation).score([1.0, 5.0])
