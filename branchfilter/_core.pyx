@@ -19,7 +19,7 @@ trajectories are called by the machinery in `_engine/`, which shares the blocks 
     rules/       each rule's options and working memory; the guided proposal
     resample/    systematic and SQMC resampling; the auxiliary look-ahead; jitter
     ensemble/    storage, blocks and threads; the sweep that propagates and weighs each block;
-                 the count of ancestors; the first draws; the measurement as it was foreseen
+                 the count of ancestors; the first draws; the predictive distribution
     propagate/   random draws, jumps, and the step controller
 
 The formulas of a model are not here: they come as tapes, which a `Runner` runs on a block.
@@ -48,7 +48,7 @@ import numpy as np
 
 from branchfilter._checks import require_memory
 from branchfilter._engine import layout
-from branchfilter._engine.ensemble import Ensemble, Families
+from branchfilter._engine.ensemble import Ensemble, Lineages
 from branchfilter._engine.errors import (
     EngineError, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
     TooManyStepsError, UnexplainedError,
@@ -66,7 +66,7 @@ include "_engine/ensemble/interruption.pxi"
 include "_engine/ensemble/workspace.pxi"
 include "_engine/ensemble/passes.pxi"
 include "_engine/ensemble/moments.pxi"
-include "_engine/ensemble/foresight.pxi"
+include "_engine/ensemble/predictive.pxi"
 include "_engine/propagate/noise.pxi"
 include "_engine/propagate/jumps.pxi"
 include "_engine/propagate/scan.pxi"
@@ -79,7 +79,7 @@ include "_engine/ensemble/sweep.pxi"
 include "_engine/resample/systematic.pxi"
 include "_engine/resample/sqmc.pxi"
 include "_engine/resample/look_ahead.pxi"
-include "_engine/ensemble/census.pxi"
+include "_engine/ensemble/genealogy.pxi"
 include "_engine/ensemble/ancestry.pxi"
 include "_engine/ensemble/angles.pxi"
 include "_engine/ensemble/start.pxi"

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ._engine.ensemble import Lineages
 from .simulation import Simulation
 from .tools.parameters.likelihood import MaximumLikelihood
 
@@ -93,6 +94,7 @@ class _Fit(dict[str, Any]):
 
 
 _STAND_INS: dict[str, dict[str, type]] = {
+    "_engine.ensemble": {"Families": Lineages},
     "_engine.records": {"Ensemble": _Ensemble},
     "branching.ancestry": {
         "Ancestry": _built_by(_ancestry),

@@ -126,13 +126,13 @@ cdef class Engine:
         statistics[WEIGHED_ESS] = INFINITY
         for j in range(self.columns.predictive, self.columns.end if moments else 0):
             statistics[j] = NAN
-        task.foreseen = NULL
+        task.predicted = NULL
         # A function that runs in Python might raise at a row that it never had to read.
-        if moments and self._is_read(task.row) and rule.foresight.reading is not None and (
-            task.row[MEASURED] or not rule.foresight.reading.calls_python
+        if moments and self._is_read(task.row) and rule.predictive.reading is not None and (
+            task.row[MEASURED] or not rule.predictive.reading.calls_python
         ):
-            task.foreseen = statistics + self.columns.predictive
-            rule.foresight.takes_all = rule.workspace.is_at_start()  # where the spread is widest
+            task.predicted = statistics + self.columns.predictive
+            rule.predictive.takes_all = rule.workspace.is_at_start()  # where the spread is widest
         rule.take_row(task)
         statistics[ESS], statistics[N_ALIVE] = rule.cloud.ess, rule.cloud.size
         if moments:
@@ -141,5 +141,5 @@ cdef class Engine:
         return 0
 
     cdef inline bint _is_read(self, const double* row) noexcept nogil:
-        """Return whether a row has a reading to foresee, if only a NaN. A forecast's have zeros."""
+        """Return whether a row has a reading to predict, if only a NaN. A forecast's have zeros."""
         return row[MEASURED] != 0 or (self.reads_an_instant and row[self.n_columns - 1] != 0)

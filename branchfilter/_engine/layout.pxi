@@ -22,6 +22,8 @@ cdef int RUN_LENGTH = layout.Statistic.RUN_LENGTH
 cdef int BIRTHS = layout.Statistic.BIRTHS
 cdef int DEATHS = layout.Statistic.DEATHS
 cdef int EXCEEDED = layout.Statistic.EXCEEDED
+cdef int LOST_TRACK = layout.Statistic.LOST_TRACK
+cdef int DISTANCE = layout.Statistic.DISTANCE
 cdef int N_STATISTICS = len(layout.Statistic)
 
 cdef int MAX_STEPS = layout.MAX_STEPS

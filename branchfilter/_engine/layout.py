@@ -60,7 +60,7 @@ class MomentColumns(NamedTuple):
 
     mean: slice
     covariance: slice
-    # The measurement as the earlier rows foresaw it.
+    # The measurement's predictive distribution, given the earlier rows.
     predicted: slice
     predicted_std: slice
     pit: slice
@@ -87,7 +87,7 @@ class GuidedRow(IntEnum):
 
 
 class IntegralRow(IntEnum):
-    """What a trial step carries on for each watched integral."""
+    """What a trial step carries on for each of the sensor's integrals."""
 
     VALUE = 0
     ERROR = auto()
@@ -110,7 +110,7 @@ class TrialLayout(NamedTuple):
     """The rows of a trial step: the state, each integral's `IntegralRow`s, then `ComponentRow`s."""
 
     n_states: int
-    n_watched: int
+    n_integrals: int
 
     def integral(self, j: int) -> int:
         """Return the first row about integral j."""
@@ -118,7 +118,7 @@ class TrialLayout(NamedTuple):
 
     def component(self, i: int) -> int:
         """Return the first row about component i."""
-        return self.integral(self.n_watched) + len(ComponentRow) * i
+        return self.integral(self.n_integrals) + len(ComponentRow) * i
 
 
 def end_to_end(start: int, *sizes: int) -> list[slice]:

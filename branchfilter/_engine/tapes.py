@@ -23,7 +23,7 @@ class TrialTapes(NamedTuple):
     """What the step controller runs. `layout.TrialLayout` names the rows of its step."""
 
     step: Program
-    n_watched: int  # the integrals whose errors are judged beside the state's
+    n_integrals: int  # the integrals whose errors are judged beside the state's
     sources: list[list[int]]  # for each component, the others that its drift reads
     jumps: JumpTapes | None
     scan: Program | None  # None if nothing depends on time
@@ -112,8 +112,8 @@ class TapeSource(Protocol):
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
 
-    def opening(self, opening: StartEffect) -> Program | None:
-        """Return the tape of one kind of opening, if the model has it."""
+    def start_effect(self, kind: StartEffect, /) -> Program | None:
+        """Return the tape of one kind of start-of-row effect, if the model has it."""
 
     def log_likelihood(self) -> Program:
         """Return the tape that scores a measurement from the state and the integrals."""
@@ -127,8 +127,8 @@ class TapeSource(Protocol):
     def probability_below(self) -> Program:
         """Return the tape that gives each component's chance of being below the measurement."""
 
-    def guided(self, opens: bool) -> GuidedTapes:
-        """Return the guided step or, if `opens`, the guided draw of the initial state."""
+    def guided(self, is_initial: bool, /) -> GuidedTapes:
+        """Return the guided step or, if `is_initial`, the guided draw of the initial state."""
 
     def walk(self) -> Walk | None:
         """Return the tape that perturbs parameters, if each trajectory has its own."""

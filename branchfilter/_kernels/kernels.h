@@ -62,7 +62,7 @@ static inline void bf_fetch_ahead(bf_ahead *ahead) {
 #define BF_SLICE (4 * BF_LANES)
 #define BF_COMOMENT_WORK(n) ((ptrdiff_t)(n) * (BF_SLICE + ((n) + 1) * BF_LANES / 2))
 
-/* A record holds, from its top bit down, a cell, a place and a weight. */
+/* An entry holds, from its top bit down, a cell, a place and a weight. */
 #define BF_PLACE_BITS 12
 #define BF_WEIGHT_BITS 39
 
@@ -85,14 +85,14 @@ typedef struct {
     /* Appends to each cell's number the `bits` of floor((x - low) * scale), held in range. */
     void (*append_cells)(ptrdiff_t count, int *cells, const double *x, double low, double scale,
                          int bits);
-    /* Records of cells & mask, of the places from `first` on, and of weight * unit, rounded. */
-    void (*pack_records)(int count, uint64_t *out, const int *cells, int mask, int first,
+    /* Entries of cells & mask, of the places from `first` on, and of weight * unit, rounded. */
+    void (*pack_entries)(int count, uint64_t *out, const int *cells, int mask, int first,
                          const double *weight, double unit);
     /* How many of the strata's points lie below each weight. */
     void (*count_points)(int count, int *out, const uint64_t *weight, const bf_strata *strata);
-    /* For each record, whose weight comes after `before`: the first point in it or else `none`,
+    /* For each entry, whose weight comes after `before`: the first point in it or else `none`,
      * and `first` plus its place. It may go on to the next multiple of 2 * BF_LANES. */
-    void (*first_points)(int count, int *points, int *places, const uint64_t *records,
+    void (*first_points)(int count, int *points, int *places, const uint64_t *entries,
                          const uint64_t *before, const bf_strata *strata, int none, int first);
     /* Replaces each -1 by the last mark before it, or by 0. Returns how many marks there were. */
     int (*repeat_marks)(ptrdiff_t count, int *marks);
@@ -108,12 +108,9 @@ typedef struct {
     double (*greatest)(int count, const double *x);
     double (*sum)(int count, const double *x);
     double (*dot)(int count, const double *x, const double *y);
-    /* The sum of weight * (x - x_mean) * (y - y_mean). */
-    double (*comoment)(int count, const double *weight, const double *x, double x_mean,
-                       const double *y, double y_mean);
     /* The sums of w, w^2, w d and w d^2, where d = x - origin. */
     void (*four_sums)(int count, const double *w, const double *x, double origin, double *out);
-    /* Does as `comoment` does for each pair of n rows, into a lower triangle.
+    /* Sums weight * (x - x_mean) * (y - y_mean) for each pair of n rows, into a lower triangle.
      * `work` has room for BF_COMOMENT_WORK(n) values. */
     void (*comoments)(int count, int n, const double *weight, const double *rows, ptrdiff_t stride,
                       const double *means, double *work, double *out, bf_ahead *ahead);

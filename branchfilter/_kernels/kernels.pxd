@@ -45,7 +45,7 @@ cdef extern from "kernels.h" nogil:
                           double*, double*, bf_ahead*) noexcept nogil
         void (*quantiles)(int, double*, const unsigned int*) noexcept nogil
         void (*turn)(int, double*, double*, double, double) noexcept nogil
-        void (*pack_records)(int, uint64_t*, const int*, int, int, const double*,
+        void (*pack_entries)(int, uint64_t*, const int*, int, int, const double*,
                              double) noexcept nogil
         void (*count_points)(int, int*, const uint64_t*, const bf_strata*) noexcept nogil
         void (*first_points)(int, int*, int*, const uint64_t*, const uint64_t*, const bf_strata*,
@@ -59,8 +59,6 @@ cdef extern from "kernels.h" nogil:
         double (*greatest)(int, const double*) noexcept nogil
         double (*sum)(int, const double*) noexcept nogil
         double (*dot)(int, const double*, const double*) noexcept nogil
-        double (*comoment)(int, const double*, const double*, double, const double*,
-                           double) noexcept nogil
 
     const bf_kernels* bf_supported_kernels(int)
     Py_ssize_t BF_COMOMENT_WORK(int)

@@ -56,11 +56,6 @@ static double sum(int count, const double *x) { RETURN_SUM(x[i]); }
 
 static double dot(int count, const double *x, const double *y) { RETURN_SUM(x[i] * y[i]); }
 
-static double comoment(int count, const double *weight, const double *x, double x_mean,
-                       const double *y, double y_mean) {
-    RETURN_SUM(weight[i] * (x[i] - x_mean) * (y[i] - y_mean));
-}
-
 /* x - x is zero for a finite x, and NaN otherwise. */
 static int all_finite(int count, const double *x) {
     uint64_t seen = 0;

@@ -14,7 +14,7 @@ static void append_cells(ptrdiff_t count, int *restrict cells, const double *res
     }
 }
 
-static void pack_records(int count, uint64_t *restrict out, const int *restrict cells, int mask,
+static void pack_entries(int count, uint64_t *restrict out, const int *restrict cells, int mask,
                          int first, const double *restrict weight, double unit) {
     for (int i = 0; i < count; i++) {
         uint32_t label = (uint32_t)(cells[i] & mask) << BF_PLACE_BITS | (uint32_t)(first + i);
@@ -41,14 +41,14 @@ static void count_points(int count, int *restrict out, const uint64_t *restrict 
 }
 
 static void first_points(int count, int *restrict points, int *restrict places,
-                         const uint64_t *restrict records, const uint64_t *restrict before,
+                         const uint64_t *restrict entries, const uint64_t *restrict before,
                          const bf_strata *strata, int none, int first) {
     bf_strata own = *strata;
     count = (count + 2 * BF_LANES - 1) & -(2 * BF_LANES);
     for (int i = 0; i < count; i++) {
         int point = points_below(before[i], own);
-        points[i] = points_below(before[i] + (records[i] & WEIGHT_MASK), own) > point ? point : none;
-        places[i] = first + ((int)(records[i] >> BF_WEIGHT_BITS) & ((1 << BF_PLACE_BITS) - 1));
+        points[i] = points_below(before[i] + (entries[i] & WEIGHT_MASK), own) > point ? point : none;
+        places[i] = first + ((int)(entries[i] >> BF_WEIGHT_BITS) & ((1 << BF_PLACE_BITS) - 1));
     }
 }
 

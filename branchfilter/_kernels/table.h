@@ -24,7 +24,7 @@ const bf_kernels BF_TABLE = {
     .quantiles = quantiles,
     .turn = turn,
     .append_cells = append_cells,
-    .pack_records = pack_records,
+    .pack_entries = pack_entries,
     .count_points = count_points,
     .first_points = first_points,
     .repeat_marks = repeat_marks,
@@ -32,5 +32,4 @@ const bf_kernels BF_TABLE = {
     .comoments = comoments,
     .sum = sum,
     .dot = dot,
-    .comoment = comoment,
 };

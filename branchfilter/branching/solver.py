@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._checks import Array, Key, require_memory
 from .._core import Engine
-from .._engine.ensemble import Ensemble, Families
+from .._engine.ensemble import Ensemble, Lineages
 from .._engine.tapes import RuleOptions
 from .._threads import thread_allowance
 from ..compiler.diagnosis import explained
@@ -32,8 +32,8 @@ _SAVED_NUMBERS = {
     **{name: name for name in ("peak", "total", "ess", "has_dead", "step_hint")},
     "n_passes": "sweeps",
 }
-#: Likewise for the fields of `Families`, in their order.
-_SAVED_FAMILIES = [
+#: Likewise for the fields of `Lineages`, in their order.
+_SAVED_LINEAGES = [
     f"families_{name}"
     for name in ("names", "n_names", "n_spread", "n_effective", "turnover", "spell")
 ]
@@ -54,7 +54,7 @@ class KeyedEnsemble(NamedTuple):
             "moments": ensemble.moments,
             **{
                 saved: np.asarray(value)
-                for saved, value in zip(_SAVED_FAMILIES, ensemble.families, strict=True)
+                for saved, value in zip(_SAVED_LINEAGES, ensemble.lineages, strict=True)
                 if value is not None
             },
             **{
@@ -68,20 +68,20 @@ class KeyedEnsemble(NamedTuple):
         storage = np.ascontiguousarray(np.vstack([arrays["states"], arrays["log_weights"]]), float)
         numbers = {name: arrays[saved].item() for name, saved in _SAVED_NUMBERS.items()}
         if "families_n_names" in arrays:  # format version 1 has none, and counts from here
-            numbers["families"] = _saved_families(arrays, storage.shape[1])
+            numbers["lineages"] = _saved_lineages(arrays, storage.shape[1])
         return cls(
             Ensemble(storage=storage, size=storage.shape[1], moments=arrays["moments"], **numbers),
             key,
         )
 
 
-def _saved_families(arrays: Mapping[str, Any], size: int) -> Families:
-    names, n_names = arrays.get("families_names"), int(arrays["families_n_names"])
-    if names is not None:
-        names = np.array(names, dtype=np.uint32, order="C")
-        if names.shape != (size, 2) or names.max() >= n_names:
+def _saved_lineages(arrays: Mapping[str, Any], size: int) -> Lineages:
+    ancestors = arrays.get("families_names")
+    if ancestors is not None:
+        ancestors = np.array(ancestors, dtype=np.uint32, order="C")
+        if ancestors.shape != (size, 2) or ancestors.max() >= arrays["families_n_names"]:
             raise ValueError("its ancestors do not fit its ensemble")
-    return Families(names, *(arrays[saved].item() for saved in _SAVED_FAMILIES[1:]))
+    return Lineages(ancestors, *(arrays[saved].item() for saved in _SAVED_LINEAGES[1:]))
 
 
 def _the_start(row: int) -> str:

@@ -14,7 +14,7 @@ from branchfilter._kernels.runner cimport active_kernels
 import numpy as np
 
 include "../_engine/numbers.pxi"
-include "../_engine/watch.pxi"
+include "../_engine/cusum.pxi"
 
 #: A component's own share of its noise variance, below which it counts as having none.
 cdef double SINGULAR = 1e-14
@@ -84,12 +84,12 @@ cdef inline Py_ssize_t first_column(const Py_ssize_t* diagonal, Py_ssize_t i) no
 
 def condition(double[:, ::1] spread, double[::1] means, const unsigned char[::1] is_measured,
               reach, double relaxation):
-    """Take in the measured components. Return their log-density and their surprises, (m,).
+    """Take in the measured components. Return their log-density and their innovations, (m,).
 
     The last m rows are whitened signals less their measurements. `reach` has a weight for each row
     and measured component, by compressed columns; None is 1 everywhere. Where a component takes a
     share g from the variance in its direction, what is left is multiplied by 1 + `relaxation` g.
-    A surprise is a standardised miss, given the components before it.
+    Each innovation is standardised, given the components before it.
     """
     cdef const bf_kernels* kernels = active_kernels()
     cdef bint is_local = reach is not None
@@ -100,8 +100,8 @@ def condition(double[:, ::1] spread, double[::1] means, const unsigned char[::1]
     cdef Py_ssize_t i, j, k, place, n = spread.shape[0] - is_measured.shape[0]
     cdef int size = <int>spread.shape[1]
     cdef double[::1] signal = np.empty(size)
-    surprises = np.zeros(is_measured.shape[0])
-    cdef double[::1] scores = surprises
+    innovations = np.zeros(is_measured.shape[0])
+    cdef double[::1] scores = innovations
     cdef double squares, variance, gain, miss, narrowing, slope, log_density = 0
     with nogil:
         for j in range(is_measured.shape[0]):
@@ -129,7 +129,7 @@ def condition(double[:, ::1] spread, double[::1] means, const unsigned char[::1]
                 slope *= narrowing
                 for k in range(size):
                     spread[i, k] += slope * signal[k]
-    return log_density, surprises
+    return log_density, innovations
 
 
 def mix(double[:, ::1] spread, const Py_ssize_t[::1] order):
@@ -147,8 +147,8 @@ def mix(double[:, ::1] spread, const Py_ssize_t[::1] order):
 
 
 def keep_watch(double[::1] history, const double[::1] scores, const double[::1] shares):
-    """Add a row to the evidence of lost track; see `Watch`. Return 1 + a component, or else 0."""
-    cdef Watch watch = Watch()
+    """Add a row to the evidence of lost track; see `Cusum`. Return 1 + a component, or else 0."""
+    cdef Cusum cusum = Cusum()
     cdef bint is_lone_outlier
-    watch.attach(&history[0], <int>scores.shape[0])
-    return watch.weigh(&scores[0], &shares[0], &is_lone_outlier)
+    cusum.attach(&history[0], <int>scores.shape[0])
+    return cusum.update(&scores[0], &shares[0], &is_lone_outlier)

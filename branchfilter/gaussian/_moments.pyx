@@ -27,16 +27,13 @@ include "../_engine/layout.pxi"
 include "../_engine/propagate/scan.pxi"
 include "../_engine/numbers.pxi"
 include "../_engine/products.pxi"
-include "../_engine/watch.pxi"
+include "../_engine/cusum.pxi"
 include "matrices.pxi"
 include "field.pxi"
 include "features.pxi"
 include "flow.pxi"
 include "exact.pxi"
-include "echo.pxi"
-
-cdef int ALARM = layout.Statistic.LOST_TRACK
-cdef int DISTANCE = layout.Statistic.DISTANCE
+include "transient.pxi"
 
 
 cdef struct KernelPlaces:
@@ -66,10 +63,10 @@ cdef class MomentEngine:
 
     cdef readonly Py_ssize_t row  # the one under way, for error messages
     cdef object plan
-    cdef Flow sensing, coasting
+    cdef Flow sensing, prediction_only
     cdef Field sensor, curvature
     cdef Field signal  # the sensor without its noise, once a forecast has asked for that
-    cdef EchoWatch watch  # None if the filter is exact
+    cdef TransientCusum cusum  # None if the filter is exact
     cdef ExactReadings exact  # None unless `may_be_exact`
     cdef Arena arena
     cdef MomentColumns columns
@@ -89,7 +86,7 @@ cdef class MomentEngine:
     cdef double* shares  # the part of each innovation's variance that comes from the state
     cdef double* predicted  # each component's mean, then its sd
     cdef double* whole_row  # a row's shared columns, with zeros for the measurement
-    cdef bint foresees
+    cdef bint predicts
     cdef double* square  # three matrices of scratch
 
     def __init__(self, plan):
@@ -100,7 +97,7 @@ cdef class MomentEngine:
         tape = plan.motion(True)
         self.sensing, is_linear = Flow(tape, plan), tape.is_exact or tape.is_linear
         if (tape := plan.sensor()) is not None:
-            self.coasting, self.sensor = self.sensing, Field(tape, n)
+            self.prediction_only, self.sensor = self.sensing, Field(tape, n)
             is_linear = is_linear and tape.is_linear and not tape.angles
         if (tape := plan.curvature()) is not None:
             self.curvature = Field(tape, n)
@@ -132,8 +129,8 @@ cdef class MomentEngine:
         if self.may_be_exact:
             self.exact = ExactReadings.over(self.history, self.sensor, self.sensing.is_exact)
         if space.limits or not is_linear:
-            self.watch = EchoWatch.over(self.history, n, m)
-        if self.may_be_exact or self.watch is not None:
+            self.cusum = TransientCusum.over(self.history, n, m)
+        if self.may_be_exact or self.cusum is not None:
             self.history_bytes = remembered.evidence.stop * sizeof(double)
 
     def run(self, belief, double step_hint, bytes history, rows, bint moments, bint kernels):
@@ -153,27 +150,27 @@ cdef class MomentEngine:
             self.row, row = k, first + k * stride
             if not self.sensing.is_automatic:
                 equal_steps(row, self.sensing.max_step)  # to refuse an absurd gap at once
-            if self.coasting is None and not row[MEASURED]:
-                self.coasting = Flow(self.plan.motion(False), self.plan)
+            if self.prediction_only is None and not row[MEASURED]:
+                self.prediction_only = Flow(self.plan.motion(False), self.plan)
         table = np.zeros((n_rows, width))
         kernel_table = np.empty((n_rows, self.places.end)) if kernels else None
         cdef double* statistics = address_of(table)
         cdef double* kernel = address_of(kernel_table) if kernels else NULL
         memcpy(self.mean, address_of(belief), size * sizeof(double))
-        self.step_hint, self.foresees = step_hint, moments
+        self.step_hint, self.predicts = step_hint, moments
         if len(history) == self.history_bytes:
             memcpy(self.history, <const char*>history, self.history_bytes)
         else:
             memset(self.history, 0, self.history_bytes)
-        if self.watch is not None:
-            self.watch.resume()
+        if self.cusum is not None:
+            self.cusum.resume()
         with nogil:
             for k in range(n_rows):
                 self.row, row = k, first + k * stride
                 if row[MEASURED]:
                     self._take_row(self.sensing, row, statistics, kernel)
                 else:
-                    self._take_row(self.coasting, row, statistics, kernel)
+                    self._take_row(self.prediction_only, row, statistics, kernel)
                 if moments:
                     memcpy(statistics + self.columns.mean, self.mean, n * sizeof(double))
                     memcpy(statistics + self.columns.covariance, self.square,
@@ -207,7 +204,7 @@ cdef class MomentEngine:
         memcpy(self.mean, address_of(belief), (n + n * n) * sizeof(double))
         self.row, self.step_hint = 0, step_hint
         self.sensing.cross(self.mean, self.factor, row, &self.step_hint)
-        self._open_joint(self.sensing, m + n)
+        self._begin_joint(self.sensing, m + n)
         if sensor is None:
             self._average_signal(self.sensing, row)
         else:
@@ -226,41 +223,41 @@ cdef class MomentEngine:
         """Move the belief on, and leave its covariance in `square`."""
         cdef int i, n = self.n, m = self.m
         cdef int n_rows = m + n + (0 if kernel == NULL else n)
-        cdef double* echo = NULL
+        cdef double* transient = NULL
         cdef double cancelled = CANCELLED if self.may_be_exact else 0
         cdef int steps = flow.cross(self.mean, self.factor, row, &self.step_hint)
         statistics[STEP] = row[LENGTH] / steps if steps else 0
         if self.may_be_exact:
             self.exact.note_prediction(self.mean, flow)
-        self._open_joint(flow, n_rows)
+        self._begin_joint(flow, n_rows)
         for i in range(n_rows - m - n):
             self._at(m + n + i, m + i)[0] = 1
-        if self.watch is not None and self.watch.has_echo:
-            echo = self._at(n_rows, 0)
-            memset(echo, 0, self.width * sizeof(double))
-            memcpy(echo + m, self.watch.echo, n * sizeof(double))
+        if self.cusum is not None and self.cusum.has_transient:
+            transient = self._at(n_rows, 0)
+            memset(transient, 0, self.width * sizeof(double))
+            memcpy(transient + m, self.cusum.transient, n * sizeof(double))
             n_rows += 1
-        for i in range(2 * m if self.foresees else 0):
+        for i in range(2 * m if self.predicts else 0):
             self.predicted[i] = NAN
         if row[MEASURED] and self.sensor is None:
             self._average_signal(flow, row)
         else:
             triangularise(self.joint, n_rows, self.width, m, m + n, cancelled)
-            if self.foresees and self.sensor is not None:
-                self._foresee_holes(row)
+            if self.predicts and self.sensor is not None:
+                self._predict_missing(row)
             if row[MEASURED]:
                 self._sample_signal(self.sensor, row)
         if row[MEASURED]:
             self._condition(row, n_rows, cancelled, statistics)
         copy_block(self.factor, n, self._at(m, m), self.width, n, n)
-        if echo != NULL:
-            self.watch.follow_echo(echo)
-        if row[MEASURED] and self.watch is not None:
-            statistics[ALARM] = self._keep_watch()
+        if transient != NULL:
+            self.cusum.follow_transient(transient)
+        if row[MEASURED] and self.cusum is not None:
+            statistics[LOST_TRACK] = self._update_cusum()
         if kernel != NULL:
             self._write_kernel(kernel)
         if row[MEASURED] and self.curvature is not None:
-            self._bend(row, kernel)
+            self._apply_curvature(row, kernel)
         gram(self.square, self.factor, n, n, n)
         if not (are_finite(self.mean, n) and are_finite(self.square, n * n)):
             with gil:
@@ -269,7 +266,7 @@ cdef class MomentEngine:
             memcpy(kernel + self.places.after, self.mean, (n + n * n) * sizeof(double))
         return 0
 
-    cdef inline void _open_joint(self, Flow flow, int n_rows) noexcept nogil:
+    cdef inline void _begin_joint(self, Flow flow, int n_rows) noexcept nogil:
         """Take the mean from a flow that has crossed the row, and fill in the new state's rows."""
         cdef int n = self.n, m = self.m
         memcpy(self.mean, flow.state, n * sizeof(double))
@@ -286,13 +283,13 @@ cdef class MomentEngine:
             self.mean[self.angles[i]] = wrapped(self.mean[self.angles[i]])
         self.sensing.clip(self.mean)
 
-    cdef inline int _keep_watch(self) noexcept nogil:
+    cdef inline int _update_cusum(self) noexcept nogil:
         cdef bint is_lone_outlier
-        cdef int i, alarm = self.watch.weigh(self.scores, self.shares, &is_lone_outlier)
+        cdef int i, alarm = self.cusum.update(self.scores, self.shares, &is_lone_outlier)
         if is_lone_outlier:
             for i in range(self.n):
                 self.square[i] = inner_product(self._at(self.m + i, 0), self.innovation, self.m)
-            self.watch.add_echo(self.square, self.factor)
+            self.cusum.add_transient(self.square, self.factor)
         return alarm
 
     cdef int _average_signal(self, Flow flow, const double* row) except -1 nogil:
@@ -301,7 +298,7 @@ cdef class MomentEngine:
         copy_block(self._at(0, m), self.width, flow.state + flow.gain_at + n * n, n, m, n)
         copy_block(self._at(0, m + n), self.width, flow.noise_factor + n * d, d, m, d)
         for i in range(m):
-            self._miss(i, row, flow.state[n + i] / row[LENGTH])
+            self._set_innovation(i, row, flow.state[n + i] / row[LENGTH])
             for j in range(m, self.width):
                 self._at(i, j)[0] /= row[LENGTH]
         for i in range(m * m):
@@ -317,7 +314,7 @@ cdef class MomentEngine:
             sensor.report()
         memcpy(self.square, sensor.extras, m * m * sizeof(double))
         for i in range(m):
-            self._miss(i, row, sensor.values[i])
+            self._set_innovation(i, row, sensor.values[i])
             if sensor.is_angle[i]:
                 self.innovation[i] = wrapped(self.innovation[i])
             for j in range(m if sensor.is_cubature else 0):
@@ -344,13 +341,13 @@ cdef class MomentEngine:
             multiply(self._at(0, m), self.width, sensor.slopes, self.factor, n, m, n, n)
         return True
 
-    cdef inline void _miss(self, int i, const double* row, double mean) noexcept nogil:
+    cdef inline void _set_innovation(self, int i, const double* row, double mean) noexcept nogil:
         cdef double z = row[KNOWN + self.n_inputs + i]
         self.innovation[i] = z - mean
         if z == z:
             self.predicted[i] = mean
 
-    cdef int _foresee_holes(self, const double* row) except -1 nogil:
+    cdef int _predict_missing(self, const double* row) except -1 nogil:
         """Predict the components that were not measured, which the sensor's tape would mask."""
         cdef int i, m = self.m
         cdef const double* slopes
@@ -371,7 +368,7 @@ cdef class MomentEngine:
         """Factor the covariance in `square` into the joint matrix. False if it is singular."""
         cdef int i, j, m = self.m
         for i in range(m):
-            if self.innovation[i] != self.innovation[i]:  # a hole: a unit normal that tells nothing
+            if self.innovation[i] != self.innovation[i]:  # missing: a unit normal tells nothing
                 self.innovation[i] = 0
                 memset(self._at(i, 0), 0, self.width * sizeof(double))
                 for j in range(m):
@@ -434,7 +431,7 @@ cdef class MomentEngine:
              self.width - m - n)
         kernel[self.places.shrink] = 1
 
-    cdef int _bend(self, const double* row, double* kernel) except -1 nogil:
+    cdef int _apply_curvature(self, const double* row, double* kernel) except -1 nogil:
         """Apply the term D, by which a curved signal's innovation changes the covariance.
 
         With W the signal's Hessians weighted by R⁻¹ dν, and B = Lᵀ W L, the covariance becomes

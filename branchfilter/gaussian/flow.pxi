@@ -28,7 +28,7 @@ cdef double[STAGES] EULER_ERROR_WEIGHTS = [-0.5, 0.5, 0, 0, 0, 0, 0]
 @cython.final
 cdef class Flow:
     cdef Field field
-    cdef Field restart, effect  # None if the model has no such opening
+    cdef Field restart, effect  # None if the model has no such start-of-row effect
     cdef LinearEquation equation  # None unless the step is exact
     cdef TimeScan time_scan
     cdef FeatureScan feature_scan
@@ -50,10 +50,10 @@ cdef class Flow:
         cdef int n = plan.n_states, d = tape.n_values
         self.n, self.d = n, d
         self.field = Field(tape, n)
-        if (opening := plan.opening(RESTART)) is not None:
-            self.restart = Field(opening, n)
-        if (opening := plan.opening(EVENT)) is not None:
-            self.effect = Field(opening, n)
+        if (effect := plan.start_effect(RESTART)) is not None:
+            self.restart = Field(effect, n)
+        if (effect := plan.start_effect(EVENT)) is not None:
+            self.effect = Field(effect, n)
         self.time_scan = None if tape.scan is None else TimeScan(tape.scan, n)
         self.feature_scan = None if tape.features is None else FeatureScan(tape.features, n)
         self.m = d - n
@@ -86,7 +86,7 @@ cdef class Flow:
         if <int>row[START_EFFECTS] & EVENT and self.effect is not None:
             self._map(self.effect, row[START], 0, row)
         if steps and self.is_exact:
-            self._leap(row)
+            self._exact_step(row)
             return 1
         if steps and self.is_automatic:
             steps = self._adapt(row, hint)
@@ -111,7 +111,7 @@ cdef class Flow:
             if are_finite(mean + i, 1):  # an overflow is still reported
                 mean[i] = min(max(mean[i], self.limits[2 * i]), self.limits[2 * i + 1])
 
-    cdef int _leap(self, const double* row) except -1 nogil:
+    cdef int _exact_step(self, const double* row) except -1 nogil:
         """Take the exact step of a linear model, whose tape gives b, Q and A."""
         cdef int i, n = self.n, d = self.d
         if not self.field.at_mean(row[START], row[LENGTH], row + SHARED, self.state,

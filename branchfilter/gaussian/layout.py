@@ -52,10 +52,10 @@ class HistoryLayout(NamedTuple):
 
     largest: slice  # that each component of the mean has been, which bounds its rounding
     noisiest: slice  # the most noise that one row has added to each, likewise
-    echo: slice  # how far lone outliers still displace the mean, in columns of the factor
-    forgiven: slice  # how many sd of a miss are put down to that
-    unrest: slice  # the rows to go until an outlier counts as lone again
-    evidence: slice  # of lost track; for each measured component: above, below and scattered
+    transient: slice  # how far lone outliers still displace the mean, in columns of the factor
+    discount: slice  # how many sd of an innovation are put down to that
+    cooldown: slice  # the rows to go until an outlier counts as lone again
+    evidence: slice  # the CUSUMs; for each measured component: above, below and scattered
 
     @classmethod
     @cache

@@ -120,7 +120,7 @@ class GaussianPlan(Tapes):
         return field._replace(scan=self.scan(measured), features=self._features(law, measured))
 
     @kept
-    def opening(self, opening: StartEffect) -> FieldTape | None:
+    def start_effect(self, opening: StartEffect) -> FieldTape | None:
         """Return the map of one kind of opening, if the model has it."""
         at = self.compiled.evaluator()
         state = after_start_effects(opening, at, self.compiled.space, self.compiled.effect)

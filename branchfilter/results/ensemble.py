@@ -45,7 +45,7 @@ class EnsemblePosterior(Posterior):
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = state["_ensemble"]
         fields = saved if isinstance(saved, dict) else saved._asdict()  # as in format version 1
-        vars(self).update(state, _ensemble=Ensemble(**fields))
+        vars(self).update(state, _ensemble=Ensemble(*fields.values()))  # their names have changed
 
     @cached_property
     def _marginals(self) -> dict[int, Marginal]:

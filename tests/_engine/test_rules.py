@@ -10,7 +10,7 @@ from models import WORKED_EXAMPLES, forced, forced_law, relaxing, snapshot, work
 from references import assert_close, error_in_sd, spread_error
 
 
-def watched(level=0.0, noise=0.5):
+def observed(level=0.0, noise=0.5):
     return relaxing(
         drift=lambda x: -0.5 * (x - level),
         initial=stats.norm(level + 1, 1),
@@ -19,21 +19,21 @@ def watched(level=0.0, noise=0.5):
 
 
 def problem(seed, n_rows, h, level=0.0, noise=0.5):
-    run = watched(level, noise).simulate(n_rows, dt=h, random_state=seed)
+    run = observed(level, noise).simulate(n_rows, dt=h, random_state=seed)
     exact = references.kalman_bucy(-0.5, 1, 1, noise, 1, 1, run.time, run.measurements - level)
     return run.measurements, exact._replace(mean=exact.mean + level)
 
 
 def estimate(method, z, h, size, seed, model=None):
     settings = {"method": method, "dt": h, "n_trajectories": size, "random_state": seed}
-    return bf.BranchingFilter(model or watched(), sampling="random", **settings).estimate(z)
+    return bf.BranchingFilter(model or observed(), sampling="random", **settings).estimate(z)
 
 
 @pytest.mark.parametrize("level", [0, 1000])
 @pytest.mark.parametrize("method", ["weighted", "grid", "thinning"])
 def test_each_rule_matches_kalman(method, level, seed):
     z, exact = problem(seed, 500, 0.002, level)
-    estimates = estimate(method, z, 0.002, 100_000, seed, watched(level))
+    estimates = estimate(method, z, 0.002, 100_000, seed, observed(level))
     assert_close(estimates, exact, at_most=0.25)
     assert np.sqrt(np.mean((estimates.covariance / exact.covariance - 1) ** 2)) < 0.05
 
@@ -96,7 +96,7 @@ def test_thinning_tends_to_the_exact_filter_as_h_shrinks(number, coarse, seed):
 def test_a_free_uncentred_population_follows_the_unnormalised_mass(rule, seed):
     z, exact = problem(seed, 100, 0.005, noise=1.0)
     mass = np.exp(exact.log_likelihood - stats.norm.logpdf(z, 0, 0.005**-0.5).sum())
-    method, model = rule(center=False, population=None), watched(noise=1.0)
+    method, model = rule(center=False, population=None), observed(noise=1.0)
     runs = [estimate(method, z, 0.005, 2000, 100 * seed + k, model) for k in range(40)]
     grown = np.array([run.n_alive[-1] for run in runs]) / 2000
     assert abs(grown.mean() - mass) < 4 * stats.sem(grown) < 0.1 * mass
@@ -111,7 +111,7 @@ def test_a_free_uncentred_population_follows_the_unnormalised_mass(rule, seed):
 def test_keeping_a_tiny_population_in_range_biases_nothing(rule, center, seed):
     z, exact = problem(seed, 40, 0.005)
     online = bf.BranchingFilter(
-        watched(), method=rule(center=center, population=(0.9, 1.1)), dt=0.005, n_trajectories=40
+        observed(), method=rule(center=center, population=(0.9, 1.1)), dt=0.005, n_trajectories=40
     )
     masses, moments = [], []
     for k in range(300):
@@ -173,8 +173,8 @@ def test_exceeding_the_bound_is_counted_and_warned_about(seed):
 
 def test_thinning_copes_with_a_wide_prior_and_a_known_start(seed):
     for mean, variance in [(0.0, 400.0), (1.0, 0.0)]:
-        model = watched().set_params(initial=stats.norm(mean, variance**0.5) if variance else mean)
-        run = watched().simulate(100, dt=0.005, random_state=seed)
+        model = observed().set_params(initial=stats.norm(mean, variance**0.5) if variance else mean)
+        run = observed().simulate(100, dt=0.005, random_state=seed)
         exact = references.kalman_bucy(-0.5, 1, 1, 0.5, mean, variance, run.time, run.measurements)
         size = 400_000 if variance else 50_000  # few draws of the wide prior are near the state
         assert_close(estimate("thinning", run.measurements, 0.005, size, seed, model), exact)
@@ -189,7 +189,7 @@ def test_the_exact_grid_rule_takes_any_sensor(seed):
 @pytest.mark.parametrize("method", ["grid", "thinning"])
 def test_a_weighted_ensemble_may_go_on_under_another_rule(method, seed):
     z, exact = problem(seed, 60, 0.005)
-    online = bf.BranchingFilter(watched(), dt=0.005, n_trajectories=40_000, random_state=seed)
+    online = bf.BranchingFilter(observed(), dt=0.005, n_trajectories=40_000, random_state=seed)
     online.fit(z[:30]).set_params(method=method).partial_fit(z[30:])
     assert abs(online.mean_ - exact.mean[-1]) < 0.05 * exact.std[-1]
     assert online.log_likelihood_ == pytest.approx(exact.log_likelihood, abs=0.1)
@@ -203,7 +203,7 @@ def test_a_weighted_ensemble_may_go_on_under_another_rule(method, seed):
 def test_extinction_and_overgrowth_leave_the_filter_usable(rule, z, message):
     method = rule(center=False, population=None)
     online = bf.BranchingFilter(method=method, dt=0.01, n_trajectories=100, random_state=0)
-    before = snapshot(online.fit(watched(level=50)))
+    before = snapshot(online.fit(observed(level=50)))
     with pytest.raises(ValueError, match=message):
         online.partial_fit([np.nan, z])
     assert snapshot(online) == before
@@ -222,12 +222,12 @@ def test_a_wild_measurement():
     [
         (relaxing(), {"method": "thinning"}, "needs a ContinuousSensor"),
         (relaxing(), {"method": bf.GridBranching(center=False)}, "needs a ContinuousSensor"),
-        (watched(), {"method": "thinning", "scheme": "exact"}, 'scheme="auto"'),
-        (watched(), {"method": bf.GridBranching(rule="square")}, "rule must be one of"),
-        (watched(), {"method": bf.GridBranching(population=(2, 3))}, "population must be"),
-        (watched(), {"method": bf.ThinningBranching(bound=0)}, "bound"),
-        (watched(), {"method": bf.ThinningBranching(max_events=0)}, "max_events"),
-        (watched(), {"method": bf.WeightedBranching(2)}, "threshold"),
+        (observed(), {"method": "thinning", "scheme": "exact"}, 'scheme="auto"'),
+        (observed(), {"method": bf.GridBranching(rule="square")}, "rule must be one of"),
+        (observed(), {"method": bf.GridBranching(population=(2, 3))}, "population must be"),
+        (observed(), {"method": bf.ThinningBranching(bound=0)}, "bound"),
+        (observed(), {"method": bf.ThinningBranching(max_events=0)}, "max_events"),
+        (observed(), {"method": bf.WeightedBranching(2)}, "threshold"),
     ],
 )
 def test_bad_rules(model, settings, message):

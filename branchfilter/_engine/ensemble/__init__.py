@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-class Families(NamedTuple):
+class Lineages(NamedTuple):
     """Who descends from whom, for the effective number of ancestors; see ancestry.pxi."""
 
-    names: NDArray[np.uint32] | None = None  # (M, 2); None if each is its own ancestor
-    n_names: int = 0  # every name is less
+    ancestors: NDArray[np.uint32] | None = None  # indices, (M, 2); None if each is its own
+    index_bound: int = 0  # every index is less
     n_spread: int = 0  # the most components that had any spread, since the counted moment
-    n_effective: float = math.inf  # how many families there were at the last census
+    n_effective: float = math.inf  # how many lineages there were at the last count
     turnover: float = 0.0  # the deaths since then, as a share of the ensemble
     run_length: int = 0  # as in `Statistic.RUN_LENGTH`
 
@@ -33,7 +33,7 @@ class Ensemble(NamedTuple):
     has_dead: bool  # whether a log-weight is -inf
     step_hint: float  # where the search for a step length starts
     n_passes: int  # over the ensemble so far: each has random streams of its own
-    families: Families = Families()
+    lineages: Lineages = Lineages()
 
     @classmethod
     def of(

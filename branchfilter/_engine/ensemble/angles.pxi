@@ -7,7 +7,7 @@ cdef struct Arc:
 
 
 @cython.final
-cdef class Circles(Pass):
+cdef class AngleWrapper(Pass):
     cdef bf_operation sine, cosine
     cdef Scratch arc_memory
     cdef int* angles
@@ -26,7 +26,7 @@ cdef class Circles(Pass):
         self.angles, self.n_angles = workspace.arena.integers(angles), len(angles)
         self.centres, self.arc_memory = workspace.arena.doubles(self.n_angles), Scratch()
 
-    cdef int lay_out(self, Cloud* cloud) except -1 nogil:
+    cdef int wrap(self, Cloud* cloud) except -1 nogil:
         """Shift the angles by whole turns, in place. Return whether any was shifted."""
         cdef int k, index, n_blocks = self.count_blocks(cloud.size)
         cdef bint has_changed = False

@@ -7,7 +7,7 @@ cdef struct Sweep:
     const Index* ancestors  # whom to take from the source; NULL takes everyone
     Cloud* target
     const double* row
-    void* opening  # a prepared Runner that changes the state before all else
+    void* effect  # a prepared Runner that changes the state before all else
     const double* jitter  # the kernel that spreads the ancestors' offspring; see `Jitter`
     void* walk  # a prepared Propagator, whose one step perturbs each trajectory's parameters
     const double* look_ahead  # the scores by which the ancestors were resampled
@@ -17,7 +17,7 @@ cdef struct Sweep:
     # Where to put the results that are wanted.
     double* moments
     double* weights
-    double* foreseen
+    double* predicted
     double* integrals  # the rows after the state, as the row ends
     bint keeps_trail
 
@@ -73,7 +73,7 @@ cdef struct Batch:
 @cython.final
 cdef class Sweeper(Pass):
     cdef Runner likelihood
-    cdef Foresight foresight
+    cdef PredictiveSample predictive
     cdef Scratch summary_memory, carried_memory, state_memory, check_memory
     cdef const Sweep* request
     cdef Batch batch
@@ -81,9 +81,9 @@ cdef class Sweeper(Pass):
     cdef double* checks  # for each block, the sums that check the automatic step
     cdef list trail  # if asked for, the states after each step of each batch, (steps, n, size)
 
-    def __init__(self, Workspace workspace, Runner likelihood, Foresight foresight):
+    def __init__(self, Workspace workspace, Runner likelihood, PredictiveSample predictive):
         Pass.__init__(self, workspace)
-        self.likelihood, self.foresight = likelihood, foresight
+        self.likelihood, self.predictive = likelihood, predictive
         self.summary_memory, self.carried_memory = Scratch(), Scratch()
         self.state_memory, self.check_memory = Scratch(), Scratch()
 
@@ -107,8 +107,8 @@ cdef class Sweeper(Pass):
             if propagator.is_guided():
                 batch.likelihood = <void*>propagator.corrected_likelihood
             (<Runner>batch.likelihood).share(0, row[END], row[LENGTH], row + SHARED)
-        if request.foreseen != NULL:
-            self.foresight.begin(size, schedule.n_steps)
+        if request.predicted != NULL:
+            self.predictive.begin(size, schedule.n_steps)
         while True:
             segment = &schedule.segments[place.segment]
             if not self._take_batch(propagator, schedule, &place, is_checked,
@@ -131,8 +131,8 @@ cdef class Sweeper(Pass):
             for i in range(self.n):
                 memcpy(row_of(request.target, i), batch.target.states + i * size,
                        size * sizeof(double))
-        if request.foreseen != NULL:
-            self.foresight.finish(row[END], row, request.foreseen)
+        if request.predicted != NULL:
+            self.predictive.finish(row[END], row, request.predicted)
         self._end()
         return 0
 
@@ -145,10 +145,10 @@ cdef class Sweeper(Pass):
             found = 0
             for index in range(self.count_blocks(size)):
                 found += self.checks[index * self.n + i] / size
-            excess = controller.unforeseen(i, found, 0, size, segment, steps, length)
+            excess = controller.drift_excess(i, found, 0, size, segment, steps, length)
             if excess > 1:  # the trial may see almost none of a heavy-tailed component's variance
-                excess = controller.unforeseen(i, found, self._variance(i), size, segment, steps,
-                                               length)
+                excess = controller.drift_excess(i, found, self._variance(i), size, segment, steps,
+                                                 length)
             worst = max(worst, excess)
         return worst
 
@@ -210,7 +210,7 @@ cdef class Sweeper(Pass):
         self.batch.starts_row = self.batch.ends_row = True
         self._choose_target(False)
         self.run(request.target.size // 2, request.target.size,
-                 request.opening != NULL and (<Runner>request.opening).calls_python, True)
+                 request.effect != NULL and (<Runner>request.effect).calls_python, True)
         self._end()
         return 0
 
@@ -249,8 +249,8 @@ cdef class Sweeper(Pass):
         cdef const double* weights
         self._load(block, first)
         self._ask_for_next(block)
-        if self.request.opening != NULL and not self._open(
-            <Runner>self.request.opening, block, find_fault
+        if self.request.effect != NULL and not self._apply_effect(
+            <Runner>self.request.effect, block, find_fault
         ):
             return False
         if self.batch.steps or self.request.jitter != NULL or self.request.walk != NULL:
@@ -274,10 +274,10 @@ cdef class Sweeper(Pass):
         self._store(block, first)
         return True
 
-    cdef int _open(self, Runner opening, Block* block, bint find_fault) except -1 nogil:
-        opening.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
+    cdef int _apply_effect(self, Runner effect, Block* block, bint find_fault) except -1 nogil:
+        effect.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
         if find_fault:
-            require_finite(opening, 0, block, 0)
+            require_finite(effect, 0, block, 0)
         block.rows, block.spare = block.spare, block.rows
         return rows_are_finite(self.kernels, block.rows, self.n, self.stride, block.count)
 
@@ -317,9 +317,9 @@ cdef class Sweeper(Pass):
         cdef const double* before = self.workspace.zeros
         cdef double least, peak_before = 0
         cdef int lane
-        if request.foreseen != NULL:
-            self.foresight.take(block, first, self.stride,
-                                before if were_equal else request.source.log_weights + first)
+        if request.predicted != NULL:
+            self.predictive.take(block, first, self.stride,
+                                 before if were_equal else request.source.log_weights + first)
         if were_equal and self.batch.likelihood == NULL:
             memset(log_weights, 0, block.count * sizeof(double))
             summary[PEAK] = summary[LEAST] = 0

@@ -2,16 +2,16 @@
 # steps that shrink where they must and grow gradually, and that is the ensemble's schedule.
 
 cdef enum:
-    FIRST_STEPS = 256      # an interval starts at no less than this share, whatever the hint
-    CAUTIOUS_STEPS = 1024  # only shorter steps than this share may rely on a final scale
-    LEAST_PATIENCE = 3     # steps of one length before it may grow
+    FIRST_STEPS = 256      # the first step is at least 1 / this of the interval, whatever the hint
+    CAUTIOUS_STEPS = 1024  # only steps below 1 / this of the interval may rely on a final scale
+    LEAST_PATIENCE = 3     # steps of one length before that length may grow
     MOST_PATIENCE = 48
     MOST_CROSSINGS = 40
     MOST_BREAKDOWNS = 300  # steps that are not finite
 
 cdef double TOLERATED = 1.5    # times the allowance, so that chance does not change the step
 cdef double MOST_GROWTH = 3
-cdef double UNFORESEEN = 5e-3  # of the variance: see `unforeseen`
+cdef double DRIFT_ALLOWANCE = 5e-3  # of the variance: see `drift_excess`
 
 
 cdef struct Expectation:
@@ -26,7 +26,7 @@ cdef struct Crossing:
     const double* row
     double longest
     double shortest
-    bint is_scouting  # whether components that start with no spread have yet to show their scale
+    bint is_pilot  # the first crossing, which finds the scale of components that start known
     bint was_lenient  # whether that let a step through which would not have passed
     double next_h
 
@@ -38,7 +38,7 @@ cdef class StepController:
     cdef Scratch expectation_memory
     cdef Expectation* expectations
     cdef int n
-    # For each watched integral: the error that one step may add, and the most that one did.
+    # For each integral: the error that one step may add, and the most that one did.
     cdef double* integral_allowances
     cdef double* integral_errors
 
@@ -47,8 +47,8 @@ cdef class StepController:
         self.time_scan = None if tapes.scan is None else TimeScan(tapes.scan, n_states)
         self.expectation_memory = Scratch()
         self.n = n_states
-        self.integral_allowances = self.trial.step.arena.doubles(tapes.n_watched)
-        self.integral_errors = self.trial.step.arena.doubles(tapes.n_watched)
+        self.integral_allowances = self.trial.step.arena.doubles(tapes.n_integrals)
+        self.integral_errors = self.trial.step.arena.doubles(tapes.n_integrals)
 
     cdef int plan(self, Schedule schedule, const Cloud* cloud, const Index* ancestors,
                   const double* row, const bf_stream* stream, double* hint) except -1 nogil:
@@ -57,7 +57,7 @@ cdef class StepController:
         cdef Py_ssize_t index
         cdef int i, _
         cdef double excess
-        crossing.row, crossing.longest, crossing.is_scouting = row, INFINITY, True
+        crossing.row, crossing.longest, crossing.is_pilot = row, INFINITY, True
         crossing.shortest = shortest_step(row)
         if self.time_scan is not None:
             index = cloud.size // 2 if ancestors == NULL else ancestors[cloud.size // 2]
@@ -66,7 +66,7 @@ cdef class StepController:
         self.trial.block.stream = stream[0]
         for i in range(self.n):
             self.trial.components[i].final_scale = 0
-        for i in range(self.trial.n_watched):
+        for i in range(self.trial.n_integrals):
             self.integral_allowances[i] = INFINITY
         for _ in range(MOST_CROSSINGS):
             self.trial.begin(cloud, ancestors)
@@ -74,7 +74,7 @@ cdef class StepController:
             for i in range(self.n):
                 if self.trial.components[i].was_known:
                     self.trial.components[i].final_scale = self.trial.components[i].scale
-            crossing.is_scouting = False
+            crossing.is_pilot = False
             excess = self._tighten_for_integrals(schedule, &crossing)
             if excess <= 1 and not crossing.was_lenient:
                 crossing.next_h = min(crossing.next_h, longest_step(schedule) * growth_at(excess))
@@ -92,7 +92,7 @@ cdef class StepController:
         cdef Segment* segment
         schedule.clear()
         crossing.was_lenient = False
-        memset(self.integral_errors, 0, self.trial.n_watched * sizeof(double))
+        memset(self.integral_errors, 0, self.trial.n_integrals * sizeof(double))
         while True:
             if left == 0:  # a new length, made to fit a whole number of times into what is left
                 h = max(min(h, crossing.longest), crossing.shortest)
@@ -145,9 +145,9 @@ cdef class StepController:
         for i in range(self.n):
             each = &self.trial.components[i]
             excess = self.trial.excess(i, each.scale, each.final_scale)
-            if each.was_known and excess > 1 and crossing.is_scouting:
+            if each.was_known and excess > 1 and crossing.is_pilot:
                 is_lenient[0] |= excess > TOLERATED
-                excess = min(excess, max(self.trial.scouting_excess(i), 0.3))
+                excess = min(excess, max(self.trial.pilot_excess(i), 0.3))
             elif each.was_known and excess > cautious * cautious:
                 # An error that is small beside the final scale may still be amplified with the
                 # component, as in an epidemic's first days. So that scale excuses only short steps.
@@ -156,7 +156,7 @@ cdef class StepController:
                     cautious * cautious,
                 )
             worst = max(worst, excess)
-        for i in range(self.trial.n_watched):
+        for i in range(self.trial.n_integrals):
             error = self.trial.integral_step_error(i)
             worst = max(worst, ratio(error, self.integral_allowances[i]))
         return worst
@@ -182,7 +182,7 @@ cdef class StepController:
             seen[i].variance += max(each.scale, each.final_scale) ** 2
             seen[i].steps += 1
             seen[i].h = schedule.last().h
-        for i in range(self.trial.n_watched):
+        for i in range(self.trial.n_integrals):
             error = self.trial.integral_step_error(i)
             self.integral_errors[i] = max(self.integral_errors[i], error)
         self.trial.accept()
@@ -193,7 +193,7 @@ cdef class StepController:
         """Return the integrals' error over its allowance, and make the next crossing lower it."""
         cdef double worst = 0, everywhere = 0, error, omitted
         cdef int j
-        for j in range(self.trial.n_watched):
+        for j in range(self.trial.n_integrals):
             error = self.trial.integral_excess(j, ERROR)
             omitted = self.trial.integral_excess(j, OMITTED)
             worst = max(worst, error, omitted)
@@ -210,8 +210,8 @@ cdef class StepController:
         failure = self.trial.failure()
         raise TooManyStepsError(failure) if step_may_be_too_long else failure
 
-    cdef double unforeseen(self, int i, double found, double variance, Py_ssize_t size,
-                           const Segment* segment, int steps, double length) noexcept nogil:
+    cdef double drift_excess(self, int i, double found, double variance, Py_ssize_t size,
+                             const Segment* segment, int steps, double length) noexcept nogil:
         """Return, over its allowance, how much more a component's drift changed in the ensemble.
 
         The trial can miss a stiff region, such as a wall, that a small share runs into. `found`
@@ -220,11 +220,11 @@ cdef class StepController:
         """
         cdef const Expectation* seen = self.expectations + segment.planned * self.n + i
         cdef double duration = steps * segment.h
-        cdef double foreseen = seen.drift_change / seen.steps * seen.h * duration / 4
+        cdef double expected = seen.drift_change / seen.steps * seen.h * duration / 4
         variance = max(variance, seen.variance / seen.steps)
-        cdef double spare = UNFORESEEN * variance * max(duration / length, 0.02)
+        cdef double spare = DRIFT_ALLOWANCE * variance * max(duration / length, 0.02)
         # The last factor keeps one unusual draw in a small ensemble from being thrown away.
-        return ratio(found * segment.h * segment.h / 4, (4 * foreseen + spare) * (1 + 50. / size))
+        return ratio(found * segment.h * segment.h / 4, (4 * expected + spare) * (1 + 50. / size))
 
 
 cdef inline double growth_at(double excess) noexcept nogil:

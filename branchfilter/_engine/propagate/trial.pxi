@@ -25,7 +25,7 @@ cdef double OMITTED_SHARE = 2e-3     # of the variance, per step
 cdef double LOST_SHARE = 2e-4        # less, as a limit cuts the same trajectories step after step
 cdef double INTEGRAL_ERROR = 1e-2
 cdef double FINEST_SPREAD = 1e-4     # of how far a component moves: less would cost too many steps
-cdef double SCOUTING_ERROR = 0.1     # per step, of a component's spread or of how far it has moved
+cdef double PILOT_ERROR = 0.1     # per step, of a component's spread or of how far it has moved
 
 
 cdef struct Component:
@@ -34,7 +34,7 @@ cdef struct Component:
     # Set for a crossing.
     double origin
     bint was_known  # whether it had no spread at the start
-    double final_scale  # what its `scale` will be at the end, if it was known and that was scouted
+    double final_scale  # what its `scale` will be at the end, if known at the start; from the pilot
     double reach  # how far its mean has moved
     # Set for each step.
     double new_reach
@@ -48,7 +48,7 @@ cdef class Trial:
     cdef Runner step
     cdef JumpSampler jumps
     cdef const bf_kernels* kernels
-    cdef int n, n_watched, n_carried
+    cdef int n, n_integrals, n_carried
     cdef int* integral_rows  # the first row about each
     cdef int* component_rows
     cdef Block block  # `rows` hold the trajectories, and `spare` the step that is being judged
@@ -59,11 +59,11 @@ cdef class Trial:
         self.step = Runner(tapes.step, TRIAL_SIZE)
         self.jumps = None if tapes.jumps is None else JumpSampler(tapes.jumps, TRIAL_SIZE, 1, 1)
         self.kernels = self.step.kernels
-        self.n, self.n_watched = n_states, tapes.n_watched
+        self.n, self.n_integrals = n_states, tapes.n_integrals
         self.n_carried = len(tapes.step.rows) - n_states
         cdef Arena arena = self.step.arena
-        rows = layout.TrialLayout(n_states, tapes.n_watched)
-        self.integral_rows = arena.integers(map(rows.integral, range(self.n_watched)))
+        rows = layout.TrialLayout(n_states, tapes.n_integrals)
+        self.integral_rows = arena.integers(map(rows.integral, range(self.n_integrals)))
         self.component_rows = arena.integers(map(rows.component, range(n_states)))
         allocate_block(&self.block, arena, self.step.n_outputs, TRIAL_SIZE, 0)
         self.block.count = TRIAL_SIZE
@@ -141,11 +141,11 @@ cdef class Trial:
             ratio(self.report(i, LOST_VARIANCE), LOST_SHARE * scale * scale),
         )
 
-    cdef double scouting_excess(self, int i) noexcept nogil:
+    cdef double pilot_excess(self, int i) noexcept nogil:
         """Do as `excess` does, for a step that need only show how large a component will get."""
         cdef const Component* each = &self.components[i]
         return ratio(sqrt(self.report(i, SQUARED_ERROR)),
-                     SCOUTING_ERROR * max(sqrt(each.variance), each.new_reach))
+                     PILOT_ERROR * max(sqrt(each.variance), each.new_reach))
 
     cdef double _forgetting(self, int i) noexcept nogil:
         """Return the share of a component's variance, and old errors, that noise replaces a step.

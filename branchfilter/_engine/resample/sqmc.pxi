@@ -2,21 +2,21 @@
 #
 # The ensemble is sorted into cells, far finer than the sampling error, which lie along a Hilbert
 # curve if the state has several components. Then one ancestor is drawn from each stratum of the
-# weights. A `Filing` sorts each part of the ensemble into buckets, which are runs of cells. The
+# weights. Each part of the ensemble is first sorted into buckets, which are runs of cells. The
 # resampler then takes each bucket by itself, so its cells and offspring stay in one core's cache.
 # Weights are whole numbers here, and so add up to the same in any order.
 
 cdef enum:
-    PART = 4096  # trajectories, whose places fill a record's BF_PLACE_BITS
-    CELL_BITS = 13  # the most that are left in a record
+    PART = 4096  # trajectories, whose places fill an entry's BF_PLACE_BITS
+    CELL_BITS = 13  # the most that are left in an entry
     USUAL_BUCKET_BITS = 6
     MOST_BUCKETS = 256  # the finest curve has 2^21 cells
     MOST_AXES = 8
-    AT_ONCE = 512  # records whose offspring are counted together
+    AT_ONCE = 512  # entries whose offspring are counted together
     LINE = 16  # indices in a cache line
 
 
-cdef struct Desk:
+cdef struct Buffers:
     # One thread's working memory.
     double least, greatest
     uint64_t[MOST_BUCKETS] masses
@@ -28,46 +28,46 @@ cdef struct Desk:
     Index[AT_ONCE] parents, children
 
 
-cdef inline uint64_t weight_in(uint64_t record) noexcept nogil:
-    return record & (<uint64_t>1 << BF_WEIGHT_BITS) - 1
+cdef inline uint64_t weight_in(uint64_t entry) noexcept nogil:
+    return entry & (<uint64_t>1 << BF_WEIGHT_BITS) - 1
 
 
-cdef inline uint64_t cell_in(uint64_t record) noexcept nogil:
-    return record >> BF_WEIGHT_BITS + BF_PLACE_BITS
+cdef inline uint64_t cell_in(uint64_t entry) noexcept nogil:
+    return entry >> BF_WEIGHT_BITS + BF_PLACE_BITS
 
 
 @cython.final
-cdef class Filing(Pass):
-    """Makes each trajectory's record, and sorts those of each part by their buckets."""
+cdef class BucketSort(Pass):
+    """Packs each trajectory's cell, place and weight in an entry, and sorts them part by part."""
 
-    cdef Scratch record_memory, start_memory
+    cdef Scratch entry_memory, start_memory
     cdef const Cloud* cloud
-    cdef Desk** desks
+    cdef Buffers** buffers
     cdef const int[::1] curve
     cdef int n_axes, bits, cell_bits, n_buckets
     cdef double[MOST_AXES] lows, scales
     cdef int stratum_bits
     cdef double unit  # the weight of the heaviest
-    cdef bint is_surveying
-    cdef uint64_t* records
-    cdef Index* starts  # for each part, where each bucket's records start and the last one's end
+    cdef bint finds_range
+    cdef uint64_t* entries
+    cdef Index* starts  # for each part, where each bucket's entries start and the last one's end
     cdef uint64_t[MOST_BUCKETS + 1] reached  # the weight of all earlier buckets
 
     def __init__(self, Workspace workspace):
         Pass.__init__(self, workspace)
         self.span, self.n_axes = PART, min(workspace.n, MOST_AXES)
-        self.record_memory, self.start_memory = Scratch(), Scratch()
-        self.desks = <Desk**>workspace.arena.take(workspace.n_threads * sizeof(Desk*))
+        self.entry_memory, self.start_memory = Scratch(), Scratch()
+        self.buffers = <Buffers**>workspace.arena.take(workspace.n_threads * sizeof(Buffers*))
         for thread in range(workspace.n_threads):
-            self.desks[thread] = <Desk*>workspace.arena.take(sizeof(Desk))
+            self.buffers[thread] = <Buffers*>workspace.arena.take(sizeof(Buffers))
 
-    cdef int file(self, const Cloud* cloud) except -1 nogil:
+    cdef int sort(self, const Cloud* cloud) except -1 nogil:
         cdef int bucket, thread
         self.cloud = cloud
         if cloud.size != self.size:
             self._choose_cells(cloud.size)
         self._choose_buckets(cloud.size)
-        # The weights add up to one stratum for each trajectory, as wide as a record allows.
+        # The weights add up to one stratum for each trajectory, as wide as an entry allows.
         self.unit, self.stratum_bits = cloud.size / cloud.total * 2. ** 32, 32
         while self.unit > 2. ** (BF_WEIGHT_BITS - 1) and self.stratum_bits:
             self.unit, self.stratum_bits = self.unit / 2, self.stratum_bits - 1
@@ -76,7 +76,7 @@ cdef class Filing(Pass):
         for bucket in range(self.n_buckets):
             self.reached[bucket + 1] = self.reached[bucket]
             for thread in range(self.workspace.n_threads):
-                self.reached[bucket + 1] += self.desks[thread].masses[bucket]
+                self.reached[bucket + 1] += self.buffers[thread].masses[bucket]
         return 0
 
     cdef int _choose_cells(self, Py_ssize_t size) except -1 with gil:
@@ -86,7 +86,7 @@ cdef class Filing(Pass):
         if self.n_axes > 1:
             self.bits = max(<int>(min(log_size + 1, 18) / self.n_axes + 0.5), 1)
             self.curve = sobol.hilbert_places(self.n_axes, self.bits)
-        self.records = <uint64_t*>self.record_memory.words(size + 2 * BF_LANES)
+        self.entries = <uint64_t*>self.entry_memory.words(size + 2 * BF_LANES)
         return 0
 
     cdef int _choose_buckets(self, Py_ssize_t size) except -1 nogil:
@@ -107,44 +107,44 @@ cdef class Filing(Pass):
         cdef double low, high
         cdef int axis, thread
         for thread in range(self.workspace.n_threads):
-            self.desks[thread].least, self.desks[thread].greatest = INFINITY, -INFINITY
-            memset(self.desks[thread].masses, 0, self.n_buckets * sizeof(uint64_t))
+            self.buffers[thread].least, self.buffers[thread].greatest = INFINITY, -INFINITY
+            memset(self.buffers[thread].masses, 0, self.n_buckets * sizeof(uint64_t))
         for axis in range(self.n_axes):
             values = row_of(self.cloud, axis)
             low = high = values[0]
             if self.n_axes == 1:
-                self.is_surveying = True
+                self.finds_range = True
                 self.run_aside(size // 4, size)
                 for thread in range(self.workspace.n_threads):
-                    low = min(low, self.desks[thread].least)
-                    high = max(high, self.desks[thread].greatest)
+                    low = min(low, self.buffers[thread].least)
+                    high = max(high, self.buffers[thread].greatest)
             else:
                 for k in range(size // spacing):
                     low, high = min(low, values[k * spacing]), max(high, values[k * spacing])
             self.lows[axis] = low
             self.scales[axis] = ((1 << self.bits) - 1) / (high - low) if high - low > 1e-300 else 0
-        self.is_surveying = False
+        self.finds_range = False
         return 0
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
-        cdef Desk* desk = self.desks[block.thread]
-        if self.is_surveying:
-            self.kernels.extend_range(block.count, self.cloud.data + first, &desk.least,
-                                      &desk.greatest)
+        cdef Buffers* own = self.buffers[block.thread]
+        if self.finds_range:
+            self.kernels.extend_range(block.count, self.cloud.data + first, &own.least,
+                                      &own.greatest)
             return True
         cdef Index* starts = self.starts + block.index * (self.n_buckets + 1)
-        cdef const uint64_t* records = self.records + first
+        cdef const uint64_t* entries = self.entries + first
         cdef uint64_t mass
         cdef int k, bucket
-        self._find_cells(desk.cells, first, block.count)
+        self._find_cells(own.cells, first, block.count)
         self._ask_for_next(block)
-        self._count_buckets(desk, starts, block.count)
-        self._write_records(desk, first, block.count, &block.ahead)
+        self._count_buckets(own, starts, block.count)
+        self._write_entries(own, first, block.count, &block.ahead)
         for bucket in range(self.n_buckets):
             mass = 0
             for k in range(starts[bucket], starts[bucket + 1]):
-                mass += weight_in(records[k])
-            desk.masses[bucket] += mass
+                mass += weight_in(entries[k])
+            own.masses[bucket] += mass
         return True
 
     cdef void _ask_for_next(self, Block* block) noexcept nogil:
@@ -163,38 +163,38 @@ cdef class Filing(Pass):
         for k in range(0 if curve == NULL else count):
             cells[k] = curve[cells[k]]
 
-    cdef void _count_buckets(self, Desk* desk, Index* starts, int count) noexcept nogil:
+    cdef void _count_buckets(self, Buffers* own, Index* starts, int count) noexcept nogil:
         cdef int k, bucket, start = 0, n_buckets = self.n_buckets, cell_bits = self.cell_bits
-        memset(desk.cursors, 0, n_buckets * sizeof(int))
+        memset(own.cursors, 0, n_buckets * sizeof(int))
         if n_buckets > 1:
             for k in range(count):
-                desk.buckets[k] = <unsigned char>(desk.cells[k] >> cell_bits)
+                own.buckets[k] = <unsigned char>(own.cells[k] >> cell_bits)
             for k in range(count):
-                desk.cursors[desk.buckets[k]] += 1
+                own.cursors[own.buckets[k]] += 1
         for bucket in range(n_buckets):
             starts[bucket] = start
-            start += desk.cursors[bucket]
-            desk.cursors[bucket] = starts[bucket]
+            start += own.cursors[bucket]
+            own.cursors[bucket] = starts[bucket]
         starts[n_buckets] = count
 
-    cdef void _write_records(self, Desk* desk, Py_ssize_t first, int count,
+    cdef void _write_entries(self, Buffers* own, Py_ssize_t first, int count,
                              bf_ahead* ahead) noexcept nogil:
-        cdef uint64_t* records = self.records + first
+        cdef uint64_t* entries = self.entries + first
         cdef Py_ssize_t k, bucket, place
         cdef int size, done = 0
         while done < count:
             size = min(count - done, AT_ONCE)
-            self.kernels.weights(size, desk.weights, self.cloud.log_weights + first + done,
+            self.kernels.weights(size, own.weights, self.cloud.log_weights + first + done,
                                  self.cloud.peak, ahead)
-            self.kernels.pack_records(
-                size, &desk.words[0] if self.n_buckets > 1 else records + done, desk.cells + done,
-                (1 << self.cell_bits) - 1, done, desk.weights, self.unit,
+            self.kernels.pack_entries(
+                size, &own.words[0] if self.n_buckets > 1 else entries + done, own.cells + done,
+                (1 << self.cell_bits) - 1, done, own.weights, self.unit,
             )
             for k in range(size if self.n_buckets > 1 else 0):
-                bucket = desk.buckets[done + k]
-                place = desk.cursors[bucket]
-                desk.cursors[bucket] = <int>place + 1
-                records[place] = desk.words[k]
+                bucket = own.buckets[done + k]
+                place = own.cursors[bucket]
+                own.cursors[bucket] = <int>place + 1
+                entries[place] = own.words[k]
             done += size
 
 
@@ -202,7 +202,7 @@ cdef class Filing(Pass):
 cdef class SqmcResampler(Pass):
     """A block of this pass takes the buckets whose offspring start in it."""
 
-    cdef Filing filing
+    cdef BucketSort sorter
     cdef Scratch cell_memory, count_memory
     cdef bf_strata strata
     cdef Index* ancestors
@@ -210,7 +210,7 @@ cdef class SqmcResampler(Pass):
 
     def __init__(self, Workspace workspace):
         Pass.__init__(self, workspace)
-        self.filing = Filing(workspace)
+        self.sorter = BucketSort(workspace)
         self.cell_memory, self.count_memory = Scratch(), Scratch()
 
     cdef inline Py_ssize_t room_for(self, Py_ssize_t size) noexcept nogil:
@@ -221,17 +221,17 @@ cdef class SqmcResampler(Pass):
         """Fill in the ancestors, in order, and return how many trajectories have no offspring."""
         cdef int k, bucket, n_buckets
         cdef double childless = cloud.size
-        self.filing.file(cloud)
-        n_buckets = self.filing.n_buckets
-        cdef double n_strata = self.filing.reached[n_buckets] >> self.filing.stratum_bits
+        self.sorter.sort(cloud)
+        n_buckets = self.sorter.n_buckets
+        cdef double n_strata = self.sorter.reached[n_buckets] >> self.sorter.stratum_bits
         if not fabs(n_strata - cloud.size) <= 1 + 0.01 * cloud.size:
             with gil:
                 raise ValueError("The ensemble's weights do not add up to its total.")
         # Each stratum has a uniform of its own: a shared one gives several times the error.
-        self.strata = bf_strata(count=<int>cloud.size, bits=self.filing.stratum_bits,
+        self.strata = bf_strata(count=<int>cloud.size, bits=self.sorter.stratum_bits,
                                 key=self.workspace.draw_key())
-        self.kernels.count_points(n_buckets + 1, self.born, self.filing.reached, &self.strata)
-        self.cell_memory.words(self.workspace.n_threads * (LINE + (1 << self.filing.cell_bits)))
+        self.kernels.count_points(n_buckets + 1, self.born, self.sorter.reached, &self.strata)
+        self.cell_memory.words(self.workspace.n_threads * (LINE + (1 << self.sorter.cell_bits)))
         memset(self.count_memory.indices(n_buckets), 0, n_buckets * sizeof(Index))
         self.ancestors = ancestors
         self.run_aside(cloud.size if n_buckets > 1 else 0, cloud.size)
@@ -244,10 +244,10 @@ cdef class SqmcResampler(Pass):
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef Index* n_parents = <Index*>self.count_memory.data
         cdef uint64_t* reached = <uint64_t*>self.cell_memory.data + block.thread * (
-            LINE + (1 << self.filing.cell_bits)
+            LINE + (1 << self.sorter.cell_bits)
         )
         cdef int bucket, start, end
-        for bucket in range(self._first_bucket_from(first), self.filing.n_buckets):
+        for bucket in range(self._first_bucket_from(first), self.sorter.n_buckets):
             start, end = self.born[bucket], self.born[bucket + 1]
             if start >= first + block.count:
                 break
@@ -260,23 +260,23 @@ cdef class SqmcResampler(Pass):
 
     cdef int _first_bucket_from(self, Py_ssize_t first) noexcept nogil:
         cdef int k, found = 0
-        for k in range(self.filing.n_buckets):
+        for k in range(self.sorter.n_buckets):
             found += self.born[k] < <Index>first
         return found
 
     cdef void _sum_cells(self, int bucket, uint64_t* reached) noexcept nogil:
         """Find the weight that comes before each of a bucket's cells."""
-        cdef const Index* starts = self.filing.starts + bucket
-        cdef const uint64_t* records = self.filing.records
-        cdef uint64_t record, mass, total = self.filing.reached[bucket]
-        cdef int k, _, n_cells = 1 << self.filing.cell_bits
+        cdef const Index* starts = self.sorter.starts + bucket
+        cdef const uint64_t* entries = self.sorter.entries
+        cdef uint64_t entry, mass, total = self.sorter.reached[bucket]
+        cdef int k, _, n_cells = 1 << self.sorter.cell_bits
         memset(reached, 0, n_cells * sizeof(uint64_t))
-        for _ in range(self.filing.count_blocks(self.size)):
+        for _ in range(self.sorter.count_blocks(self.size)):
             for k in range(starts[0], starts[1]):
-                record = records[k]
-                reached[cell_in(record)] += weight_in(record)
-            starts += self.filing.n_buckets + 1
-            records += PART
+                entry = entries[k]
+                reached[cell_in(entry)] += weight_in(entry)
+            starts += self.sorter.n_buckets + 1
+            entries += PART
         for k in range(n_cells):
             mass = reached[k]
             reached[k] = total
@@ -284,28 +284,28 @@ cdef class SqmcResampler(Pass):
 
     cdef void _mark_first_children(self, int bucket, uint64_t* reached, int thread) noexcept nogil:
         """Write each parent at the place of its first child."""
-        cdef const Index* starts = self.filing.starts + bucket
+        cdef const Index* starts = self.sorter.starts + bucket
         cdef int part, start
-        for part in range(self.filing.count_blocks(self.size)):
+        for part in range(self.sorter.count_blocks(self.size)):
             start = starts[0]
             while start < starts[1]:
                 self._mark(part * PART, start, min(starts[1] - start, AT_ONCE), reached, thread)
                 start += AT_ONCE
-            starts += self.filing.n_buckets + 1
+            starts += self.sorter.n_buckets + 1
 
     cdef void _mark(self, Index first, int start, int count, uint64_t* reached,
                     int thread) noexcept nogil:
-        cdef const uint64_t* records = self.filing.records + first + start
-        cdef Desk* desk = self.filing.desks[thread]
+        cdef const uint64_t* entries = self.sorter.entries + first + start
+        cdef Buffers* own = self.sorter.buffers[thread]
         cdef Index* ancestors = self.ancestors
-        cdef uint64_t record, before
+        cdef uint64_t entry, before
         cdef Py_ssize_t k
         for k in range(count):
-            record = records[k]
-            before = reached[cell_in(record)]
-            reached[cell_in(record)] = before + weight_in(record)
-            desk.words[k] = before
-        self.kernels.first_points(count, desk.children, desk.parents, records, desk.words,
+            entry = entries[k]
+            before = reached[cell_in(entry)]
+            reached[cell_in(entry)] = before + weight_in(entry)
+            own.words[k] = before
+        self.kernels.first_points(count, own.children, own.parents, entries, own.words,
                                   &self.strata, <int>self.size + LINE * (thread + 1), first)
         for k in range(count):
-            ancestors[desk.children[k]] = desk.parents[k]
+            ancestors[own.children[k]] = own.parents[k]

@@ -5,7 +5,7 @@ cdef struct Task:
     const double* row
     double* statistics
     double* moments
-    double* foreseen
+    double* predicted
     bint keeps_trail
 
 
@@ -15,11 +15,11 @@ cdef class BaseRule:
     cdef object plan, options
     cdef Workspace workspace
     cdef Sweeper sweeper
-    cdef Foresight foresight
+    cdef PredictiveSample predictive
     cdef SystematicResampler systematic
     cdef SqmcResampler sqmc  # None unless the sampling is quasi
     cdef Jitter jitter  # None unless it was asked for
-    cdef Circles circles  # None unless there are angles
+    cdef AngleWrapper angles  # None unless there are angles
     cdef Ancestry ancestry
     cdef Schedule schedule
     cdef Storage storage
@@ -29,7 +29,7 @@ cdef class BaseRule:
     cdef const int* accumulators
     cdef int n_accumulators
     # For an interval that ends with a measurement, and for one that does not.
-    cdef Propagator sensing, coasting
+    cdef Propagator sensing, prediction_only
     cdef Propagator walk  # None unless parameters walk, as in iterated filtering
     cdef const double[::1] walk_shared
     cdef int n
@@ -48,7 +48,7 @@ cdef class BaseRule:
         cdef Py_ssize_t stride = stride_for(plan.block)
         self.sensing = Propagator(plan.motion(True), options, self.n, stride, n_threads)
         if not plan.integrals:
-            self.coasting = self.sensing
+            self.prediction_only = self.sensing
         # A block also has room for the step's checks, and for the rows that a rule carries.
         n_rows = self.sensing.n_rows + self.n + n_carried
         self.workspace = Workspace(self.n, n_rows, plan.block, n_threads)
@@ -57,15 +57,15 @@ cdef class BaseRule:
             self.likelihood = Runner(plan.log_likelihood(), stride, n_threads)
         self.accumulators = self.workspace.arena.integers(plan.accumulators)
         self.n_accumulators = len(plan.accumulators)
-        if (program := plan.opening(EVENT)) is not None:
+        if (program := plan.start_effect(EVENT)) is not None:
             self.effect = Runner(program, stride, n_threads)
-        self.foresight = Foresight(self.workspace, options.sampling == "quasi")
-        self.sweeper = Sweeper(self.workspace, self.likelihood, self.foresight)
+        self.predictive = PredictiveSample(self.workspace, options.sampling == "quasi")
+        self.sweeper = Sweeper(self.workspace, self.likelihood, self.predictive)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
         self.jitter = Jitter(plan) if options.jitters else None
         if (walk := plan.walk()) is not None:
             self.walk, self.walk_shared = self.propagator_of(walk.motion), walk.shared
-        self.circles = Circles(self.workspace, plan.angles) if plan.angles else None
+        self.angles = AngleWrapper(self.workspace, plan.angles) if plan.angles else None
         if options.sampling == "quasi":
             self.sqmc = SqmcResampler(self.workspace)
 
@@ -73,12 +73,12 @@ cdef class BaseRule:
         return Propagator(motion, self.options, self.n, self.workspace.stride,
                           self.workspace.n_threads)
 
-    cdef prepare_for(self, const double* row, bint foresees):
+    cdef prepare_for(self, const double* row, bint predicts):
         """Build the tapes that this row is the first to need."""
-        if foresees and not self.foresight.is_loaded:
-            self.foresight.load(self.plan)
-        if self.coasting is None and not row[MEASURED] and row[LENGTH]:
-            self.coasting = self.propagator_of(self.plan.motion(False))
+        if predicts and not self.predictive.is_loaded:
+            self.predictive.load(self.plan)
+        if self.prediction_only is None and not row[MEASURED] and row[LENGTH]:
+            self.prediction_only = self.propagator_of(self.plan.motion(False))
 
     cdef load(self, ensemble, key):
         """Go on from an `Ensemble`, which is only ever read."""
@@ -95,7 +95,7 @@ cdef class BaseRule:
         cloud.is_unweighted = cloud.peak == 0 and cloud.total == cloud.size
         self.step_hint, self.workspace.n_passes = ensemble.step_hint, ensemble.n_passes
         self.workspace.key[0], self.workspace.key[1] = key
-        self.ancestry.load(ensemble.families, cloud.size)
+        self.ancestry.load(ensemble.lineages, cloud.size)
 
     cdef ensemble(self, moments):
         cdef const Cloud* cloud = &self.cloud
@@ -103,7 +103,7 @@ cdef class BaseRule:
         return Ensemble._make((
             self.storage.held[cloud.buffer], cloud.size, moments, cloud.peak, cloud.total,
             cloud.ess, cloud.has_dead, self.step_hint, self.workspace.n_passes,
-            self.ancestry.families(cloud.size),
+            self.ancestry.lineages(cloud.size),
         ))
 
     cdef int take_row(self, Task* task) except -1 nogil:
@@ -116,15 +116,15 @@ cdef class BaseRule:
         if task.row[MEASURED]:
             self.measure(task)
         elif task.row[LENGTH]:
-            weighted_row(self, self.coasting, task)
+            weighted_row(self, self.prediction_only, task)
         else:
-            self.foresee_aside(None, task)
+            self.predict_aside(None, task)
             self.gather(NULL, self.cloud.size, task.moments)
-        if self.circles is not None:
-            if self.circles.lay_out(&self.cloud):
+        if self.angles is not None:
+            if self.angles.wrap(&self.cloud):
                 self.gather(NULL, self.cloud.size, task.moments)
             if task.moments != NULL:
-                self.circles.centre_moments(task.moments)
+                self.angles.centre_moments(task.moments)
         return self.count_ancestors(task)
 
     cdef int restart_accumulators(self) except -1 nogil:
@@ -174,7 +174,7 @@ cdef class BaseRule:
         """Return the request to take `parents` through the row. It has no target yet."""
         cdef Sweep request = sweep_of(&self.cloud, self.parents, NULL, task.moments)
         request.row = task.row
-        request.foreseen, request.keeps_trail = task.foreseen, task.keeps_trail
+        request.predicted, request.keeps_trail = task.predicted, task.keeps_trail
         return request
 
     cdef int propagate_and_weigh(self, Propagator propagator, Sweep* request,
@@ -205,30 +205,30 @@ cdef class BaseRule:
             task.statistics[LEAST_LOG_WEIGHT] = moved.least
         return 0
 
-    cdef int foresee_aside(self, Propagator propagator, Task* task) except -1 nogil:
-        """Foresee the measurement from copies of some trajectories, moved by any propagator."""
-        if task.foreseen == NULL:
+    cdef int predict_aside(self, Propagator propagator, Task* task) except -1 nogil:
+        """Predict the measurement from copies of some trajectories, moved by any propagator."""
+        if task.predicted == NULL:
             return 0
         cdef Block* block = self.workspace.side_block(0)
         cdef Py_ssize_t stride = self.workspace.stride
         cdef int i, first = 0
-        self.foresight.begin(self.cloud.size, 1, CHUNK)
-        cdef const Index* places = self.foresight.places
-        pick_values(self.foresight.count, self.foresight.log_weights, self.cloud.log_weights,
+        self.predictive.begin(self.cloud.size, 1, CHUNK)
+        cdef const Index* places = self.predictive.places
+        pick_values(self.predictive.count, self.predictive.log_weights, self.cloud.log_weights,
                     places)
-        while first < self.foresight.count:
-            block.count = min(CHUNK, self.foresight.count - first)
+        while first < self.predictive.count:
+            block.count = min(CHUNK, self.predictive.count - first)
             for i in range(self.n):
                 pick_values(block.count, block.rows + i * stride, row_of(&self.cloud, i),
                             places + first)
             if propagator is not None:
                 self.move_aside(propagator, block, task.row)
             for i in range(self.n):
-                memcpy(self.foresight.at(first, i), block.rows + i * stride,
+                memcpy(self.predictive.at(first, i), block.rows + i * stride,
                        block.count * sizeof(double))
             first += block.count
-        self.foresight.finish(task.row[END], task.row, task.foreseen)
-        task.foreseen = NULL
+        self.predictive.finish(task.row[END], task.row, task.predicted)
+        task.predicted = NULL
         return 0
 
     cdef int move_aside(self, Propagator propagator, Block* block,
@@ -246,12 +246,12 @@ cdef class BaseRule:
         return True
 
     cdef int gather(self, const Index* ancestors, Py_ssize_t size, double* moments,
-                    void* opening=NULL) except -1 nogil:
+                    void* effect=NULL) except -1 nogil:
         """Replace the ensemble by the listed trajectories, or by a copy if there is no list."""
         cdef Cloud gathered
         self.storage.claim(&gathered, self.cloud.buffer == 0, size)
         cdef Sweep request = sweep_of(&self.cloud, ancestors, &gathered, moments)
-        request.opening = opening
+        request.effect = effect
         self.sweeper.gather(&request)
         self.cloud = gathered
         return 0

@@ -16,59 +16,58 @@ cdef class GuidedRule(BaseRule):
     The guided tapes take a while to build, so that waits until a row needs them.
     """
 
-    cdef Propagator guided, opening
+    cdef Propagator guided, initial
     cdef LookAhead look_ahead
     cdef Runner matrices
     cdef Scratch table_memory
-    cdef bint is_automatic, has_opening, is_exact, is_signal_linear, is_timed
+    cdef bint is_automatic, starts_normal, is_exact, is_signal_linear, is_timed
     cdef int n_shared
 
     def __init__(self, plan, options, int n_threads):
         BaseRule.__init__(self, plan, options, n_threads, n_carried=plan.n_guided_rows)
         self.is_automatic = options.proposal == "auto"
-        self.has_opening = plan.starts_normal
+        self.starts_normal = plan.starts_normal
         self.n_shared = 1 + plan.n_known
         self.table_memory = Scratch()
 
     cdef int measure(self, Task* task) except -1 nogil:
         cdef const double* row = task.row
         # Until the first row, the ensemble is only a sample of a normal that can be drawn anew.
-        cdef bint opens = row[LENGTH] == 0 and self.has_opening and self.workspace.is_at_start()
-        if row[LENGTH] == 0 and not opens:
-            return weighted_row(self, self.sensing, task)
-        if self.cloud.has_dead:  # they may lie where the model is undefined
+        cdef bint is_initial = row[LENGTH] == 0
+        cdef bint may_redraw = self.starts_normal and self.workspace.is_at_start()
+        # The dead may lie where the model is undefined.
+        if (is_initial and not may_redraw) or self.cloud.has_dead:
             return weighted_row(self, self.sensing, task)
         self.plan_steps(self.sensing, row)
         cdef bint guides = not self.is_automatic or self._is_sharp(row)
-        if guides and ((self.opening is None) if opens else (self.guided is None)):
-            self._build(opens)
+        if guides and ((self.initial is None) if is_initial else (self.guided is None)):
+            self._build(is_initial)
         if guides:
-            self.foresee_aside(self.sensing, task)
-        if guides and opens:
+            self.predict_aside(self.sensing, task)
+        if guides and is_initial:
             self.schedule.set_equal(row, 1)  # the draw itself is a step
         elif guides:
             self._fill_tables(row)
             self.look_ahead.runner.share(0, row[START], self.schedule.segments[0].h,
-                                          self.guided.shared_at(0, row + SHARED))
+                                         self.guided.shared_at(0, row + SHARED))
         if guides and self.is_automatic and not self.is_signal_linear:
-            guides = self._passes_trial(self.opening, row) if opens else self._passes_trial(
-                self.guided, row
-            )
+            guides = (self._passes_trial(self.initial, row) if is_initial
+                      else self._passes_trial(self.guided, row))
         if not guides:
-            return weighted_row(self, self.sensing, task, not opens)
-        if opens:
-            return self._move(self.opening, task, NULL)
+            return weighted_row(self, self.sensing, task, not is_initial)
+        if is_initial:
+            return self._move(self.initial, task, NULL)
         self.look_ahead.look(&self.cloud)
         return self._resample_and_move(task)
 
-    cdef int _build(self, bint opens) except -1 with gil:
-        tapes = self.plan.guided(opens)
+    cdef int _build(self, bint is_initial) except -1 with gil:
+        tapes = self.plan.guided(is_initial)
         cdef Propagator propagator = self.propagator_of(tapes.motion)
         propagator.corrected_likelihood = Runner(tapes.score, self.workspace.stride,
-                                                  self.workspace.n_threads)
+                                                 self.workspace.n_threads)
         self.is_signal_linear = tapes.is_signal_linear
-        if opens:
-            self.opening = propagator
+        if is_initial:
+            self.initial = propagator
             return 0
         self.look_ahead = LookAhead(self.workspace, tapes.look_ahead)
         self.matrices = None if tapes.matrices is None else Runner(tapes.matrices, PROBES)
@@ -129,12 +128,12 @@ cdef class GuidedRule(BaseRule):
         cdef Block* block = self.workspace.side_block(TRIAL_LANES)
         cdef Py_ssize_t stride = self.workspace.stride
         cdef int lane, half = TRIAL_LANES // 2
-        cdef double[TRIAL_LANES] foreseen
+        cdef double[TRIAL_LANES] look_ahead
         self._pick(block.rows, stride, TRIAL_LANES, True)
-        memset(foreseen, 0, sizeof(foreseen))
+        memset(look_ahead, 0, sizeof(look_ahead))
         if propagator is self.guided:
             self.look_ahead.runner.run(0, 0, block.rows, block.spare, half, NULL)
-            memcpy(foreseen, block.spare, half * sizeof(double))
+            memcpy(look_ahead, block.spare, half * sizeof(double))
         memset(block.rows + self.n * stride, 0,
                (propagator.n_rows - self.n) * stride * sizeof(double))
         for lane in range(TRIAL_LANES):
@@ -152,9 +151,9 @@ cdef class GuidedRule(BaseRule):
         for lane in range(half, TRIAL_LANES):
             if corrected[lane] - best_corrected > 8 * (best_score - scores[lane]) + 12:
                 return False
-        cdef double unguided_size = self._effective_size(scores + half, foreseen + half, half,
+        cdef double unguided_size = self._effective_size(scores + half, look_ahead + half, half,
                                                          block.weights)
-        return self._effective_size(corrected, foreseen, half, block.weights) > max(
+        return self._effective_size(corrected, look_ahead, half, block.weights) > max(
             3 * unguided_size, half / 8.
         )
 

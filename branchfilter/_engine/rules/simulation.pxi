@@ -7,7 +7,7 @@ cdef class SimulationRule(BaseRule):
     def __init__(self, plan, options, int n_threads):
         BaseRule.__init__(self, plan, options, n_threads, weighs=False)
         self.threshold = INFINITY  # so that every row resamples
-        self.circles = None  # the caller wraps the angles
+        self.angles = None  # the caller wraps the angles
 
     cdef int count_ancestors(self, Task* task) except -1 nogil:
         return 0

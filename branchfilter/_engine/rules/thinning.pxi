@@ -103,12 +103,12 @@ cdef class ThinningRule(PopulationRule):
         cdef const double* row = task.row
         cdef Spread rates
         self.round.rate.share(0, start, row[LENGTH], row + SHARED)
-        if task.foreseen != NULL:
-            self.foresight.begin(self.cloud.size, self.schedule.n_steps)
-        self._open_records(&rates, task.foreseen != NULL)
-        if task.foreseen != NULL:  # from the signal at the first node alone
-            self.foresight.finish(start, row, task.foreseen)
-            task.foreseen = NULL
+        if task.predicted != NULL:
+            self.predictive.begin(self.cloud.size, self.schedule.n_steps)
+        self._open_records(&rates, task.predicted != NULL)
+        if task.predicted != NULL:  # from the signal at the first node alone
+            self.predictive.finish(start, row, task.predicted)
+            task.predicted = NULL
         # A telling measurement would multiply the population many times before it is centred
         # and thinned again.
         if self.may_add_nodes and (rates.greatest - rates.mean) * h > 2:
@@ -126,7 +126,7 @@ cdef class ThinningRule(PopulationRule):
         task.statistics[EXCEEDED] += extreme > self.round.bound
         return h
 
-    cdef int _open_records(self, Spread* rates, bint foresees) except -1 nogil:
+    cdef int _open_records(self, Spread* rates, bint predicts) except -1 nogil:
         """Give each trajectory a record, and find the spread of λ."""
         cdef Py_ssize_t first = 0, width = self.n + RECORD_EXTRAS, stride = self.workspace.stride
         cdef double* records = <double*>self.record_memory.words(self.cloud.size * width)
@@ -151,8 +151,8 @@ cdef class ThinningRule(PopulationRule):
                 )
             if not self.round.rates(block, False):
                 self.round.rates(block, True)
-            if foresees:
-                self.foresight.take(block, first, stride, self.workspace.zeros)
+            if predicts:
+                self.predictive.take(block, first, stride, self.workspace.zeros)
             origin = origin if first else block.spare[0]
             self.workspace.kernels.reweigh(count, block.weights, block.spare, origin,
                                            self.workspace.zeros, &low, &high)

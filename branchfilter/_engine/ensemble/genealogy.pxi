@@ -1,15 +1,16 @@
-# A census of an ensemble's families: their effective number, and whether they are renewed, which
-# means that most of the ensemble's variance lies within them, in every direction.
+# The genealogy of an ensemble. Trajectories with the same ancestor are relatives, and form a
+# lineage. This finds the effective number of lineages, and whether they are renewed, which means
+# that most of the ensemble's variance lies within them, in every direction.
 
-cdef struct Names:
+cdef struct Ancestors:
     # A trajectory's ancestors at two moments, by their places in the ensemble then.
     unsigned int counted
-    unsigned int successor  # the later one, which takes over once the counted families are renewed
+    unsigned int later  # it takes over once the counted lineages are renewed
 
 
-cdef enum:  # the places of those two, in `Names` read as an array
+cdef enum:  # the places of those two, in `Ancestors` read as an array
     COUNTED = 0
-    SUCCESSOR = 1
+    LATER = 1
 
 cdef enum:
     MOST_PAIRS = 256
@@ -17,29 +18,29 @@ cdef enum:
     MOST_DIRECTIONS = 12  # with more components, too few pairs are left to judge mixtures of them
 
 cdef double THIN = 0.02  # a direction with less of its components' variance does not count
-cdef double FEW = 100    # below this many families, or effective draws, a sample will not do
+cdef double FEW = 100    # below this many lineages, or effective draws, a sample will not do
 
 
 @cython.final
-cdef class Census(Pass):
+cdef class Genealogy(Pass):
     """Its pass fetches the sample, which lies scattered over the ensemble."""
 
     cdef const Cloud* cloud
-    cdef const Names* names
+    cdef const Ancestors* ancestors
     cdef Scratch sample_memory
     cdef Py_ssize_t sampled_size, n_draws
     # For each draw of the sample. The places depend on the ensemble's size alone.
     cdef Index* places
     cdef Index* earlier
-    cdef Names* drawn_names
+    cdef Ancestors* drawn
     cdef double* weights
-    cdef double* family_weights  # of its relatives so far, and itself
+    cdef double* lineage_weights  # of its relatives so far, and itself
     cdef bint is_sample_enough  # to try a count by
     cdef Index[MOST_PAIRS] paired  # the draws that have an earlier relative
-    cdef Index[MOST_PAIRS] strangers
+    cdef Index[MOST_PAIRS] others
     cdef int n_pairs
     cdef int n_sums, diagonal  # of `within` and `total`; the spacing of their diagonal entries
-    # For each component, the differences from relatives and then those from strangers.
+    # For each component, the differences from relatives and then those from random others.
     cdef double* differences
     # Their products: diagonals or, once `is_renewed` has needed them, matrices.
     cdef double* within
@@ -55,9 +56,9 @@ cdef class Census(Pass):
         self.within, self.total = workspace.arena.doubles(size), workspace.arena.doubles(size)
         self.work = workspace.arena.doubles(2 * size)
 
-    cdef int begin(self, const Cloud* cloud, const Names* names) except -1 nogil:
+    cdef int begin(self, const Cloud* cloud, const Ancestors* ancestors) except -1 nogil:
         """Fetch the sample, for one or more calls of `take`."""
-        self.cloud, self.names = cloud, names
+        self.cloud, self.ancestors = cloud, ancestors
         if cloud.size != self.sampled_size:
             self._choose_sample(cloud.size)
         # A small ensemble is as quickly counted in full.
@@ -70,51 +71,51 @@ cdef class Census(Pass):
         # So many draws hold some hundred pairs of relatives, whatever the ensemble's size.
         cdef Py_ssize_t k, n_draws = <Py_ssize_t>(12 * sqrt(size)) + 16
         self.weights = <double*>self.sample_memory.words(4 * n_draws)
-        self.family_weights = self.weights + n_draws
-        self.drawn_names = <Names*>(self.weights + 2 * n_draws)
+        self.lineage_weights = self.weights + n_draws
+        self.drawn = <Ancestors*>(self.weights + 2 * n_draws)
         self.places = <Index*>(self.weights + 3 * n_draws)
         self.earlier = self.places + n_draws
         self.sampled_size, self.n_draws = size, n_draws
         for k in range(n_draws):
             self.places[k] = <Index>scattered_index(k, size)
         for k in range(MOST_PAIRS):
-            self.strangers[k] = <Index>hashed_index(k + 1, size)
+            self.others[k] = <Index>hashed_index(k + 1, size)
         return 0
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
-        pick_values(block.count, self.drawn_names + first, self.names, self.places + first)
+        pick_values(block.count, self.drawn + first, self.ancestors, self.places + first)
         if self.is_sample_enough:
             pick_values(block.count, block.weights, self.cloud.log_weights, self.places + first)
             self.kernels.weights(block.count, self.weights + first, block.weights, self.cloud.peak,
                                  NULL)
         return True
 
-    cdef double take(self, int moment, Py_ssize_t n_names, void* table) noexcept nogil:
-        """Return the effective number of a moment's families, and make ready for `is_renewed`.
+    cdef double take(self, int moment, Py_ssize_t index_bound, void* table) noexcept nogil:
+        """Return the effective number of a moment's lineages, and make ready for `is_renewed`.
 
-        `table` has a spare word for each name.
+        `table` has a spare word for each ancestor index.
         """
         cdef double count = 0
-        self._match_relatives(<unsigned int*>self.drawn_names + moment, <Index*>table)
+        self._match_relatives(<unsigned int*>self.drawn + moment, <Index*>table)
         if self.is_sample_enough:
             count = self._count_sample(self.cloud)
         if not count >= FEW:
-            count = self._count_all(self.cloud, <unsigned int*>self.names + moment, n_names,
+            count = self._count_all(self.cloud, <unsigned int*>self.ancestors + moment, index_bound,
                                     <double*>table)
         self._sum_squares()
         return count
 
-    cdef void _match_relatives(self, const unsigned int* names, Index* latest) noexcept nogil:
+    cdef void _match_relatives(self, const unsigned int* ancestors, Index* latest) noexcept nogil:
         """Find each draw's last relative before it, or itself if there is none. Keep the pairs."""
         cdef const Index* places = self.places
         cdef Index* earlier = self.earlier
         cdef Index* paired = self.paired
         cdef Py_ssize_t k, other, n_pairs = 0, n_draws = self.n_draws
         for k in range(n_draws):
-            latest[names[2 * k]] = <Index>n_draws
+            latest[ancestors[2 * k]] = <Index>n_draws
         for k in range(n_draws):
-            other = min(latest[names[2 * k]], k)
-            latest[names[2 * k]], earlier[k] = <Index>k, <Index>other
+            other = min(latest[ancestors[2 * k]], k)
+            latest[ancestors[2 * k]], earlier[k] = <Index>k, <Index>other
             if n_pairs < MOST_PAIRS:
                 paired[n_pairs] = <Index>k
                 n_pairs += places[k] != places[other]
@@ -124,7 +125,7 @@ cdef class Census(Pass):
         """Count by the chance that two draws are related."""
         cdef const bf_kernels* kernels = self.kernels
         cdef const double* weights = self.weights
-        cdef double* sums = self.family_weights
+        cdef double* sums = self.lineage_weights
         cdef int k, n_draws = <int>self.n_draws
         memset(sums, 0, n_draws * sizeof(double))
         for k in range(n_draws):
@@ -133,26 +134,26 @@ cdef class Census(Pass):
         cdef double related = max(kernels.dot(n_draws, weights, sums) - squares, 0.0)
         return min((kernels.sum(n_draws, weights) ** 2 - squares) / (2 * related), cloud.ess)
 
-    cdef double _count_all(self, const Cloud* cloud, const unsigned int* names, Py_ssize_t n_names,
-                           double* sums) noexcept nogil:
+    cdef double _count_all(self, const Cloud* cloud, const unsigned int* ancestors,
+                           Py_ssize_t index_bound, double* sums) noexcept nogil:
         cdef const bf_kernels* kernels = self.kernels
         cdef double* weights = self.workspace.blocks[0].weights
         cdef const unsigned int* own
         cdef Py_ssize_t first = 0
         cdef int lane, count, part, quarter
-        memset(sums, 0, n_names * sizeof(double))
+        memset(sums, 0, index_bound * sizeof(double))
         while first < cloud.size:
             count = <int>min(self.workspace.stride, cloud.size - first)
             kernels.weights(count, weights, cloud.log_weights + first, cloud.peak, NULL)
             # Neighbours are mostly relatives, and would wait for each other's sums.
-            own, quarter = names + 2 * first, count // 4
+            own, quarter = ancestors + 2 * first, count // 4
             for lane in range(quarter):
                 for part in range(4):
                     sums[own[2 * (lane + part * quarter)]] += weights[lane + part * quarter]
             for lane in range(4 * quarter, count):
                 sums[own[2 * lane]] += weights[lane]
             first += count
-        return kernels.sum(<int>n_names, sums) ** 2 / kernels.dot(<int>n_names, sums, sums)
+        return kernels.sum(<int>index_bound, sums) ** 2 / kernels.dot(<int>index_bound, sums, sums)
 
     cdef void _sum_squares(self) noexcept nogil:
         cdef Index[MOST_PAIRS] own, relatives
@@ -170,7 +171,7 @@ cdef class Census(Pass):
             far = near + MOST_PAIRS
             for k in range(n_pairs):
                 value = values[own[k]]
-                near[k], far[k] = value - values[relatives[k]], value - values[self.strangers[k]]
+                near[k], far[k] = value - values[relatives[k]], value - values[self.others[k]]
             self.within[i * self.diagonal] = self.kernels.dot(n_pairs, near, near)
             self.total[i * self.diagonal] = self.kernels.dot(n_pairs, far, far)
 
@@ -183,14 +184,14 @@ cdef class Census(Pass):
                 )
 
     cdef int count_spread(self) noexcept nogil:
-        """Return in how many components the strangers among the pairs differ."""
+        """Return in how many components the paired draws differ from the random others."""
         cdef int i, found = 0
         for i in range(self.n):
             found += self.total[i * self.diagonal] > 0
         return found
 
     cdef bint is_renewed(self, double share) noexcept nogil:
-        """Return whether that share of the variance lies within the families."""
+        """Return whether that share of the variance lies within the lineages."""
         cdef int i, n = self.n, size = self.n_sums, diagonal = self.diagonal
         cdef double* excess = self.work
         if self.n_pairs < FEWEST_PAIRS:

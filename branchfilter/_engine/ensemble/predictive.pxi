@@ -1,5 +1,5 @@
-# Each measurement as the ensemble foresaw it: its mean and sd, and the probability integral
-# transform (PIT), which says where it fell. They come from a sample of the trajectories, one from
+# Each measurement's predictive distribution: its mean and sd, and the probability integral
+# transform (PIT) of what was measured. They come from a sample of the trajectories, one from
 # each of some equal strata, since all of them would add an eighth to the time of a row.
 
 cdef enum:
@@ -13,7 +13,7 @@ cdef enum:
 
 
 @cython.final
-cdef class Foresight:
+cdef class PredictiveSample:
     cdef Workspace workspace
     cdef Runner reading  # see `TapeSource.predictive`; None if the sensor has none
     cdef Runner below  # the probability of a lower measurement; None if that is not known
@@ -92,17 +92,17 @@ cdef class Foresight:
             k += 1
         return k
 
-    cdef int finish(self, double t, const double* row, double* foreseen) except -1 nogil:
+    cdef int finish(self, double t, const double* row, double* predicted) except -1 nogil:
         """Write each component's mean, then its sd, then its PIT."""
         cdef const bf_kernels* kernels = self.workspace.kernels
         cdef double* weights = self.log_weights + self.count + CHUNK
         kernels.weights(self.count, weights, self.log_weights,
                         kernels.greatest(self.count, self.log_weights), NULL)
         self.reading.share(0, t, row[LENGTH], row + SHARED)
-        self._write_moments(self._sum_readings(weights), foreseen, foreseen + self.m)
+        self._write_moments(self._sum_readings(weights), predicted, predicted + self.m)
         if self.below is not None and row[MEASURED]:
             self.below.share(0, t, row[LENGTH], row + SHARED)
-            self._write_pit(weights, foreseen + 2 * self.m)
+            self._write_pit(weights, predicted + 2 * self.m)
         return 0
 
     cdef double _sum_readings(self, const double* weights) except -1 nogil:
