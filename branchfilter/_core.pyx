@@ -4,16 +4,9 @@ This file has the method, in the terms of Rybakov's papers; docs/method.md has t
 There λ is the rate at which a trajectory splits (or, where it is negative, dies), λ* is a bound on
 |λ|, and the nodes are the ends of the time steps.
 
-    stage                  does                                      in the rules
-    propagate              moves trajectories by the state equation  all
-    weigh                  adds λ Δt to their log-weights            weighted, grid
-    uniform_event_test     deaths and splits at a node               grid
-    draw_candidate_times,  deaths and splits between the nodes       thinning
-    thinning_test
-    grow_or_shrink         keeps the population in its range         grid, thinning
-
-`weighted_row`, `grid_row` and `thinning_row` take one row each. The stages that work on a block of
-trajectories are called by the machinery in `_engine/`, which shares the blocks out among threads:
+One step of the filter reads from the top: `take_row` has the stages of any row, `weighted_row`
+those of the usual rule, and `advance_block` what is done to each block of trajectories. The papers'
+own rules are `grid_row` and `thinning_row`. The machinery is in `_engine/`:
 
     engine.pxi   the loop over rows, which does not hold the GIL
     rules/       each rule's options and working memory; the guided proposal
@@ -53,6 +46,7 @@ from branchfilter._engine.errors import (
     EngineError, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
     TooManyStepsError, UnexplainedError,
 )
+from branchfilter._engine.layout import GuidedRow, OwnTimeRow
 from branchfilter._kernels import sobol
 from branchfilter.tape.program import Bank
 
@@ -93,7 +87,20 @@ include "_engine/rules/unweighed.pxi"
 include "_engine/engine.pxi"
 
 
-# The three rules.
+cdef int take_row(BaseRule rule, Task* task) except -1 nogil:
+    """Take the ensemble through one row of data."""
+    rule.parents = NULL
+    rule.apply_start_effects(task.row)
+    if task.row[MEASURED]:
+        rule.measure(task)  # by `weighted_row`, `grid_row` or `thinning_row`
+    elif task.row[LENGTH]:
+        weighted_row(rule, rule.prediction_only, task)
+    else:  # nothing moves, and only the row's statistics are wanted
+        rule.predict_aside(None, task)
+        rule.gather(NULL, rule.cloud.size, task.moments)
+    rule.wrap_angles(task.moments)
+    return rule.count_ancestors(task)
+
 
 cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
                       bint is_planned=False) except -1 nogil:
@@ -108,8 +115,80 @@ cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
     if not is_planned:
         rule.plan_steps(propagator, task.row)
     cdef Sweep request = rule.request_for(task)
-    return rule.propagate_and_weigh(propagator, &request, task)
+    return rule.propagate_and_weigh(propagator, &request, task)  # by `advance_block`
 
+
+cdef int advance_block(Sweeper sweeper, Block* block, bint find_fault) except -1 nogil:
+    """Take one block through a batch of steps while it is in the cache. False if it fails."""
+    cdef const Sweep* request = sweeper.request
+    cdef const Batch* batch = &sweeper.batch
+    sweeper.load(block)  # the ancestors' records, if the ensemble was resampled
+    if request.effect != NULL and not sweeper.apply_effect(block, find_fault):
+        return False
+    if batch.steps or request.jitter != NULL or request.walk != NULL:
+        sweeper.seed(block)
+    if batch.starts_row and request.jitter != NULL:
+        spread_offspring(sweeper.kernels, request.jitter, block, sweeper.n, sweeper.stride)
+    if batch.starts_row and request.walk != NULL:
+        if not propagate(<Propagator>request.walk, block, 1, find_fault):
+            return False
+    if batch.steps and not sweeper.take_steps(<Propagator>batch.propagator, block, find_fault):
+        return False
+    if batch.ends_row and not sweeper.weigh_and_sum(block, find_fault):
+        return False
+    sweeper.store(block)
+    return True
+
+
+cdef int propagate(Propagator propagator, Block* block, int steps, bint find_fault,
+                   int forced_jumps=0) except -1 nogil:
+    """Take a block through the prepared steps of dX = f dt + σ dW + dJ.
+
+    Return whether all is finite. What is not finite stays so, and one look at the end is enough.
+    A block that fails is run again with `find_fault`, which raises at the step where it goes wrong.
+    """
+    cdef int k
+    for k in range(propagator.n_rows, propagator.n_rows + propagator.n_checks):
+        memset(block.rows + k * propagator.stride, 0, block.count * sizeof(double))
+    # Half of a step's jumps come before it and half after, which keeps weak order 2.
+    if not propagator.jump(block, 0, 0.5, forced_jumps, find_fault):
+        return False
+    for k in range(steps):
+        propagator.noise.draw(block, k, steps)
+        propagator.step.run(block.thread, k, block.rows, block.spare, block.count, NULL)
+        if find_fault:
+            require_finite(propagator.step, k, block, propagator.n_checks)
+        block.rows, block.spare = block.spare, block.rows
+        propagator.keep_trail(block, k)
+        if not propagator.jump(block, k + 1, 1 if k + 1 < steps else 0.5, 0, find_fault):
+            return False
+    return rows_are_finite(propagator.kernels, block.rows, propagator.n_rows, propagator.stride,
+                           block.count)
+
+
+cdef int weigh(Runner likelihood, Block* block, int n_states, bint find_fault) except -1 nogil:
+    """Put the log-likelihood, which is λ Δt up to a constant, in the block's first spare row.
+
+    Any further outputs are the new extra rows. Return whether those are finite.
+    """
+    cdef const double* scores = block.spare
+    cdef Py_ssize_t lane, k, stride = likelihood.stride, n_updated = likelihood.n_outputs - 1
+    cdef double* old = block.rows + n_states * stride
+    cdef double* new = block.spare + stride
+    likelihood.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
+    for k in range(n_updated):
+        for lane in range(block.count):
+            if scores[lane] == -INFINITY:  # the dead keep their rows, for which no update exists
+                new[k * stride + lane] = old[k * stride + lane]
+    for lane in range(block.count if find_fault else 0):
+        if not scores[lane] < INFINITY or first_bad_lane(new + lane, n_updated, stride, 1) == 0:
+            report_lane(likelihood, 0, block, lane)
+    for k in range(n_updated):
+        memcpy(old + k * stride, new + k * stride, block.count * sizeof(double))
+    return rows_are_finite(likelihood.kernels, new, n_updated, stride, block.count)
+
+
+# The papers' rules, and their stages.
 
 cdef int grid_row(GridRule rule, Task* task) except -1 nogil:
     """Propagate and weigh, then turn each weight into a whole number of offspring."""
@@ -158,47 +237,6 @@ cdef int thinning_row(ThinningRule rule, Task* task) except -1 nogil:
     return rule.gather(NULL, rule.cloud.size, task.moments)
 
 
-# Their stages.
-
-cdef int propagate(Propagator propagator, Block* block, int steps, bint find_fault,
-                   int forced_jumps=0) except -1 nogil:
-    """Take a block through the prepared steps of dX = f dt + σ dW + dJ.
-
-    Return whether all is finite. What is not finite stays so, and one look at the end is enough.
-    A block that fails is run again with `find_fault`, which raises at the step where it goes wrong.
-    """
-    cdef int k
-    for k in range(propagator.n_rows, propagator.n_rows + propagator.n_checks):
-        memset(block.rows + k * propagator.stride, 0, block.count * sizeof(double))
-    # Half of a step's jumps come before it and half after, which keeps weak order 2.
-    if not propagator.jump(block, 0, 0.5, forced_jumps, find_fault):
-        return False
-    for k in range(steps):
-        propagator.noise.draw(block, k, steps)
-        propagator.step.run(block.thread, k, block.rows, block.spare, block.count, NULL)
-        if find_fault:
-            require_finite(propagator.step, k, block, propagator.n_checks)
-        block.rows, block.spare = block.spare, block.rows
-        propagator.keep_trail(block, k)
-        if not propagator.jump(block, k + 1, 1 if k + 1 < steps else 0.5, 0, find_fault):
-            return False
-    return rows_are_finite(propagator.kernels, block.rows, propagator.n_rows, propagator.stride,
-                           block.count)
-
-
-cdef int weigh(Runner likelihood, Block* block, const double* before, double peak_before,
-               double* log_weights, double* least, double* peak, bint find_fault) except -1 nogil:
-    """Add the measurement's log-likelihood, which is λ Δt up to a constant, to the log-weights."""
-    cdef int lane
-    likelihood.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
-    for lane in range(block.count if find_fault else 0):
-        if not block.spare[lane] < INFINITY:
-            report_lane(likelihood, 0, block, lane)
-    likelihood.kernels.reweigh(block.count, log_weights, before, peak_before, block.spare, least,
-                               peak)
-    return 0
-
-
 cdef const Index* uniform_event_test(GridRule rule, const double* expected, double total,
                                      Py_ssize_t* size, Task* task) except NULL nogil:
     """Give each trajectory floor(expected + α) offspring, with α uniform. Return their parents."""
@@ -230,8 +268,8 @@ cdef const Index* uniform_event_test(GridRule rule, const double* expected, doub
 
 cdef void draw_candidate_times(Round round, Block* block, int* has_candidate) noexcept nogil:
     """Set each lane's next step to end at a candidate time, drawn at rate λ*, or at the node."""
-    cdef const double* elapsed = block.rows + (round.n + ELAPSED) * round.stride
-    cdef double* lengths = block.rows + (round.n + STEP_LENGTH) * round.stride
+    cdef const double* elapsed = block.rows + round.record.elapsed * round.stride
+    cdef double* lengths = block.rows + round.record.step_length * round.stride
     cdef double* draws = block.weights
     cdef double left, wait, h = round.h, mean_wait = min(1 / round.bound, 1e300)
     cdef int lane

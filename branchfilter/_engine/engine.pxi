@@ -29,10 +29,9 @@ cdef class Engine:
 
     def start(self, states):
         """Return the ensemble of the given states, (M, n), all of one weight."""
-        cdef Py_ssize_t size = len(states)
-        storage = np.zeros((self.n + 1, size))
+        storage = np.zeros((self.rule.record.size + 1, len(states)))
         storage[:self.n] = states.T
-        return self._summed(storage, size)
+        return self._started(storage, len(states))
 
     def start_normal(self, mean, factor, Py_ssize_t size, key):
         """Return an ensemble of draws of mean + factor @ normals, spread as the sampling says."""
@@ -40,16 +39,16 @@ cdef class Engine:
         if mean.shape != (self.n,) or not factor.shape[1] <= factor.shape[0] == self.n:
             raise ValueError("The initial distribution does not fit the plan.")
         require_indices(size)
-        storage = np.zeros((self.n + 1, size))
+        storage = np.zeros((self.rule.record.size + 1, size))
         workspace.key[0], workspace.key[1] = key
         workspace.n_passes = PASSES_BEFORE_START
         is_even = self.rule.options.sampling != "random"
         NormalStart(workspace, mean, factor, storage, size, is_even).draw()
-        return self._summed(storage, size)
+        return self._started(storage, size)
 
-    cdef _summed(self, storage, Py_ssize_t size):
-        unsummed = Ensemble(storage=storage, size=size, moments=None, peak=0, total=size, ess=size,
-                            has_dead=False, step_hint=INFINITY, n_passes=0)
+    cdef _started(self, storage, Py_ssize_t size):
+        storage[self.n:self.rule.record.size] = self.rule.plan.initial_extra(storage[:self.n])
+        unsummed = Ensemble(storage, size, None, 0, size, size, False, INFINITY, 0)
         # A row of no length and with no measurement only sums the moments.
         summed = self.run(unsummed, (0, 0), np.zeros((1, self.n_columns)))[0]
         return summed._replace(n_passes=PASSES_AT_START)
@@ -57,7 +56,7 @@ cdef class Engine:
     def run(self, ensemble, key, rows, bint moments=False, double[:, ::1] path=None):
         """Return the ensemble after the rows, and a table of statistics with a line for each.
 
-        `path`, if given, receives the first trajectory's state and integrals at each row; it is
+        `path`, if given, receives the first trajectory's record and integrals at each row; it is
         for an ensemble of one block.
         """
         return self._run(ensemble, key, rows, moments, False, path)
@@ -112,7 +111,7 @@ cdef class Engine:
                     self.row = k
                     task.row = &rows[k, 0]
                     task.moments = last if moments or k == n_rows - 1 else NULL
-                    self._take_row(rule, &task, moments)
+                    self._run_row(rule, &task, moments)
                     for j in range(0 if path is None else path.shape[1]):
                         path[k, j] = rule.workspace.blocks[0].rows[j * rule.workspace.stride]
                     task.statistics += width
@@ -120,7 +119,7 @@ cdef class Engine:
         finally:
             rule.storage.release()
 
-    cdef int _take_row(self, BaseRule rule, Task* task, bint moments) except -1 nogil:
+    cdef int _run_row(self, BaseRule rule, Task* task, bint moments) except -1 nogil:
         cdef double* statistics = task.statistics
         cdef Py_ssize_t j, n = self.n
         statistics[WEIGHED_ESS] = INFINITY
@@ -133,7 +132,7 @@ cdef class Engine:
         ):
             task.predicted = statistics + self.columns.predictive
             rule.predictive.takes_all = rule.workspace.is_at_start()  # where the spread is widest
-        rule.take_row(task)
+        take_row(rule, task)
         statistics[ESS], statistics[N_ALIVE] = rule.cloud.ess, rule.cloud.size
         if moments:
             memcpy(statistics + self.columns.mean, task.moments, n * sizeof(double))

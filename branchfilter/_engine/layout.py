@@ -6,6 +6,8 @@ from enum import IntEnum, auto
 from functools import cache
 from typing import Any, NamedTuple
 
+from ..tape.program import Program
+
 #: The most steps that one interval may take.
 MAX_STEPS = 1_000_000
 #: The guided proposal is a defensive mixture: unless it is exact, one trajectory in so many moves
@@ -72,15 +74,45 @@ class MomentColumns(NamedTuple):
         return cls(*end_to_end(len(Statistic), n_states, n_states**2, *[n_measured] * 3))
 
 
+class RecordLayout(NamedTuple):
+    """The rows of one trajectory, or particle. The first two parts are its record.
+
+        state         all that the moments, the sorting, the jitter and the trail look at
+        extra rows    copied wherever the trajectory goes; only the plan's tapes know what they are
+        working rows  zero as an interval starts: the sensor's integrals, or `OwnTimeRow`, or
+                      `GuidedRow` and the proposal's residuals
+        checks        zero as a batch of steps starts; see `tapes.Motion`
+
+    An `Ensemble` stores the records. A tape's rows start with the record, in which the extra rows
+    are the leaves named "extra". A tape that moves trajectories returns the whole record. One that
+    weighs them may return new extra rows after its score.
+    """
+
+    n_states: int
+    n_extra: int = 0
+
+    @property
+    def size(self) -> int:
+        """How many rows a record has."""
+        return self.n_states + self.n_extra
+
+    def checked(self, program: Program, moves: bool = False) -> Program:
+        """Return a tape, unless it would lose the extra rows or take them for others."""
+        names = [leaf.detail[0] for leaf in program.rows[self.n_states : self.size]]
+        if names != ["extra"] * self.n_extra or (moves and program.n_outputs < self.size):
+            raise ValueError("This method or proposal cannot carry the trajectories' extra rows.")
+        return program
+
+
 class OwnTimeRow(IntEnum):
-    """The rows after the state, where each trajectory takes steps of its own."""
+    """The working rows, where each trajectory takes steps of its own."""
 
     ELAPSED = 0  # since the time that all share
     STEP_LENGTH = auto()
 
 
 class GuidedRow(IntEnum):
-    """The first rows after the state, under the guided proposal."""
+    """The first working rows, under the guided proposal."""
 
     LOG_RATIO = 0  # of the draws' own density to the proposal's, summed over the steps
     IS_UNGUIDED = auto()

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from .._checks import Array
 from ..tape.graph import Node
 from ..tape.program import Program
-from .layout import StartEffect
+from .layout import RecordLayout, StartEffect
 
 
 class JumpTapes(NamedTuple):
@@ -24,7 +24,7 @@ class TrialTapes(NamedTuple):
 
     step: Program
     n_integrals: int  # the integrals whose errors are judged beside the state's
-    sources: list[list[int]]  # for each component, the others that its drift reads
+    sources: list[list[int]]  # for each leading row of the record, the others its drift reads
     jumps: JumpTapes | None
     scan: Program | None  # None if nothing depends on time
 
@@ -32,9 +32,8 @@ class TrialTapes(NamedTuple):
 class Motion(NamedTuple):
     """The tapes that move trajectories through an interval.
 
-    `step` maps the state and the sensor's running integrals to their next values. With
-    `own_times`, the rows of `layout.OwnTimeRow` take the place of the integrals.
-    Last come `n_checks` sums of squared changes in the drift, to check the automatic step by.
+    `step` maps all the rows of `RecordLayout` to their next values. The last `n_checks` are sums
+    of squared changes in the drift, by which the automatic step is checked.
     """
 
     step: Program
@@ -50,7 +49,7 @@ class Motion(NamedTuple):
 
 
 class GuidedTapes(NamedTuple):
-    """The guided proposal. Its motion carries the state, `layout.GuidedRow`, then its own rows."""
+    """The guided proposal. Its `matrices` read the state alone, and the others the record."""
 
     motion: Motion
     score: Program
@@ -92,10 +91,11 @@ class RuleOptions:
 class TapeSource(Protocol):
     """All that the engine knows of a model."""
 
+    record: RecordLayout
     n_states: int
     n_measured: int
     n_known: int  # the inputs, any free parameters, and the measurement
-    n_guided_rows: int  # the most that a guided motion carries after the state
+    n_guided_rows: int  # the most working rows that a guided motion has
     block: int
     max_step: float
     integrals: list[Node]
@@ -109,6 +109,9 @@ class TapeSource(Protocol):
     def starts_continuous(self) -> list[bool]:
         """Return, for each component, whether its initial distribution is continuous."""
 
+    def initial_extra(self, states: Array) -> Array:
+        """Return the extra rows, (n_extra, M), that go with initial states, (n, M)."""
+
     def motion(self, measured: bool) -> Motion:
         """Return the tapes for an interval that ends with a measurement, or without."""
 
@@ -116,7 +119,7 @@ class TapeSource(Protocol):
         """Return the tape of one kind of start-of-row effect, if the model has it."""
 
     def log_likelihood(self) -> Program:
-        """Return the tape that scores a measurement from the state and the integrals."""
+        """Return the tape that scores a measurement from the record and the integrals."""
 
     def predictive(self) -> Program | None:
         """Return the tape of a measurement's means, then its variances, given the state.

@@ -51,6 +51,7 @@ class KeyedEnsemble(NamedTuple):
         return {
             "states": ensemble.states.T,
             "log_weights": ensemble.storage[-1, : ensemble.size],
+            **({"extra_rows": ensemble.extra} if ensemble.n_extra else {}),
             "moments": ensemble.moments,
             **{
                 saved: np.asarray(value)
@@ -65,14 +66,14 @@ class KeyedEnsemble(NamedTuple):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], key: Key) -> KeyedEnsemble:
         """Return the state that gave the arrays."""
-        storage = np.ascontiguousarray(np.vstack([arrays["states"], arrays["log_weights"]]), float)
+        extra = arrays.get("extra_rows", ())
+        rows = [arrays["states"], *extra, arrays["log_weights"]]
+        storage = np.ascontiguousarray(np.vstack(rows), float)
         numbers = {name: arrays[saved].item() for name, saved in _SAVED_NUMBERS.items()}
         if "families_n_names" in arrays:  # format version 1 has none, and counts from here
             numbers["lineages"] = _saved_lineages(arrays, storage.shape[1])
-        return cls(
-            Ensemble(storage=storage, size=storage.shape[1], moments=arrays["moments"], **numbers),
-            key,
-        )
+        ensemble = Ensemble(storage, storage.shape[1], arrays["moments"], **numbers)
+        return cls(ensemble._replace(n_extra=len(extra)), key)
 
 
 def _saved_lineages(arrays: Mapping[str, Any], size: int) -> Lineages:
@@ -111,13 +112,13 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
         self.options = options
         self._undeclared_angles = self.compiled.sensor.undeclared_angles()
         self.size = options.usual_size
-        self.is_bulky = self.size * (plan.n_states + 1) > _MOST_KEPT
+        self.is_bulky = self.size * (plan.record.size + 1) > _MOST_KEPT
         # Guided first draws come from a tape that holds the initial distribution.
         self.has_initial_built_in = plan.starts_normal and options.proposal != "prior"
         most, follows_openmp = thread_allowance(n_threads)
         most = min(most, math.ceil(self.size / plan.block))  # each thread has working memory
-        # Three copies of the states and weights, room to branch, and the sensor's integrals.
-        per_trajectory = 3 * (plan.n_states + 1) + 5 + len(plan.integrals)
+        # Three copies of the records and weights, room to branch, and the sensor's integrals.
+        per_trajectory = 3 * (plan.record.size + 1) + 5 + len(plan.integrals)
         require_memory(
             self.size * per_trajectory, f"n_trajectories={self.size:,}", "Lower n_trajectories."
         )

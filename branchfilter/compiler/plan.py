@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .._checks import positive_number
-from .._engine.layout import OwnTimeRow, StartEffect
+from .._checks import Array, positive_number
+from .._engine.layout import OwnTimeRow, RecordLayout, StartEffect
 from .._engine.tapes import GuidedTapes, JumpTapes, Motion, TrialTapes, Walk
 from .._linalg import semidefinite_cholesky
 from .._threads import cached_property
@@ -103,6 +103,7 @@ class EnsemblePlan(Tapes):
     ) -> None:
         super().__init__(compiled, max_step)
         self.stepper, self.own_times = stepper, own_times
+        self.record = RecordLayout(self.n_states)
         self.block = _BLOCK * (2 if compiled.n_states == 1 else 1)
         if compiled.takes_arrays(own_times):
             self.block = _BLOCK_WITH_CALLS
@@ -114,6 +115,10 @@ class EnsemblePlan(Tapes):
         self.starts_normal = compiled.initial.is_normal() and not compiled.space.limits
         self.angles, self.limits = compiled.space.angles, compiled.space.ends()
         self.accumulators = compiled.space.accumulators
+
+    def initial_extra(self, states: Array) -> Array:
+        """Return no rows: these trajectories carry only their states."""
+        return states[:0]
 
     def starts_continuous(self) -> list[bool]:
         """Return, for each component, whether draws from the initial distribution all differ."""

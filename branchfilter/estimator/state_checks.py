@@ -117,6 +117,7 @@ _ROW = _Values("finite numbers or NaN", "f", lambda values: ~np.isinf(values))
 _ARRAYS: dict[str, tuple[_Values, str]] = {
     "states": (_FINITE, "n M"),
     "log_weights": (_Values("finite numbers or -inf", "f", lambda values: values < np.inf), "M"),
+    "extra_rows": (_FINITE, "* M"),
     "moments|window_oldest": (_NUMBERS, "n+n²"),
     "peak": (_FINITE, ""),
     "total|ess": (_SUM, ""),

@@ -12,6 +12,7 @@ import numpy as np
 from .._checks import abridged
 from .._engine.layout import Column
 from ..compiler.compiled_model import CompiledModel
+from ..compiler.plan import EnsemblePlan
 from ..data.calendar import Calendar
 from ..data.timeline import Clock
 from ..exceptions import holding_warnings
@@ -101,13 +102,15 @@ def read(
 
 def _shape(solver: Solver[State], origin: Origin[State]) -> dict[str, Any]:
     """Return what must be the same for a saved state to suit an estimator."""
-    compiled = solver.compiled
+    compiled, plan = solver.compiled, solver.plan
+    n_extra = plan.record.n_extra if isinstance(plan, EnsemblePlan) else 0
     return {
         "state size": compiled.n_states,
         "measurement size": compiled.sensor.size,
         "number of inputs": len(compiled.inputs),
         "time_unit": unit_text(compiled.model.time_unit),
         **({"n_trajectories": solver.size} if solver.size else {}),
+        **({"number of extra rows": n_extra} if n_extra else {}),
         **origin.fixed,
     }
 

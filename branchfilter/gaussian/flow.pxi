@@ -54,7 +54,7 @@ cdef class Flow:
             self.restart = Field(effect, n)
         if (effect := plan.start_effect(EVENT)) is not None:
             self.effect = Field(effect, n)
-        self.time_scan = None if tape.scan is None else TimeScan(tape.scan, n)
+        self.time_scan = None if tape.scan is None else TimeScan(tape.scan)
         self.feature_scan = None if tape.features is None else FeatureScan(tape.features, n)
         self.m = d - n
         self.is_exact, self.is_map, self.is_euler = tape.is_exact, tape.is_map, plan.is_euler

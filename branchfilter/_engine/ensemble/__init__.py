@@ -24,7 +24,7 @@ class Lineages(NamedTuple):
 class Ensemble(NamedTuple):
     """The trajectories at one moment. Nothing in it is ever written to again."""
 
-    storage: NDArray[np.float64]  # (n + 1, capacity): the components, then the log-weights
+    storage: NDArray[np.float64]  # a column each: the rows of the record, then the log-weight
     size: int
     moments: NDArray[np.float64]  # the mean, then the covariance; empty if they were not summed
     peak: float  # the greatest log-weight
@@ -34,6 +34,7 @@ class Ensemble(NamedTuple):
     step_hint: float  # where the search for a step length starts
     n_passes: int  # over the ensemble so far: each has random streams of its own
     lineages: Lineages = Lineages()
+    n_extra: int = 0  # as in `layout.RecordLayout`
 
     @classmethod
     def of(
@@ -48,17 +49,7 @@ class Ensemble(NamedTuple):
         spread = (states - mean[:, None]) * np.sqrt(weights)
         moments, ess = np.append(mean, spread @ spread.T), 1 / float(weights @ weights)
         storage = np.vstack([states, np.log(weights)])
-        return cls(
-            storage=storage,
-            size=len(weights),
-            moments=moments,
-            peak=0.0,
-            total=1.0,
-            ess=ess,
-            has_dead=False,
-            step_hint=math.inf,
-            n_passes=0,
-        )
+        return cls(storage, len(weights), moments, 0.0, 1.0, ess, False, math.inf, 0)
 
     @classmethod
     def unweighted(
@@ -73,9 +64,14 @@ class Ensemble(NamedTuple):
     @property
     def states(self) -> NDArray[np.float64]:
         """A read-only view of the states, (M, n)."""
-        view = self.storage[:-1, : self.size].T
+        view = self.storage[: -1 - self.n_extra, : self.size].T
         view.flags.writeable = False
         return view
+
+    @property
+    def extra(self) -> NDArray[np.float64]:
+        """The extra rows, (n_extra, M)."""
+        return self.storage[-1 - self.n_extra : -1, : self.size]
 
     @property
     def weights(self) -> NDArray[np.float64]:

@@ -32,6 +32,18 @@ cdef inline void pick_values(int count, void* out, const void* values,
         memcpy(<uint64_t*>out + k, <const uint64_t*>values + places[k], 8)
 
 
+cdef inline void load_lanes(double* rows, Py_ssize_t stride, int n_rows, int count,
+                            const Cloud* cloud, const Index* places,
+                            Py_ssize_t first) noexcept nogil:
+    """Copy the leading rows of the trajectories from `first` on, in the cloud or in a list."""
+    cdef int i
+    for i in range(n_rows):
+        if places == NULL:
+            memcpy(rows + i * stride, row_of(cloud, i) + first, count * sizeof(double))
+        else:
+            pick_values(count, rows + i * stride, row_of(cloud, i), places + first)
+
+
 cdef bint rows_are_finite(const bf_kernels* kernels, const double* rows, int n_rows,
                           Py_ssize_t stride, int count) noexcept nogil:
     cdef int k

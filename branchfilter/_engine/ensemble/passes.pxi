@@ -21,13 +21,13 @@ cdef class Pass:
 
     cdef Workspace workspace
     cdef const bf_kernels* kernels
+    cdef Record record
     cdef int n
     cdef Py_ssize_t span, stride, size
 
     def __init__(self, Workspace workspace):
-        self.workspace = workspace
-        self.kernels = workspace.kernels
-        self.n = workspace.n
+        self.workspace, self.kernels = workspace, workspace.kernels
+        self.record, self.n = workspace.record, workspace.n
         self.span, self.stride = workspace.span, workspace.stride
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:

@@ -42,8 +42,9 @@ cdef class PredictiveSample:
             self.n_angles = len(plan.measured_angles)
             self.outputs = arena.doubles(program.n_outputs * CHUNK)
             self.sums = arena.doubles(3 * program.n_outputs)
-            self.below = Runner(plan.probability_below(), CHUNK) if plan.has_pit else None
-            self.reading = Runner(program, CHUNK)
+            if plan.has_pit:
+                self.below = Runner(plan.record.checked(plan.probability_below()), CHUNK)
+            self.reading = Runner(plan.record.checked(program), CHUNK)
         self.is_loaded = True
 
     cdef int begin(self, Py_ssize_t size, int steps, int fewest=0) except -1 nogil:

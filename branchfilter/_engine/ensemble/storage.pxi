@@ -6,8 +6,15 @@ cdef enum:
     MOST_TRAJECTORIES = 2000000000  # an `Index` holds that, with room to spare
 
 
+cdef struct Record:
+    # Places in a `layout.RecordLayout`.
+    int size
+    int elapsed, step_length
+    int log_ratio, is_unguided
+
+
 cdef struct Cloud:
-    double* data  # component i starts at data + i * capacity
+    double* data  # row i of the records starts at data + i * capacity
     double* log_weights
     Py_ssize_t capacity
     Py_ssize_t size
@@ -40,8 +47,8 @@ cdef class Storage:
     cdef double* data[N_BUFFERS]
     cdef Py_ssize_t capacity[N_BUFFERS]
 
-    def __init__(self, int n_states):
-        self.n_rows = n_states + 1
+    def __init__(self, int record_size):
+        self.n_rows = record_size + 1
         self.pool = []
         self.release()
 

@@ -18,7 +18,7 @@ cdef struct Sweep:
     double* moments
     double* weights
     double* predicted
-    double* integrals  # the rows after the state, as the row ends
+    double* integrals  # the working rows, as the row ends
     bint keeps_trail
 
 
@@ -46,9 +46,9 @@ cdef double variance_of(const double* values, const Index* picks, Py_ssize_t siz
 
 cdef struct Store:
     # Where the ensemble waits between two batches.
-    double* states
+    double* records
     Py_ssize_t stride
-    double* carried  # the rows after the state
+    double* working_rows
 
 
 cdef enum:
@@ -62,7 +62,7 @@ cdef struct Batch:
     void* propagator  # plain pointers, since they are set without the GIL
     void* likelihood  # a Runner, or NULL if nothing is weighed
     int steps
-    int n_rows  # of a block: the state, and what the propagator carries with it
+    int n_rows  # of a block: the record, and the propagator's working rows
     bint starts_row
     bint ends_row
     Store source  # unless it starts the row
@@ -74,7 +74,7 @@ cdef struct Batch:
 cdef class Sweeper(Pass):
     cdef Runner likelihood
     cdef PredictiveSample predictive
-    cdef Scratch summary_memory, carried_memory, state_memory, check_memory
+    cdef Scratch summary_memory, working_memory, record_memory, check_memory
     cdef const Sweep* request
     cdef Batch batch
     cdef double* summaries
@@ -84,8 +84,8 @@ cdef class Sweeper(Pass):
     def __init__(self, Workspace workspace, Runner likelihood, PredictiveSample predictive):
         Pass.__init__(self, workspace)
         self.likelihood, self.predictive = likelihood, predictive
-        self.summary_memory, self.carried_memory = Scratch(), Scratch()
-        self.state_memory, self.check_memory = Scratch(), Scratch()
+        self.summary_memory, self.working_memory = Scratch(), Scratch()
+        self.record_memory, self.check_memory = Scratch(), Scratch()
 
     cdef int sweep(self, const Sweep* request, Propagator propagator,
                    Schedule schedule) except -1 nogil:
@@ -127,9 +127,9 @@ cdef class Sweeper(Pass):
             if not schedule.next_batch(&place, longest):
                 break
             batch.source = batch.target
-        if batch.target.states != request.target.data:
-            for i in range(self.n):
-                memcpy(row_of(request.target, i), batch.target.states + i * size,
+        if batch.target.records != request.target.data:
+            for i in range(self.record.size):
+                memcpy(row_of(request.target, i), batch.target.records + i * size,
                        size * sizeof(double))
         if request.predicted != NULL:
             self.predictive.finish(row[END], row, request.predicted)
@@ -140,11 +140,11 @@ cdef class Sweeper(Pass):
         """Return the greatest change of drift in the last batch, over its allowance."""
         cdef Py_ssize_t index, size = self.request.target.size
         cdef double worst = 0, found, excess, length = self.request.row[LENGTH]
-        cdef int i, steps = self.batch.steps
-        for i in range(self.n):
+        cdef int i, steps = self.batch.steps, n_checks = controller.n
+        for i in range(n_checks):
             found = 0
             for index in range(self.count_blocks(size)):
-                found += self.checks[index * self.n + i] / size
+                found += self.checks[index * n_checks + i] / size
             excess = controller.drift_excess(i, found, 0, size, segment, steps, length)
             if excess > 1:  # the trial may see almost none of a heavy-tailed component's variance
                 excess = controller.drift_excess(i, found, self._variance(i), size, segment, steps,
@@ -163,8 +163,8 @@ cdef class Sweeper(Pass):
         if batch.starts_row:
             before = variance_of(row_of(self.request.source, i), self.request.ancestors, size)
         else:
-            before = variance_of(batch.source.states + i * batch.source.stride, NULL, size)
-        cdef double after = variance_of(batch.target.states + i * batch.target.stride, NULL, size)
+            before = variance_of(batch.source.records + i * batch.source.stride, NULL, size)
+        cdef double after = variance_of(batch.target.records + i * batch.target.stride, NULL, size)
         return after if after < before else before
 
     cdef int _take_batch(self, Propagator propagator, Schedule schedule, const Place* place,
@@ -193,20 +193,20 @@ cdef class Sweeper(Pass):
         """Write to the request's target or, if the batch reads that and must keep it, elsewhere."""
         cdef Batch* batch = &self.batch
         cdef Cloud* cloud = self.request.target
-        cdef Py_ssize_t n_carried = (batch.n_rows - self.n) * cloud.size
-        batch.target = Store(states=cloud.data, stride=cloud.capacity, carried=NULL)
+        cdef Py_ssize_t n_words = (batch.n_rows - self.record.size) * cloud.size
+        batch.target = Store(records=cloud.data, stride=cloud.capacity, working_rows=NULL)
         if batch.starts_row and batch.ends_row:
             return 0
-        batch.target.carried = <double*>self.carried_memory.words((1 + keeps_source) * n_carried)
-        if keeps_source and not batch.starts_row and batch.source.states == cloud.data:
-            batch.target.states = <double*>self.state_memory.words(self.n * cloud.size)
+        batch.target.working_rows = <double*>self.working_memory.words((1 + keeps_source) * n_words)
+        if keeps_source and not batch.starts_row and batch.source.records == cloud.data:
+            batch.target.records = <double*>self.record_memory.words(self.record.size * cloud.size)
             batch.target.stride = cloud.size
-            batch.target.carried += n_carried
+            batch.target.working_rows += n_words
         return 0
 
     cdef int gather(self, const Sweep* request) except -1 nogil:
         """Do as `sweep` does, in no time and with no measurement."""
-        self._begin(request, self.n)
+        self._begin(request, self.record.size)
         self.batch.starts_row = self.batch.ends_row = True
         self._choose_target(False)
         self.run(request.target.size // 2, request.target.size,
@@ -245,60 +245,33 @@ cdef class Sweeper(Pass):
         return 0
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
-        cdef double* summary = self.summaries + block.index * summary_size(self.workspace.n_summed)
-        cdef const double* weights
-        self._load(block, first)
-        self._ask_for_next(block)
-        if self.request.effect != NULL and not self._apply_effect(
-            <Runner>self.request.effect, block, find_fault
-        ):
-            return False
-        if self.batch.steps or self.request.jitter != NULL or self.request.walk != NULL:
-            self.seed(block)
-        if self.batch.starts_row and self.request.jitter != NULL:
-            spread_offspring(self.kernels, self.request.jitter, block, self.n, self.stride)
-        if self.batch.starts_row and self.request.walk != NULL and not propagate(
-            <Propagator>self.request.walk, block, 1, find_fault
-        ):
-            return False
-        if self.batch.steps and not self._propagate(
-            <Propagator>self.batch.propagator, block, first, find_fault
-        ):
-            return False
-        if self.batch.ends_row:
-            weights = self._weigh(block, first, summary, find_fault)
-            if not summarise_weights(self.kernels, summary, weights, block):
-                return False
-            if self.request.moments != NULL:
-                summarise_states(self.kernels, summary, weights, block, self.stride, self.n)
-        self._store(block, first)
-        return True
+        return advance_block(self, block, find_fault)
 
-    cdef int _apply_effect(self, Runner effect, Block* block, bint find_fault) except -1 nogil:
-        effect.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
+    cdef int apply_effect(self, Block* block, bint find_fault) except -1 nogil:
+        (<Runner>self.request.effect).run(block.thread, 0, block.rows, block.spare, block.count,
+                                          NULL)
         if find_fault:
-            require_finite(effect, 0, block, 0)
+            require_finite(<Runner>self.request.effect, 0, block)
         block.rows, block.spare = block.spare, block.rows
-        return rows_are_finite(self.kernels, block.rows, self.n, self.stride, block.count)
+        return rows_are_finite(self.kernels, block.rows, self.record.size, self.stride, block.count)
 
-    cdef int _propagate(self, Propagator propagator, Block* block, Py_ssize_t first,
-                        bint find_fault) except -1 nogil:
+    cdef int take_steps(self, Propagator propagator, Block* block, bint find_fault) except -1 nogil:
         cdef int i
         if self.batch.starts_row and propagator.is_guided():
-            self._mark_unguided(block, first)
-        block.trail = self.batch.trail + first if self.request.keeps_trail else NULL
+            self._mark_unguided(block, block.first)
+        block.trail = self.batch.trail + block.first if self.request.keeps_trail else NULL
         block.trail_stride = self.size
         if not propagate(propagator, block, self.batch.steps, find_fault):
             return False
         for i in range(propagator.n_checks):
-            self.checks[block.index * self.n + i] += self.kernels.sum(
+            self.checks[block.index * propagator.n_checks + i] += self.kernels.sum(
                 block.count, block.rows + (self.batch.n_rows + i) * self.stride
             )
         return True
 
     cdef void _mark_unguided(self, Block* block, Py_ssize_t first) noexcept nogil:
         """Choose one trajectory in each group of `DEFENSIVE_EVERY` neighbours."""
-        cdef double* is_unguided = block.rows + (self.n + IS_UNGUIDED) * self.stride
+        cdef double* is_unguided = block.rows + self.record.is_unguided * self.stride
         cdef Py_ssize_t group, place, lane, last = first + block.count - 1
         for group in range(first // DEFENSIVE_EVERY, last // DEFENSIVE_EVERY + 1):
             place = hashed_index(<unsigned int>group * self.request.defensive_key, DEFENSIVE_EVERY)
@@ -307,59 +280,58 @@ cdef class Sweeper(Pass):
             if 0 <= lane < block.count:
                 is_unguided[lane] = 1
 
-    cdef const double* _weigh(self, Block* block, Py_ssize_t first, double* summary,
-                              bint find_fault) except NULL nogil:
-        """Write the block's log-weights, and return its weights, relative to their peak."""
+    cdef int weigh_and_sum(self, Block* block, bint find_fault) except -1 nogil:
+        """Write the block's log-weights and its summary. Return whether all is finite."""
         cdef const Sweep* request = self.request
+        cdef Py_ssize_t first = block.first
+        cdef double* summary = self.summaries + block.index * summary_size(self.workspace.n_summed)
         cdef double* log_weights = request.target.log_weights + first
         cdef double* weights = block.weights if request.weights == NULL else request.weights + first
         cdef bint were_equal = request.ancestors != NULL or request.source.is_unweighted
         cdef const double* before = self.workspace.zeros
-        cdef double least, peak_before = 0
+        cdef const double* scores = self.workspace.zeros
+        cdef double peak_before = 0
         cdef int lane
-        if request.predicted != NULL:
-            self.predictive.take(block, first, self.stride,
-                                 before if were_equal else request.source.log_weights + first)
-        if were_equal and self.batch.likelihood == NULL:
-            memset(log_weights, 0, block.count * sizeof(double))
-            summary[PEAK] = summary[LEAST] = 0
-            return self.workspace.ones
         if not were_equal:
-            before, peak_before = request.source.log_weights + first, request.source.peak
-        elif request.look_ahead != NULL:
+            before = request.source.log_weights + first
+        if request.predicted != NULL:
+            self.predictive.take(block, first, self.stride, before)
+        if request.look_ahead != NULL:
             before = block.weights
             for lane in range(block.count):
                 block.weights[lane] = -request.look_ahead[request.ancestors[first + lane]]
-        if self.batch.likelihood == NULL:
-            # Copied as they are, so that a row in which nothing happens changes no bit.
-            self.kernels.reweigh(block.count, log_weights, before, 0, self.workspace.zeros, &least,
-                                 &summary[PEAK])
+        # Without a measurement the peak stays in, so that a row in which nothing happens changes
+        # no bit.
+        if self.batch.likelihood != NULL:
+            if not weigh(<Runner>self.batch.likelihood, block, self.n, find_fault):
+                return False
+            scores, peak_before = block.spare, 0 if were_equal else request.source.peak
+        if were_equal and self.batch.likelihood == NULL:
+            memset(log_weights, 0, block.count * sizeof(double))
+            summary[PEAK], summary[LEAST], weights = 0, 0, self.workspace.ones
         else:
-            weigh(<Runner>self.batch.likelihood, block, before, peak_before, log_weights, &least,
-                  &summary[PEAK], find_fault)
-        summary[LEAST] = least
-        self.kernels.weights(block.count, weights, log_weights,
-                             summary[PEAK] if summary[PEAK] > -INFINITY else 0, &block.ahead)
-        return weights
+            self.kernels.reweigh(block.count, log_weights, before, peak_before, scores,
+                                 &summary[LEAST], &summary[PEAK])
+            self.kernels.weights(block.count, weights, log_weights,
+                                 summary[PEAK] if summary[PEAK] > -INFINITY else 0, &block.ahead)
+        if not summarise_weights(self.kernels, summary, weights, block):
+            return False
+        if request.moments != NULL:
+            summarise_states(self.kernels, summary, weights, block, self.stride, self.n)
+        return True
 
-    cdef void _load(self, Block* block, Py_ssize_t first) noexcept nogil:
-        cdef size_t n_bytes = block.count * sizeof(double)
-        cdef const Index* ancestors = self.request.ancestors
-        cdef const Store* store = &self.batch.source
-        cdef double* loaded
-        cdef int i
-        for i in range(self.batch.n_rows):
-            loaded = block.rows + i * self.stride
-            if i >= self.n and self.batch.starts_row:
-                memset(loaded, 0, n_bytes)
-            elif i >= self.n:
-                memcpy(loaded, store.carried + (i - self.n) * self.size + first, n_bytes)
-            elif not self.batch.starts_row:
-                memcpy(loaded, store.states + i * store.stride + first, n_bytes)
-            elif ancestors == NULL:
-                memcpy(loaded, row_of(self.request.source, i) + first, n_bytes)
+    cdef void load(self, Block* block) noexcept nogil:
+        cdef int i, n = self.record.size
+        if self.batch.starts_row:
+            load_lanes(block.rows, self.stride, n, block.count, self.request.source,
+                       self.request.ancestors, block.first)
+        for i in range(n if self.batch.starts_row else 0, self.batch.n_rows):
+            if self.batch.starts_row:
+                memset(block.rows + i * self.stride, 0, block.count * sizeof(double))
             else:
-                pick_values(block.count, loaded, row_of(self.request.source, i), ancestors + first)
+                memcpy(block.rows + i * self.stride, self._row(&self.batch.source, i) + block.first,
+                       block.count * sizeof(double))
+        self._ask_for_next(block)
 
     cdef void _ask_for_next(self, Block* block) noexcept nogil:
         """List what the next block will read and write."""
@@ -367,25 +339,29 @@ cdef class Sweeper(Pass):
         cdef const Cloud* target = self.request.target
         cdef const Index* ancestors = self.request.ancestors
         cdef Py_ssize_t first = block.first + self.span, count = min(self.span, self.size - first)
+        cdef int n = self.record.size
         fetch_nothing(&block.ahead)
-        if count <= 0 or self.size * (self.n + 1) <= CACHED_WORDS or not (
+        if count <= 0 or self.size * (n + 1) <= CACHED_WORDS or not (
             self.batch.starts_row and self.batch.ends_row
         ):
             return
         if target.data != source.data:
-            fetch_rows(&block.ahead, target.data + first, self.n + 1, target.capacity, count)
+            fetch_rows(&block.ahead, target.data + first, n + 1, target.capacity, count)
         if ancestors == NULL:
-            fetch_rows(&block.ahead, source.data + first, self.n + 1, source.capacity, count)
+            fetch_rows(&block.ahead, source.data + first, n + 1, source.capacity, count)
         elif 0 <= ancestors[first + count - 1] - ancestors[first] < 2 * count:  # they lie together
-            fetch_rows(&block.ahead, source.data + ancestors[first], self.n, source.capacity, count)
+            fetch_rows(&block.ahead, source.data + ancestors[first], n, source.capacity, count)
 
-    cdef void _store(self, const Block* block, Py_ssize_t first) noexcept nogil:
-        cdef size_t n_bytes = block.count * sizeof(double)
-        cdef const Store* store = &self.batch.target
+    cdef void store(self, const Block* block) noexcept nogil:
+        cdef Store target = self.batch.target
         cdef int i
-        for i in range(self.n):
-            memcpy(store.states + i * store.stride + first, block.rows + i * self.stride, n_bytes)
-        cdef double* carried = self.request.integrals if self.batch.ends_row else store.carried
-        for i in range(self.n, self.n if carried == NULL else self.batch.n_rows):
-            memcpy(carried + (i - self.n) * self.size + first,
-                   block.rows + i * self.stride, n_bytes)
+        if self.batch.ends_row:
+            target.working_rows = self.request.integrals
+        for i in range(self.record.size if target.working_rows == NULL else self.batch.n_rows):
+            memcpy(self._row(&target, i) + block.first, block.rows + i * self.stride,
+                   block.count * sizeof(double))
+
+    cdef inline double* _row(self, const Store* store, int i) noexcept nogil:
+        if i < self.record.size:
+            return store.records + i * store.stride
+        return store.working_rows + (i - self.record.size) * self.size

@@ -42,11 +42,6 @@ cdef struct Share:
     char[116] padding
 
 
-cdef Py_ssize_t stride_for(Py_ssize_t span) noexcept:
-    """Return how far apart a block's rows lie. The cache's sets repeat every SIDE_LANES doubles."""
-    return span if span >= SIDE_LANES else span + SIDE_LANES
-
-
 @cython.final
 cdef class Workspace:
     """What all passes over one ensemble share: a block for each thread, and the streams."""
@@ -58,6 +53,8 @@ cdef class Workspace:
     cdef double* ones
     cdef Share* shares
     cdef Interruption interruption
+    cdef object record_layout
+    cdef Record record
     cdef int n, n_threads
     cdef int n_summed  # the components that a block's summary has room for
     cdef bint follows_openmp  # whether its limit of the moment holds, beside `n_threads`
@@ -67,12 +64,17 @@ cdef class Workspace:
     cdef uint64_t key[2]
     cdef uint64_t n_passes
 
-    def __init__(self, int n_states, int n_rows, Py_ssize_t span, int n_threads):
-        cdef Py_ssize_t stride = stride_for(span)
-        cdef int thread, lane
+    def __init__(self, record, int n_rows, Py_ssize_t span, int n_threads):
+        # The cache's sets repeat every SIDE_LANES doubles.
+        cdef Py_ssize_t stride = span if span >= SIDE_LANES else span + SIDE_LANES
+        cdef int thread, lane, size = record.size
+        self.record_layout = record
+        self.record = Record(
+            size=size, elapsed=size + OwnTimeRow.ELAPSED, step_length=size + OwnTimeRow.STEP_LENGTH,
+            log_ratio=size + GuidedRow.LOG_RATIO, is_unguided=size + GuidedRow.IS_UNGUIDED,
+        )
         self.kernels = active_kernels()
-        self.n, self.n_summed = n_states, 1
-        self.n_threads = n_threads
+        self.n, self.n_summed, self.n_threads = record.n_states, 1, n_threads
         self.span, self.stride = span, stride
         self.interruption, self.arena = Interruption(), Arena()
         self.shares = <Share*>self.arena.take(n_threads * sizeof(Share))
@@ -83,6 +85,11 @@ cdef class Workspace:
         self.zeros, self.ones = self.arena.doubles(stride), self.arena.doubles(stride)
         for lane in range(stride):
             self.ones[lane] = 1
+
+    cdef Runner runner(self, program, bint moves=False, int n_tables=1):
+        """Return the runner of a tape that reads the blocks' records."""
+        program = self.record_layout.checked(program, moves)
+        return Runner(program, self.stride, self.n_threads, n_tables)
 
     cdef make_room_for_moments(self):
         """Allow sweeps to sum the mean and the covariance, whose memory grows as n²."""

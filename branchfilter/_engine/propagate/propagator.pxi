@@ -1,9 +1,5 @@
 # The runners and draws with which `propagate` takes a block through a batch of steps.
 
-cdef int ELAPSED = layout.OwnTimeRow.ELAPSED
-cdef int STEP_LENGTH = layout.OwnTimeRow.STEP_LENGTH
-cdef int LOG_RATIO = layout.GuidedRow.LOG_RATIO
-cdef int IS_UNGUIDED = layout.GuidedRow.IS_UNGUIDED
 cdef int DEFENSIVE_EVERY = layout.DEFENSIVE_EVERY
 
 cdef enum:
@@ -19,6 +15,7 @@ cdef class Propagator:
     cdef JumpSampler jumps
     cdef StepController controller
     cdef const bf_kernels* kernels
+    cdef Record record
     cdef int n, n_rows, n_checks
     cdef Py_ssize_t stride
     cdef bint calls_python, own_times
@@ -29,21 +26,20 @@ cdef class Propagator:
     cdef const double* tables
     cdef int table_width, last_table, last_step
 
-    def __init__(self, motion, options, int n_states, Py_ssize_t stride, int n_threads):
-        self.step = Runner(motion.step, stride, n_threads, BATCH)
-        self.noise = Noise(self.step, motion.n_driving, options, n_threads)
+    def __init__(self, motion, options, Workspace workspace):
+        self.kernels, self.record = workspace.kernels, workspace.record
+        self.n, self.stride = workspace.n, workspace.stride
+        self.step = workspace.runner(motion.step, moves=True, n_tables=BATCH)
+        self.noise = Noise(self.step, motion.n_driving, options, workspace.n_threads)
         self.calls_python = self.step.calls_python
         if motion.jumps is not None:
-            self.jumps = JumpSampler(motion.jumps, stride, n_threads, BATCH + 1)
+            workspace.record_layout.checked(motion.jumps.landing)
+            self.jumps = JumpSampler(motion.jumps, self.stride, workspace.n_threads, BATCH + 1)
             self.calls_python |= self.jumps.calls_python
         if motion.trial is not None:
-            self.controller = StepController(motion.trial, n_states)
-        self.kernels = self.step.kernels
-        self.n = n_states
-        self.n_checks = motion.n_checks
+            self.controller = StepController(motion.trial)
+        self.n_checks, self.own_times = motion.n_checks, motion.own_times
         self.n_rows = self.step.n_outputs - self.n_checks
-        self.own_times = motion.own_times
-        self.stride = stride
 
     cdef inline bint is_guided(self) noexcept nogil:
         return self.corrected_likelihood is not None
@@ -70,7 +66,7 @@ cdef class Propagator:
         """Let the lanes jump before step k, for a share of a step. Return whether all went well."""
         if self.jumps is None:
             return True
-        cdef const double* lengths = block.rows + (self.n + STEP_LENGTH) * self.stride
+        cdef const double* lengths = block.rows + self.record.step_length * self.stride
         if self.own_times:
             return self.jumps.jump(block, k, share, lengths, forced, find_fault)
         return self.jumps.jump(block, k, share * self.h, NULL, forced, find_fault)

@@ -13,10 +13,9 @@ cdef class TimeScan:
     cdef double* rows
     cdef double* outputs
 
-    def __init__(self, program, int n_states):
-        self.runner = Runner(program, SCAN_STRIDE)
-        self.n = n_states
-        self.rows = self.runner.arena.doubles((n_states + 1) * SCAN_STRIDE)
+    def __init__(self, program):
+        self.runner, self.n = Runner(program, SCAN_STRIDE), len(program.rows) - 1
+        self.rows = self.runner.arena.doubles((self.n + 1) * SCAN_STRIDE)
         self.outputs = self.runner.arena.doubles(self.runner.n_outputs * SCAN_STRIDE)
 
     cdef int fewest_steps(self, const double* state, Py_ssize_t spacing,

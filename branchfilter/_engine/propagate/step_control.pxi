@@ -42,11 +42,10 @@ cdef class StepController:
     cdef double* integral_allowances
     cdef double* integral_errors
 
-    def __init__(self, tapes, int n_states):
-        self.trial = Trial(tapes, n_states)
-        self.time_scan = None if tapes.scan is None else TimeScan(tapes.scan, n_states)
+    def __init__(self, tapes):
+        self.trial, self.n = Trial(tapes), len(tapes.sources)
+        self.time_scan = None if tapes.scan is None else TimeScan(tapes.scan)
         self.expectation_memory = Scratch()
-        self.n = n_states
         self.integral_allowances = self.trial.step.arena.doubles(tapes.n_integrals)
         self.integral_errors = self.trial.step.arena.doubles(tapes.n_integrals)
 

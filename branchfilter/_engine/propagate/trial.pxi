@@ -55,7 +55,8 @@ cdef class Trial:
     cdef double* before_jumps
     cdef Component* components
 
-    def __init__(self, tapes, int n_states):
+    def __init__(self, tapes):
+        cdef int n_states = len(tapes.sources)
         self.step = Runner(tapes.step, TRIAL_SIZE)
         self.jumps = None if tapes.jumps is None else JumpSampler(tapes.jumps, TRIAL_SIZE, 1, 1)
         self.kernels = self.step.kernels
@@ -75,16 +76,14 @@ cdef class Trial:
 
     cdef void begin(self, const Cloud* cloud, const Index* ancestors) noexcept nogil:
         cdef Component* each
-        cdef Py_ssize_t index
+        cdef Index[TRIAL_SIZE] places
         cdef int i, lane
         memset(self.block.rows + self.n * TRIAL_SIZE, 0,
                self.n_carried * TRIAL_SIZE * sizeof(double))
         for lane in range(TRIAL_SIZE):
-            index = (2 * lane + 1) * cloud.size // (2 * TRIAL_SIZE)
-            if ancestors != NULL:
-                index = ancestors[index]
-            for i in range(self.n):
-                self.block.rows[i * TRIAL_SIZE + lane] = row_of(cloud, i)[index]
+            i = <int>((2 * lane + 1) * cloud.size // (2 * TRIAL_SIZE))
+            places[lane] = i if ancestors == NULL else ancestors[i]
+        load_lanes(self.block.rows, TRIAL_SIZE, self.n, TRIAL_SIZE, cloud, places, 0)
         for i in range(self.n):
             each = &self.components[i]
             each.origin, each.reach = self._mean(self.block.rows, i), 0

@@ -12,8 +12,7 @@ cdef class LookAhead(Pass):
 
     def __init__(self, Workspace workspace, program):
         Pass.__init__(self, workspace)
-        self.runner = Runner(program, workspace.stride, workspace.n_threads)
-        self.memory = Scratch()
+        self.runner, self.memory = workspace.runner(program), Scratch()
 
     cdef int look(self, const Cloud* cloud) except -1 nogil:
         self.cloud = cloud
@@ -29,10 +28,7 @@ cdef class LookAhead(Pass):
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef double least, greatest
-        cdef int i
-        for i in range(self.n):
-            memcpy(block.rows + i * self.stride, row_of(self.cloud, i) + first,
-                   block.count * sizeof(double))
+        load_lanes(block.rows, self.stride, self.record.size, block.count, self.cloud, NULL, first)
         self.runner.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
         if find_fault:
             require_finite(self.runner, 0, block)

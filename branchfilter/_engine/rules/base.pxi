@@ -32,63 +32,59 @@ cdef class BaseRule:
     cdef Propagator sensing, prediction_only
     cdef Propagator walk  # None unless parameters walk, as in iterated filtering
     cdef const double[::1] walk_shared
-    cdef int n
+    cdef Record record
     cdef double threshold, few_ancestors, max_step, step_hint
     cdef Cloud cloud
     # Where each trajectory was in the ensemble before the last row; NULL if in the same place.
     cdef const Index* parents
 
-    def __init__(self, plan, options, int n_threads, bint weighs=True, int n_carried=0):
+    def __init__(self, plan, options, int n_threads, bint weighs=True, int n_working_rows=0):
         self.plan, self.options = plan, options
-        self.n = plan.n_states
         self.threshold, self.few_ancestors = options.threshold, options.few_ancestors
         self.max_step = plan.max_step
-        self.storage = Storage(self.n)
-        self.ancestor_memory = Scratch()
-        cdef Py_ssize_t stride = stride_for(plan.block)
-        self.sensing = Propagator(plan.motion(True), options, self.n, stride, n_threads)
+        self.storage, self.ancestor_memory = Storage(plan.record.size), Scratch()
+        motion = plan.motion(True)
+        # Any motion may have a check for each row of the record.
+        n_rows = motion.step.n_outputs - motion.n_checks + n_working_rows + plan.record.size
+        self.workspace = Workspace(plan.record, n_rows, plan.block, n_threads)
+        self.record = self.workspace.record
+        self.sensing = Propagator(motion, options, self.workspace)
         if not plan.integrals:
             self.prediction_only = self.sensing
-        # A block also has room for the step's checks, and for the rows that a rule carries.
-        n_rows = self.sensing.n_rows + self.n + n_carried
-        self.workspace = Workspace(self.n, n_rows, plan.block, n_threads)
         self.systematic = SystematicResampler(self.workspace)
         if weighs:
-            self.likelihood = Runner(plan.log_likelihood(), stride, n_threads)
+            self.likelihood = self.workspace.runner(plan.log_likelihood())
         self.accumulators = self.workspace.arena.integers(plan.accumulators)
         self.n_accumulators = len(plan.accumulators)
         if (program := plan.start_effect(EVENT)) is not None:
-            self.effect = Runner(program, stride, n_threads)
+            self.effect = self.workspace.runner(program, moves=True)
         self.predictive = PredictiveSample(self.workspace, options.sampling == "quasi")
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.predictive)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
         self.jitter = Jitter(plan) if options.jitters else None
         if (walk := plan.walk()) is not None:
-            self.walk, self.walk_shared = self.propagator_of(walk.motion), walk.shared
+            self.walk = Propagator(walk.motion, options, self.workspace)
+            self.walk_shared = walk.shared
         self.angles = AngleWrapper(self.workspace, plan.angles) if plan.angles else None
         if options.sampling == "quasi":
             self.sqmc = SqmcResampler(self.workspace)
-
-    cdef Propagator propagator_of(self, motion):
-        return Propagator(motion, self.options, self.n, self.workspace.stride,
-                          self.workspace.n_threads)
 
     cdef prepare_for(self, const double* row, bint predicts):
         """Build the tapes that this row is the first to need."""
         if predicts and not self.predictive.is_loaded:
             self.predictive.load(self.plan)
         if self.prediction_only is None and not row[MEASURED] and row[LENGTH]:
-            self.prediction_only = self.propagator_of(self.plan.motion(False))
+            self.prediction_only = Propagator(self.plan.motion(False), self.options, self.workspace)
 
     cdef load(self, ensemble, key):
         """Go on from an `Ensemble`, which is only ever read."""
         cdef Cloud* cloud = &self.cloud
         storage = ensemble.storage
         cloud.size = ensemble.size
-        if storage.shape[0] != self.n + 1 or not 0 < cloud.size <= storage.shape[1]:
+        if storage.shape[0] != self.record.size + 1 or not 0 < cloud.size <= storage.shape[1]:
             raise ValueError("The ensemble does not fit the plan.")
         cloud.data, cloud.capacity = address_of(storage), storage.shape[1]
-        cloud.log_weights = row_of(cloud, self.n)
+        cloud.log_weights = row_of(cloud, self.record.size)
         cloud.buffer = CALLERS_BUFFER
         cloud.peak, cloud.total, cloud.ess = ensemble.peak, ensemble.total, ensemble.ess
         cloud.has_dead = ensemble.has_dead
@@ -103,29 +99,23 @@ cdef class BaseRule:
         return Ensemble._make((
             self.storage.held[cloud.buffer], cloud.size, moments, cloud.peak, cloud.total,
             cloud.ess, cloud.has_dead, self.step_hint, self.workspace.n_passes,
-            self.ancestry.lineages(cloud.size),
+            self.ancestry.lineages(cloud.size), self.record.size - self.workspace.n,
         ))
 
-    cdef int take_row(self, Task* task) except -1 nogil:
-        self.parents = NULL
-        if <int>task.row[START_EFFECTS] & RESTART and self.n_accumulators:
+    cdef int apply_start_effects(self, const double* row) except -1 nogil:
+        if <int>row[START_EFFECTS] & RESTART and self.n_accumulators:
             self.restart_accumulators()
-        if <int>task.row[START_EFFECTS] & EVENT and self.effect is not None:
-            self.effect.share(0, task.row[START], 0, task.row + SHARED)
+        if <int>row[START_EFFECTS] & EVENT and self.effect is not None:
+            self.effect.share(0, row[START], 0, row + SHARED)
             self.gather(NULL, self.cloud.size, NULL, <void*>self.effect)
-        if task.row[MEASURED]:
-            self.measure(task)
-        elif task.row[LENGTH]:
-            weighted_row(self, self.prediction_only, task)
-        else:
-            self.predict_aside(None, task)
-            self.gather(NULL, self.cloud.size, task.moments)
-        if self.angles is not None:
-            if self.angles.wrap(&self.cloud):
-                self.gather(NULL, self.cloud.size, task.moments)
-            if task.moments != NULL:
-                self.angles.centre_moments(task.moments)
-        return self.count_ancestors(task)
+        return 0
+
+    cdef int wrap_angles(self, double* moments) except -1 nogil:
+        if self.angles is not None and self.angles.wrap(&self.cloud):
+            self.gather(NULL, self.cloud.size, moments)
+        if self.angles is not None and moments != NULL:
+            self.angles.centre_moments(moments)
+        return 0
 
     cdef int restart_accumulators(self) except -1 nogil:
         cdef int k
@@ -211,19 +201,17 @@ cdef class BaseRule:
             return 0
         cdef Block* block = self.workspace.side_block(0)
         cdef Py_ssize_t stride = self.workspace.stride
-        cdef int i, first = 0
+        cdef int i, first = 0, n = self.record.size
         self.predictive.begin(self.cloud.size, 1, CHUNK)
         cdef const Index* places = self.predictive.places
         pick_values(self.predictive.count, self.predictive.log_weights, self.cloud.log_weights,
                     places)
         while first < self.predictive.count:
             block.count = min(CHUNK, self.predictive.count - first)
-            for i in range(self.n):
-                pick_values(block.count, block.rows + i * stride, row_of(&self.cloud, i),
-                            places + first)
+            load_lanes(block.rows, stride, n, block.count, &self.cloud, places, first)
             if propagator is not None:
                 self.move_aside(propagator, block, task.row)
-            for i in range(self.n):
+            for i in range(n):
                 memcpy(self.predictive.at(first, i), block.rows + i * stride,
                        block.count * sizeof(double))
             first += block.count

@@ -33,14 +33,14 @@ cdef class GridRule(PopulationRule):
         """Turn the weights into expected numbers of offspring, and return their sum."""
         cdef const double* scores = self.cloud.log_weights
         cdef double growth = exp(self.cloud.peak - centre), scale
-        cdef Py_ssize_t k, first = 0
+        cdef Py_ssize_t k, first = 0, span = self.workspace.span
         if not self.is_linear:
             self.require_room(growth * self.cloud.total)
             while first < self.cloud.size:
-                scale = growth * block_scale(&self.cloud, first // self.workspace.span, self.n)
-                for k in range(first, min(first + self.workspace.span, self.cloud.size)):
+                scale = growth * block_scale(&self.cloud, first // span, self.workspace.n)
+                for k in range(first, min(first + span, self.cloud.size)):
                     expected[k] *= scale
-                first += self.workspace.span
+                first += span
             return growth * self.cloud.total
         # The papers' test, α ≤ |λ| h, has one event at most: 1 + λ h offspring, from 0 to 2.
         growth = 0

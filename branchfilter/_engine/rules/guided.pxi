@@ -24,7 +24,7 @@ cdef class GuidedRule(BaseRule):
     cdef int n_shared
 
     def __init__(self, plan, options, int n_threads):
-        BaseRule.__init__(self, plan, options, n_threads, n_carried=plan.n_guided_rows)
+        BaseRule.__init__(self, plan, options, n_threads, n_working_rows=plan.n_guided_rows)
         self.is_automatic = options.proposal == "auto"
         self.starts_normal = plan.starts_normal
         self.n_shared = 1 + plan.n_known
@@ -62,9 +62,8 @@ cdef class GuidedRule(BaseRule):
 
     cdef int _build(self, bint is_initial) except -1 with gil:
         tapes = self.plan.guided(is_initial)
-        cdef Propagator propagator = self.propagator_of(tapes.motion)
-        propagator.corrected_likelihood = Runner(tapes.score, self.workspace.stride,
-                                                 self.workspace.n_threads)
+        cdef Propagator propagator = Propagator(tapes.motion, self.options, self.workspace)
+        propagator.corrected_likelihood = self.workspace.runner(tapes.score)
         self.is_signal_linear = tapes.is_signal_linear
         if is_initial:
             self.initial = propagator
@@ -110,14 +109,14 @@ cdef class GuidedRule(BaseRule):
             request.defensive_key = <unsigned int>((draw - <int>draw) * 4294967296.0)
         return self.propagate_and_weigh(propagator, &request, task)
 
-    cdef void _pick(self, double* rows, Py_ssize_t stride, int count, bint spread) noexcept nogil:
-        cdef Py_ssize_t index = self.cloud.size // 2
-        cdef int i, lane
+    cdef void _pick(self, double* rows, Py_ssize_t stride, int n_rows, int count,
+                    bint spread) noexcept nogil:
+        """Load lanes from all over the ensemble or, unless `spread`, from one trajectory."""
+        cdef Index[TRIAL_LANES] places
+        cdef int lane
         for lane in range(count):
-            if spread:
-                index = hashed_index(lane, self.cloud.size)
-            for i in range(self.n):
-                rows[i * stride + lane] = row_of(&self.cloud, i)[index]
+            places[lane] = hashed_index(lane, self.cloud.size) if spread else self.cloud.size // 2
+        load_lanes(rows, stride, n_rows, count, &self.cloud, places, 0)
 
     cdef int _passes_trial(self, Propagator propagator, const double* row) except -1 nogil:
         """Try a curved signal's proposal on half of some lanes, and move the others unguided.
@@ -129,21 +128,21 @@ cdef class GuidedRule(BaseRule):
         cdef Py_ssize_t stride = self.workspace.stride
         cdef int lane, half = TRIAL_LANES // 2
         cdef double[TRIAL_LANES] look_ahead
-        self._pick(block.rows, stride, TRIAL_LANES, True)
+        self._pick(block.rows, stride, self.record.size, TRIAL_LANES, True)
         memset(look_ahead, 0, sizeof(look_ahead))
         if propagator is self.guided:
             self.look_ahead.runner.run(0, 0, block.rows, block.spare, half, NULL)
             memcpy(look_ahead, block.spare, half * sizeof(double))
-        memset(block.rows + self.n * stride, 0,
-               (propagator.n_rows - self.n) * stride * sizeof(double))
+        memset(block.rows + self.record.size * stride, 0,
+               (propagator.n_rows - self.record.size) * stride * sizeof(double))
         for lane in range(TRIAL_LANES):
-            block.rows[(self.n + IS_UNGUIDED) * stride + lane] = lane >= half
+            block.rows[self.record.is_unguided * stride + lane] = lane >= half
         if not self.move_aside(propagator, block, row):
             return False
         self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
         self.likelihood.run(0, 0, block.rows, block.spare, TRIAL_LANES, NULL)
         cdef const double* scores = block.spare
-        cdef double* corrected = block.rows + (self.n + LOG_RATIO) * stride
+        cdef double* corrected = block.rows + self.record.log_ratio * stride
         for lane in range(TRIAL_LANES):
             corrected[lane] += scores[lane]
         cdef double best_score = self.workspace.kernels.greatest(half, scores)
@@ -181,7 +180,7 @@ cdef class GuidedRule(BaseRule):
 
     cdef int _is_sharp(self, const double* row) except -1 nogil:
         cdef Block* block = self.workspace.side_block(PROBES)
-        self._pick(block.rows, self.workspace.stride, PROBES, row[LENGTH] == 0)
+        self._pick(block.rows, self.workspace.stride, self.record.size, PROBES, row[LENGTH] == 0)
         if not self.move_aside(self.sensing, block, row):
             return False
         self.likelihood.share(0, row[END], row[LENGTH], row + SHARED)
@@ -200,7 +199,7 @@ cdef class GuidedRule(BaseRule):
         """Find Φ, Ψ and Q for 0, 1, 2, ... steps to come, from the steps' mean matrices."""
         if self.matrices is None:
             return 0
-        cdef int j, k, n = self.n, size = n * n, width = self.n_shared + 3 * size
+        cdef int j, k, n = self.workspace.n, size = n * n, width = self.n_shared + 3 * size
         cdef int steps = self.schedule.n_steps, n_tables = min(steps, GUIDED_STEPS + 1)
         cdef double* tables = <double*>self.table_memory.words(
             n_tables * width + 3 * size + (n + 2 * size) * PROBES
@@ -210,7 +209,7 @@ cdef class GuidedRule(BaseRule):
         cdef double* product = noise + size
         cdef double* states = product + size
         cdef double* now
-        self._pick(states, PROBES, PROBES, True)
+        self._pick(states, PROBES, n, PROBES, True)
         cdef const Segment* segment = self.schedule.last()
         cdef int left = segment.steps  # of the segment, going backwards
         for j in range(n_tables):

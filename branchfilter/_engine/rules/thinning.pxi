@@ -1,11 +1,6 @@
 # The thinning rule's bookkeeping. `thinning_row` in _core.pyx has the rule itself. The work goes in
 # rounds over the trajectories that still have a candidate time, each at a time of its own.
 
-cdef enum:  # what a trajectory's record holds after its n components
-    RECORD_ELAPSED = 0
-    RECORD_PARENT = 1
-    RECORD_EXTRAS = 2
-
 cdef enum:  # fates; a candidate at which |λ| > λ* adds OVER_THE_BOUND
     DIES = 0
     GOES_ON = 1
@@ -30,15 +25,15 @@ cdef class Round(Pass):
 
     cdef Propagator propagator
     cdef Runner rate
-    cdef double* records
+    cdef double* records  # end to end, each followed by its elapsed time and its parent
+    cdef Py_ssize_t width
     cdef const Index* listed
     cdef int* fates
     cdef double h, bound, centre
 
     def __init__(self, Workspace workspace, Propagator propagator, Runner rate):
         Pass.__init__(self, workspace)
-        self.propagator = propagator
-        self.rate = rate
+        self.propagator, self.rate, self.width = propagator, rate, self.record.elapsed + 2
 
     cdef int rates(self, Block* block, bint find_fault) except -1 nogil:
         """Put λ, up to a constant, in the block's spare row. Return whether it is finite."""
@@ -48,31 +43,24 @@ cdef class Round(Pass):
         return self.kernels.all_finite(block.count, block.spare)
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
-        cdef Py_ssize_t width = self.n + RECORD_EXTRAS
+        cdef Py_ssize_t width = self.width
         cdef const Index* listed = self.listed + first
-        cdef int* fates = self.fates + first
         cdef double* records = self.records
         cdef double* row
         cdef int i, lane, count = block.count
-        cdef double* elapsed = block.rows + (self.n + ELAPSED) * self.stride
         self.seed(block)
-        for i in range(self.n):
+        for i in range(width - 1):
             row = block.rows + i * self.stride
             for lane in range(count):
                 row[lane] = records[listed[lane] * width + i]
-        for lane in range(count):
-            elapsed[lane] = records[listed[lane] * width + self.n + RECORD_ELAPSED]
-        draw_candidate_times(self, block, fates)
+        draw_candidate_times(self, block, self.fates + first)
         if not (propagate(self.propagator, block, 1, find_fault) and self.rates(block, find_fault)):
             return False
-        thinning_test(self, block, fates)
-        for i in range(self.n):
+        thinning_test(self, block, self.fates + first)
+        for i in range(width - 1):
             row = block.rows + i * self.stride
             for lane in range(count):
                 records[listed[lane] * width + i] = row[lane]
-        elapsed = block.rows + (self.n + ELAPSED) * self.stride
-        for lane in range(count):
-            records[listed[lane] * width + self.n + RECORD_ELAPSED] = elapsed[lane]
         return True
 
 
@@ -86,6 +74,9 @@ cdef class ThinningRule(PopulationRule):
 
     def __init__(self, plan, options, int n_threads):
         PopulationRule.__init__(self, plan, options, n_threads)
+        if self.likelihood.n_outputs > 1:
+            raise ValueError('Thinning never weighs, so it cannot update the trajectories\' extra '
+                             'rows by a measurement. Use method="weighted".')
         # With times of their own, the plan's log-likelihood is that of an instant, over Δt.
         self.round = Round(self.workspace, self.sensing, self.likelihood)
         self.record_memory, self.parent_memory = Scratch(), Scratch()
@@ -127,26 +118,23 @@ cdef class ThinningRule(PopulationRule):
         return h
 
     cdef int _open_records(self, Spread* rates, bint predicts) except -1 nogil:
-        """Give each trajectory a record, and find the spread of λ."""
-        cdef Py_ssize_t first = 0, width = self.n + RECORD_EXTRAS, stride = self.workspace.stride
+        """Lay the records end to end, and find the spread of λ."""
+        cdef Py_ssize_t first = 0, width = self.round.width, stride = self.workspace.stride
         cdef double* records = <double*>self.record_memory.words(self.cloud.size * width)
         cdef Block* block = self.workspace.blocks[0]
-        cdef const double* component
         cdef double origin = 0, total = 0, squares = 0, low, high
         cdef int i, lane, count
         self.round.records = records
         rates.least, rates.greatest = INFINITY, -INFINITY
-        memset(block.rows + (self.n + ELAPSED) * stride, 0, stride * sizeof(double))
+        memset(block.rows + self.record.elapsed * stride, 0, stride * sizeof(double))
         while first < self.cloud.size:
             block.count = count = <int>min(stride, self.cloud.size - first)
-            for i in range(self.n):
-                component = row_of(&self.cloud, i) + first
-                memcpy(block.rows + i * stride, component, count * sizeof(double))
+            load_lanes(block.rows, stride, self.record.size, count, &self.cloud, NULL, first)
+            for i in range(width - 1):
                 for lane in range(count):
-                    records[lane * width + i] = component[lane]
+                    records[lane * width + i] = block.rows[i * stride + lane]
             for lane in range(count):
-                records[lane * width + self.n + RECORD_ELAPSED] = 0
-                records[lane * width + self.n + RECORD_PARENT] = (
+                records[lane * width + width - 1] = (
                     first + lane if self.parents == NULL else self.parents[first + lane]
                 )
             if not self.round.rates(block, False):
@@ -171,15 +159,14 @@ cdef class ThinningRule(PopulationRule):
         cdef Block* block = self.workspace.spare_block()
         cdef Py_ssize_t stride = self.workspace.stride
         cdef double change = 0
-        cdef int i, lane
+        cdef Index[256] places
+        cdef int lane
         block.count = 256
         for lane in range(block.count):
-            for i in range(self.n):
-                block.rows[i * stride + lane] = row_of(&self.cloud, i)[
-                    lane * self.cloud.size // block.count
-                ]
-            block.rows[(self.n + ELAPSED) * stride + lane] = 0
-            block.rows[(self.n + STEP_LENGTH) * stride + lane] = h
+            places[lane] = lane * self.cloud.size // block.count
+            block.rows[self.record.elapsed * stride + lane] = 0
+            block.rows[self.record.step_length * stride + lane] = h
+        load_lanes(block.rows, stride, self.record.size, block.count, &self.cloud, places, 0)
         self.round.rates(block, True)
         memcpy(block.weights, block.spare, block.count * sizeof(double))
         # They all jump, if the model has jumps: those are rare, and change λ the most.
@@ -218,7 +205,7 @@ cdef class ThinningRule(PopulationRule):
     cdef Py_ssize_t _settle(self, Task* task, Py_ssize_t n_listed, Py_ssize_t* n_records,
                             Py_ssize_t* n_arrived) except -1 nogil:
         """Act on a round's fates: list those who go on, their new branches too, and count them."""
-        cdef Py_ssize_t width = self.n + RECORD_EXTRAS, k, index, going = 0, splits = 0, deaths = 0
+        cdef Py_ssize_t width = self.round.width, k, index, going = 0, splits = 0, deaths = 0
         cdef Py_ssize_t exceeded = 0, arrived = n_arrived[0]
         cdef Index* listed = <Index*>self.listed_memory.data
         cdef Index* splitting = self.split_memory.indices(n_listed)
@@ -253,14 +240,14 @@ cdef class ThinningRule(PopulationRule):
         cdef Index* parents = self.parent_memory.indices(size)
         cdef const double* records = self.round.records
         cdef double* component
-        cdef Py_ssize_t k, width = self.n + RECORD_EXTRAS
+        cdef Py_ssize_t k, width = self.round.width
         cdef int i
         self.storage.claim(&self.cloud, self.cloud.buffer == 0, size)
-        for i in range(self.n):
+        for i in range(self.record.size):
             component = row_of(&self.cloud, i)
             for k in range(size):
                 component[k] = records[living[k] * width + i]
         for k in range(size):
-            parents[k] = <Index>records[living[k] * width + self.n + RECORD_PARENT]
+            parents[k] = <Index>records[living[k] * width + width - 1]
         self.parents = parents
         return 0
