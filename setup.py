@@ -40,7 +40,7 @@ class BuildWithOptionalOpenMP(build_ext):
             compiling += ["-Wall", "-Werror"]
         checks = SANITIZERS if CHECKED else []
         for extension in self.extensions:
-            threaded = extension.name == "branchfilter._core"
+            threaded = extension.name == "branchfilter._engine.ensemble.passes"
             extension.extra_compile_args = compiling + checks + (openmp[0] if threaded else [])
             extension.extra_link_args = checks + (openmp[1] if threaded else [])
             extension.libraries = ["m"] if is_gnu else []
@@ -61,18 +61,16 @@ class BuildWithOptionalOpenMP(build_ext):
 
 kernel_sources = [f"{KERNELS}/{name}.c" for name in ("dispatch", "baseline", "avx2", "avx512")]
 headers = sorted(glob(f"{KERNELS}/*.h"))
+# Each .pyx file is a module. The runner comes first, since it takes the longest to compile.
+modules = sorted(Path("branchfilter").rglob("*.pyx"), key=lambda p: (p.stem != "runner", p))
 extensions = [
-    Extension(name, sources, include_dirs=[KERNELS], depends=headers)
-    for name, sources in {
-        "branchfilter._kernels.runner": [f"{KERNELS}/runner.pyx", *kernel_sources],
-        "branchfilter._core": ["branchfilter/_core.pyx"],
-        "branchfilter.compiler.transitions.sde._linear": [
-            "branchfilter/compiler/transitions/sde/_linear.pyx"
-        ],
-        "branchfilter.gaussian._moments": ["branchfilter/gaussian/_moments.pyx"],
-        "branchfilter.gaussian._windows": ["branchfilter/gaussian/_windows.pyx"],
-        "branchfilter.ensemble_kalman._update": ["branchfilter/ensemble_kalman/_update.pyx"],
-    }.items()
+    Extension(
+        ".".join(path.with_suffix("").parts),
+        [path.as_posix(), *(kernel_sources if path.stem == "runner" else [])],
+        include_dirs=[KERNELS],
+        depends=headers,
+    )
+    for path in modules
 ]
 
 setup(

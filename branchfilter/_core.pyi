@@ -4,9 +4,6 @@ from numpy.typing import NDArray
 from ._engine.ensemble import Ensemble
 from ._engine.tapes import RuleOptions, TapeSource
 
-def forbid_threads() -> None: ...
-def openmp_threads() -> int: ...
-
 class Engine:
     row: int
     def __init__(

@@ -19,11 +19,6 @@ The formulas of a model are not here: they come as tapes, which a `Runner` runs 
 """
 
 cimport cython
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
-from cpython.exc cimport PyErr_CheckSignals
-from cpython.list cimport PyList_GET_ITEM
-from cpython.ref cimport _Py_REFCNT
-from cython.parallel cimport parallel, threadid
 from libc.float cimport DBL_EPSILON
 from libc.math cimport (
     INFINITY, M_PI, NAN, atan2, ceil, exp, fabs, isfinite, log, pow, rint, sqrt,
@@ -31,34 +26,40 @@ from libc.math cimport (
 from libc.stdint cimport uint64_t, uintptr_t
 from libc.string cimport memcpy, memmove, memset
 
-from branchfilter._kernels.kernels cimport (
-    BF_COMOMENT_WORK, BF_LANES, BF_PLACE_BITS, BF_ROWS_AHEAD, BF_WEIGHT_BITS, bf_ahead,
-    bf_fetch_ahead, bf_kernels, bf_operation, bf_strata, bf_stream,
+from branchfilter._engine.common cimport address_of, check_signals, cholesky, wrapped
+from branchfilter._engine.ensemble.ancestry cimport Ancestry
+from branchfilter._engine.ensemble.block cimport (
+    CACHED_WORDS, Block, allocate_block, fetch_nothing, fetch_rows, hashed_index, load_lanes,
+    pick_values,
 )
-from branchfilter._kernels.runner cimport Arena, Runner, active_kernels
+from branchfilter._engine.ensemble.passes cimport (
+    PASSES_AT_START, PASSES_BEFORE_START, SIDE_LANES, WORK_BETWEEN_SIGNALS, Pass, Resampler,
+    Workspace, may_go_on,
+)
+from branchfilter._engine.ensemble.storage cimport (
+    CALLERS_BUFFER, Cloud, Index, Record, Scratch, Storage, require_indices, row_of,
+)
+from branchfilter._kernels.kernels cimport (
+    BF_LANES, bf_fetch_ahead, bf_kernels, bf_operation, bf_stream,
+)
+from branchfilter._kernels.runner cimport Arena, Runner
 
 import numpy as np
 
 from branchfilter._checks import require_memory
 from branchfilter._engine import layout
-from branchfilter._engine.ensemble import Ensemble, Lineages
+from branchfilter._engine.ensemble import Ensemble
 from branchfilter._engine.errors import (
-    EngineError, ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError,
-    TooManyStepsError, UnexplainedError,
+    ExtinctError, NotFiniteError, OvergrownError, TooManyCandidatesError, TooManyStepsError,
+    UnexplainedError,
 )
-from branchfilter._engine.layout import GuidedRow, OwnTimeRow
+from branchfilter._engine.resample.sqmc import SqmcResampler
 from branchfilter._kernels import sobol
 from branchfilter.tape.program import Bank
 
-# The parts are included as text, so that the C compiler can inline across them.
+# These parts are included as text, so that the C compiler can inline across them.
 include "_engine/layout.pxi"
-include "_engine/numbers.pxi"
-include "_engine/ensemble/storage.pxi"
-include "_engine/ensemble/ahead.pxi"
-include "_engine/ensemble/block.pxi"
-include "_engine/ensemble/interruption.pxi"
-include "_engine/ensemble/workspace.pxi"
-include "_engine/ensemble/passes.pxi"
+include "_engine/faults.pxi"
 include "_engine/ensemble/moments.pxi"
 include "_engine/ensemble/predictive.pxi"
 include "_engine/propagate/noise.pxi"
@@ -71,10 +72,7 @@ include "_engine/propagate/propagator.pxi"
 include "_engine/resample/jitter.pxi"
 include "_engine/ensemble/sweep.pxi"
 include "_engine/resample/systematic.pxi"
-include "_engine/resample/sqmc.pxi"
 include "_engine/resample/look_ahead.pxi"
-include "_engine/ensemble/genealogy.pxi"
-include "_engine/ensemble/ancestry.pxi"
 include "_engine/ensemble/angles.pxi"
 include "_engine/ensemble/start.pxi"
 include "_engine/rules/base.pxi"
@@ -99,7 +97,7 @@ cdef int take_row(BaseRule rule, Task* task) except -1 nogil:
         rule.predict_aside(None, task)
         rule.gather(NULL, rule.cloud.size, task.moments)
     rule.wrap_angles(task.moments)
-    return rule.count_ancestors(task)
+    return 0 if rule.likelihood is None else rule.count_ancestors(task)
 
 
 cdef int weighted_row(BaseRule rule, Propagator propagator, Task* task,
@@ -123,8 +121,10 @@ cdef int advance_block(Sweeper sweeper, Block* block, bint find_fault) except -1
     cdef const Sweep* request = sweeper.request
     cdef const Batch* batch = &sweeper.batch
     sweeper.load(block)  # the ancestors' records, if the ensemble was resampled
-    if request.effect != NULL and not sweeper.apply_effect(block, find_fault):
-        return False
+    if request.effect != NULL:
+        if not run_checked(<Runner>request.effect, 0, block, NULL, find_fault):
+            return False
+        block.rows, block.spare = block.spare, block.rows
     if batch.steps or request.jitter != NULL or request.walk != NULL:
         sweeper.seed(block)
     if batch.starts_row and request.jitter != NULL:
@@ -162,8 +162,7 @@ cdef int propagate(Propagator propagator, Block* block, int steps, bint find_fau
         propagator.keep_trail(block, k)
         if not propagator.jump(block, k + 1, 1 if k + 1 < steps else 0.5, 0, find_fault):
             return False
-    return rows_are_finite(propagator.kernels, block.rows, propagator.n_rows, propagator.stride,
-                           block.count)
+    return rows_are_finite(propagator.step, block.rows, propagator.n_rows, block.count)
 
 
 cdef int weigh(Runner likelihood, Block* block, int n_states, bint find_fault) except -1 nogil:
@@ -181,11 +180,11 @@ cdef int weigh(Runner likelihood, Block* block, int n_states, bint find_fault) e
             if scores[lane] == -INFINITY:  # the dead keep their rows, for which no update exists
                 new[k * stride + lane] = old[k * stride + lane]
     for lane in range(block.count if find_fault else 0):
-        if not scores[lane] < INFINITY or first_bad_lane(new + lane, n_updated, stride, 1) == 0:
+        if not scores[lane] < INFINITY or not rows_are_finite(likelihood, new + lane, n_updated, 1):
             report_lane(likelihood, 0, block, lane)
     for k in range(n_updated):
         memcpy(old + k * stride, new + k * stride, block.count * sizeof(double))
-    return rows_are_finite(likelihood.kernels, new, n_updated, stride, block.count)
+    return rows_are_finite(likelihood, new, n_updated, block.count)
 
 
 # The papers' rules, and their stages.

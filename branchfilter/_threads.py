@@ -75,7 +75,7 @@ def _unbound() -> Iterator[None]:
 # GNU OpenMP waits for ever on its threads in a forked child, where they no longer exist.
 _was_forked = _may_have_lost_threads()
 with _unbound():
-    from ._core import forbid_threads, openmp_threads
+    from ._engine.ensemble.passes import forbid_threads, openmp_threads
 if _was_forked:
     forbid_threads()
 

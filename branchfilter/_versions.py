@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 from importlib import metadata
 
-from ._core import openmp_threads
+from ._engine.ensemble.passes import openmp_threads
 from ._kernels import fusion
 from ._kernels.runner import instruction_set, supported_instruction_sets
 from ._threads import default_threads

@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 import branchfilter as bf
-from branchfilter._core import openmp_threads
+from branchfilter._engine.ensemble.passes import openmp_threads
 
 
 def require(is_true: object, fault: str) -> None:

@@ -41,7 +41,7 @@ cdef class Engine:
         require_indices(size)
         storage = np.zeros((self.rule.record.size + 1, size))
         workspace.key[0], workspace.key[1] = key
-        workspace.n_passes = PASSES_BEFORE_START
+        workspace.n_passes = <uint64_t>PASSES_BEFORE_START
         is_even = self.rule.options.sampling != "random"
         NormalStart(workspace, mean, factor, storage, size, is_even).draw()
         return self._started(storage, size)
@@ -78,8 +78,8 @@ cdef class Engine:
             rule.sweeper.trail = None
         if rule.parents != NULL:
             parents = np.array(<Index[:moved.size]><Index*>rule.parents, np.intp)
-            if trail is not None and rule.branches_after_moving() and rows[0, MEASURED]:
-                trail = trail[..., parents]
+            if trail is not None and isinstance(rule, PopulationRule) and rows[0, MEASURED]:
+                trail = trail[..., parents]  # those rules branch after they move
         return moved, table, parents, trail, times
 
     def move(self, ensemble, key, rows):
@@ -131,7 +131,8 @@ cdef class Engine:
             task.row[MEASURED] or not rule.predictive.reading.calls_python
         ):
             task.predicted = statistics + self.columns.predictive
-            rule.predictive.takes_all = rule.workspace.is_at_start()  # where the spread is widest
+            # The spread is widest at the start.
+            rule.predictive.takes_all = rule.workspace.n_passes == PASSES_AT_START
         take_row(rule, task)
         statistics[ESS], statistics[N_ALIVE] = rule.cloud.ess, rule.cloud.size
         if moments:

@@ -1,4 +1,4 @@
-# What both engines share: the columns of their tables, as layout.py defines them, and small tools.
+# What both engines share: the columns of their tables, as layout.py has them, and step limits.
 
 cdef int START = layout.Column.START
 cdef int LENGTH = layout.Column.LENGTH
@@ -44,19 +44,6 @@ cdef MomentColumns moment_columns(plan) except *:
     places = layout.MomentColumns.of(plan.n_states, plan.n_measured)
     return MomentColumns(mean=places.mean.start, covariance=places.covariance.start,
                          predictive=places.predicted.start, end=places.pit.stop)
-
-
-cdef int check_signals() except -1 with gil:
-    return PyErr_CheckSignals()
-
-
-cdef double* address_of(array) except NULL:
-    """Return where a contiguous float64 array starts; quicker than taking a memoryview."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    cdef double* data = <double*>view.buf
-    PyBuffer_Release(&view)
-    return data
 
 
 cdef int equal_steps(const double* row, double max_step) except -1 nogil:

@@ -1,4 +1,4 @@
-/* The vector parts of sorting an ensemble and resampling it by strata; see sqmc.pxi. */
+/* The vector parts of sorting an ensemble and resampling it by strata; see sqmc.pyx. */
 #include "elementary.h"
 #include "kernels.h"
 

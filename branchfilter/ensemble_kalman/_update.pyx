@@ -5,15 +5,15 @@ further rows (Anderson and Collins, 2007), so the sensor is evaluated once and n
 Every matrix has a row for each component and a column for each trajectory.
 """
 
-from libc.math cimport INFINITY, M_PI, copysign, fabs, log, rint, sqrt
+from libc.math cimport INFINITY, M_PI, copysign, fabs, log, sqrt
 from libc.string cimport memset
 
+from branchfilter._engine.common cimport inner_product
 from branchfilter._kernels.kernels cimport bf_kernels
 from branchfilter._kernels.runner cimport active_kernels
 
 import numpy as np
 
-include "../_engine/numbers.pxi"
 include "../_engine/cusum.pxi"
 
 #: A component's own share of its noise variance, below which it counts as having none.

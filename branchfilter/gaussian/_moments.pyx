@@ -7,12 +7,11 @@ the covariance stays positive semi-definite, and smoothing needs no inverse.
 """
 
 cimport cython
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
-from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, M_PI, NAN, ceil, copysign, erfc, fabs, hypot, log, pow, rint, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, ceil, copysign, erfc, fabs, hypot, log, pow, sqrt
 from libc.string cimport memcpy, memset
 
+from branchfilter._engine.common cimport address_of, check_signals, cholesky, inner_product, wrapped
 from branchfilter._kernels.runner cimport Arena, Runner
 from branchfilter.compiler.transitions.sde._linear cimport LinearEquation
 
@@ -25,7 +24,6 @@ from branchfilter.gaussian.layout import FieldRows, HistoryLayout, KernelLayout
 
 include "../_engine/layout.pxi"
 include "../_engine/propagate/scan.pxi"
-include "../_engine/numbers.pxi"
 include "../_engine/products.pxi"
 include "../_engine/cusum.pxi"
 include "matrices.pxi"
@@ -43,18 +41,6 @@ cdef struct KernelPlaces:
     Py_ssize_t covariance
     Py_ssize_t shrink
     Py_ssize_t end
-
-
-cdef const double* address_of_table(table, Py_ssize_t width) except NULL:
-    """Do as `address_of` does, and check the table's width."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(table, &view, PyBUF_C_CONTIGUOUS)
-    cdef bint fits = view.ndim == 2 and view.shape[1] == width and view.itemsize == sizeof(double)
-    cdef const double* data = <const double*>view.buf
-    PyBuffer_Release(&view)
-    if not fits:
-        raise ValueError("The table of rows does not fit the plan.")
-    return data
 
 
 @cython.final
@@ -144,7 +130,7 @@ cdef class MomentEngine:
         cdef Py_ssize_t width = self.columns.end if moments else N_STATISTICS
         if len(belief) != size:
             raise ValueError("The belief does not fit the plan.")
-        cdef const double* first = address_of_table(rows, stride)
+        cdef const double* first = address_of(rows, stride)
         cdef const double* row
         for k in range(n_rows):
             self.row, row = k, first + k * stride
@@ -195,7 +181,7 @@ cdef class MomentEngine:
         cdef int n = self.n, m = self.m
         if len(belief) != n + n * n or len(rows) != 1:
             raise ValueError("The belief does not fit the plan.")
-        cdef const double* row = address_of_table(rows, KNOWN + self.n_inputs + m)
+        cdef const double* row = address_of(rows, KNOWN + self.n_inputs + m)
         cdef Field sensor = self.sensor
         if sensor is not None and not has_noise:
             if self.signal is None:

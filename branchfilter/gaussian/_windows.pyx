@@ -5,15 +5,13 @@ state. It lies as `ConditionalLayout` says. A *link* is a kernel without the bel
 """
 
 cimport cython
-from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport M_PI, fabs, rint, sqrt
 from libc.string cimport memcpy, memset
 
+from branchfilter._engine.common cimport check_signals, inner_product
 from branchfilter._kernels.runner cimport Arena
 
 from branchfilter.gaussian.layout import ConditionalLayout, KernelLayout
 
-include "../_engine/numbers.pxi"
 include "../_engine/products.pxi"
 
 cdef enum:
@@ -161,8 +159,7 @@ cdef class Smoothing:
         self.work_done += self.area
         if self.work_done > WORK_BETWEEN_SIGNALS:
             self.work_done = 0
-            with gil:
-                PyErr_CheckSignals()
+            check_signals()
         return 0
 
     cdef int _through(self, double* node, const double* link) except -1 nogil:

@@ -14,7 +14,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import branchfilter as bf
-from branchfilter._core import openmp_threads
+from branchfilter._engine.ensemble.passes import openmp_threads
 from branchfilter._threads import cached_property
 from models import relaxing, small_filter, snapshot
 

@@ -1,4 +1,4 @@
-"""The ensemble between two calls of the engine. The .pxi files beside this one work on it."""
+"""The ensemble between two calls of the engine. The Cython files beside this one work on it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 
 class Lineages(NamedTuple):
-    """Who descends from whom, for the effective number of ancestors; see ancestry.pxi."""
+    """Who descends from whom, for the effective number of ancestors; see ancestry.pyx."""
 
     ancestors: NDArray[np.uint32] | None = None  # indices, (M, 2); None if each is its own
     index_bound: int = 0  # every index is less

@@ -20,7 +20,6 @@ cdef class AngleWrapper(Pass):
     cdef double centre  # NaN until it is found
 
     def __init__(self, Workspace workspace, angles):
-        Pass.__init__(self, workspace)
         self.sine = self.kernels.operation("sin", 0)
         self.cosine = self.kernels.operation("cos", 0)
         self.angles, self.n_angles = workspace.arena.integers(angles), len(angles)

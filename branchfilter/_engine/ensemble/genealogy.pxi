@@ -2,12 +2,6 @@
 # lineage. This finds the effective number of lineages, and whether they are renewed, which means
 # that most of the ensemble's variance lies within them, in every direction.
 
-cdef struct Ancestors:
-    # A trajectory's ancestors at two moments, by their places in the ensemble then.
-    unsigned int counted
-    unsigned int later  # it takes over once the counted lineages are renewed
-
-
 cdef enum:  # the places of those two, in `Ancestors` read as an array
     COUNTED = 0
     LATER = 1
@@ -49,7 +43,6 @@ cdef class Genealogy(Pass):
 
     def __init__(self, Workspace workspace):
         cdef int n = workspace.n, size = n * n if n <= MOST_DIRECTIONS else n
-        Pass.__init__(self, workspace)
         self.sample_memory = Scratch()
         self.n_sums, self.diagonal = size, n + 1 if size > n else 1
         self.differences = workspace.arena.doubles(min(n, MOST_DIRECTIONS) * 2 * MOST_PAIRS)

@@ -18,7 +18,6 @@ cdef class NormalStart(Pass):
     cdef uint64_t[BF_LANES] shuffle_keys
 
     def __init__(self, Workspace workspace, mean, factor, storage, Py_ssize_t size, bint is_even):
-        Pass.__init__(self, workspace)
         self.mean, self.factor, self.storage, self.size = mean, factor, storage, size
         self.scaled_sum = self.kernels.operation("multiply_add", 2)
         self.n_even = min(factor.shape[1], sobol.N_DIMENSIONS) if is_even else 0

@@ -82,7 +82,6 @@ cdef class Sweeper(Pass):
     cdef list trail  # if asked for, the states after each step of each batch, (steps, n, size)
 
     def __init__(self, Workspace workspace, Runner likelihood, PredictiveSample predictive):
-        Pass.__init__(self, workspace)
         self.likelihood, self.predictive = likelihood, predictive
         self.summary_memory, self.working_memory = Scratch(), Scratch()
         self.record_memory, self.check_memory = Scratch(), Scratch()
@@ -246,14 +245,6 @@ cdef class Sweeper(Pass):
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         return advance_block(self, block, find_fault)
-
-    cdef int apply_effect(self, Block* block, bint find_fault) except -1 nogil:
-        (<Runner>self.request.effect).run(block.thread, 0, block.rows, block.spare, block.count,
-                                          NULL)
-        if find_fault:
-            require_finite(<Runner>self.request.effect, 0, block)
-        block.rows, block.spare = block.spare, block.rows
-        return rows_are_finite(self.kernels, block.rows, self.record.size, self.stride, block.count)
 
     cdef int take_steps(self, Propagator propagator, Block* block, bint find_fault) except -1 nogil:
         cdef int i

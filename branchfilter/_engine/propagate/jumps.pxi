@@ -68,7 +68,7 @@ cdef class JumpSampler:
         cdef int i, k, count = block.count
         cdef bint is_shared = self.is_rate_shared and lengths == NULL
         block.count = 1 if is_shared else count
-        cdef bint is_finite = self._run(self.rate, table, block, &block.stream, find_fault)
+        cdef bint is_finite = run_checked(self.rate, table, block, &block.stream, find_fault)
         block.count = count
         if not is_finite:
             return False
@@ -88,29 +88,19 @@ cdef class JumpSampler:
                 if not may_go_on(block):
                     return False
             for i in range(self.n_rows):
-                for k in range(packed.count):
-                    packed.rows[i * self.stride + k] = block.rows[
-                        i * self.stride + jumping.lanes[k]
-                    ]
-            if not self._run(self.landing, table, packed, &block.stream, find_fault):
+                pick_values(packed.count, packed.rows + i * self.stride,
+                            block.rows + i * self.stride, jumping.lanes)
+            if not run_checked(self.landing, table, packed, &block.stream, find_fault):
                 return False
             for i in range(self.n):
                 for k in range(packed.count):
                     block.rows[i * self.stride + jumping.lanes[k]] = packed.rows[
                         i * self.stride + k
                     ] = packed.spare[i * self.stride + k]
-            if not self._run(self.rate, table, packed, &block.stream, find_fault):
+            if not run_checked(self.rate, table, packed, &block.stream, find_fault):
                 return False
             self._keep_those_that_jump_again(jumping, &block.stream)
         return True
-
-    cdef int _run(self, Runner runner, int table, Block* block, bf_stream* stream,
-                  bint find_fault) except -1 nogil:
-        runner.run(block.thread, table, block.rows, block.spare, block.count, stream)
-        if find_fault:
-            require_finite(runner, table, block)
-        return rows_are_finite(self.kernels, block.spare, runner.n_outputs, self.stride,
-                               block.count)
 
     cdef int _first_jumps(self, JumpingLanes* jumping, const double* rates, int spacing,
                           double duration, int forced, int count, bf_stream* stream) noexcept nogil:

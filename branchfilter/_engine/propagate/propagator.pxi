@@ -14,7 +14,6 @@ cdef class Propagator:
     cdef Noise noise
     cdef JumpSampler jumps
     cdef StepController controller
-    cdef const bf_kernels* kernels
     cdef Record record
     cdef int n, n_rows, n_checks
     cdef Py_ssize_t stride
@@ -27,8 +26,7 @@ cdef class Propagator:
     cdef int table_width, last_table, last_step
 
     def __init__(self, motion, options, Workspace workspace):
-        self.kernels, self.record = workspace.kernels, workspace.record
-        self.n, self.stride = workspace.n, workspace.stride
+        self.record, self.n, self.stride = workspace.record, workspace.n, workspace.stride
         self.step = workspace.runner(motion.step, moves=True, n_tables=BATCH)
         self.noise = Noise(self.step, motion.n_driving, options, workspace.n_threads)
         self.calls_python = self.step.calls_python

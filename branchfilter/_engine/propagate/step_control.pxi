@@ -206,8 +206,10 @@ cdef class StepController:
         return worst
 
     cdef int _give_up(self, bint step_may_be_too_long) except -1 with gil:
-        failure = self.trial.failure()
-        raise TooManyStepsError(failure) if step_may_be_too_long else failure
+        try:
+            require_finite(self.trial.step, 0, &self.trial.block, 0)
+        except NotFiniteError as failure:
+            raise TooManyStepsError(failure) if step_may_be_too_long else failure from None
 
     cdef double drift_excess(self, int i, double found, double variance, Py_ssize_t size,
                              const Segment* segment, int steps, double length) noexcept nogil:

@@ -196,12 +196,6 @@ cdef class Trial:
             squares += (values[lane] - mean) * (values[lane] - mean)
         return squares / TRIAL_SIZE
 
-    cdef failure(self):
-        """Return the error for an attempt that was not finite."""
-        cdef int lane = first_bad_lane(self.block.spare, self.step.n_outputs, TRIAL_SIZE,
-                                       TRIAL_SIZE)
-        return NotFiniteError(self.step.program, self.step.leaf_values(0, 0, self.block.rows, lane))
-
 
 cdef inline bint is_rounding(double variance, double mean) noexcept nogil:
     return sqrt(variance) <= 1e-14 * fabs(mean)

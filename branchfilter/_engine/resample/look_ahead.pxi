@@ -11,7 +11,6 @@ cdef class LookAhead(Pass):
     cdef double* tilted  # the log-weights plus the scores
 
     def __init__(self, Workspace workspace, program):
-        Pass.__init__(self, workspace)
         self.runner, self.memory = workspace.runner(program), Scratch()
 
     cdef int look(self, const Cloud* cloud) except -1 nogil:
@@ -29,10 +28,9 @@ cdef class LookAhead(Pass):
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef double least, greatest
         load_lanes(block.rows, self.stride, self.record.size, block.count, self.cloud, NULL, first)
-        self.runner.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
-        if find_fault:
-            require_finite(self.runner, 0, block)
+        if not run_checked(self.runner, 0, block, NULL, find_fault):
+            return False
         memcpy(self.scores + first, block.spare, block.count * sizeof(double))
         self.kernels.reweigh(block.count, self.tilted + first, self.cloud.log_weights + first,
                              self.cloud.peak, block.spare, &least, &greatest)
-        return self.kernels.all_finite(block.count, block.spare)
+        return True

@@ -2,7 +2,7 @@
 # from those, so no branch of the code is mispredicted.
 
 @cython.final
-cdef class SystematicResampler(Pass):
+cdef class SystematicResampler(Resampler):
     """A trajectory of weight w gets either floor(M w) or ceil(M w) offspring, M in all."""
 
     cdef Scratch weight_memory, block_memory
@@ -15,7 +15,6 @@ cdef class SystematicResampler(Pass):
     cdef bint is_weighing
 
     def __init__(self, Workspace workspace):
-        Pass.__init__(self, workspace)
         self.weight_memory, self.block_memory = Scratch(), Scratch()
 
     cdef double weigh(self, const Cloud* cloud) except -1 nogil:
@@ -32,8 +31,8 @@ cdef class SystematicResampler(Pass):
             total += self.positions[index + 1]
         return total
 
-    cdef double pick(self, Index* ancestors, const Cloud* cloud) except -1 nogil:
-        """Fill in the ancestors, and return how many trajectories have no offspring."""
+    cdef double pick(self, Scratch memory, const Cloud* cloud) except -1 nogil:
+        cdef Index* ancestors = memory.indices(cloud.size)
         cdef Py_ssize_t index, n_blocks = self.count_blocks(cloud.size)
         cdef double childless = 0
         self.scale = cloud.size / self.weigh(cloud)

@@ -17,14 +17,14 @@ cdef class BaseRule:
     cdef Sweeper sweeper
     cdef PredictiveSample predictive
     cdef SystematicResampler systematic
-    cdef SqmcResampler sqmc  # None unless the sampling is quasi
+    cdef Resampler sqmc  # None unless the sampling is quasi
     cdef Jitter jitter  # None unless it was asked for
     cdef AngleWrapper angles  # None unless there are angles
     cdef Ancestry ancestry
     cdef Schedule schedule
     cdef Storage storage
     cdef Scratch ancestor_memory
-    cdef Runner likelihood
+    cdef Runner likelihood  # None if the rule weighs nothing
     cdef Runner effect  # None unless the model's events have one
     cdef const int* accumulators
     cdef int n_accumulators
@@ -134,25 +134,23 @@ cdef class BaseRule:
         cdef bint was_uneven = task.row[MEASURED] != 0 and (
             min(self.cloud.ess, task.statistics[WEIGHED_ESS]) < 0.5 * self.cloud.size
         )
-        return self.ancestry.review(&self.cloud, was_uneven, self.few_ancestors, task.statistics)
+        task.statistics[N_ANCESTORS] = self.ancestry.review(&self.cloud, task.statistics[DEATHS],
+                                                            was_uneven, self.few_ancestors)
+        task.statistics[RUN_LENGTH] = self.ancestry.run_length
+        return 0
 
     cdef int measure(self, Task* task) except -1 nogil:
         """Take in a row with a measurement. By default that is the weighted rule."""
         return weighted_row(self, self.sensing, task)
 
-    cdef bint branches_after_moving(self):
-        return False
-
     cdef const Index* resample(self, const Cloud* cloud, bint sorts,
                                Task* task) except NULL nogil:
         """Return the ancestors of an ensemble of equal weights; by SQMC if `sorts`."""
-        cdef Index* ancestors = self.ancestor_memory.indices(
-            self.sqmc.room_for(cloud.size) if sorts else cloud.size
-        )
         task.statistics[BIRTHS] = task.statistics[DEATHS] = (
-            self.sqmc.pick(ancestors, cloud) if sorts else self.systematic.pick(ancestors, cloud)
+            self.sqmc.pick(self.ancestor_memory, cloud) if sorts
+            else self.systematic.pick(self.ancestor_memory, cloud)
         )
-        return ancestors
+        return <Index*>self.ancestor_memory.data
 
     cdef int plan_steps(self, Propagator propagator, const double* row) except -1 nogil:
         if propagator.controller is None or row[LENGTH] == 0:

@@ -34,7 +34,7 @@ cdef class GuidedRule(BaseRule):
         cdef const double* row = task.row
         # Until the first row, the ensemble is only a sample of a normal that can be drawn anew.
         cdef bint is_initial = row[LENGTH] == 0
-        cdef bint may_redraw = self.starts_normal and self.workspace.is_at_start()
+        cdef bint may_redraw = self.starts_normal and self.workspace.n_passes == PASSES_AT_START
         # The dead may lie where the model is undefined.
         if (is_initial and not may_redraw) or self.cloud.has_dead:
             return weighted_row(self, self.sensing, task)

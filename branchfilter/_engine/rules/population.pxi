@@ -15,9 +15,6 @@ cdef class PopulationRule(BaseRule):
         self.fewest, self.most = options.population
         self.storage.headroom = 0.25
 
-    cdef bint branches_after_moving(self):
-        return True
-
     cdef int equalise_weights(self, Task* task) except -1 nogil:
         """Resample an ensemble that another rule left weighted."""
         if not self.cloud.is_unweighted:

@@ -9,9 +9,6 @@ cdef class SimulationRule(BaseRule):
         self.threshold = INFINITY  # so that every row resamples
         self.angles = None  # the caller wraps the angles
 
-    cdef int count_ancestors(self, Task* task) except -1 nogil:
-        return 0
-
     cdef const Index* resample(self, const Cloud* cloud, bint sorts,
                                Task* task) except NULL nogil:
         return <Index*>memset(self.ancestor_memory.indices(cloud.size), 0,

@@ -32,15 +32,11 @@ cdef class Round(Pass):
     cdef double h, bound, centre
 
     def __init__(self, Workspace workspace, Propagator propagator, Runner rate):
-        Pass.__init__(self, workspace)
         self.propagator, self.rate, self.width = propagator, rate, self.record.elapsed + 2
 
     cdef int rates(self, Block* block, bint find_fault) except -1 nogil:
         """Put λ, up to a constant, in the block's spare row. Return whether it is finite."""
-        self.rate.run(block.thread, 0, block.rows, block.spare, block.count, NULL)
-        if find_fault:
-            require_finite(self.rate, 0, block)
-        return self.kernels.all_finite(block.count, block.spare)
+        return run_checked(self.rate, 0, block, NULL, find_fault)
 
     cdef int work_on(self, Block* block, Py_ssize_t first, bint find_fault) except -1 nogil:
         cdef Py_ssize_t width = self.width

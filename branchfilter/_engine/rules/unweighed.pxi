@@ -15,6 +15,3 @@ cdef class UnweighedRule(BaseRule):
         if self.integrals.shape[0]:
             request.integrals = &self.integrals[0, 0]
         return self.propagate_and_weigh(self.sensing, &request, task)
-
-    cdef int count_ancestors(self, Task* task) except -1 nogil:
-        return 0

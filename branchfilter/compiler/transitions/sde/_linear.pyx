@@ -8,12 +8,12 @@ kept from earlier steps saves time, and never changes a bit of a result.
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.limits cimport INT_MAX, INT_MIN
-from libc.math cimport M_PI, NAN, fabs, frexp, isfinite, ldexp, rint, sqrt
+from libc.math cimport NAN, fabs, frexp, isfinite, ldexp
 from libc.string cimport memcmp, memcpy, memset
 
+from branchfilter._engine.common cimport cholesky, inner_product
 from branchfilter._kernels.runner cimport Arena, CompiledCall
 
-include "../../../_engine/numbers.pxi"
 include "../../../_engine/products.pxi"
 
 cdef enum:

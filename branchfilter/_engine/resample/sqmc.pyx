@@ -1,10 +1,25 @@
-# Resampling for sequential quasi-Monte Carlo (SQMC; Gerber and Chopin, 2015).
-#
-# The ensemble is sorted into cells, far finer than the sampling error, which lie along a Hilbert
-# curve if the state has several components. Then one ancestor is drawn from each stratum of the
-# weights. Each part of the ensemble is first sorted into buckets, which are runs of cells. The
-# resampler then takes each bucket by itself, so its cells and offspring stay in one core's cache.
-# Weights are whole numbers here, and so add up to the same in any order.
+"""Resampling for sequential quasi-Monte Carlo (SQMC; Gerber and Chopin, 2015).
+
+The ensemble is sorted into cells, far finer than the sampling error, which lie along a Hilbert
+curve if the state has several components. Then one ancestor is drawn from each stratum of the
+weights. Each part of the ensemble is first sorted into buckets, which are runs of cells. The
+resampler then takes each bucket by itself, so its cells and offspring stay in one core's cache.
+Weights are whole numbers here, and so add up to the same in any order.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, fabs, log
+from libc.stdint cimport uint64_t
+from libc.string cimport memset
+
+from branchfilter._engine.ensemble.block cimport CACHED_WORDS, Block, fetch_nothing, fetch_rows
+from branchfilter._engine.ensemble.passes cimport Pass, Resampler, Workspace
+from branchfilter._engine.ensemble.storage cimport Cloud, Index, Scratch, row_of
+from branchfilter._kernels.kernels cimport (
+    BF_LANES, BF_PLACE_BITS, BF_WEIGHT_BITS, bf_ahead, bf_strata,
+)
+
+from branchfilter._kernels import sobol
 
 cdef enum:
     PART = 4096  # trajectories, whose places fill an entry's BF_PLACE_BITS
@@ -54,7 +69,6 @@ cdef class BucketSort(Pass):
     cdef uint64_t[MOST_BUCKETS + 1] reached  # the weight of all earlier buckets
 
     def __init__(self, Workspace workspace):
-        Pass.__init__(self, workspace)
         self.span, self.n_axes = PART, min(workspace.n, MOST_AXES)
         self.entry_memory, self.start_memory = Scratch(), Scratch()
         self.buffers = <Buffers**>workspace.arena.take(workspace.n_threads * sizeof(Buffers*))
@@ -199,7 +213,7 @@ cdef class BucketSort(Pass):
 
 
 @cython.final
-cdef class SqmcResampler(Pass):
+cdef class SqmcResampler(Resampler):
     """A block of this pass takes the buckets whose offspring start in it."""
 
     cdef BucketSort sorter
@@ -209,16 +223,12 @@ cdef class SqmcResampler(Pass):
     cdef Index[MOST_BUCKETS + 1] born  # the offspring of all earlier buckets
 
     def __init__(self, Workspace workspace):
-        Pass.__init__(self, workspace)
         self.sorter = BucketSort(workspace)
         self.cell_memory, self.count_memory = Scratch(), Scratch()
 
-    cdef inline Py_ssize_t room_for(self, Py_ssize_t size) noexcept nogil:
-        """Return how many indices `pick` needs. Past the ancestors, each thread has a dump."""
-        return size + LINE * (self.workspace.n_threads + 1)
-
-    cdef double pick(self, Index* ancestors, const Cloud* cloud) except -1 nogil:
-        """Fill in the ancestors, in order, and return how many trajectories have no offspring."""
+    cdef double pick(self, Scratch memory, const Cloud* cloud) except -1 nogil:
+        # Past the ancestors, each thread has a spare line for the marks of the childless.
+        cdef Index* ancestors = memory.indices(cloud.size + LINE * (self.workspace.n_threads + 1))
         cdef int k, bucket, n_buckets
         cdef double childless = cloud.size
         self.sorter.sort(cloud)
@@ -229,7 +239,7 @@ cdef class SqmcResampler(Pass):
                 raise ValueError("The ensemble's weights do not add up to its total.")
         # Each stratum has a uniform of its own: a shared one gives several times the error.
         self.strata = bf_strata(count=<int>cloud.size, bits=self.sorter.stratum_bits,
-                                key=self.workspace.draw_key())
+                                key=<unsigned int>(self.workspace.draw_uniform() * 2. ** 32))
         self.kernels.count_points(n_buckets + 1, self.born, self.sorter.reached, &self.strata)
         self.cell_memory.words(self.workspace.n_threads * (LINE + (1 << self.sorter.cell_bits)))
         memset(self.count_memory.indices(n_buckets), 0, n_buckets * sizeof(Index))

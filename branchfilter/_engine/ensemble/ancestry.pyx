@@ -1,7 +1,25 @@
-# The effective number of ancestors. Resampling resets the effective sample size, but only noise
-# makes the copies differ again. So each trajectory carries the index of its ancestor at an earlier
-# moment, and the count is the effective number of those lineages. The moment moves on once they
-# are renewed; see genealogy.pxi.
+"""The effective number of ancestors.
+
+Resampling resets the effective sample size, but only noise makes the copies differ again. So each
+trajectory carries the index of its ancestor at an earlier moment, and the count is the effective
+number of those lineages. The moment moves on once they are renewed; see genealogy.pxi.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memset
+
+from branchfilter._engine.common cimport address_of, cholesky
+from branchfilter._engine.ensemble.block cimport Block, hashed_index, pick_values
+from branchfilter._engine.ensemble.passes cimport Workspace
+from branchfilter._engine.ensemble.storage cimport row_of
+from branchfilter._kernels.kernels cimport bf_kernels
+
+import numpy as np
+
+from branchfilter._engine.ensemble import Lineages
+
+include "genealogy.pxi"
 
 # Shares of the variance that lie within lineages.
 cdef double RENEWED = 0.85
@@ -9,29 +27,9 @@ cdef double HALF_RENEWED = 0.55
 
 cdef double LOW_COUNT = 100  # below this count, it is taken afresh at every row
 
-cdef enum Relabelling:  # it waits for the next resampling, which copies the indices anyway
-    KEEP
-    RESTART_LATER  # the present becomes the later of the two moments
-    PROMOTE        # the same, after the later one has become the counted moment
 
-
-@cython.final
 cdef class Ancestry(Pass):
-    cdef Genealogy genealogy
-    cdef Scratch first_memory, second_memory
-    cdef const Ancestors* ancestors  # NULL while each trajectory is its own ancestor
-    cdef Relabelling relabelling
-    # While the indices are handed down.
-    cdef const Index* parents
-    cdef Ancestors* inherited
-    cdef object loaded  # the `Lineages` that a call started with
-    cdef bint has_changed
-    cdef Py_ssize_t index_bound, run_length
-    cdef int n_spread
-    cdef double count, turnover
-
     def __init__(self, Workspace workspace):
-        Pass.__init__(self, workspace)
         self.genealogy = Genealogy(workspace)
         self.first_memory, self.second_memory = Scratch(), Scratch()
 
@@ -85,39 +83,16 @@ cdef class Ancestry(Pass):
                 new[k] = relabelled(new[k], parents[first + k], relabelling)
         return True
 
-    cdef int review(self, const Cloud* cloud, bint was_uneven, double few,
-                    double* statistics) except -1 nogil:
-        """Write the row's count. A recount waits until that may have changed much, or is low."""
+    cdef double review(self, const Cloud* cloud, double deaths, bint was_uneven,
+                       double few) except -1 nogil:
+        """Return the row's count. A recount waits until that may have changed much, or is low."""
         cdef double count = self.count
-        self.turnover += statistics[DEATHS] / cloud.size
+        self.turnover += deaths / cloud.size
         if was_uneven or self.turnover > 1 or count < LOW_COUNT:
-            count = self._recount(cloud)
-        count = statistics[N_ANCESTORS] = min(count, cloud.ess)
+            count = recount(self, <Genealogy>self.genealogy, cloud)
+        count = min(count, cloud.ess)
         self.has_changed |= self.run_length > 0 or count < few
         self.run_length = self.run_length + 1 if count < few else 0
-        statistics[RUN_LENGTH] = self.run_length
-        return 0
-
-    cdef double _recount(self, const Cloud* cloud) except -1 nogil:
-        """Return the count for this row, and move the counted moment on for the next."""
-        cdef int n_spread = count_spread(cloud, self.genealogy.n)
-        self.n_spread, self.turnover, self.has_changed = max(self.n_spread, n_spread), 0, True
-        if self.ancestors == NULL:
-            return INFINITY
-        self._relabel(cloud.size)
-        self.genealogy.begin(cloud, self.ancestors)
-        cdef void* table = self._other_buffer(self.index_bound)
-        cdef double count = self.genealogy.take(COUNTED, self.index_bound, table)
-        self.count = count
-        if min(n_spread, self.genealogy.count_spread()) < self.n_spread and count < 8:
-            return count  # a component has shrunk to a point, and is not thereby known
-        if not self.genealogy.is_renewed(RENEWED):
-            self.relabelling = KEEP if self.genealogy.is_renewed(HALF_RENEWED) else RESTART_LATER
-            return count
-        self.n_spread, self.relabelling = n_spread, PROMOTE
-        self.count = self.genealogy.take(LATER, self.index_bound, table)
-        if self.genealogy.is_renewed(RENEWED):
-            self.ancestors, self.relabelling, self.count = NULL, KEEP, INFINITY
         return count
 
     cdef int _relabel(self, Py_ssize_t size) except -1 nogil:
@@ -127,6 +102,29 @@ cdef class Ancestry(Pass):
         if <const void*>self.ancestors == self.first_memory.data and self.ancestors != NULL:
             return <Ancestors*>self.second_memory.words(size)
         return <Ancestors*>self.first_memory.words(size)
+
+
+cdef double recount(Ancestry self, Genealogy genealogy, const Cloud* cloud) except -1 nogil:
+    """Return the count for this row, and move the counted moment on for the next."""
+    cdef int n_spread = count_spread(cloud, self.n)
+    self.n_spread, self.turnover, self.has_changed = max(self.n_spread, n_spread), 0, True
+    if self.ancestors == NULL:
+        return INFINITY
+    self._relabel(cloud.size)
+    genealogy.begin(cloud, self.ancestors)
+    cdef void* table = self._other_buffer(self.index_bound)
+    cdef double count = genealogy.take(COUNTED, self.index_bound, table)
+    self.count = count
+    if min(n_spread, genealogy.count_spread()) < self.n_spread and count < 8:
+        return count  # a component has shrunk to a point, and is not thereby known
+    if not genealogy.is_renewed(RENEWED):
+        self.relabelling = KEEP if genealogy.is_renewed(HALF_RENEWED) else RESTART_LATER
+        return count
+    self.n_spread, self.relabelling = n_spread, PROMOTE
+    self.count = genealogy.take(LATER, self.index_bound, table)
+    if genealogy.is_renewed(RENEWED):
+        self.ancestors, self.relabelling, self.count = NULL, KEEP, INFINITY
+    return count
 
 
 cdef inline Ancestors relabelled(Ancestors old, Py_ssize_t place, Relabelling how) noexcept nogil:

@@ -1,4 +1,26 @@
-# Small numerical routines that both engines use. Matrices are stored by rows.
+# Small routines that the compiled modules inline. Matrices are stored by rows.
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport M_PI, fabs, rint, sqrt
+from libc.string cimport memset
+
+
+cdef inline int check_signals() except -1 with gil:
+    return PyErr_CheckSignals()
+
+
+cdef inline double* address_of(array, Py_ssize_t width=-1) except NULL:
+    """Return where a contiguous array starts, and check any width. A memoryview is slower."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef double* data = <double*>view.buf
+    cdef bint fits = width < 0 or (view.ndim == 2 and view.shape[1] == width and view.itemsize == 8)
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError("The table of rows does not fit the plan.")
+    return data
+
 
 cdef inline double inner_product(const double* a, const double* b, int size) noexcept nogil:
     cdef double total = 0

@@ -1,51 +1,20 @@
-# Where an ensemble, or particle cloud, lives while the engine works on it.
+"""Where an ensemble, or particle cloud, lives while the engine works on it."""
 
-ctypedef int Index  # a place in an ensemble; short, since lists of them are much of the traffic
+from cpython.list cimport PyList_GET_ITEM
+from cpython.ref cimport _Py_REFCNT
+from libc.stdint cimport uintptr_t
+from libc.string cimport memcpy
 
-cdef enum:
-    MOST_TRAJECTORIES = 2000000000  # an `Index` holds that, with room to spare
+from branchfilter._engine.common cimport address_of
 
-
-cdef struct Record:
-    # Places in a `layout.RecordLayout`.
-    int size
-    int elapsed, step_length
-    int log_ratio, is_unguided
+import numpy as np
 
 
-cdef struct Cloud:
-    double* data  # row i of the records starts at data + i * capacity
-    double* log_weights
-    Py_ssize_t capacity
-    Py_ssize_t size
-    int buffer
-    double peak
-    double least  # log-weight; known only after a sweep
-    double total
-    double ess
-    bint has_dead
-    bint is_unweighted  # all log-weights are zero
-    const double* summaries  # the last sweep's, one for each block
-
-
-cdef enum:
-    CALLERS_BUFFER = -1
-    N_BUFFERS = 2
-
-
-@cython.final
 cdef class Storage:
     """Work buffers that are used again once nobody else refers to them.
 
     The caller's ensemble is only ever read, so a run that fails has changed nothing.
     """
-
-    cdef int n_rows
-    cdef double headroom  # the share to add to a new buffer, for an ensemble that may grow
-    cdef list pool
-    cdef list held
-    cdef double* data[N_BUFFERS]
-    cdef Py_ssize_t capacity[N_BUFFERS]
 
     def __init__(self, int record_size):
         self.n_rows = record_size + 1
@@ -69,12 +38,12 @@ cdef class Storage:
         self.held[buffer] = None
         for k in reversed(range(len(self.pool))):
             if _Py_REFCNT(PyList_GET_ITEM(self.pool, k)) == 1:
-                if len(self.pool[k]) >= self._words_for(size):
+                if len(self.pool[k]) >= words_for(self.n_rows, size):
                     memory = self.pool[k]
                     break
                 del self.pool[k]
         else:
-            memory = np.empty(self._words_for(size + int(self.headroom * size)))
+            memory = np.empty(words_for(self.n_rows, size + int(self.headroom * size)))
             # Room for the work buffers, the caller's ensemble and the one before that.
             self.pool = self.pool[max(len(self.pool) - N_BUFFERS - 1, 0):] + [memory]
         # Rows start on cache lines, so that no vector straddles two and no two threads share one.
@@ -84,9 +53,6 @@ cdef class Storage:
         self.capacity[buffer] = self.held[buffer].shape[1]
         return 0
 
-    cdef inline Py_ssize_t _words_for(self, Py_ssize_t size) noexcept:
-        return self.n_rows * ((size + 7) // 8 * 8) + 8
-
     cdef release(self):
         cdef int buffer
         self.held = [None] * N_BUFFERS
@@ -94,22 +60,17 @@ cdef class Storage:
             self.capacity[buffer] = 0
 
 
-@cython.final
 cdef class Scratch:
     """Memory that grows on demand, by half at least, and is then kept."""
 
-    cdef object array
-    cdef void* data
-    cdef Py_ssize_t size
-
-    cdef inline void* words(self, Py_ssize_t size) except NULL nogil:
+    cdef void* words(self, Py_ssize_t size) except NULL nogil:
         """Return room for `size` doubles. What was there may be lost."""
         return self.data if 0 < self.size >= size else self._grow(size, 0)
 
-    cdef inline Index* indices(self, Py_ssize_t size) except NULL nogil:
+    cdef Index* indices(self, Py_ssize_t size) except NULL nogil:
         return <Index*>self.words(size // 2 + 1)
 
-    cdef inline void* extend(self, Py_ssize_t size) except NULL nogil:
+    cdef void* extend(self, Py_ssize_t size) except NULL nogil:
         """Do as `words` does, and keep what was there."""
         return self.data if 0 < self.size >= size else self._grow(size, self.size)
 
@@ -126,13 +87,13 @@ cdef class Scratch:
         return self.data
 
 
+cdef inline Py_ssize_t words_for(int n_rows, Py_ssize_t size) noexcept:
+    return n_rows * ((size + 7) // 8 * 8) + 8
+
+
 cdef require_indices(Py_ssize_t size):
     if size > MOST_TRAJECTORIES:
         raise ValueError(
             f"An ensemble holds at most {MOST_TRAJECTORIES:,} trajectories, not {size:,}. "
             "Lower n_trajectories."
         )
-
-
-cdef inline double* row_of(const Cloud* cloud, int row) noexcept nogil:
-    return cloud.data + row * cloud.capacity

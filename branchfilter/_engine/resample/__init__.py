@@ -1,0 +1,1 @@
+"""How the ancestors are drawn, and how their offspring are spread."""
