@@ -8,11 +8,12 @@ One step of the filter reads from the top: `take_row` has the stages of any row,
 those of the usual rule, and `advance_block` what is done to each block of trajectories. The papers'
 own rules are `grid_row` and `thinning_row`. The machinery is in `_engine/`:
 
+    layout.py    the rows of a trajectory's record, and the columns of the tables
     engine.pxi   the loop over rows, which does not hold the GIL
     rules/       each rule's options and working memory; the guided proposal
     resample/    systematic and SQMC resampling; the auxiliary look-ahead; jitter
-    ensemble/    storage, blocks and threads; the sweep that propagates and weighs each block;
-                 the count of ancestors; the first draws; the predictive distribution
+    ensemble/    storage, blocks and threads; the sweep that hands out the blocks; the count of
+                 ancestors; the first draws; the predictive distribution
     propagate/   random draws, jumps, and the step controller
 
 The formulas of a model are not here: they come as tapes, which a `Runner` runs on a block.
@@ -96,7 +97,8 @@ cdef int take_row(BaseRule rule, Task* task) except -1 nogil:
     else:  # nothing moves, and only the row's statistics are wanted
         rule.predict_aside(None, task)
         rule.gather(NULL, rule.cloud.size, task.moments)
-    rule.wrap_angles(task.moments)
+    if rule.angles is not None:
+        rule.wrap_angles(task.moments)
     return 0 if rule.likelihood is None else rule.count_ancestors(task)
 
 

@@ -1,4 +1,4 @@
-"""The positions and constants that Python and Cython share. `layout.pxi` reads them from here."""
+"""The positions and constants that Python and Cython share. Cython reads them by name."""
 
 from __future__ import annotations
 

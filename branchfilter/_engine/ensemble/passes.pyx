@@ -169,10 +169,7 @@ cdef class Pass:
         with parallel(num_threads=n_threads):
             self._work_through_shares(threadid(), n_threads)
         if self.workspace.is_interrupted:
-            with gil:
-                error, self.workspace.signal_error = self.workspace.signal_error, None
-                self.workspace.is_interrupted = False
-                raise error
+            raise_interruption(self.workspace)
         for thread in range(n_threads):
             failed = min(failed, shares[thread].failed)
         return failed
@@ -224,3 +221,8 @@ cdef void listen(Workspace workspace) noexcept with gil:
         check_signals()
     except BaseException as error:
         workspace.signal_error, workspace.is_interrupted = error, True
+
+
+cdef int raise_interruption(Workspace workspace) except -1 with gil:
+    error, workspace.signal_error, workspace.is_interrupted = workspace.signal_error, None, False
+    raise error

@@ -118,12 +118,7 @@ cdef class PredictiveSample:
             kernels.seed(&stream, self.workspace.key, self.workspace.n_passes, <uint64_t>-2)
         while first < self.count:
             count = min(CHUNK, self.count - first)
-            for j in range(self.reading.n_draws):
-                if j < self.reading.n_normals:
-                    kernels.normal(&stream, count, self.reading.draws(0) + j * CHUNK)
-                else:
-                    kernels.uniform(&stream, count, self.reading.draws(0) + j * CHUNK)
-            self.reading.run(0, 0, self.at(first, 0), self.outputs, count, NULL)
+            self.reading.run(0, 0, self.at(first, 0), self.outputs, count, &stream)
             for j in range(self.reading.n_outputs):
                 sums = self.sums + 3 * j
                 if first == 0:

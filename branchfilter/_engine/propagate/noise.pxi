@@ -51,8 +51,8 @@ cdef class Noise:
         self.sampling = ["random", "antithetic", "quasi"].index(options.sampling)
         self.n_driving = n_driving
         if self.sampling == QUASI:
-            self.directions = sobol.sobol_directions(sobol.N_DIMENSIONS)
             self.n_dimensions = sobol.N_DIMENSIONS
+            self.directions = sobol.sobol_directions(self.n_dimensions)
             self.scrambled = <unsigned int*>runner.arena.take(
                 self.n_dimensions * (SOBOL_BITS + 1) * sizeof(unsigned int)
             )

@@ -111,9 +111,9 @@ cdef class BaseRule:
         return 0
 
     cdef int wrap_angles(self, double* moments) except -1 nogil:
-        if self.angles is not None and self.angles.wrap(&self.cloud):
+        if self.angles.wrap(&self.cloud):
             self.gather(NULL, self.cloud.size, moments)
-        if self.angles is not None and moments != NULL:
+        if moments != NULL:
             self.angles.centre_moments(moments)
         return 0
 
