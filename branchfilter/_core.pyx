@@ -130,7 +130,7 @@ cdef int advance_block(Sweeper sweeper, Block* block, bint find_fault) except -1
     if batch.steps or request.jitter != NULL or request.walk != NULL:
         sweeper.seed(block)
     if batch.starts_row and request.jitter != NULL:
-        spread_offspring(sweeper.kernels, request.jitter, block, sweeper.n, sweeper.stride)
+        (<Jitter>request.jitter).spread(block, request.ancestors)
     if batch.starts_row and request.walk != NULL:
         if not propagate(<Propagator>request.walk, block, 1, find_fault):
             return False

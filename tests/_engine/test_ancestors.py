@@ -121,6 +121,21 @@ def test_jitter_keeps_counts_whole_and_their_covariance_with_a_constant(seed):
     np.testing.assert_allclose(change, 0, atol=0.02)
 
 
+def test_jitter_gives_each_regime_its_own_spread(seed):
+    sensor = bf.SampledSensor(lambda x: x[1] * (1 + 9 * x[0]), 1.5)
+    model = bf.DiscreteModel(lambda x: x, [stats.bernoulli(0.5), stats.norm(0, 3)], sensor, dt=1)
+    z, gains = np.random.default_rng(0).normal(2, 1.5, 100), np.array([1, 10])
+    evidence = stats.norm.pdf(z.mean(), 0, np.hypot(3 * gains, 0.15))
+    settings = {"method": JITTER, "n_trajectories": 40_000, "random_state": seed}
+    online = bf.BranchingFilter(model, **settings).fit(z)
+    # Some 1,000 trajectories of the narrow regime fit the first row: an error of about 0.004.
+    assert online.mean_[0] == pytest.approx(evidence[1] / evidence.sum(), abs=0.02)
+    for regime, gain in enumerate(gains):
+        weights = online.weights_ * (online.ensemble_[:, 0] == regime)
+        variance = np.cov(online.ensemble_[:, 1], aweights=weights)
+        assert variance == pytest.approx(1 / (1 / 9 + (gain / 0.15) ** 2), rel=0.2)
+
+
 def test_jitter_renews_a_constant_that_resampling_has_thinned(seed):
     model = bf.Model(0.0, 0.0, stats.norm(), bf.SampledSensor(lambda x: x, 0.05))
     online = bf.BranchingFilter(model, dt=1.0, proposal="prior", random_state=seed)

@@ -8,7 +8,7 @@ cdef struct Sweep:
     Cloud* target
     const double* row
     void* effect  # a prepared Runner that changes the state before all else
-    const double* jitter  # the kernel that spreads the ancestors' offspring; see `Jitter`
+    void* jitter  # a fitted Jitter, which spreads the ancestors' offspring
     void* walk  # a prepared Propagator, whose one step perturbs each trajectory's parameters
     const double* look_ahead  # the scores by which the ancestors were resampled
     # Under the guided proposal, these choose which trajectories move unguided.

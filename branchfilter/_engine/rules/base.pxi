@@ -61,7 +61,7 @@ cdef class BaseRule:
         self.predictive = PredictiveSample(self.workspace, options.sampling == "quasi")
         self.sweeper = Sweeper(self.workspace, self.likelihood, self.predictive)
         self.schedule, self.ancestry = Schedule(), Ancestry(self.workspace)
-        self.jitter = Jitter(plan) if options.jitters else None
+        self.jitter = Jitter(self.workspace, plan) if options.jitters else None
         if (walk := plan.walk()) is not None:
             self.walk = Propagator(walk.motion, options, self.workspace)
             self.walk_shared = walk.shared
@@ -171,7 +171,8 @@ cdef class BaseRule:
         cdef double total_before = self.cloud.total if self.parents == NULL else self.cloud.size
         if self.jitter is not None and self.parents != NULL:
             self.gather(NULL, self.cloud.size, self.jitter.moments)
-            request.jitter = self.jitter.fitted_kernel(&self.cloud)
+            self.jitter.fit(&self.cloud)
+            request.jitter = <void*>self.jitter
         if self.walk is not None and task.row[MEASURED]:
             self.walk.prepare(task.row[START], 0, 0, 1, &self.walk_shared[0])
             request.walk = <void*>self.walk
