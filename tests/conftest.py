@@ -12,6 +12,16 @@ matplotlib.use("Agg")
 threadpool_limits(1, "blas")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="one case of each test that is not slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        firsts = {item.nodeid.partition("[")[0]: item for item in reversed(items)}.values()
+        items[:] = [item for item in reversed(firsts) if not item.get_closest_marker("slow")]
+
+
 @pytest.fixture(autouse=True)
 def _no_figures_left():
     yield

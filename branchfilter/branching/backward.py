@@ -2,7 +2,7 @@
 
 Each path starts from its own parent, and Metropolis steps then offer it other parents, drawn by
 their weights (Bunch and Godsill, 2013). Where an interval has several steps, the path between
-bends to meet the new parent.
+is shifted to meet the new parent.
 """
 
 from __future__ import annotations
@@ -114,17 +114,17 @@ class BackwardSampler:
         current = self.log_target(list(path), times, row)
         for offer in range(_OFFERS):
             offered = draw_places(weights, len(places), rng)
-            # A bend over the whole interval suits a short one; a long one has forgotten its start.
+            # Shift all of a short path, but only the start of a long one, which forgets it.
             reach = max(steps // 4**offer, 1)
-            bend = np.maximum(1 - np.arange(steps + 1) / reach, 0)[:, None, None]
+            taper = np.maximum(1 - np.arange(steps + 1) / reach, 0)[:, None, None]
             gap = states[:, offered] - path[0]
             gap[self._angles] = wrap_angle(gap[self._angles])
-            bent = path + bend * gap
-            density = self.log_target(list(bent), times, row)
+            shifted = path + taper * gap
+            density = self.log_target(list(shifted), times, row)
             accepted = density - current > -rng.standard_exponential(len(places))
             parents, current = (
                 np.where(accepted, offered, parents),
                 np.where(accepted, density, current),
             )
-            path = np.where(accepted, bent, path)
+            path = np.where(accepted, shifted, path)
         return parents

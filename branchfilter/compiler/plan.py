@@ -131,10 +131,10 @@ class EnsemblePlan(Tapes):
         return self._own_motion() if measured and self.own_times else self._motion(measured)
 
     @kept
-    def start_effect(self, opening: StartEffect) -> Program | None:
+    def start_effect(self, effect: StartEffect) -> Program | None:
         """Return the tape of one kind of start-of-row effect, if the model has it."""
         at = self.compiled.evaluator()
-        state = after_start_effects(opening, at, self.compiled.space, self.compiled.effect)
+        state = after_start_effects(effect, at, self.compiled.space, self.compiled.effect)
         return None if state is None else self.program(at, state, at.x)
 
     @kept

@@ -146,7 +146,7 @@ def mix(double[:, ::1] spread, const Py_ssize_t[::1] order):
                     spread[i, order[k]] = twice_mean - spread[i, order[k]]
 
 
-def keep_watch(double[::1] history, const double[::1] scores, const double[::1] shares):
+def update_cusum(double[::1] history, const double[::1] scores, const double[::1] shares):
     """Add a row to the evidence of lost track; see `Cusum`. Return 1 + a component, or else 0."""
     cdef Cusum cusum = Cusum()
     cdef bint is_lone_outlier

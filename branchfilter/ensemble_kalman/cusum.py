@@ -34,7 +34,7 @@ class Cusum:
 
     def weigh_each(self, scores: Array, shares: Array) -> None:
         """Take in each standardised miss, and the share of its variance that is the state's."""
-        self.alarm = _update.keep_watch(self.history[:-1], scores, shares)
+        self.alarm = _update.update_cusum(self.history[:-1], scores, shares)
 
     def weigh_together(self, innovations: Array) -> None:
         """Take in each measured component's standardised miss, given those before it."""

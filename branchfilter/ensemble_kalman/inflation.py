@@ -3,7 +3,7 @@
 M trajectories in p directions see correlations that are not there, so each measurement narrows
 them too much, by a share of about p / M. ``"auto"`` gives a share of the narrowing back, which
 leaves alone what was not measured and vanishes in a large ensemble. That share is the relaxation,
-after Whitaker and Hamill (2012). It follows the slope of the log-likelihood in the log of the
+after Whitaker and Hamill (2012). It follows the gradient of the log-likelihood in the log of the
 variance, which is the diagnostic of Desroziers and others (2005). The constants come from trials on
 Lorenz-96 with 7 to 400 trajectories, and with all, half or a quarter of its components measured.
 """

@@ -42,7 +42,7 @@ class Predictor:
         self._is_own, self._angles = rows == columns, plan.measured_angles
         # A function that runs in Python might raise at a row that it never had to read.
         sensor = plan.compiled.sensor
-        self._reads_holes = not sensor.covers_interval and not any(
+        self._reads_missing = not sensor.covers_interval and not any(
             each.reason for each in sensor.coefficients
         )
 
@@ -59,22 +59,22 @@ class Predictor:
         """
         ensemble, statistics, integrals = self._engine.move(ensemble, key, rows)
         row, tapes = rows[0], self._tapes
-        is_hole = np.isnan(row[-len(tapes.diagonal) :])
-        if not (row[Column.MEASURED] or (len(noted) and self._reads_holes and is_hole.all())):
+        is_missing = np.isnan(row[-len(tapes.diagonal) :])
+        if not (row[Column.MEASURED] or (len(noted) and self._reads_missing and is_missing.all())):
             return ensemble, statistics[0], None
         seen = np.concatenate([ensemble.states.T, integrals])
         shared = shared_at_end(row)
         signals = self._signal(seen, shared)
         entries = self._noise(seen if tapes.noise_varies else seen[:, :1], shared)
         if len(noted):
-            with np.errstate(all="ignore"):  # the sensor may be undefined in a hole
+            with np.errstate(all="ignore"):  # the sensor may be undefined where z is missing
                 around, noted[0] = laid_out(signals, self._angles)
                 variances = around.var(axis=1, ddof=1)
                 variances[tapes.components[0, self._is_own]] += entries[self._is_own].mean(axis=1)
                 noted[1] = np.sqrt(variances)
         if not row[Column.MEASURED]:
             return ensemble, statistics[0], None
-        signals[is_hole], entries[is_hole[tapes.components].any(axis=0)] = 0, 0
+        signals[is_missing], entries[is_missing[tapes.components].any(axis=0)] = 0, 0
         _require_finite(signals, tapes.signal, shared, seen)
         _require_finite(entries, tapes.noise, shared, seen)
         noise = np.zeros(tapes.diagonal[-1] + 1)

@@ -19,7 +19,7 @@ def _begins_as_fitted(z: Array, fit: Fit[Any]) -> bool:
             return False
         return np.array_equal(z[fit.clock.n_rows - 1], fit.last_row[-size:], equal_nan=True)
     shared = min(len(z), len(known))
-    # A few counts, or holes, may be the same by chance.
+    # A few counts, or missing values, may be the same by chance.
     is_telling = shared == len(known) or bool((z[:shared] % 1 > 0).any())
     return is_telling and np.array_equal(z[:shared], known[:shared], equal_nan=True)
 

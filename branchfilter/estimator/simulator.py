@@ -58,16 +58,16 @@ class Simulator:
     def signals(self, seen: Array, row: Array, place: str) -> Array:
         """Return each trajectory's signal, (m, N)."""
         return self._finite(
-            self._evaluate(seen, row, self._moments[0]), self._holes(row), seen, place
+            self._evaluate(seen, row, self._moments[0]), self._missing(row), seen, place
         )
 
     def noise(self, seen: Array, weights: Array, row: Array, place: str) -> Array:
         """Return the mean over the trajectories of the noise's scale matrix, (m, m)."""
         _, entries, (i, j) = self._moments
         noise = np.zeros((self.compiled.sensor.size,) * 2)
-        is_hole = self._holes(row)
+        is_missing = self._missing(row)
         values = self._finite(
-            self._evaluate(seen, row, entries), is_hole[i] | is_hole[j], seen, place
+            self._evaluate(seen, row, entries), is_missing[i] | is_missing[j], seen, place
         )
         noise[i, j] = noise[j, i] = values @ weights
         return noise
@@ -76,7 +76,7 @@ class Simulator:
         """Return a draw of the measurement for each trajectory, (m, N)."""
         evaluate = partial(self._evaluate, seen, row)
         path = SimulatedPath(self.compiled.evaluator(), self._reading, evaluate, rng)
-        return self._finite(self.compiled.sensor.draw(path).T, self._holes(row), seen, place)
+        return self._finite(self.compiled.sensor.draw(path).T, self._missing(row), seen, place)
 
     @cached_property
     def noise_varies(self) -> bool:
@@ -104,11 +104,11 @@ class Simulator:
         finally:
             self._functions[key] = function
 
-    def _holes(self, row: Array) -> Any:
+    def _missing(self, row: Array) -> Any:
         return np.isnan(row[-self.compiled.sensor.size :])
 
-    def _finite(self, values: Array, is_hole: Any, seen: Array, place: str) -> Array:
-        values[is_hole] = 0  # the sensor may be undefined there
+    def _finite(self, values: Array, is_missing: Any, seen: Array, place: str) -> Array:
+        values[is_missing] = 0  # the sensor may be undefined there
         if not (is_finite := np.isfinite(values).all(axis=0)).all():
             lane = is_finite.argmin()
             raise ValueError(

@@ -45,7 +45,7 @@ _PER_ENTRY = 12
 
 
 class FieldTape(NamedTuple):
-    """Computes values, extras, and the values' slopes in x (not under cubature), end to end.
+    """Computes values, extras, and the values' Jacobian in x (not under cubature), end to end.
 
     Only the entries at `places` vary; the rest are `constants`. `FieldRows` names its rows.
     """
@@ -120,10 +120,10 @@ class GaussianPlan(Tapes):
         return field._replace(scan=self.scan(measured), features=self._features(law, measured))
 
     @kept
-    def start_effect(self, opening: StartEffect) -> FieldTape | None:
-        """Return the map of one kind of opening, if the model has it."""
+    def start_effect(self, effect: StartEffect) -> FieldTape | None:
+        """Return the map of one kind of start-of-row effect, if the model has it."""
         at = self.compiled.evaluator()
-        state = after_start_effects(opening, at, self.compiled.space, self.compiled.effect)
+        state = after_start_effects(effect, at, self.compiled.space, self.compiled.effect)
         return None if state is None else self._map(at, state, [])
 
     def _map(self, at: Evaluator, end: Vector, normals: list[Node]) -> FieldTape:
@@ -156,10 +156,10 @@ class GaussianPlan(Tapes):
     def _features(self, law: MomentRates, measured: bool) -> Program | None:
         """Return the tape of `FeatureScan`, if the model may have narrow features."""
         compiled, at = self.compiled, self.compiled.evaluator()
-        watched = [*law.drift, *(row[i] for i, row in enumerate(law.covariance))]
+        terms = [*law.drift, *(row[i] for i, row in enumerate(law.covariance))]
 
         def rates(x: Vector, t: Expression) -> Vector:
-            return substitute(watched, {at.t: t, **dict(zip(at.x, x, strict=True))})
+            return substitute(terms, {at.t: t, **dict(zip(at.x, x, strict=True))})
 
         *end, share = rows = at.graph.leaves("end and share", self.n_states + 1)
         found = excursions(at, compiled.varying_coefficients(measured), rates, end, share)
@@ -169,7 +169,7 @@ class GaussianPlan(Tapes):
     def sensor(self, has_noise: bool = True) -> FieldTape | None:
         """Return the signal, if it is read at an instant. The extras are its noise covariance.
 
-        Under cubature, exact readings add the slopes of the linear components, to judge rounding.
+        Under cubature, exact readings add the linear components' gradients, to judge rounding.
         """
         if self._sensor.covers_interval:
             return None
@@ -188,7 +188,7 @@ class GaussianPlan(Tapes):
             return None
         at = self.compiled.evaluator()
         hessians = [flattened(hessian) for hessian in self._hessians(self._signal(at)[0])]
-        # A hole has the weight 0, and its Hessian need not be finite.
+        # A missing component has the weight 0, and its Hessian need not be finite.
         summed = [
             total(where(w, w * entry, 0.0) for w, entry in zip(self._sensor.z, each, strict=True))
             for each in zip(*hessians, strict=True)
@@ -196,42 +196,45 @@ class GaussianPlan(Tapes):
         return self._field(at, [], summed, []) if any(entry != 0 for entry in summed) else None
 
     def _signal(self, at: Evaluator) -> tuple[Vector, Vector]:
-        """Return the signal and its noise covariance, both finite in the holes."""
-        x, t, holes = self.compiled.x, self.compiled.t, self._sensor.missing
+        """Return the signal and its noise covariance, both finite where z is missing."""
+        x, t, missing = self.compiled.x, self.compiled.t, self._sensor.missing
         signal = at.vector("signal", self._sensor.signal, x, t)
         noise = [
             Sparse(
                 len(row),
                 (
-                    (j, _masked(holes[min(i, j)] + holes[max(i, j)], entry, float(i == j)))
+                    (j, _masked(missing[min(i, j)] + missing[max(i, j)], entry, float(i == j)))
                     for j, entry in row.entries.items()
                 ),
             )
             for i, row in enumerate(symmetric(at.matrix("noise", self._sensor.covariance, x, t)))
         ]
-        return self._finite_in_holes(signal), flattened(noise)
+        return self._finite_where_missing(signal), flattened(noise)
 
     def _with_linearity(self, values: Vector) -> list[tuple[Expression, bool]]:
         return list(zip(values, are_affine(values, self.compiled.x), strict=True))
 
-    def _finite_in_holes(self, signal: Vector) -> Vector:
-        """Return a signal that is finite in the holes. Its linear components stay linear."""
-        x, holes, found = self.compiled.x, self._sensor.missing, []
+    def _finite_where_missing(self, signal: Vector) -> Vector:
+        """Return a signal that is finite where z is missing. Its linear components stay linear."""
+        x, missing, found = self.compiled.x, self._sensor.missing, []
         components = self._with_linearity(signal)
         parts = affine_parts([e if is_affine else 0.0 for e, is_affine in components], x)
         assert parts is not None
-        for hole, (component, is_affine), slopes, offset in zip(
-            holes, components, *parts, strict=True
+        for is_missing, (component, is_affine), slopes, offset in zip(
+            missing, components, *parts, strict=True
         ):
             if not is_affine:
-                found.append(_masked(hole, component))
-            elif hole and None in map(known_value, (offset, *slopes.entries.values())):
-                found.append(dot(mapped(partial(_masked, hole), slopes), x) + _masked(hole, offset))
+                found.append(_masked(is_missing, component))
+            elif is_missing and None in map(known_value, (offset, *slopes.entries.values())):
+                found.append(
+                    dot(mapped(partial(_masked, is_missing), slopes), x)
+                    + _masked(is_missing, offset)
+                )
             else:
                 found.append(component)
         return found
 
-    def _slopes(self, values: Vector) -> Matrix:
+    def _jacobian(self, values: Vector) -> Matrix:
         """Return the Jacobian, taken just inside the limits: on one it may be 0 or infinite."""
         x, inside = self.compiled.x, {}
         for i, (low, high) in self.compiled.space.limits.items():
@@ -241,7 +244,7 @@ class GaussianPlan(Tapes):
         return substituted(jacobian(values, x, self._steps), inside)
 
     def _hessians(self, values: Vector) -> list[Matrix]:
-        return [jacobian(row, self.compiled.x, self._steps) for row in self._slopes(values)]
+        return [jacobian(row, self.compiled.x, self._steps) for row in self._jacobian(values)]
 
     def _linearised(self, at: Evaluator, values: Vector, extras: Vector) -> FieldTape:
         x = self.compiled.x
@@ -251,7 +254,7 @@ class GaussianPlan(Tapes):
             return self._field(at, values, extras, [])._replace(
                 is_cubature=True, needs_covariance=True
             )
-        slopes = self._slopes(values)
+        slopes = self._jacobian(values)
         if self.approximation in ("second-order", "truncated"):
             shifts = [
                 dot(flattened(hessian), self._covariance) for hessian in self._hessians(values)
@@ -276,6 +279,6 @@ class GaussianPlan(Tapes):
         )
 
 
-def _masked(hole: Expression, entry: Expression, stand_in: float = 0.0) -> Expression:
-    """Return the entry, or the stand-in where there is a hole. A constant needs none."""
-    return where(hole, stand_in, entry) if known_value(entry) is None else entry
+def _masked(is_missing: Expression, entry: Expression, substitute: float = 0.0) -> Expression:
+    """Return the entry, or the substitute where its component is missing. A constant needs none."""
+    return where(is_missing, substitute, entry) if known_value(entry) is None else entry

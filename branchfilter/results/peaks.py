@@ -70,7 +70,7 @@ def _free_components(spread: Array, centre: Array) -> list[int]:
 
 
 def _highest_peak(points: Array, weights: Array, axes: Sequence[Axis]) -> tuple[float, Array]:
-    """Return the log of the peak's height, in the weights' own measure, and its place."""
+    """Return the peak's log-density, in the weights' own measure, and its place."""
     estimate = KernelDensity.of(points, weights, axes)
     # A kernel wider than the ensemble leaves one peak. In many dimensions no narrower one holds
     # enough points, so peaks that a single component tells apart are fitted one by one.
@@ -81,11 +81,11 @@ def _highest_peak(points: Array, weights: Array, axes: Sequence[Axis]) -> tuple[
             if all(np.ptp(points[side], axis=0).all() for side in sides):
                 peaks = [_highest_peak(points[side], weights[side], axes) for side in sides]
                 return max(peaks, key=lambda found: found[0])
-    height, peak = _climb_from_trials(
+    log_density, peak = _climb_from_trials(
         estimate, 1 if estimate.fit.bandwidth.min() > 1 else _N_STARTS
     )
     place = [axis.unwarp(y) for axis, y in zip(estimate.axes, peak, strict=True)]
-    return height + np.log(weights.sum()), np.array(place)
+    return log_density + np.log(weights.sum()), np.array(place)
 
 
 def _valley(values: Array, weights: Array) -> float | None:
@@ -114,28 +114,28 @@ def _climb_from_trials(estimate: KernelDensity, n_starts: int) -> tuple[float, A
 
 
 def _climb(estimate: KernelDensity, start: Array, root: Array) -> tuple[float, Array]:
-    """Return a peak's height and place. Steps are in units of `root`, the local spread."""
+    """Return a peak's log-density and place. Steps are in units of `root`, the local spread."""
     cloud, n, nudge = estimate.cloud, len(start), 1e-5
 
-    def heights(steps: Array) -> Array:
+    def log_densities(steps: Array) -> Array:
         # Less two standard errors, so that a few stray points make no peak.
         local = estimate.at(start + steps @ root.T)
         return np.asarray(local.log_density - 2 / np.sqrt(local.size))
 
-    def slope(step: Array) -> Array:
-        around = heights(step + nudge * np.eye(n + 1, n, -1))
+    def gradient(step: Array) -> Array:
+        around = log_densities(step + nudge * np.eye(n + 1, n, -1))
         return np.asarray(around[0] - around[1:]) / nudge
 
-    base, scale = heights(np.zeros((1, n)))[0], np.linalg.norm(root, axis=1)
+    base, scale = log_densities(np.zeros((1, n)))[0], np.linalg.norm(root, axis=1)
     low = np.maximum(cloud.low, cloud.points.min(axis=0))
     high = np.minimum(cloud.high, cloud.points.max(axis=0))
     inside = optimize.LinearConstraint(
         root / scale[:, None], (low - start) / scale, (high - start) / scale
     )
     found = optimize.minimize(
-        lambda step: base - heights(step[None])[0],
+        lambda step: base - log_densities(step[None])[0],
         np.zeros(n),
-        jac=slope,
+        jac=gradient,
         method="SLSQP",
         constraints=inside,
         options={"ftol": 1e-5, "maxiter": 30},
