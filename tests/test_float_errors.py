@@ -30,6 +30,7 @@ def all_that_it_tells(estimator):
 
 @pytest.mark.parametrize("kind", range(6))
 @pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")
+@pytest.mark.slow
 def test_estimators_and_results_are_the_same_when_numpy_raises(kind):
     estimator = all_estimators(SHARP, dt=1.0)[kind]
     if kind < 3:
@@ -42,6 +43,7 @@ def test_estimators_and_results_are_the_same_when_numpy_raises(kind):
         assert set(np.geterr().values()) == {"raise"}
 
 
+@pytest.mark.slow
 def test_tools_and_plots_work_when_numpy_raises():
     online = small_filter(SHARP, dt=1.0)
     with np.errstate(all="raise"):

@@ -10,6 +10,7 @@ import pytest
 import branchfilter as bf
 
 
+@pytest.mark.slow
 def test_a_strict_checker_accepts_right_calls_and_finds_typos(tmp_path):
     pytest.importorskip("mypy")
     script = Path(__file__).with_name("typed_script.py")

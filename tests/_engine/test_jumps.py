@@ -70,6 +70,7 @@ def rate(x):
 
 @pytest.mark.filterwarnings("ignore::branchfilter.RateBoundWarning")
 @pytest.mark.parametrize("method", ["weighted", "grid", "thinning"])
+@pytest.mark.slow
 def test_a_jump_diffusion_matches_a_dense_grid(method, seed):
     jumps = bf.Jumps(rate, lambda x, normal: 0.5 - 0.3 * x + normal)
     model = relaxing(diffusion=0.5, jumps=jumps, sensor=bf.ContinuousSensor(lambda x: x, 0.4))

@@ -38,6 +38,7 @@ def test_each_rule_matches_kalman(method, level, seed):
     assert np.sqrt(np.mean((estimates.covariance / exact.covariance - 1) ** 2)) < 0.05
 
 
+@pytest.mark.slow
 def test_the_printed_grid_rule_is_biased_as_its_infinite_ensemble_is(seed):
     h, points = 0.002, np.linspace(-6, 8, 701)
     z, exact = problem(0, 500, h)  # how large the bias is depends on the data
@@ -59,6 +60,7 @@ def test_the_printed_grid_rule_is_biased_as_its_infinite_ensemble_is(seed):
 
 @pytest.mark.parametrize("number", [1, 2])
 @pytest.mark.parametrize("method", ["weighted", "grid"])
+@pytest.mark.slow
 def test_worked_examples_in_estimate_and_forecast(method, number, seed):
     model, (slope, diffusion, *_) = worked_example(number), WORKED_EXAMPLES[number]
     run = model.simulate(200, dt=0.005, random_state=seed)
@@ -79,6 +81,7 @@ def test_worked_examples_in_estimate_and_forecast(method, number, seed):
 
 
 @pytest.mark.parametrize(("number", "coarse"), [(1, 0.05), (2, 0.1)])
+@pytest.mark.slow
 def test_thinning_tends_to_the_exact_filter_as_h_shrinks(number, coarse, seed):
     model, errors = worked_example(number), []
     finest = model.simulate(round(4 / coarse), dt=coarse / 4, random_state=seed).measurements
@@ -108,6 +111,7 @@ def test_a_free_uncentred_population_follows_the_unnormalised_mass(rule, seed):
 @pytest.mark.filterwarnings("ignore::branchfilter.AncestryWarning")
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("rule", [bf.GridBranching, bf.ThinningBranching])
+@pytest.mark.slow
 def test_keeping_a_tiny_population_in_range_biases_nothing(rule, center, seed):
     z, exact = problem(seed, 40, 0.005)
     online = bf.BranchingFilter(
@@ -171,6 +175,7 @@ def test_exceeding_the_bound_is_counted_and_warned_about(seed):
     assert estimates.n_exceeded.sum() > 100
 
 
+@pytest.mark.slow
 def test_thinning_copes_with_a_wide_prior_and_a_known_start(seed):
     for mean, variance in [(0.0, 400.0), (1.0, 0.0)]:
         model = observed().set_params(initial=stats.norm(mean, variance**0.5) if variance else mean)

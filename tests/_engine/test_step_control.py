@@ -25,6 +25,7 @@ FAST = {
 
 
 @pytest.mark.parametrize("name", FAST)
+@pytest.mark.slow
 def test_defaults_follow_a_fast_model_sampled_once_per_relaxation_time(name, seed):
     drift, diffusion, dt, span = FAST[name]
     model = bf.Model(drift, diffusion, stats.norm(0, 0.7), bf.SampledSensor(lambda x: x, 0.6))

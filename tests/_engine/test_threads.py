@@ -74,6 +74,7 @@ print(bool(cores_of_new_threads() - own), os.sched_getaffinity(0) == own)
 
 
 @needs_threads
+@pytest.mark.slow
 def test_threads_that_are_bound_to_cores_get_more_than_one():
     assert output_of(BOUND, OMP_PROC_BIND="true") == ["True", "True"]
 
@@ -96,6 +97,7 @@ import_in_a_child()
 
 
 @needs_threads
+@pytest.mark.slow
 def test_a_child_that_imports_us_has_threads_unless_its_parent_had_our_openmp():
     with open("/proc/self/maps") as loaded:
         if "/libgomp.so.1" not in loaded.read():

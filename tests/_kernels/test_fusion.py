@@ -138,6 +138,7 @@ def test_a_failing_llvmlite_costs_only_speed(eager, monkeypatch):
     assert "llvmlite failed" in fusion.status()
 
 
+@pytest.mark.slow
 def test_the_environment_turns_it_off():
     script = "import sys, branchfilter as bf; bf.show_versions(); print('llvmlite' in sys.modules)"
     environment = os.environ | {"BRANCHFILTER_FUSED": "0"}

@@ -148,6 +148,7 @@ def exact_gammaln(x):
         return float(stirling(Decimal(x) + 1000) - stirling(Decimal(1001)) - ratio.ln())
 
 
+@pytest.mark.slow
 def test_gammaln_keeps_its_digits_even_beside_its_zeros(seed):
     rng = np.random.default_rng(seed)
     x = np.concatenate(
@@ -261,6 +262,7 @@ def show_versions_with(choice):
     )
 
 
+@pytest.mark.slow
 def test_the_environment_forces_an_instruction_set(instruction_set):
     assert f"instruction set: {instruction_set} " in show_versions_with(instruction_set).stdout
 

@@ -49,6 +49,7 @@ def well_problem(seed, sampled):
 
 @pytest.mark.filterwarnings("ignore::branchfilter.RateBoundWarning")
 @pytest.mark.parametrize("method", ["weighted", "grid", "thinning"])
+@pytest.mark.slow
 def test_ancestors_match_a_dense_grid_on_the_double_well(method, seed):
     model, h, z, given = well_problem(seed, False)
     settings = {"dt": h, "method": method, "n_trajectories": 30_000, "random_state": seed}
@@ -62,6 +63,7 @@ def test_ancestors_match_a_dense_grid_on_the_double_well(method, seed):
 
 @pytest.mark.parametrize("method", ["weighted", "grid"])
 @pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.slow
 def test_backward_sampling_matches_a_dense_grid_on_the_double_well(sampled, method, seed):
     model, h, z, given = well_problem(seed, sampled)
     # Branching at each of many rows makes the grid rule the noisier.
@@ -73,6 +75,7 @@ def test_backward_sampling_matches_a_dense_grid_on_the_double_well(sampled, meth
 
 
 @pytest.mark.parametrize("sensor", [bf.SampledSensor, bf.ContinuousSensor])
+@pytest.mark.slow
 def test_backward_sampling_on_a_long_linear_series_where_ancestors_fail(sensor, seed):
     model = relaxing(sensor=sensor(lambda x: x, 0.7), t0=0)
     times, z = ragged_data(model, 250, seed, repeats=sensor is bf.SampledSensor)
@@ -86,6 +89,7 @@ def test_backward_sampling_on_a_long_linear_series_where_ancestors_fail(sensor, 
         assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_backward_sampling_with_noise_in_some_components_of_a_linear_model(seed):
     z = plane().simulate(12, dt=0.7, random_state=seed).measurements
     found = bf.BranchingSmoother(

@@ -59,6 +59,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.slow
 def test_default_filter_matches_the_exact_posterior_at_the_monte_carlo_rate(problem, seed):
     model, times, z, exact = PROBLEMS[problem](seed)
 
@@ -141,6 +142,7 @@ def test_a_state_far_from_zero_loses_no_accuracy(seed):
     assert_close(estimates, exact._replace(mean=exact.mean + level))
 
 
+@pytest.mark.slow
 def test_forecast_matches_the_moment_equations(seed):
     model, times, z, exact = worked(1, seed)
     online = bf.BranchingFilter(model, random_state=seed).fit(z, t=times)

@@ -97,6 +97,7 @@ def test_functions_ask_by_name_in_any_order():
         np.vectorize(lambda x, kelvin: -x * kelvin / 200),
     ],
 )
+@pytest.mark.slow
 def test_an_input_may_have_a_limited_range(drift):
     online = bf.BranchingFilter(n_trajectories=8).fit(
         bf.Model(drift, 0, 1.0, sampled(), inputs=["kelvin"])

@@ -69,6 +69,7 @@ def bent_problem(signal, noise, seed, diffusion=lambda x: 1.0, n_rows=30):
     )
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_with_several_steps_an_interval(seed):
     model, z, exact = bent_problem(lambda x: x + 0.2 * x**3, 0.015, seed)
     estimates = bf.BranchingFilter(model, dt=0.2, random_state=seed).estimate(z)
@@ -77,6 +78,7 @@ def test_a_nonlinear_model_with_several_steps_an_interval(seed):
     assert np.median(estimates.ess) > 4000
 
 
+@pytest.mark.slow
 def test_a_signal_with_two_solutions_keeps_both(seed):
     model, z, exact = bent_problem(np.square, 0.1, seed, lambda x: 0.8 + 0.2 * np.tanh(x))
     online = bf.BranchingFilter(
@@ -130,6 +132,7 @@ def test_guiding_changes_no_posterior(changes, seed):
     assert guided.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_guided_run_has_the_same_bits_however_it_is_split_and_a_uniform_pit():
     model = plane().set_params(sensor__noise=0.05)
     z = model.simulate(400, dt=1.0, random_state=0).measurements
@@ -179,6 +182,7 @@ def test_what_cannot_be_guided(model, method):
     ],
 )
 @pytest.mark.filterwarnings("ignore::branchfilter.CollapseWarning")
+@pytest.mark.slow
 def test_auto_does_no_harm_where_the_signal_is_far_from_straight(signal, noise, diffusion, seed):
     model = bf.Model(0, diffusion, stats.norm(0.3, 1), bf.SampledSensor(signal, noise))
     z = model.simulate(12, dt=1, random_state=1).measurements

@@ -54,6 +54,7 @@ SENSORS = {
 
 
 @pytest.mark.parametrize("kind", SENSORS)
+@pytest.mark.slow
 def test_sensor_matches_a_dense_grid(kind, seed):
     sensor, likelihood = SENSORS[kind]
     model = relaxing(sensor=sensor, diffusion=lambda x: 0.8 + 0.3 * np.tanh(x))

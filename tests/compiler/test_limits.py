@@ -131,6 +131,7 @@ def test_no_function_is_called_outside(estimator):
 
 
 @pytest.mark.parametrize("name", ["maximum", "declared"])
+@pytest.mark.slow
 def test_the_whole_interval_is_smoothed_near_zero(name, seed):
     root, limits = ROOTS[name]
     drift, diffusion = lambda x: 2 * (0.04 - x), lambda x: 0.4 * root(x)

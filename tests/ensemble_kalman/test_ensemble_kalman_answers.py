@@ -189,6 +189,7 @@ def test_the_intervals_of_a_small_ensemble_cover_the_truth(seed):
         np.testing.assert_allclose(posterior.cdf(posterior.quantile(level)), level)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_finds_the_exact_maximum(seed):
     model = bf.DiscreteModel(
         lambda x, rng: 0.5 * x + rng.normal(),

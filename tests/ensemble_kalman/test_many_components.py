@@ -44,6 +44,7 @@ def independent(n, noise=1.0):
 
 
 @pytest.mark.parametrize(("size", "localization", "most"), [(40, None, 0.22), (10, TAPER, 0.25)])
+@pytest.mark.slow
 def test_lorenz_96_is_followed_with_an_honest_spread(size, localization, most, seed):
     states, z = ring_series(seed)
     found = on_ring(size, seed, localization=localization).estimate(z)
@@ -159,6 +160,7 @@ def test_an_unstable_step_is_named():
         online.set_params(max_step=0.6).fit(z)
 
 
+@pytest.mark.slow
 def test_pit_allows_for_a_variance_from_few_trajectories(seed):
     model = independent(100, noise=0.1)
     z = model.simulate(100, random_state=seed).measurements

@@ -115,6 +115,7 @@ def test_nanoseconds_given_for_seconds(drift, max_step):
         assert_refused(relaxing(drift=drift), call, message, max_step=max_step)
 
 
+@pytest.mark.slow
 def test_requests_that_cannot_fit_in_memory():
     with pytest.raises(bf.MemoryLimitError, match=r"n_trajectories=.*GiB.*limit"):
         bf.BranchingFilter(n_trajectories=10**13).fit(relaxing())

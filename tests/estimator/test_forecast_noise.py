@@ -11,6 +11,7 @@ import branchfilter as bf
     ("kind", "settings"),
     [(bf.BranchingFilter, {"sampling": "random"}), (bf.EnsembleKalmanFilter, {})],
 )
+@pytest.mark.slow
 def test_a_forecast_does_not_share_the_noise_of_the_next_row(kind, settings, seed):
     # The step forgets the state, so a mean holds nothing but the noise of the last step. That
     # has a variance of 1, and is squared so that antithetic draws do not cancel.

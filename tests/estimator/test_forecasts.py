@@ -105,6 +105,7 @@ def test_a_curved_signal_keeps_its_curvature_without_the_noise(approximation):
 
 
 @pytest.mark.filterwarnings("ignore::branchfilter.AncestryWarning")  # 1 run in some hundreds does
+@pytest.mark.slow
 def test_forecasts_of_counts_cover_at_their_rate(seed):
     model, horizons, inside = bf.catalog.sir(), np.arange(1, 6), []
     for k in range(150):

@@ -30,6 +30,7 @@ def test_a_filter_between_the_rows_and_after_them(sensor, seed):
         np.testing.assert_array_equal(found.mean[4], plain.mean[3])
 
 
+@pytest.mark.slow
 def test_a_smoother_and_its_paths_have_the_joint_law(seed):
     model, law = forced(bf.SampledSensor), forced_law(bf.SampledSensor, TIMES, AT)
     exact = law.given(z := law.draw(seed), AT, len(TIMES))

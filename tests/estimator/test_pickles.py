@@ -90,6 +90,7 @@ def test_released_tools_and_results(through):
     assert model.simulate(2, dt=1.0).states.shape == (2, 1)
 
 
+@pytest.mark.slow
 def test_the_tools_and_results_of_version_2():
     folder = KEPT.parents[1] / "version-2"
     found = pickle.loads((folder / "pickles" / "others.pkl").read_bytes())
@@ -123,6 +124,7 @@ def released_with_version_2(stem):
 
 
 @pytest.mark.filterwarnings("ignore::branchfilter.BranchFilterWarning")
+@pytest.mark.slow
 def test_everything_of_version_2_opens_whole_and_goes_on():
     for name, value in again(released_with_version_2("all")).items():
         assert repr(value)
@@ -139,6 +141,7 @@ def test_everything_of_version_2_opens_whole_and_goes_on():
 
 
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a pickled lambda holds byte code")
+@pytest.mark.slow
 def test_the_catalog_of_version_2_simulates_as_todays_does():
     kept_models = released_with_version_2("catalog-python-3.11")
     for name, model in released.catalog():

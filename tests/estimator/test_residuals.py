@@ -118,6 +118,7 @@ def spiked(model, seed, dt=0.5):
 
 @pytest.mark.parametrize("model", [relaxing(), plane(), plane(bf.ContinuousSensor)])
 @pytest.mark.filterwarnings("ignore::branchfilter.AncestryWarning")  # positions have no noise
+@pytest.mark.slow
 def test_spiked_data_give_what_blank_rows_give(model, seed):
     z, blank = spiked(model, seed)
     whole = [bf.KalmanSmoother(model, dt=0.5), bf.BranchingSmoother(model, dt=0.5, random_state=0)]

@@ -102,6 +102,7 @@ def tunable():
 
 
 @pytest.mark.filterwarnings("ignore::branchfilter.CollapseWarning")
+@pytest.mark.slow
 def test_grid_search_finds_the_true_noise_on_two_processes():
     pipeline = make_pipeline(FunctionTransformer(), bf.BranchingFilter(tunable(), random_state=0))
     grid = {"branchingfilter__model__noise": [0.6, 1.0, 3.0]}

@@ -147,6 +147,7 @@ online.partial_fit(5.0).save_state(sys.argv[1])
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_previous_file_whole(tmp_path):
     path = tmp_path / "state.npz"
     bf.BranchingFilter(bf.catalog.local_level(), dt=1).fit([1.0]).save_state(path)

@@ -82,6 +82,7 @@ def test_a_malformed_header_is_refused_by_the_name_of_its_field(tmp_path):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=["ensemble", "bank", "differential"])
+@pytest.mark.slow
 def test_an_array_with_nan_or_text_or_of_another_shape_is_refused(estimator, tmp_path):
     saved = Saved(estimator, tmp_path)
     for name, array in saved.arrays.items():

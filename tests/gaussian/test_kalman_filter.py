@@ -119,6 +119,7 @@ def bent_drift(x):
     return -(x - 1.5) - 0.2 * (x - 1.5) ** 3
 
 
+@pytest.mark.slow
 def test_hessian_terms_matter_on_a_quadratic_sensor(seed):
     initial, h = stats.norm(1.5, 0.3), 0.002
     model = bf.Model(bent_drift, 0.5, initial, bf.ContinuousSensor(lambda x: x**2, 0.5))

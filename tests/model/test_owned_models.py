@@ -89,6 +89,7 @@ def test_an_owner_that_only_cloudpickle_can_store():
     assert "drift=<pull(x)>" in repr(model)
 
 
+@pytest.mark.slow
 def test_an_owned_model_goes_to_workers_and_to_joblib_files(tmp_path):
     plant = Plant()
     (found,) = bf.estimate_many(plant.online, [Z], n_jobs=2)

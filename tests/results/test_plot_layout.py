@@ -66,6 +66,7 @@ def test_the_callers_own_limits_are_kept(estimates):
     ],
     ids=["dates", "zone", "periods", "durations"],
 )
+@pytest.mark.slow
 def test_times_on_an_axis_do_not_overlap(t):
     found = bf.compare([bf.KalmanFilter(relaxing(time_unit="day"))], Z, Z, t=t)
     (estimates,) = found.estimates["KalmanFilter"]
@@ -136,6 +137,7 @@ def test_health_names_a_few_components_and_pools_many(m, n_outlines):
 
 @pytest.mark.parametrize("n_rows", [1, 5])
 @pytest.mark.parametrize("measurements", [None, True])
+@pytest.mark.slow
 def test_rows_without_any_measurement_are_drawn(n_rows, measurements):
     model = bf.catalog.constant_velocity()
     blank = bf.KalmanFilter(model, dt=1).estimate(np.full((n_rows, 2), np.nan))

@@ -53,6 +53,7 @@ def test_mode_sample_and_probability(posterior, seed):
         posterior.probability(lambda x: x > 0)
 
 
+@pytest.mark.slow
 def test_two_narrow_peaks_stay_narrow(seed):
     peaks = stats.Mixture(
         [stats.Normal(mu=-3, sigma=0.1), stats.Normal(mu=3, sigma=0.3)], weights=[0.4, 0.6]

@@ -23,6 +23,7 @@ def misplaced(posterior, law):
     return np.abs(posterior.density(places) / law.pdf(places) - 1).mean()
 
 
+@pytest.mark.slow
 def test_a_price_ten_years_ahead_is_lognormal(seed):
     price = bf.Model(lambda x: 0.05 * x, lambda x: x / 2, [100], bf.SampledSensor(lambda x: x, 1))
     ahead = bf.BranchingFilter(random_state=seed).fit(price).forecast(10)
@@ -32,6 +33,7 @@ def test_a_price_ten_years_ahead_is_lognormal(seed):
 
 
 @pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.slow
 def test_a_hard_edge_is_found_from_weighted_points(side, rng):
     points = rng.exponential(2, SIZE)
     posterior = posterior_of(side * points, np.exp(-points / 2))
@@ -54,6 +56,7 @@ def test_offspring_of_one_parent_make_no_peak(parted, rng):
 
 
 @pytest.mark.parametrize(("centre", "mode", "limits"), [(0.5, 0, None), (2.2, 2.2, {0: (0, None)})])
+@pytest.mark.slow
 def test_an_atom_at_a_limit_is_the_mode_only_if_it_is_heavy(centre, mode, limits, rng):
     posterior = posterior_of(rng.normal(centre, 1, SIZE).clip(0), limits=limits)
     assert posterior.mode()[0] == pytest.approx(mode, rel=0.15, abs=0)
@@ -62,6 +65,7 @@ def test_an_atom_at_a_limit_is_the_mode_only_if_it_is_heavy(centre, mode, limits
     assert posterior.density(places) == pytest.approx(wanted, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_joint_mode_of_skewed_components_in_any_units(rng):
     covariance = np.array([[1, 0.5], [0.5, 1]])
     points = np.exp(rng.multivariate_normal([0, 0], covariance, 5000))
@@ -71,6 +75,7 @@ def test_the_joint_mode_of_skewed_components_in_any_units(rng):
     assert posterior_of(points * units).mode() / units == pytest.approx(found, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_joint_mode_at_an_edge_with_a_known_and_a_dependent_component(rng):
     a = rng.exponential(size=3000)
     b = a + rng.normal(size=3000)

@@ -28,6 +28,7 @@ from random_functions import compare
 SPARSE = np.array([[1.0, 2, 0], [0, -1, 0], [3, 0, 0]])
 
 
+@pytest.mark.slow
 def test_random_functions_give_the_same_on_a_tape(seed):
     outcomes = [compare(300 * seed + k) for k in range(300)]
     assert [outcome for outcome in outcomes if outcome.differences] == []

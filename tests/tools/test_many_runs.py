@@ -42,6 +42,7 @@ def everything(model, n_jobs=None):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_bits_even_if_a_worker_is_killed(tmp_path):
     home, trigger = os.getpid(), str(tmp_path / "kill a worker")
 

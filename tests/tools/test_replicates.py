@@ -13,6 +13,7 @@ from branchfilter.tools.replicates import pooled as pooled_runs
 from models import relaxing
 
 
+@pytest.mark.slow
 def test_monte_carlo_intervals_cover_the_exact_answer(seed):
     run = relaxing().simulate(12, dt=1.0, random_state=1)
     exact = references.sampled_kalman(-0.5, 1, 1, 1, 1, 1, run.time, run.measurements)
@@ -30,6 +31,7 @@ def test_monte_carlo_intervals_cover_the_exact_answer(seed):
     assert np.sum(scores) >= stats.binom.ppf(1e-3, 100, 0.95)
 
 
+@pytest.mark.slow
 def test_replicates_pool_likelihoods_not_their_logarithms():
     online = bf.BranchingFilter(
         relaxing(), dt=1.0, n_trajectories=1, sampling="random", proposal="prior", random_state=0
@@ -53,6 +55,7 @@ def test_bad_replicates(replicates, message):
         replicates.score([0.0])
 
 
+@pytest.mark.slow
 def test_pooled_covariance_includes_the_spread_between_replicates(seed):
     # A lone trajectory has no spread, so all of the pooled covariance is between the copies.
     count, covariance = 150, np.array([[1.0, -0.8], [-0.8, 2.0]])

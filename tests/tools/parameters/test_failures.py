@@ -121,6 +121,7 @@ def test_a_likelihood_too_small_to_square_does_not_overflow(power):
     assert search.best_params_["a"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_likelihood_with_no_maximum_ends_in_a_warning():
     """Equal measurements are ever likelier as the noise shrinks."""
     sensor = bf.SampledSensor(lambda x, a: x + a, lambda noise: noise)

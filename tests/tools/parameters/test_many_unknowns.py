@@ -42,6 +42,7 @@ def regression(n_rows, n_columns):
     return bf.KalmanFilter(model, dt=1.0), pd.DataFrame(u, columns=names).assign(z=z), OLS(z, u)
 
 
+@pytest.mark.slow
 def test_twenty_unknowns_and_their_report():
     online, table, least_squares = regression(200, 19)
     wanted = least_squares.fit()
@@ -260,6 +261,7 @@ DECAY_BOUNDS = {"rate": POSITIVE, "start": FREE, "dose": FREE}
 
 
 @pytest.mark.parametrize("form", ["column", "index", "polars", "arrays"])
+@pytest.mark.slow
 def test_groups(panel, form):
     table, best, errors, maximum = panel
     X, options = {
@@ -296,6 +298,7 @@ def test_bad_groups(groups, message):
         search.fit(LEVELS, groups=groups)
 
 
+@pytest.mark.slow
 def test_iterated_filtering_with_unknowns_in_the_start_and_an_event(panel, seed):
     table, best, errors, _ = panel
     online = bf.BranchingFilter(decay(3.0, -2.0, -1.0), n_trajectories=1000, random_state=seed)
@@ -305,6 +308,7 @@ def test_iterated_filtering_with_unknowns_in_the_start_and_an_event(panel, seed)
     np.testing.assert_allclose([*search.standard_errors_.values()], errors, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_iterated_filtering_climbs_by_itself(panel, seed):
     table, best, errors, _ = panel
     model = decay(*best + 4 * errors)

@@ -86,6 +86,7 @@ def test_a_search_that_drowns_in_noise_says_so():
     assert any("did not converge" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_a_trial_that_breaks_the_model_does_not_end_the_search():
     broken = []
 

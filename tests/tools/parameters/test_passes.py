@@ -13,6 +13,7 @@ from branchfilter.tools.parameters.peak import Peak
 from branchfilter.tools.parameters.surface import Surface
 
 
+@pytest.mark.slow
 def test_each_series_and_each_seed_has_random_numbers_of_its_own(seed):
     """The product of the series' likelihoods is unbiased only if their errors are independent."""
     sensor = bf.SampledSensor(lambda x, a: x + a, 1.0)

@@ -51,6 +51,7 @@ def test_the_kernel_leaves_the_posterior_unchanged(share, noise, seed):
     assert_mean((points - EXACT.mean()) ** 2, EXACT.var())
 
 
+@pytest.mark.slow
 def test_independence_proposals_are_accepted_at_the_exact_rate(seed):
     """The rate from x is the mean of min(1, w(y) / w(x)) over proposals y, where w is p / q."""
     steps, proposal = run(0.5, 0.0, seed), stats.t(4.5, 0, 0.8)

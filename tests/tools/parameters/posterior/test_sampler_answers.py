@@ -31,6 +31,7 @@ def moments(values, log_density):
     return mean, np.sqrt(variance), fourth / variance**2
 
 
+@pytest.mark.slow
 def test_an_ensemble_matches_a_grid_of_exact_likelihoods(seed):
     rng = np.random.default_rng(1)
     z = rng.normal(0, 0.7, 25).cumsum() + rng.normal(0, 1.5, 25)
@@ -56,6 +57,7 @@ def test_an_ensemble_matches_a_grid_of_exact_likelihoods(seed):
     assert_follows(sampler, "noise", *moments(noise, log_density))
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_leave_open_keep_priors_with_each_kind_of_bound(seed):
     priors = {
         "low": stats.gamma(3, loc=2),
@@ -68,6 +70,7 @@ def test_parameters_that_the_data_leave_open_keep_priors_with_each_kind_of_bound
         assert_follows(sampler, name, prior.mean(), prior.std(), prior.stats("k") + 3)
 
 
+@pytest.mark.slow
 def test_an_array_shared_by_groups_matches_bayesian_regression(seed):
     rng = np.random.default_rng(2)
     u, groups = rng.normal(1, 1, 24), np.arange(24) % 2
@@ -101,6 +104,7 @@ def test_an_array_shared_by_groups_matches_bayesian_regression(seed):
         sampler.predict(1.0)
 
 
+@pytest.mark.slow
 def test_two_modes_far_apart_get_their_weights(seed):
     sensor = bf.SampledSensor(lambda root: root**2, 0.1)
     online = bf.KalmanFilter(bf.Model(0, 0, 0.0, sensor, params={"root": 1.0}), dt=1.0)
@@ -123,6 +127,7 @@ def test_a_mode_in_the_tail_of_the_prior_gets_a_search(own_seed, seed):
     assert starts.min() < 0 < starts.max()
 
 
+@pytest.mark.slow
 def test_both_branches_of_a_product_are_found(seed):
     z = np.random.default_rng(4).normal(1, 0.5, 25)
     sensor = bf.SampledSensor(lambda a, b: a * b, 0.5)
@@ -134,6 +139,7 @@ def test_both_branches_of_a_product_are_found(seed):
     np.testing.assert_allclose(centres, [[1, 1], [-1, -1]], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_value_that_breaks_the_model_is_a_rejection(seed):
     sensor = bf.SampledSensor(lambda level: np.exp(np.log(level)), 1.0)
     online = bf.KalmanFilter(bf.Model(0, 0, 0.0, sensor, params={"level": -1.0}), dt=1.0)
@@ -144,6 +150,7 @@ def test_a_value_that_breaks_the_model_is_a_rejection(seed):
     assert "broke the model" in sampler.summary()
 
 
+@pytest.mark.slow
 def test_a_start_on_the_wrong_scale_under_vague_priors(seed):
     priors = {"level": stats.norm(0, 1e6), "noise": stats.loguniform(1e-6, 1e6)}
     online = constant_level(level=1e4, noise=1e-4)
@@ -152,6 +159,7 @@ def test_a_start_on_the_wrong_scale_under_vague_priors(seed):
     assert_follows(sampler, "level", exact.mean(), exact.std(), exact.stats("k") + 3)
 
 
+@pytest.mark.slow
 def test_a_search_arrives_from_far_out_with_more_unknowns_than_rows():
     z = np.random.default_rng(0).normal(np.arange(20), 1, (5, 20))
     online = constant_level(level=np.zeros(20), noise=1.0)

@@ -44,6 +44,7 @@ def assert_near(sampler, wanted, mean, std, quantiles=None):
         np.testing.assert_allclose(quantiles, wanted.ppf([0.1, 0.9]), atol=4 * 1.7 * error)
 
 
+@pytest.mark.slow
 def test_predictions_include_the_spread_of_the_parameters(seed):
     sampler = fitted(bf.KalmanFilter, seed)
     means, stds = sampler.predict([10.0, 0.0], return_std=True)
@@ -55,6 +56,7 @@ def test_predictions_include_the_spread_of_the_parameters(seed):
         sampler.predict(1.0, group="a")
 
 
+@pytest.mark.slow
 def test_an_ensembles_forecast_is_the_whole_mixture(seed):
     sampler = fitted(bf.BranchingFilter, seed, n_trajectories=100, proposal="prior")
     found = sampler.forecast(10.0)
@@ -62,6 +64,7 @@ def test_an_ensembles_forecast_is_the_whole_mixture(seed):
     assert_near(sampler, exact(13, 4), *found.mean, *found.std, found.quantile([0.1, 0.9])[:, 0])
 
 
+@pytest.mark.slow
 def test_estimates_go_on_from_the_fitted_rows(seed):
     sampler = fitted(bf.KalmanFilter, seed)
     found = sampler.estimate([np.nan, np.nan], t=[5.0, 13.0], quantiles=[0.1, 0.9])
@@ -71,6 +74,7 @@ def test_estimates_go_on_from_the_fitted_rows(seed):
     assert found.mean_error is None
 
 
+@pytest.mark.slow
 def test_measurements_and_paths_include_the_spread_of_the_parameters(seed):
     sampler, state = fitted(bf.KalmanFilter, seed), exact(13, 4)
     table = sampler.forecast([10.0, 0.0], of="measurement", quantiles=[0.1, 0.9])
@@ -82,6 +86,7 @@ def test_measurements_and_paths_include_the_spread_of_the_parameters(seed):
     assert np.corrcoef(paths.T)[0, 1] > 0.9  # each path keeps its drift
 
 
+@pytest.mark.slow
 def test_smoothed_paths_and_predictions_average_over_the_parameters(seed):
     sampler = fitted(bf.KalmanSmoother, seed)
     found = sampler.estimate(Z, t=np.arange(4.0), at=[1.5, 3.0], n_paths=200)
@@ -114,6 +119,7 @@ def test_a_draw_gets_the_whole_ensemble_only_if_a_part_collapses(noise, size):
 
 
 @pytest.mark.filterwarnings("ignore::branchfilter.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_scenario_goes_on_from_the_fitted_past():
     sensor = bf.SampledSensor(lambda x: x, NOISE)
     model = bf.Model(lambda v, push: v + push, SIGMA, 0.0, sensor, params={"v": 0.0, "push": 0.0})

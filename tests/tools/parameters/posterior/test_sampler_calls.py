@@ -47,6 +47,7 @@ def fitted():
 
 
 @pytest.mark.filterwarnings("ignore::branchfilter.ConvergenceWarning")
+@pytest.mark.slow
 def test_the_bits_depend_on_neither_the_jobs_nor_the_bar(capsys):
     sampler = for_a_walk(100, n_samples=30)
     wanted = sampler.fit(LEVELS[:5] / 4).samples_["sigma"]
@@ -58,6 +59,7 @@ def test_the_bits_depend_on_neither_the_jobs_nor_the_bar(capsys):
     assert not np.isin(wanted[0], wanted[1]).any()
 
 
+@pytest.mark.slow
 def test_a_noisy_likelihood_is_reported_with_a_size_that_does(seed):
     z = np.random.default_rng(0).standard_normal(30).cumsum()
     sampler = for_a_walk(20, noise=0.2, n_samples=10, random_state=seed)
@@ -72,6 +74,7 @@ def test_a_noisy_likelihood_is_reported_with_a_size_that_does(seed):
     assert 0.1 < np.std(scores) < 1.8
 
 
+@pytest.mark.slow
 def test_chains_that_disagree_warn(monkeypatch):
     def stuck_apart(*arguments):
         points, facts = draw(*arguments)
@@ -92,6 +95,7 @@ def test_few_effective_draws_are_trouble_even_if_the_chains_agree(noise, cure):
 
 
 @pytest.mark.parametrize("stage", ["warm-up 1", "sampling"])
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_draws_so_far_or_else_the_last_fit(stage, fitted, monkeypatch):
     sampler = copy.deepcopy(fitted)
     whole = sampler.samples_["sigma"]
@@ -127,6 +131,7 @@ def test_only_an_unbiased_likelihood_is_given_fewer_trajectories():
     assert smallest_size(jittered, 5000) == smallest_size(bf.EnsembleKalmanFilter(), 5000) == 5000
 
 
+@pytest.mark.slow
 def test_an_outlier_warns_once():
     with pytest.warns(bf.BranchFilterWarning) as caught:
         for_a_level(n_samples=4).fit(np.append(LEVELS, -200))
@@ -156,6 +161,7 @@ def test_bad_settings_are_refused(settings, error, message):
         for_a_level().set_params(**settings).fit(LEVELS)
 
 
+@pytest.mark.slow
 def test_bad_data_get_the_estimators_own_error():
     with pytest.raises(ValueError, match=r"(?s)row 1.*group 'b'"):
         for_a_level().fit([0.0, 0.0, np.inf], groups=["a", "b", "b"])
