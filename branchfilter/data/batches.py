@@ -57,6 +57,13 @@ def engine_rows(
     return Batch(rows, after, table, places, shown, is_blind)
 
 
+def without_measurements(rows: Array, chosen: Any, m: int) -> Array:
+    """Return a copy of rows with m measured components, in which the chosen ones have none."""
+    rows = rows.copy()
+    rows[chosen, Column.MEASURED], rows[chosen, -m:] = False, np.nan
+    return rows
+
+
 def _labels(table: Table, rows: Array, calendar: Calendar | None) -> RowLabels:
     times, idle = rows[:, Column.END], table.idle_stamps
     lengths = rows[:, Column.LENGTH]

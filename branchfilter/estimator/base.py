@@ -138,10 +138,10 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
         """
         levels = listed_levels(quantiles)
         fit, table = self._starting_point(X, t, inputs)
-        solver, batch = self._solver(fit), self._rows(fit, table)
+        batch = self._rows(fit, table)
         policies: list[Collector] = []
         if at is not None:
-            batch, policies = self._at(solver, RequestedTimes.among(at, batch, solver.compiled))
+            batch, policies = self._at(fit, batch, at)
         recording = self._recording(fit, len(batch.rows), levels)
         if n_paths is not None:
             if not self._draws_paths():
@@ -336,9 +336,10 @@ class StateEstimator(TransformerMixin, Forecaster[State]):
         """Return room for the estimates of so many rows."""
         return Recording(self._solver(fit).compiled, n_rows, levels)
 
-    def _at(self, solver: Solver[State], times: RequestedTimes) -> tuple[Batch, list[Collector]]:
+    def _at(self, fit: Fit[State], batch: Batch, at: Any) -> tuple[Batch, list[Collector]]:
         """Return the rows and the policies that give estimates at requested times."""
-        batch, policy = times.by_forecasts(solver)
+        solver = self._solver(fit)
+        batch, policy = RequestedTimes.among(at, batch, solver.compiled).by_forecasts(solver)
         return batch, [policy]
 
     def _draws_paths(self) -> bool:

@@ -6,7 +6,10 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from ..data.batches import Batch
+import numpy as np
+
+from .._engine.layout import Column
+from ..data.batches import Batch, without_measurements
 from ..data.inputs import held_inputs
 from ..data.tables import Table
 from ..data.timeline import as_moment
@@ -101,8 +104,17 @@ class SmootherMixin(StateEstimator[Any]):
             return [SmoothingWindow(smoother, _window_of(fit), batch, recording), *others]
         return [smoother.whole_interval(batch.rows, recording), *others] if recording else others
 
-    def _at(self, solver: Solver[Any], times: RequestedTimes) -> tuple[Batch, list[Collector]]:
-        return times.passed_through(solver.compiled), []
+    def _at(self, fit: Fit[Any], batch: Batch, at: Any) -> tuple[Batch, list[Collector]]:
+        solver = self._solver(fit)
+        times, sensor = RequestedTimes.among(at, batch, solver.compiled), solver.compiled.sensor
+        is_cut = np.isin(batch.rows[:, Column.END], times.whole[times.is_piece, Column.END])
+        if self.gate is not None and sensor.covers_interval and is_cut.any():
+            # Such a reading's interval can be cut only if the gate rejects it.
+            outcome = fit.run(solver, batch, super()._collectors(fit, batch, None), False, False)[2]
+            assert outcome.rejected is not None
+            rows = without_measurements(batch.rows, is_cut & outcome.rejected, sensor.size)
+            times = RequestedTimes.among(at, batch._replace(rows=rows), solver.compiled)
+        return self._cut(fit, times.passed_through(solver.compiled)), []
 
     def _draws_paths(self) -> bool:
         return self.lag is None and self.point is None

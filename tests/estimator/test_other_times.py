@@ -184,3 +184,20 @@ def test_no_time_depends_on_the_others(kind, is_discrete):
     level = 0.5 ** (at - since) * (1 - since / steps / 2) ** steps
     found = online.estimate(np.full((2, 2), np.nan), t=[0, 3], at=at)
     np.testing.assert_allclose(found.mean, np.c_[level, since])
+
+
+@pytest.mark.parametrize("at", [[3.0], [1.5, 3.0], [2.0, 3.0]])
+def test_a_point_between_the_last_row_and_a_requested_time(at):
+    found = bf.KalmanSmoother(relaxing(), point=2.0, dt=1.0).estimate([1.0], at=at)
+    # The row leaves N(1, 1/2), which relaxes for two units of time.
+    wanted = 2.0, np.exp(-1), np.sqrt(1 - 0.5 * np.exp(-2))
+    assert (found.time[-1], *found.mean[-1], *found.std[-1]) == pytest.approx(wanted)
+
+
+def test_a_smoother_may_stop_within_a_continuous_reading_that_the_gate_rejects():
+    model = relaxing(sensor=bf.ContinuousSensor(lambda x: x, 1.0))
+    online = bf.KalmanSmoother(model, dt=1.0, gate=1e-4)
+    gated, blank = (online.estimate([0.5, z, 0.2], at=[1.5]).mean for z in (90.0, np.nan))
+    assert gated == blank
+    with pytest.raises(ValueError, match="cannot stop"):
+        online.estimate([0.5, 0.4, 0.2], at=[1.5])

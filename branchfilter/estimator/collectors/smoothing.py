@@ -14,6 +14,7 @@ from ..._engine.layout import Column, StartEffect
 from ...data.batches import Batch
 from ...data.breaks import Layout, fit_whole_steps
 from ...data.calendar import Calendar
+from ...data.row_descriptions import describe_time
 from ...data.timeline import as_moment, require_moment
 from ...results.posterior import Posterior
 from ..driver import Collector, Needs, Outcome, Step
@@ -106,8 +107,9 @@ class Smoother(ABC):
         start, end = rows[k, Column.START], rows[k, Column.END]
         if point < start - slack:
             raise ValueError(
-                f"point={point:.12g} lies before the start of the data, t={start:.12g}. "
-                "Choose a later point, or give the model an earlier t0."
+                f"point={self.point if calendar else format(point, '.12g')} lies before the start "
+                f"of the data, {describe_time(start, calendar)}. Choose a later point, or give the "
+                "model an earlier t0."
             )
         has_event = rows[k, Column.START_EFFECTS] >= StartEffect.EVENT
         if point <= start + slack and (has_event or point < end - slack):  # before the event
@@ -141,6 +143,7 @@ class SmoothingWindow(Collector):
         self._first = (
             _FirstNode(0, None) if kept else smoother.first_node(rows, batch.clock.calendar)
         )
+        assert not self._first.is_inside, "the batch must come from `cut_at_point`"
         n_before = self._first.n_before
         self._times = kept.times if kept else np.array([self._first.time], float)
         n_old, ends = len(self._times), rows[:, Column.END]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._engine.layout import Statistic
+from ...data.batches import without_measurements
 from ..driver import Collector, Needs, Outcome, Step
 from ..protocol import Solver
 
@@ -42,8 +43,7 @@ class RowStatistics(Collector):
         """Have the solver check the rows as they were taken in. Its findings go first."""
         rows = self._rows
         if outcome.rejected is not None and outcome.rejected.any():
-            rows = rows.copy()
-            rows[outcome.rejected, -self._solver.compiled.sensor.size :] = np.nan
+            rows = without_measurements(rows, outcome.rejected, self._solver.compiled.sensor.size)
         outcome.findings[:0] = self._solver.check(outcome.state, rows, self.table)
 
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from ..._checks import Array, abridged, is_number
-from ..._engine.layout import Column, Statistic
+from ..._engine.layout import Statistic
 from ...compiler.compiled_model import CompiledModel
+from ...data.batches import without_measurements
 from ...data.row_descriptions import RowDescriptions, describe_rows, shifted
 from ...exceptions import LostTrackWarning
 from ...results.record import standardised
@@ -111,8 +112,7 @@ class Gate(Policy):
         self._span = 1
         is_unlikely, moments = self._judge(start, rows, step is not None)
         if self._count(start.row, rows, is_unlikely):
-            rows, step = rows.copy(), None
-            rows[0, Column.MEASURED], rows[0, -self._m :] = False, np.nan
+            rows, step = without_measurements(rows, 0, self._m), None
         step = step or advance(start, rows)  # a row that failed and is not rejected fails again
         predicted = step.statistics[0, -3 * self._m : -self._m]
         predicted[:] = np.where(np.isnan(predicted), moments, predicted)
