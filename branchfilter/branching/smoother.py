@@ -127,12 +127,16 @@ class AncestralPosterior(EnsemblePosterior):
     """A posterior from ancestors, each with the weight of its descendants."""
 
     def __init__(self, time: Any, node: Generation, weights: Array, space: StateSpace) -> None:
-        states, places = node
-        if places is not None:
-            weights = np.bincount(places, weights, states.shape[1]).astype(float, copy=False)
-        super().__init__(time, Ensemble.of(states, weights, space.angles), space)
-        is_known = not np.ptp(states, axis=1).any()
-        self._n_ancestors = np.inf if is_known else self._ensemble.ess
+        weights, self._n_ancestors = _of_descendants(node, weights)
+        super().__init__(time, Ensemble.of(node.states, weights, space.angles), space)
+
+
+def _of_descendants(node: Generation, weights: Array) -> tuple[Array, float]:
+    """Return the ancestors' weights, and their effective number; infinite if all are the same."""
+    if node.places is not None:
+        weights = np.bincount(node.places, weights, node.states.shape[1]).astype(float, copy=False)
+    alive = weights[weights > 0]
+    return weights, 1 / float(alive @ alive) if np.ptp(node.states, axis=1).any() else np.inf
 
 
 class EnsembleSmoother(Smoother):
@@ -168,7 +172,8 @@ class EnsembleSmoother(Smoother):
         count, time = (np.inf, 0.0) if recording is None else recording.thinnest
         if recording is None and kept is not None:
             assert isinstance(kept.window, Genealogy)
-            count = self.oldest(kept.window, present, time := float(kept.times[0]))._n_ancestors
+            count = _of_descendants(next(kept.window.read(0, 1)), present.ensemble.weights)[1]
+            time = float(kept.times[0])
         is_sound = count >= fewest_for_smoothing(self.solver.size)
         return [] if is_sound else [FewSmoothedAncestors(self, [], count, time=time)]
 

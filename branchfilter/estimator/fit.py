@@ -64,7 +64,7 @@ class Fit(Generic[State]):
     warned: Mapping[str, tuple[int, int]] | None = None
     first_rows: Array | None = None  # of the measurements
     last_stamp: Any = None  # the last of the last table's `idle_stamps`
-    #: What `prediction` returns, or else the arguments of `_replayed`.
+    #: What `prediction` returns, or else the arguments of `_predicted`.
     last_prediction: Any = None
     is_rejected: bool = False  # the last row
     memory: Mapping[str, Any] | None = None  # as in `Outcome`
@@ -72,12 +72,12 @@ class Fit(Generic[State]):
     def prediction(self) -> Array:
         """Return the last row's predicted mean, its sd and its residual, (3, m).
 
-        A stream seldom reads them, so unless the state is bulky, they are found by taking that row
-        once more.
+        A stream seldom reads them, so unless that row's statistics hold them anyway, they are found
+        by taking it once more.
         """
         if isinstance(found := self.last_prediction, tuple):
             try:
-                found = self.last_prediction = self._replayed(*found)
+                found = self.last_prediction = self._predicted(*found)
             except Exception as error:  # the row has been taken in, and a save must still work
                 warn(
                     f"predicted_ is NaN, because taking the last row again raised {error!r}. A "
@@ -87,11 +87,19 @@ class Fit(Generic[State]):
                 return np.full((3, found[0].compiled.sensor.size), np.nan)
         return np.array(found)
 
-    def _replayed(self, solver: Solver[State], before: State, row: Array, is_blind: Any) -> Array:
-        after, statistics = solver.advance(before, row, lambda k: "the last row", True)
-        # A function that is not traced may read something that has changed since.
-        if not np.array_equal(solver.mean(after), solver.mean(self.state)):
-            statistics[:] = np.nan
+    def _predicted(
+        self,
+        solver: Solver[State],
+        before: State | None,
+        statistics: Array,
+        row: Array,
+        is_blind: Any,
+    ) -> Array:
+        if before is not None:
+            after, statistics = solver.advance(before, row, lambda k: "the last row", True)
+            # A function that is not traced may read something that has changed since.
+            if not np.array_equal(solver.mean(after), solver.mean(self.state)):
+                statistics[:] = np.nan
         return last_prediction(solver, statistics, row, is_blind)
 
     def take_in(
@@ -110,13 +118,10 @@ class Fit(Generic[State]):
             fit, _, outcome = self.run(solver, batch, [*collectors, last], False, progress)
             (_, before), _, taken, statistics, _ = last.step
             findings, has_moments = outcome.findings, statistics.shape[1] > len(Statistic)
-            rows = rows if has_moments else taken.copy()
+            rows = (rows[-1:] if has_moments else taken).copy()
         if is_blind is not None:
             is_blind = is_blind[-1:].copy()
-        if has_moments:
-            fit.last_prediction = last_prediction(solver, statistics, rows, is_blind)
-        else:
-            fit.last_prediction = solver, before, rows, is_blind
+        fit.last_prediction = solver, None if has_moments else before, statistics, rows, is_blind
         if findings:
             fit._warn_sparingly(findings, describe_row)
         return fit

@@ -34,7 +34,7 @@ def split_moments(statistics: Array, n: int) -> tuple[Array, Array]:
 
 def predictive_columns(statistics: Array, m: int, is_blind: Any = None) -> list[Array]:
     """Return the predicted means, their sds and the PITs, each (K, m). See `Batch.is_blind`."""
-    found = np.hsplit(statistics[:, -3 * m :].copy(), 3)
+    found = list(statistics[:, -3 * m :].reshape(-1, 3, m).swapaxes(0, 1).copy())
     if is_blind is not None:
         found[0][is_blind] = found[1][is_blind] = np.nan
     return found
