@@ -17,6 +17,8 @@ STRICT = os.environ.get("BRANCHFILTER_WERROR") == "1"
 
 # The two -fno flags let loops with sqrt and comparisons vectorise, and change no result.
 GNU_FLAGS = ["-O3", "-g0", "-DNDEBUG", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+# Some Pythons hand on -flto, which would let the compiler see through `sealed` in operations.h.
+GNU_FLAGS += ["-fno-lto"]
 SANITIZERS = ["-O2", "-g", "-UNDEBUG", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 OPENMP_PROGRAM = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 

@@ -7,11 +7,12 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import TypeAlias
 
 import sklearn
 from sklearn import exceptions
+
+from ._per_thread import PerThread
 
 
 class BranchFilterWarning(UserWarning):
@@ -66,27 +67,22 @@ class MemoryLimitError(MemoryError, ValueError):
 Notice: TypeAlias = tuple[type[BranchFilterWarning], str]
 
 
-_held: ContextVar[list[Notice] | None] = ContextVar("held", default=None)
+_held: PerThread[list[Notice] | None] = PerThread(None)
+_is_ignoring = PerThread(False)
+_HAS_CONTEXT_FILTERS = getattr(sys.flags, "context_aware_warnings", False)
 
 
 @contextmanager
 def holding_warnings() -> Iterator[list[Notice]]:
     """Collect this package's warnings in a list. Unlike `catch_warnings`, it is thread-safe."""
     notices: list[Notice] = []
-    token = _held.set(notices)
-    try:
+    with _held.set_to(notices):
         yield notices
-    finally:
-        _held.reset(token)
-
-
-_HAS_CONTEXT_FILTERS = getattr(sys.flags, "context_aware_warnings", False)
-_is_ignoring = ContextVar("is ignoring", default=False)
 
 
 class _MatchesWhileIgnoring(type):
     def __subclasscheck__(cls, category: type) -> bool:
-        return _is_ignoring.get()
+        return _is_ignoring.value
 
 
 class _IgnoredWarning(Warning, metaclass=_MatchesWhileIgnoring):
@@ -103,11 +99,8 @@ def mark_filters() -> None:
 
 def warn_if_heeded(message: str, category: type[Warning]) -> None:
     """Give a warning that only a filter set since `mark_filters` can show or raise."""
-    token = _is_ignoring.set(True)
-    try:
+    with _is_ignoring.set_to(True):
         warnings.warn(message, category, stacklevel=3)
-    finally:
-        _is_ignoring.reset(token)
 
 
 def heeds_warnings(category: type[Warning]) -> bool:
@@ -130,16 +123,13 @@ def heeds_warnings(category: type[Warning]) -> bool:
 def ignoring_warnings() -> Iterator[None]:
     """Ignore all warnings in this thread. `catch_warnings` would ignore those of others too."""
     mark_filters()
-    token = _is_ignoring.set(True)
-    try:
+    with _is_ignoring.set_to(True):
         yield
-    finally:
-        _is_ignoring.reset(token)
 
 
 def warn(message: str, category: type[BranchFilterWarning]) -> None:
     """Warn at the user's own line, however deep the call that noticed."""
-    if (held := _held.get()) is not None:
+    if (held := _held.value) is not None:
         held.append((category, message))
         return
     inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, sklearn.__file__))

@@ -22,11 +22,11 @@ SMALL = {"dt": 1.0, "n_trajectories": 40, "random_state": 0}
 
 def level(**changes):
     """A model whose functions are pickled by name, so that any Python opens it."""
-    return bf.catalog.local_level().set_params(**changes)
+    return bf.catalog.local_level(initial=stats.norm(0.0, 2.0)).set_params(**changes)
 
 
 def estimators():
-    read = level(sensor=bf.ContinuousSensor(np.positive, 1.0), initial_std=1.0)
+    read = level(sensor=bf.ContinuousSensor(np.positive, 1.0))
     yield "sorted", bf.BranchingFilter(level(), sampling="quasi", **SMALL)
     yield "guided", bf.BranchingFilter(level(noise=0.1), proposal="guided", gate=1e-3, **SMALL)
     yield "jitter", bf.BranchingFilter(level(), method=bf.WeightedBranching(jitter=True), **SMALL)

@@ -11,7 +11,6 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache, partial, wraps
 from types import FunctionType, MethodType
 from typing import Any
@@ -19,13 +18,14 @@ from typing import Any
 from scipy import stats
 from scipy.interpolate import RegularGridInterpolator
 
+from .._per_thread import PerThread
 from . import distributions, multivariate
 from .families import FAMILIES
 from .interpolation import on_grid
 from .refusals import SciPyError
 from .tracers import holds_tracer
 
-_is_tracing = ContextVar("is tracing", default=False)
+_is_tracing = PerThread(False)
 _lock = threading.Lock()
 _n_tracing = 0
 if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from a thread that it lacks
@@ -52,7 +52,7 @@ class _Hook:
         self.traced = traced
 
     def __get__(self, instance: Any, kind: type | None = None) -> Any:
-        return (self.traced if _is_tracing.get() else self.original).__get__(instance, kind)
+        return (self.traced if _is_tracing.value else self.original).__get__(instance, kind)
 
 
 def _listed() -> Iterator[tuple[type, str, Callable[..., Any]]]:
@@ -92,11 +92,10 @@ def scipy_hooked() -> Iterator[None]:
         for hook in () if _n_tracing else _hooks().values():
             setattr(hook.owner, hook.name, hook)
         _n_tracing += 1
-    token = _is_tracing.set(True)
     try:
-        yield
+        with _is_tracing.set_to(True):
+            yield
     finally:
-        _is_tracing.reset(token)
         with _lock:
             _n_tracing -= 1
             for hook in () if _n_tracing else _hooks().values():
@@ -105,6 +104,6 @@ def scipy_hooked() -> Iterator[None]:
 
 def rebound(value: Any) -> Any:
     """Return a method that was looked up beforehand, as `stats.norm.logpdf`, with its hook."""
-    if type(value) is MethodType and _is_tracing.get() and (hook := _hooks().get(value.__func__)):
+    if type(value) is MethodType and _is_tracing.value and (hook := _hooks().get(value.__func__)):
         return MethodType(hook.traced, value.__self__)
     return value

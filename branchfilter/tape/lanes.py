@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
+from .._per_thread import PerThread
 from .aliasing import ALIASED, Writes
 from .refusals import TracingError
 from .traps import refuse_special_traps, refuse_traps
@@ -30,7 +30,7 @@ _WRITING |= {"put_along_axis", ".sort", ".partition"}
 _BRANCHES = "it branches on a value (if, and, or, while); use np.where, & or |"
 
 #: The writes of the trial call that this thread is making, if any.
-_trial: ContextVar[Writes | None] = ContextVar("trial", default=None)
+_trial: PerThread[Writes | None] = PerThread(None)
 
 
 class LaneArray(np.ndarray):
@@ -56,7 +56,7 @@ class LaneArray(np.ndarray):
         return checked_call(f"{function.__module__}.{function.__name__}", function, args, kwargs)
 
     def __bool__(self) -> bool:
-        if _trial.get() and _varies(self):
+        if _trial.value and _varies(self):
             raise TracingError(_BRANCHES)
         return bool(np.asarray(self))
 
@@ -69,7 +69,7 @@ def _method(name: str) -> Callable[..., Any]:
 
 def _unless_selected(name: str) -> Callable[..., Any]:
     def read(array: LaneArray) -> Any:
-        if _trial.get() and array.n_selected is not None:
+        if _trial.value and array.n_selected is not None:
             raise TracingError(
                 "on whole arrays it would count the trajectories that a mask picks; use np.where"
             )
@@ -96,11 +96,8 @@ _add_methods()
 @contextmanager
 def checking(is_on: bool = True) -> Iterator[None]:
     """Make LaneArrays refuse in this thread. Elsewhere, they act as plain arrays."""
-    token = _trial.set(Writes() if is_on else None)
-    try:
+    with _trial.set_to(Writes() if is_on else None):
         yield
-    finally:
-        _trial.reset(token)
 
 
 def map_parts(function: Callable[[Any], Any], value: Any) -> Any:
@@ -124,13 +121,13 @@ def as_plain_array(value: Any) -> Any:
 
 def checked_call(name: str, function: Callable[..., Any], args: Any, options: Any) -> Any:
     """Call a library's function on plain arrays, and refuse a result that has lost the lanes."""
-    varying = [part for part in _parts([args, options]) if _varies(part)] if _trial.get() else []
+    varying = [part for part in _parts([args, options]) if _varies(part)] if _trial.value else []
     if varying:
         refuse_traps()
         refuse_special_traps(function)
     with checking(False):  # a library may branch on whole arrays and still be right
         result = function(*map_parts(as_plain_array, args), **map_parts(as_plain_array, options))
-    if not (writes := _trial.get()):
+    if not (writes := _trial.value):
         return result
     counts = {getattr(part, "n_selected", None) for part in varying} - {None}
     short_name = name.rpartition(".")[2]
@@ -171,7 +168,7 @@ def checked_call(name: str, function: Callable[..., Any], args: Any, options: An
 
 def check_read(value: Any, region: Any = None) -> None:
     """Refuse an array, or a `region` of it, that a write has changed only on whole arrays."""
-    if type(value) is LaneArray and (writes := _trial.get()):
+    if type(value) is LaneArray and (writes := _trial.value):
         writes.check(
             np.asarray(value if region is None else region), _is_number(value), value.since
         )

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 
-_noted: ContextVar[list[TracingError]] = ContextVar("refusals")
+from .._per_thread import PerThread
+
+_noted: PerThread[list[TracingError] | None] = PerThread(None)
 
 
 class TracingError(TypeError):
@@ -14,7 +15,8 @@ class TracingError(TypeError):
 
     def __init__(self, message: str) -> None:
         super().__init__(message)
-        _noted.get([]).append(self)
+        if _noted.value is not None:
+            _noted.value.append(self)
 
 
 class SciPyError(TracingError):
@@ -36,13 +38,11 @@ def unlisted(what: str) -> TracingError:
 def first_refusal_raised() -> Iterator[None]:
     """Raise the first refusal made in the block, whatever became of it there."""
     refusals: list[TracingError] = []
-    token = _noted.set(refusals)
     try:
-        yield
+        with _noted.set_to(refusals):
+            yield
     except Exception:
         if not refusals:
             raise
-    finally:
-        _noted.reset(token)
     if refusals:
         raise refusals[0]

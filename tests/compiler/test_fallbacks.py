@@ -303,7 +303,13 @@ def filtered(**options):
         (lambda: np.seterr(invalid="raise") and contextlib.nullcontext(), np.sqrt),
         (set_to_raise, np.sqrt),
         (filtered, np.sqrt),
-        (lambda: filtered(message="invalid value .* sqrt", category=RuntimeWarning), np.sqrt),
+        pytest.param(
+            lambda: filtered(message="invalid value .* sqrt", category=RuntimeWarning),
+            np.sqrt,
+            marks=pytest.mark.skipif(
+                "getattr(sys.flags, 'context_aware_warnings', 0)", reason="filters cannot be read"
+            ),
+        ),
         (lambda: special.errstate(all="raise"), lambda a: special.gammaln(np.maximum(a, 0))),
     ],
 )
