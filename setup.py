@@ -39,7 +39,8 @@ class BuildWithOptionalOpenMP(build_ext):
             print("branchfilter: building without OpenMP; it will run on one thread")
             openmp = ([], [])
         if is_gnu and STRICT:
-            compiling += ["-Wall", "-Werror"]
+            # Each engine includes all the constants of layout.pxi, and uses only some.
+            compiling += ["-Wall", "-Werror", "-Wno-unused-but-set-variable"]
         checks = SANITIZERS if CHECKED else []
         for extension in self.extensions:
             threaded = extension.name == "branchfilter._engine.ensemble.passes"

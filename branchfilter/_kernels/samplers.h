@@ -312,7 +312,7 @@ static void attempt_log_gamma(int size, double *restrict out, const double *rest
         /* Large shapes would magnify what cancels in the direct form. */
         double series = square * square * polynomial(t[i], LOG_TAIL_SERIES, 6);
         double log_ratio = d[i] * (3 * (fabs(t[i]) < 0x1p-7 ? series : direct));
-        angle[i] = (t[i] > -1) & (log_ratio > -600) ? log_ratio : -600;
+        angle[i] = ((t[i] > -1) & (log_ratio > -600)) ? log_ratio : -600;
     }
     for (int i = 0; i < size; i++) angle[i] = quick_exp(angle[i]);
     for (int i = 0; i < size; i++) {
