@@ -76,6 +76,8 @@ def _unbound() -> Iterator[None]:
 _was_forked = _may_have_lost_threads()
 with _unbound():
     from ._engine.ensemble.passes import forbid_threads, openmp_threads
+
+    openmp_threads()  # LLVM's runtime notes the cores at its first call, not as it is loaded
 if _was_forked:
     forbid_threads()
 

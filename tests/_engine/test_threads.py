@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pytest
 from scipy import stats
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import branchfilter as bf
 from branchfilter._engine.ensemble.passes import openmp_threads
@@ -38,6 +38,10 @@ def threads_started(online, limit):
 
 
 @needs_threads
+@pytest.mark.skipif(
+    any(each["prefix"] == "libomp" for each in threadpool_info()),
+    reason="LLVM's OpenMP lends idle threads to a new caller, so that none is started",
+)
 @pytest.mark.parametrize("at_binding", [1, 2])
 @pytest.mark.parametrize("kind", [bf.BranchingFilter, bf.BranchingSmoother])
 def test_the_limit_of_the_moment_holds_unless_n_threads_is_set(kind, at_binding):
