@@ -6,7 +6,6 @@ import contextlib
 import math
 import re
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..._checks import Array, abridged, draw_key
 from ..._engine.layout import Column, Statistic
+from ..._threads import cached_property
 from ...compiler.binding.coefficient import Path
 from ...compiler.binding.probes import N_PROBES
 from ...compiler.compiled_model import CompiledModel, FreeParameters

@@ -7,7 +7,7 @@ cut into parts until the forcing is smooth on it and none of its switches turns 
 from __future__ import annotations
 
 import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -17,6 +17,7 @@ from scipy import special
 from ...._checks import Array
 from ...._engine.errors import TooManyStepsError
 from ...._kernels.runner import Function
+from ...._threads import cached_property
 from ....tape.graph import Expression, LaneFunction, Node, apply, pinned, reachable, substitute
 from ....tape.matrices import Vector
 from ....tape.program import make_program
