@@ -88,14 +88,18 @@ def as_numbers(value: Any, source: str) -> Array:
 
 
 def _parameters(function: Any, label: str, offers_x: bool) -> list[inspect.Parameter]:
+    state = inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)
     if isinstance(function, np.ufunc) and function.nin == 1 and offers_x:
-        return [inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)]
+        return [state]
     try:
-        return [*parameters_of(getattr(function, "pyfunc", function)).values()]
+        found = [*parameters_of(getattr(function, "pyfunc", function)).values()]
     except (TypeError, ValueError):
         raise ValueError(
             f"The arguments of {label} ({function!r}) cannot be read. Wrap it in a lambda."
         ) from None
+    # The name of a built-in's one argument means nothing: that of `abs` changed in Python 3.15.
+    is_unary = inspect.isbuiltin(function) and [each.kind for each in found] == [state.kind]
+    return [state] if is_unary and offers_x else found
 
 
 def _wanted(

@@ -1,6 +1,7 @@
 """Building and copying models."""
 
 import inspect
+import operator
 import pickle
 import sys
 
@@ -116,3 +117,9 @@ def test_annotations_may_name_what_only_a_type_checker_imports():
     assert "drift=<drift(x, rate)>" in repr(model)
     for each in (model, pickle.loads(pickle.dumps(model))):
         assert bf.KalmanFilter().fit(each).predict(1.0) == pytest.approx(np.exp(-2))
+
+
+@pytest.mark.parametrize("function", [abs, operator.neg])
+def test_a_built_in_of_one_argument_gets_the_state(function):
+    model = bf.Model(0.0, 0.0, -2.0, bf.SampledSensor(function, 1.0))
+    assert bf.KalmanFilter(model, dt=1.0).fit([0.0]).predicted_ == 2
