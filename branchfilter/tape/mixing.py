@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import ignoring_warnings
 from .copies import copy_function, home_of, is_library
 from .lanes import as_lane_array, as_plain_array, check_read, checked_call, checking, map_parts
 from .refusals import TracingError, first_refusal_raised
+from .warning_filters import ignoring_warnings
 
 #: Longer lists and dicts are tables of numbers, which would take long to go through.
 _MOST_PARTS = 200

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import ignoring_warnings
 from .cells import FLOAT
 from .constructors import with_traced_constructors
 from .copies import home_of, is_library
@@ -27,6 +26,7 @@ from .operators import add_operators
 from .refusals import SciPyError, first_refusal_raised, unlisted
 from .tracers import cells_of, wrap
 from .ufuncs import where
+from .warning_filters import ignoring_warnings
 
 add_operators()
 

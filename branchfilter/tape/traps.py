@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..exceptions import heeds_warnings, mark_filters, warn_if_heeded
 from .refusals import TracingError
+from .warning_filters import heeds_warnings, mark_filters, warn_if_heeded
 
 _TRAPPED = (
     "it branches on floating-point errors (np.errstate, or a filter of warnings); "

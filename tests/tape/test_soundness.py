@@ -17,11 +17,11 @@ from scipy.spatial import distance
 import branchfilter as bf
 from branchfilter._kernels.runner import evaluate
 from branchfilter.compiler.binding.coefficient import Path
-from branchfilter.exceptions import ignoring_warnings
 from branchfilter.tape.affine import affine_parts
 from branchfilter.tape.graph import reachable, substitute
 from branchfilter.tape.refusals import TracingError
 from branchfilter.tape.tracing import trace
+from branchfilter.tape.warning_filters import ignoring_warnings
 from models import assert_same_values, compiled_signal
 from random_functions import compare
 

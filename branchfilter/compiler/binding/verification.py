@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from ..._checks import Array
 from ..._kernels.runner import evaluate
-from ...exceptions import ignoring_warnings
 from ...model.arguments import UserFunction
 from ...model.state_space import StateSpace
 from ...tape.draft import Draft
 from ...tape.graph import Expression, Node, reachable
 from ...tape.refusals import TracingError
+from ...tape.warning_filters import ignoring_warnings
 from .probes import Trial, agree, as_rows, largest_finite, one_probe, row_places
 
 Mask = NDArray[np.bool_]
