@@ -32,6 +32,7 @@ class DensityPlan(EnsemblePlan):
     """A plan whose steps are normal distributions, so that they have a density."""
 
     stepper: NormalStepper
+    has_density = True
 
     def __init__(self, solver: EnsembleSolver, scheme: Any, max_step: Any) -> None:
         compiled = solver.compiled

@@ -126,7 +126,8 @@ class FewSmoothedAncestors(Finding):
     def message(self, describe_row: RowDescriptions) -> str:
         solver, cure = self.source.solver, "Use a shorter lag"
         if self.source.takes_whole_interval:
-            cure = "These steps have no density to sample backwards by. " * (not solver.keeps_trail)
+            has_density = solver.plan.has_density
+            cure = "These steps have no density to sample backwards by. " * (not has_density)
             cure += "Give a lag"
         return (
             f"The smoothed estimate at {describe_time(self.time, describe_row.calendar)} rests on "

@@ -112,7 +112,6 @@ n_threads, progress, random_state
             with contextlib.suppress(NoDensityError):  # it then follows the ancestors
                 plan = DensityPlan(solver, self._scheme(compiled, solver.options), self.max_step)
                 solver = EnsembleSolver(plan, solver.options, self.n_threads)
-                solver.keeps_trail = True
         return solver
 
     def _smoother(self, solver: EnsembleSolver) -> Smoother:

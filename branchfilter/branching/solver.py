@@ -103,8 +103,6 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
 
     plan: EnsemblePlan
     is_weighted = True
-    #: Whether a row's `Lineage` has the state after each step.
-    keeps_trail = False
 
     def __init__(self, plan: EnsemblePlan, options: RuleOptions, n_threads: Any) -> None:
         self.compiled = plan.compiled
@@ -156,8 +154,9 @@ class EnsembleSolver(TrajectorySolver[KeyedEnsemble]):
         """Take in a table of one row, and add its lineage."""
         if self.options.name != "weighted" and state.ensemble.total != state.ensemble.size:
             raise ValueError("A smoother cannot change its rule midway. Call fit to start afresh.")
+        arguments = *state, rows, moments, self.plan.has_density
         ensemble, statistics, parents, *trail = self._engines.call(
-            Engine.run_with_lineage, (*state, rows, moments, self.keeps_trail), rows, describe_row
+            Engine.run_with_lineage, arguments, rows, describe_row
         )
         after = KeyedEnsemble(ensemble, state.key)
         return after, statistics, Lineage(after, parents, *trail)

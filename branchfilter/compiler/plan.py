@@ -98,6 +98,9 @@ class EnsemblePlan(Tapes):
     With `own_times`, each trajectory crosses a measured interval in steps of its own.
     """
 
+    #: Whether its steps have one. A smoother then needs the state after each, to go back by it.
+    has_density = False
+
     def __init__(
         self, compiled: CompiledModel, stepper: Stepper, max_step: Any, own_times: bool = False
     ) -> None:

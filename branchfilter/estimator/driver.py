@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -76,16 +77,16 @@ Advance: TypeAlias = Callable[[Checkpoint, Array], Step]
 _NOTHING = Needs()
 
 
-class Policy(Collector):
+class Policy(Collector, ABC):
     """A collector that also decides how the rows are taken."""
 
+    @abstractmethod
     def take(self, advance: Advance, start: Checkpoint, rows: Array) -> Step:
         """Return the step through the rows, or through the first few of them.
 
         It may call `advance` any number of times, from any checkpoint and with any rows. Only the
         step that it returns counts.
         """
-        raise NotImplementedError
 
 
 def drive(

@@ -106,8 +106,7 @@ class Fit(Generic[State]):
         self, solver: Solver[State], batch: Batch, collectors: list[Collector], progress: bool
     ) -> Fit[State]:
         """Return the fit that has taken in the rows."""
-        rows, is_blind = batch.rows, batch.is_blind
-        describe_row = RowDescriptions(rows, self.clock.n_rows, batch.clock.calendar, batch.places)
+        rows, is_blind, describe_row = batch.rows, batch.is_blind, self.describe(batch)
         if len(rows) == 1 and not collectors:  # a stream's row, for which the driver is too slow
             before, has_moments = self.state, solver.is_bulky
             state, statistics = solver.advance(before, rows, describe_row, has_moments)

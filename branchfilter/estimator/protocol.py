@@ -53,7 +53,10 @@ class Solver(ABC, Generic[State]):
     def advance_with_links(
         self, state: State, rows: Array, describe_row: RowDescriber, moments: bool
     ) -> tuple[State, Array, Any]:
-        """Do as `advance` does, and add what a smoother needs to go back through the rows."""
+        """Do as `advance` does, and add what a smoother needs to go back through the rows.
+
+        Only a solver that has a smoother provides it.
+        """
         raise NotImplementedError
 
     @abstractmethod

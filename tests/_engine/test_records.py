@@ -163,7 +163,7 @@ def test_jitter_leaves_them_alone_and_the_lineage_names_their_parents(use):
     fit = online._fitted()
     row = blank_rows(fit.origin.solver.compiled, 1)
     row[0, [Column.START, Column.LENGTH, Column.END]] = 1, 1, 2
-    fit.origin.solver.keeps_trail = True
+    fit.origin.solver.plan.has_density = True  # for the trail
     lineage = fit.origin.solver.advance_with_links(fit.state, row, str, False)[2]
     before, after = fit.state.ensemble, lineage.after.ensemble
     np.testing.assert_array_equal(after.extra[0], before.states[lineage.parents, 1])
